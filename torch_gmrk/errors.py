@@ -1,0 +1,49 @@
+"""The exception that solves raise, and the wording that error messages share."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class SolverError(RuntimeError, AssertionError):
+    """A solve could not reach its last time.
+
+    It is also an `AssertionError`, which is what programs written for torchdiffeq catch.
+
+    Attributes:
+        time: The time reached; with `per_sample`, by the first member that failed.
+        cause: The likely cause: "blow-up", "non-finite", "stiffness", "precision", "budget",
+            "underflow" or "no event".
+        members: With `per_sample`, the indices of the members that failed.
+        outputs: The solution at the output times passed so far, in the state's structure.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        time: float | None = None,
+        cause: str | None = None,
+        members: tuple[int, ...] = (),
+    ) -> None:
+        super().__init__(message)
+        self.time = time
+        self.cause = cause
+        self.members = members
+        self.outputs: Any = None
+
+
+def unknown(kind: str, given: object, valid: Iterable[str]) -> str:
+    """The message for a name that is not among `valid`, with the nearest one that is."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {kind} {given!r}.{hint} Valid names: {', '.join(names)}."
+
+
+def missing_extra(feature: str, package: str, extra: str) -> ImportError:
+    """The error for a feature whose optional dependency is not installed."""
+    return ImportError(
+        f"{feature} needs {package}. Install it with `pip install {package}`, "
+        f"or install torch_gmrk with its [{extra}] extra."
+    )

@@ -1,0 +1,31 @@
+"""What a solve cost."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Stats:
+    """Counts for the forward pass of one solve.
+
+    Attributes:
+        calls: Calls of `func` for the mean. A call on a whole batch is one call.
+        calibration_calls: Further calls, for `calibration="global"`.
+        accepted: Accepted steps; with per-sample steps, a CPU tensor with one count per member.
+        rejected: Rejected steps, likewise.
+        failures: With `on_failure="nan"`, the cause for the index of each member that failed.
+    """
+
+    calls: int
+    calibration_calls: int
+    accepted: int | Tensor
+    rejected: int | Tensor
+    failures: dict[int, str] = field(default_factory=dict)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stats) and self._plain() == other._plain()
+
+    def _plain(self) -> list[object]:
+        return [x.tolist() if torch.is_tensor(x) else x for x in vars(self).values()]

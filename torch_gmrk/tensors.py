@@ -1,0 +1,119 @@
+"""Traffic between the host and the state's device, and arithmetic that is safe to differentiate.
+
+Times and everything derived from them alone live on the host in float64: as NumPy arrays, or as
+CPU tensors when `t` is being differentiated. Control flow looks at arrays only.
+"""
+
+import contextlib
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array: TypeAlias = NDArray[Any]
+Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
+
+
+def host_tensor(values: Host) -> Tensor:
+    """Host data as a CPU tensor, whatever the default device is."""
+    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
+
+
+def attach(values: Array, shift: Tensor | None) -> Host:
+    """`values`, with the derivative of `shift`, whose own value is zero."""
+    return values if shift is None else host_tensor(values) + shift
+
+
+def alike(constant: Array, other: Host) -> Host:
+    """`constant`, as a tensor if `other` is one, so that the two can be combined."""
+    return host_tensor(constant) if isinstance(other, Tensor) else constant
+
+
+def powers(x: Host, highest: int) -> Host:
+    """x^0 .. x^highest along a new last axis. Unlike `pow`, products are smooth at x = 0."""
+    terms = [x * 0 + 1]
+    for _ in range(highest):
+        terms.append(terms[-1] * x)
+    return torch.stack(terms, -1) if isinstance(x, Tensor) else np.stack(terms, -1)
+
+
+def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Copy host data to `device`. The cast comes first, since some devices have no float64."""
+    tensor = host_tensor(values)
+    return (tensor if dtype is None else tensor.to(dtype)).to(device)
+
+
+def download(values: Tensor) -> Array:
+    """Read a tensor into a float64 array, in one transfer."""
+    try:
+        return values.numpy(force=True).astype(np.float64)
+    except RuntimeError:  # torch.func's wrappers have no storage to share
+        return np.array(values.tolist(), dtype=np.float64)
+
+
+def search_columns(columns: Array, queries: Array, side: Any = "left") -> Array:
+    """`searchsorted` of each column of `queries` (M, B) in that of `columns` (N, B)."""
+    length, batch = columns.shape
+    if batch == 1:
+        return np.searchsorted(columns[:, 0], queries, side)
+    found = np.searchsorted(column_keys(columns).T.ravel(), column_keys(queries), side)
+    return found - length * np.arange(batch)
+
+
+def column_keys(values: Array) -> Array:
+    """Keys that sort by column, then by value: NumPy orders complex numbers that way."""
+    keys = np.empty(values.shape, dtype=np.complex128)
+    keys.real, keys.imag = np.arange(values.shape[-1]), values
+    return keys
+
+
+def take(values: Host, index: Array) -> Host:
+    """`values[index[m, b], b]` for host data of shape (N, B)."""
+    return values[alike(index, values), alike(np.arange(index.shape[-1]), values)]
+
+
+def take_rows(table: Tensor, index: Array) -> Tensor:
+    """`table[index[m, b], b]` for a table of shape (N, B, ...) on any device."""
+    batch = table.shape[1]
+    flat = upload((index * batch + np.arange(batch)).ravel(), table.device)
+    return table.flatten(0, 1).index_select(0, flat).view(*index.shape, *table.shape[2:])
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, in a form that torch.compile traces."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which autocast leaves the solver's own matrix products alone."""
+    if autocasting(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def root(square: Tensor, floor: float = 0.0) -> Tensor:
+    """The square root; it and its gradient are zero at or below `floor`."""
+    vanishes = square <= floor
+    return square.masked_fill(vanishes, 1).sqrt().masked_fill(vanishes, 0)
+
+
+def ratio(above: Tensor, below: Tensor) -> Tensor:
+    """`above / below`, for an `above` that vanishes wherever `below` does."""
+    return above / below.masked_fill(below == 0, 1)
+
+
+def lift(size: Tensor) -> Tensor:
+    """Raise zeros to the smallest normal number, where `hypot` has a finite gradient."""
+    return size.clamp_min(torch.finfo(size.dtype).tiny)
+
+
+def settle(size: Tensor) -> Tensor:
+    """Turn what `lift` left of exact zeros back into zeros."""
+    return torch.threshold(size, 2 * torch.finfo(size.dtype).tiny, 0.0)
