@@ -1,0 +1,1 @@
+"""Deterministic Runge-Kutta integration. Nothing here knows of probability."""

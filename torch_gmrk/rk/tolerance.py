@@ -1,0 +1,80 @@
+"""The error norm: how large a change of the state is, in units of the tolerance."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .state import Layout, leaves
+from .step import gather
+from .tableau import Sum
+
+
+def _checked(name: str, value: Any, layout: Layout) -> Tensor:
+    for part in leaves(value):
+        if getattr(part, "requires_grad", False):
+            raise ValueError(f"{name} cannot require a gradient; pass {name}.detach().")
+        if part is None or isinstance(part, str):
+            raise TypeError(f"{name} must be a number, a tensor or a tuple of them, got {part!r}.")
+        on_host = not isinstance(part, Tensor) or part.device.type == "cpu"
+        valid = part >= 0 if on_host else True
+        if not (valid if isinstance(valid, bool) else valid.all()):
+            raise ValueError(f"{name} must not be negative or NaN, got {part!r}.")
+    if isinstance(value, float | int):
+        # An axis keeps Dynamo from taking it for a Python float.
+        return torch.full(
+            (1,) if layout.shape else (), value, dtype=layout.real_dtype, device=layout.device
+        )
+    return layout.spread(value, name)
+
+
+def rms(part: Tensor, dim: int | None = None) -> Tensor:
+    count = part.numel() if dim is None else part.shape[dim]
+    return torch.linalg.vector_norm(part, dim=dim) / math.sqrt(max(count, 1))
+
+
+class Tolerance:
+    """torchdiffeq's norm: the RMS of a tensor, or the largest RMS among a structure's tensors.
+
+    With per-sample steps there is one norm per member. Call the methods without autograd.
+    """
+
+    def __init__(
+        self, layout: Layout, rtol: Any, atol: Any, norm: Callable[..., Any] | None
+    ) -> None:
+        self.layout, self.custom = layout, norm
+        self.rtol, self.atol = _checked("rtol", rtol, layout), _checked("atol", atol, layout)
+        if all(isinstance(each, float | int) and each == 0 for each in (rtol, atol)):
+            raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
+        # An element that is zero and stays zero must not give 0 / 0 when atol is zero.
+        self.atol = self.atol.clamp_min(torch.finfo(layout.real_dtype).tiny)
+
+    def allowance(self, magnitude: Tensor) -> Tensor:
+        return torch.addcmul(self.atol, self.rtol, magnitude)
+
+    def norm(self, scaled: Tensor) -> Tensor:
+        layout = self.layout
+        if self.custom is not None:
+            return self._custom_norm(self.custom, scaled)
+        if layout.structured:
+            return torch.stack([rms(part, -1) for part in scaled.split(layout.sizes, -1)]).amax(0)
+        if layout.per_sample:
+            return rms(scaled.reshape(layout.batch, layout.size), 1)
+        return rms(scaled)
+
+    def _custom_norm(self, norm: Callable[..., Any], scaled: Tensor) -> Tensor:
+        layout = self.layout
+        value = torch.as_tensor(norm(layout.split(scaled)), device=layout.device)
+        if value.numel() != layout.batch:
+            wanted = f"one value per member, shape {layout.lead}" if layout.lead else "one number"
+            raise ValueError(f"norm must return {wanted}, got shape {tuple(value.shape)}.")
+        return value.abs().to(layout.real_dtype).reshape(layout.lead)
+
+    def error(
+        self, terms: Sum, h: float | Tensor, y0: Tensor, y1: Tensor, stages: Sequence[Tensor]
+    ) -> Tensor:
+        """The norm of a step's error estimate; the step is good if it is at most 1."""
+        error = gather(terms, stages).mul_(h * terms.weight)
+        return self.norm(error.div_(self.allowance(torch.maximum(y0.abs(), y1.abs()))))
