@@ -1,0 +1,79 @@
+"""The time tensors that `func` receives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import Array, host_tensor, upload
+from .state import Layout
+from .times import Times
+
+# float32 times are kept while their spacing is finer than this share of the solved interval.
+_RESOLUTION = 2.0**-16
+
+
+def time_dtype(layout: Layout, times: Times) -> torch.dtype:
+    """The state's real dtype as in torchdiffeq, but at least float32, and float64 far from zero."""
+    if times.dtype is not torch.float64 or layout.real_dtype is torch.float64:
+        return layout.real_dtype
+    start, end = times.values[0], times.values[-1]
+    coarse = (end > start) & (2.0**-23 * abs(start) > _RESOLUTION * (end - start))
+    return torch.float64 if coarse.any() and layout.device.type != "mps" else layout.real_dtype
+
+
+class Clock:
+    """Rounds stage times to the dtype that `func` sees, never to outside the solved interval."""
+
+    def __init__(self, layout: Layout, times: Times, nodes: Sequence[float]) -> None:
+        self.layout, self.sign, self.nodes = layout, times.sign, tuple(nodes)
+        self.dtype = time_dtype(layout, times)
+        self._kind: Any = np.float64 if self.dtype is torch.float64 else np.float32
+        start, end = times.values[0], times.values[-1]
+        low, high = start.astype(self._kind), end.astype(self._kind)
+        self.low = np.where(low < start, self._next(low, np.inf), low)
+        self.high = np.where(high > end, self._next(high, -np.inf), high)
+        self._column = np.array(self.nodes)[:, None]
+
+    def _next(self, values: Array, towards: float) -> Array:
+        return np.nextafter(values.astype(self._kind), self._kind(towards))
+
+    def stage_times(
+        self,
+        t0: Array,
+        t1: Array,
+        after: Array | None = None,
+        before: Array | None = None,
+        shifts: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """The times of steps of shape (..., B), as (..., stages) or per sample (..., stages, B).
+
+        Where `after` or `before` is set, the times stay strictly inside that end of the step, on
+        one side of a discontinuity.
+        """
+        low, high = self.low, self.high
+        if after is not None:
+            low = np.where(after, np.maximum(low, self._next(t0, np.inf)), low)
+        if before is not None:
+            high = np.where(before, np.minimum(high, self._next(t1, -np.inf)), high)
+        c = self._column
+        exact = np.where(c == 1, t1[..., None, :], t0[..., None, :] + c * (t1 - t0)[..., None, :])
+        rounded = np.minimum(np.maximum(exact, low[..., None, :]), high[..., None, :]) * self.sign
+        times = host_tensor(rounded)
+        if shifts is not None:
+            moved = torch.lerp(shifts[0].unsqueeze(-2), shifts[1].unsqueeze(-2), host_tensor(c))
+            times = times + moved * host_tensor(self.sign)
+        times = times if self.layout.per_sample else times.squeeze(-1)
+        return upload(times, self.layout.device, self.dtype)
+
+    def at(self, t: Array) -> Tensor:
+        """One time per member, in the shape that `func` takes."""
+        real = t.clip(self.low, self.high) * self.sign
+        return upload(real.reshape(self.layout.lead), self.layout.device, self.dtype)
+
+    def step_size(self, h: Any) -> Tensor:
+        """Signed sizes of shape (..., B), ready to multiply the state."""
+        shaped = h.reshape((*h.shape[:-1], *self.layout.member_shape))
+        return upload(shaped, self.layout.device, self.layout.real_dtype)

@@ -1,0 +1,167 @@
+"""Adaptive steps that each member of a batch chooses for itself, controlled in NumPy arrays."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import Array, take, upload
+from .control import HOPELESS, REACH, ULPS, ControlledStepper, Watch
+from .failure import diagnose, solver_error
+from .grid import Grid, distinct_rows
+from .hits import MemberFinder
+from .problem import Problem
+from .step import Step
+from .tableau import Tableau
+from .times import Times
+
+
+class MemberStepper(ControlledStepper):
+    """`AdaptiveStepper`'s controller for every member at once.
+
+    `func` always sees the whole batch. A member that has finished is parked at its initial value
+    and time with a step of zero; one that has failed borrows a healthy member's initial value.
+    Arrays are replaced, never modified, since forks share them.
+    """
+
+    def __init__(
+        self, problem: Problem, watch: Watch | None = None, over: Array | None = None
+    ) -> None:
+        super().__init__(problem, watch)
+        batch = problem.layout.batch
+        self.t: Array = problem.times.values[0]
+        self._active = self.t < self._stops.end
+        if over is not None:
+            self._active &= ~over
+        self._parking = problem.y0.detach()
+        self._landed, self._spent, self._rejected = np.zeros((3, batch), dtype=int)
+        self._stop = self._stops.values[0]
+        self._shrunk, self._finite = np.ones(batch), np.ones(batch, dtype=bool)
+        self._points = [self.t]
+        self._finder = self.finder(problem.times, problem.tableau)
+        self.done = not self._active.any()
+        self._h = self.t if self.done else self._start()
+
+    def _mask(self, members: Array) -> Tensor:
+        layout = self.problem.layout
+        return upload(members.reshape(layout.member_shape), layout.device)
+
+    def advance(self) -> Step | None:
+        step = None
+        while step is None and not self.done:
+            step = self._attempt()
+        return step
+
+    def _attempt(self) -> Step | None:
+        problem, options, active = self.problem, self.problem.options, self._active
+        proposal = self._h.clip(options.min_step, options.max_step)
+        usable = (proposal >= ULPS * np.spacing(abs(self.t))) & (proposal < 1e300)
+        stuck = active & ~(usable & (self._spent < self._budget) & (self._shrunk > HOPELESS))
+        if stuck.any():
+            self._give_up(stuck, proposal)
+            return None
+        reach = self.t + proposal * REACH
+        landing = active & (reach >= self._stop)
+        t0 = np.where(active, self.t, problem.times.values[0])
+        t1 = np.where(landing, self._stop, t0 + proposal * active)
+        size, y0 = t1 - t0, self._y
+        if problem.callbacks:
+            problem.notify("callback_step", self.t, y0, size)
+        times, h = self._timing(t0, t1, landing)
+        y1, stages, norm = self.rule(times if self.rule.fused else times.unbind(), h, y0, self._k)
+        error, event = self._read(norm, t1, y1)
+
+        finite = np.isfinite(error)
+        forced = np.minimum(proposal, size) <= options.min_step
+        judged = active
+        if y1.requires_grad and (active & ~finite).any():
+            # Using any row of this attempt would send 0 * NaN into shared parameters' gradients.
+            judged = active & ~finite
+        accepted = judged & finite & ((error <= 1) | forced)
+        hopeless = (judged & ~finite & forced) | (accepted & np.isnan(event))
+        accepted &= ~hopeless
+        rejected = judged & ~accepted
+        self._spent, self._rejected = self._spent + judged, self._rejected + rejected
+        self._finite = np.where(judged, finite & ~hopeless, self._finite)
+        if norm is not None:
+            self._h = np.where(judged, size * self._growth(error, finite), self._h)
+        if not (finite.all() and self._shrunk.min() == 1) or hopeless.any():
+            shrunk = np.where(finite, 1.0, self._shrunk * options.dfactor) * ~hopeless
+            self._shrunk = np.where(judged, shrunk, self._shrunk)
+        for name, who in (("callback_accept_step", accepted), ("callback_reject_step", rejected)):
+            if problem.callbacks and who.any():
+                problem.notify(name, self.t, y0, size * who)
+        if not accepted.any():
+            self._k = stages[0] if self.rule.fsal else None
+            return None
+
+        moved = None if accepted.all() else self._mask(accepted)
+        self._y = y1 if moved is None else torch.where(moved, y1, y0)
+        self._k = None
+        if self.rule.fsal and not options.perturb:
+            self._k = stages[-1] if moved is None else torch.where(moved, stages[-1], stages[0])
+        start, self.t = self.t, np.where(accepted, t1, self.t)
+        self._points.append(self.t)
+        self._index += 1
+        hits = self._finder.find(0, start, self.t)
+        if hits is not None and hits.slots is not None:
+            self._spent[hits.slots % len(start)] = 0
+        self._land(accepted & landing, accepted & (event <= 0))
+        return Step(self._index - 1, start, self.t, h, y0, y1, stages, hits, moved)
+
+    def _growth(self, error: Array, finite: Array) -> Array:
+        options = self.problem.options
+        ideal = options.safety * np.fmax(error, 1e-300) ** (-1 / self.problem.tableau.order)
+        growth = np.maximum(ideal, np.where(error < 1, 1.0, options.dfactor))
+        return np.where(finite, np.minimum(growth, options.ifactor), options.dfactor)
+
+    def _land(self, landed: Array, happened: Array) -> None:
+        """Move on from the stops that were reached, and park the members that have finished."""
+        if not (landed.any() or happened.any()):
+            return
+        finished = happened | (landed & (self.t == self._stops.end))
+        self._landed = self._landed + (landed & ~finished)
+        self._h = np.maximum(self._h, landed * 4 * ULPS * np.spacing(abs(self.t)))
+        self._stop = take(self._stops.values, self._landed[None])[0]
+        jumps = self._stops.jumps_at(self.t)
+        if jumps is not None and (jumps & landed & ~finished).any():
+            self._k = None
+        if finished.any():
+            self._park(finished)
+
+    def _park(self, members: Array) -> None:
+        self._active = self._active & ~members
+        self.done = not self._active.any()
+        self._y = torch.where(self._mask(self._active), self._y, self._parking)
+
+    def _give_up(self, stuck: Array, proposal: Array) -> None:
+        problem, spent = self.problem, self._spent >= self._budget
+        t = np.where(self._active, self.t, problem.times.values[0])
+        causes = diagnose(problem, self._clock, t, self._y, proposal, spent, self._finite)
+        members = np.flatnonzero(stuck)
+        if problem.options.on_failure == "raise":
+            raise solver_error(problem, self.t, causes, members, spent)
+        self.failures.update(zip(members.tolist(), causes[members].tolist(), strict=True))
+        healthy = self._active & ~stuck
+        if healthy.any():
+            donor = int(np.argmax(healthy * (1 + self._finite)))
+            borrowed = self._parking.narrow(0, donor, 1)
+            self._parking = torch.where(self._mask(stuck), borrowed, self._parking)
+        self._park(stuck)
+        self._k = None
+
+    def finder(self, times: Times, tableau: Tableau | None = None) -> MemberFinder:
+        return MemberFinder(times, self._stops.shift_at, tableau, self.problem.layout)
+
+    def grid(self) -> Grid:
+        points = np.array(self._points)
+        return self._stops.grid(take(points, distinct_rows(points)))
+
+    def rejected(self) -> Array:
+        return self._rejected
+
+    def fork(self) -> Self:
+        twin = super().fork()
+        twin._finder, twin._points = self._finder.fork(), []
+        return twin
