@@ -1,0 +1,1 @@
+"""Gaussian algebra over time. Nothing here sees `func`."""

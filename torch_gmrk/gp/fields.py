@@ -1,0 +1,62 @@
+"""Maps over the tensors inside the dataclasses that a posterior is made of."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import Tensor
+from torch.utils import _pytree
+
+
+def map_tensors(value: Any, function: Callable[[Tensor], Any], host: bool = False) -> Any:
+    """A copy of `value` with `function` applied to its tensors.
+
+    Fields whose metadata says "host" hold times and what follows from them alone. They are left
+    as they are unless `host` is set.
+    """
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) is tuple:
+        return tuple(map_tensors(each, function, host) for each in value)
+    if not dataclasses.is_dataclass(value):
+        return value
+    result = copy.copy(value)
+    for field in dataclasses.fields(value):
+        if host or not field.metadata.get("host"):
+            mapped = map_tensors(getattr(value, field.name), function, host)
+            object.__setattr__(result, field.name, mapped)
+    return result
+
+
+class _Skeleton:
+    """A value with placeholders for its tensors."""
+
+    def __init__(self, value: Any) -> None:
+        placeholder = Tensor()
+        self.value = map_tensors(value, lambda _: placeholder, host=True)
+
+    def __deepcopy__(self, memo: Any) -> "_Skeleton":
+        return self
+
+
+def register_pytree(kind: type) -> None:
+    """Let torch.export and torch.func take `kind` apart into tensors and put it back together."""
+
+    def flatten(value: Any) -> tuple[list[Tensor], _Skeleton]:
+        tensors: list[Tensor] = []
+        map_tensors(value, tensors.append, host=True)
+        return tensors, _Skeleton(value)
+
+    def unflatten(tensors: Iterable[Tensor], skeleton: _Skeleton) -> Any:
+        items = iter(tensors)
+        return map_tensors(skeleton.value, lambda _: next(items), host=True)
+
+    def with_keys(value: Any) -> tuple[list[Any], _Skeleton]:
+        tensors, skeleton = flatten(value)
+        return [(_pytree.SequenceKey(i), x) for i, x in enumerate(tensors)], skeleton
+
+    name = f"torch_gmrk.{kind.__name__}"
+    _pytree.register_pytree_node(
+        kind, flatten, unflatten, serialized_type_name=name, flatten_with_keys_fn=with_keys
+    )

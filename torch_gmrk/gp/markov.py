@@ -1,0 +1,208 @@
+"""A unit-variance Gauss-Markov process at sorted times: its covariance, samples and density.
+
+At time j the process is `own_j * s_j[0] + inherited_j * a_j`. The vector s is the whitened value
+and derivatives of the current step's error, with s_j = A_j s_(j-1) + noise; the scalar a is the
+whitened sum of earlier steps' errors. Every state has the identity as its covariance, so each A is
+a contraction and nothing ill-conditioned is ever inverted.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import Array, full_precision, host_tensor, lift, ratio, root, upload
+
+
+class Carry(NamedTuple):
+    """How errors add up over steps. The standard deviations broadcast to (T, B, size)."""
+
+    step: Array  # (T, B)
+    end: Tensor  # (T, B, d), on the host: the correlation of s with its step's final error
+    carried: Tensor  # of the errors of all earlier steps
+    within: Tensor  # of this step's error, at this time
+    full: Tensor  # of this step's error, at its end
+
+
+class _Moves(NamedTuple):
+    """Per time: the loadings, and a_j = keep * a + handed * (end . s) + rest * noise."""
+
+    own: Tensor
+    inherited: Tensor
+    keep: Tensor
+    handed: Tensor
+    rest: Tensor
+    end: Tensor
+
+
+@dataclass
+class Chain:
+    """The process at T sorted times for each of B members.
+
+    Attributes:
+        transition: A, of shape (T, B, d, d), on the host. The first is zero.
+        tied: Where a time equals the one before.
+        order: The positions of the sorted times among those asked for, if they were not sorted.
+    """
+
+    transition: Tensor
+    tied: Array
+    order: Array | None
+    carry: Carry | None = None
+
+    def __post_init__(self) -> None:
+        if self.tied.any():
+            same = host_tensor(np.eye(self.transition.shape[-1]))
+            self.transition = torch.where(
+                host_tensor(self.tied)[..., None, None], same, self.transition
+            )
+
+    def _moves(self, like: Tensor) -> _Moves:
+        count, batch, d, _ = self.transition.shape
+        if self.carry is None:
+            zero = like.new_zeros(count, batch, 1)
+            return _Moves(zero + 1, zero, zero, zero, zero, zero.expand(count, batch, d))
+        step, end, carried, within, full = self.carry
+        total = torch.hypot(lift(carried), within)
+        fresh = upload((np.diff(step, axis=0, prepend=-1) > 0)[..., None], total.device)
+        end = _previous(end)
+        explained = upload(end.square().sum(-1, keepdim=True), total.device, total.dtype)
+        keep = torch.where(fresh, ratio(_previous(carried), carried), 1.0)
+        handed = ratio(_previous(full) * fresh, carried)
+        left = 1 - keep.square() - handed.square() * explained
+        rest = root(left, 4 * torch.finfo(total.dtype).eps)
+        moves = (within / total, carried / total, keep, handed, rest, end)
+        return _Moves(*(upload(each, like.device, like.dtype) for each in moves))
+
+    def correlation(self, like: Tensor) -> Tensor:
+        """The correlation matrices, which broadcast to (B, size, T, T)."""
+        count, batch, d, _ = self.transition.shape
+        first = host_tensor(np.eye(d, 1)).expand(batch, d, 1)
+        columns, lines = first[..., :0], []
+        for j, move in enumerate(self.transition.unbind()):
+            columns = torch.cat([move @ columns, first], 2)
+            lines.append(torch.nn.functional.pad(columns[:, 0], (0, count - 1 - j)))
+        lower = torch.stack(lines, 1).unsqueeze(1)  # [j, i] for i <= j
+        if self.carry is not None:
+            step, end, *sizes = self.carry
+            carried, within, full = (size.permute(1, 2, 0).unsqueeze(2) for size in sizes)
+            total = torch.hypot(lift(carried), within)
+            later = host_tensor(step.T[:, None, :, None] > step.T[:, None, None, :])
+            passed_on = upload(later * end[..., 0].T[:, None, None], total.device, total.dtype)
+            own = within / total
+            common = (carried / total * carried + own * full * passed_on).tril() / total.mT
+            lower = common + own * own.mT * upload(lower, total.device, total.dtype)
+        return upload(lower + lower.tril(-1).mT, like.device, like.dtype)
+
+    def sample(self, count: int, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        """`count` paths for elements shaped `like` (T, B, size), as (T, B, size, count)."""
+        _, batch, size = like.shape
+        d = self.transition.shape[-1]
+        unexplained = host_tensor(np.eye(d) * (1 + 1e-13)) - self.transition @ self.transition.mT
+        factors = torch.linalg.cholesky(unexplained) * host_tensor(~self.tied)[..., None, None]
+        moves = self._moves(like)
+        matrices = upload(torch.cat([self.transition, factors], -1).mT, like.device, like.dtype)
+
+        def draw(*shape: int) -> Tensor:
+            source = like.device if generator is None else generator.device
+            return torch.randn(shape, dtype=like.dtype, device=source, generator=generator).to(
+                like.device
+            )
+
+        s, a = like.new_zeros(batch, size * count, d), like.new_zeros(batch, size, count)
+        path = []
+        with full_precision(like.device):
+            for matrix, *move in zip(
+                matrices, *(each.unsqueeze(-1) for each in moves), strict=True
+            ):
+                own, inherited, keep, handed, rest, end = move
+                if self.carry is not None:
+                    a = keep * a + handed * (s @ end).view(a.shape) + rest * draw(*a.shape)
+                s = torch.cat([s, draw(*s.shape)], 2) @ matrix
+                path.append(own * s.select(2, 0).reshape(a.shape) + inherited * a)
+        return torch.stack(path)
+
+    def log_density(self, residual: Tensor, stddev: Tensor, noise: Tensor) -> Tensor:
+        """The density of `stddev * process + noise * white` at `residual`, by a Kalman filter.
+
+        `residual` has shape (T, B, size, count), with NaN where nothing was observed; the others
+        broadcast to it. The result has shape (B, size, count).
+        """
+        missing = residual.isnan()
+        if self.tied.any():
+            missing = missing | (self._repeats(missing) & (noise == 0))
+        hopeless = stddev.isinf()
+        missing = missing | hopeless | ((stddev == 0) & (noise == 0))
+        stddev, noise = stddev.masked_fill(missing, 0), noise.masked_fill(missing, 1)
+        total = torch.hypot(stddev, noise)
+        signal, scaled = stddev / total, residual.masked_fill(missing, 0) / total
+        white = (noise / total).square()
+
+        own, inherited, keep, handed, _, end = self._moves(residual)
+        transition = upload(self.transition, residual.device, residual.dtype)
+        d = transition.shape[-1] + 1
+        transition = torch.nn.functional.pad(transition, (1, 0, 1, 0))
+        axis = torch.eye(d, dtype=residual.dtype, device=residual.device)
+        inheriting, owning = axis.select(0, 0), axis.select(0, 1)
+        end = torch.nn.functional.pad(end, (1, 0))
+
+        # The filter's covariance is the identity minus `learnt`.
+        mean, learnt = residual.new_zeros(1, 1, 1, d, 1), residual.new_zeros(1, 1, 1, d, d)
+        floor, terms = 64 * torch.finfo(residual.dtype).eps, []
+        weights = (each.unsqueeze(-1) for each in (own, inherited, keep, handed))
+        with full_precision(residual.device):
+            for line in zip(transition, end, *weights, signal, white, scaled, strict=True):
+                move, end_j, own_j, inherited_j, keep_j, handed_j, signal_j, white_j, value = line
+                top = keep_j * inheriting + handed_j * end_j.unsqueeze(1)
+                move = (move.unsqueeze(1) + inheriting.unsqueeze(1) * top.unsqueeze(2)).unsqueeze(2)
+                mean, learnt = move @ mean, move @ learnt @ move.mT
+                look = (own_j * owning + inherited_j * inheriting).unsqueeze(
+                    2
+                ) * signal_j.unsqueeze(-1)
+                cross = look - (learnt * look.unsqueeze(-2)).sum(-1)
+                spread = ((cross * look).sum(-1) + white_j).clamp_min(floor).sqrt()
+                surprise = (value - (look * mean.squeeze(-1)).sum(-1)) / spread
+                gain = (cross / spread.unsqueeze(-1)).unsqueeze(-1)
+                mean = mean + gain * surprise.view(*surprise.shape, 1, 1)
+                learnt = torch.addcmul(learnt, gain, gain.mT)
+                terms.append(0.5 * surprise.square() + spread.log())
+        costs = torch.stack(terms) + total.log() + 0.5 * math.log(2 * math.pi)
+        costs = costs.masked_fill(missing, 0)
+        return -costs.masked_fill(hopeless & (residual == residual), math.inf).sum(0)
+
+    def _repeats(self, missing: Tensor) -> Tensor:
+        """Where the same time has been observed already."""
+        tied = upload(self.tied[..., None, None], missing.device)
+        seen, repeats = torch.zeros_like(missing.select(0, 0)), []
+        for same, gap in zip(tied, missing, strict=True):
+            repeats.append(same & seen)
+            seen = repeats[-1] | gap.logical_not()
+        return torch.stack(repeats)
+
+
+class Correlation(Protocol):
+    """What a posterior keeps of its correlation in time, until it is asked for the process."""
+
+    def chain(self) -> Chain: ...
+
+
+def _previous(series: Tensor) -> Tensor:
+    first = torch.zeros_like(series.narrow(0, 0, 1))
+    return torch.cat([first, series.narrow(0, 0, len(series) - 1)])
+
+
+def sorting(step: Array, position: Array) -> Array | None:
+    """The rows that put each column in time order, or None if it is in order."""
+    order = np.lexsort((position, step), axis=0)
+    return None if (order == np.arange(len(order))[:, None]).all() else order
+
+
+def neighbours(step: Array, position: Array) -> tuple[Array, Array, Array]:
+    """For sorted times: whether each shares a step with the one before, or is tied with it, and
+    the row to pair it with (its own, where it is the first in its step)."""
+    together = np.diff(step, axis=0, prepend=-1) == 0
+    tied = together & (np.diff(position, axis=0, prepend=np.nan) == 0)
+    return together, tied, np.arange(len(step))[:, None] - together

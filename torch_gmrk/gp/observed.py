@@ -1,0 +1,40 @@
+"""Checks on the data that a likelihood is given."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def observation(
+    mean: Tensor, value: Any, noise_std: Tensor | float | None, name: str
+) -> tuple[Tensor, Tensor]:
+    """Observed values and their noise, checked against a posterior's mean."""
+    if not isinstance(value, Tensor):
+        value = torch.as_tensor(value, dtype=mean.dtype, device=mean.device)
+    if value.shape[max(value.ndim - mean.ndim, 0) :] != mean.shape:
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but must end in the posterior's shape "
+            f"{tuple(mean.shape)}, with time first. Mark what was not observed with NaN."
+        )
+    if value.is_complex() and not mean.is_complex():
+        raise TypeError(f"{name} is complex, but the posterior is real.")
+    value = value.to(
+        torch.promote_types(torch.promote_types(value.dtype, mean.dtype), torch.float32)
+    )
+    dtype = torch.promote_types(mean.dtype, torch.float32).to_real()
+    if not isinstance(noise_std, Tensor):
+        if noise_std is not None and not 0 <= noise_std < math.inf:
+            raise ValueError(f"noise_std must be finite and not negative, got {noise_std!r}.")
+        return value, torch.full((), noise_std or 0.0, dtype=dtype, device=mean.device)
+    try:
+        noise_std.expand(mean.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"noise_std has shape {tuple(noise_std.shape)}, which does not broadcast to the "
+            f"posterior's shape {tuple(mean.shape)}."
+        ) from None
+    if noise_std.device.type == "cpu" and bool((noise_std < 0).any()):
+        raise ValueError("noise_std must not be negative; to train it, learn its logarithm.")
+    return value, noise_std.to(dtype).to(mean.device)

@@ -1,0 +1,200 @@
+"""The Gaussian process that a solve returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from ..stats import Stats
+from ..tensors import real_dtype, take_rows
+from .fields import map_tensors, register_pytree
+from .markov import Chain, Correlation
+from .observed import observation
+
+
+class Reading(NamedTuple):
+    """A solution at some times; `mean` and `stddev` have shape (T, B, size)."""
+
+    t: Tensor
+    mean: Tensor
+    stddev: Tensor
+    correlation: Correlation
+
+
+class Source(Protocol):
+    """A solve that can be read at new times. Its tensors' last axis runs over the elements."""
+
+    def read(self, t: Any) -> Reading: ...
+
+
+@dataclass(eq=False, repr=False)
+class Posterior:
+    """A Gaussian process over time for each element of the state; elements are independent.
+
+    It describes the solver's error, not uncertainty in the weights, the data or `y0`. Get one from
+    `odeint_posterior` or `GMRKStep`. A complex element is circularly symmetric, and its variance is
+    E|z - mean|^2.
+
+    Attributes:
+        t: The times, of shape (T,), or (T, B) if each member has its own.
+        mean: Shape (T, *state).
+        stddev: Shape (T, *state). It is infinite where the error could not be estimated.
+        stats: What the solve cost.
+    """
+
+    t: Tensor
+    mean: Tensor
+    stddev: Tensor
+    stats: Stats
+    _correlation: Correlation
+    _source: Source | None
+
+    @property
+    def variance(self) -> Tensor:
+        """Shape (T, *state). It leaves the dtype's range long before `stddev` does."""
+        return self.stddev.square()
+
+    @property
+    def marginal(self) -> Normal:
+        """The distribution at each time alone; for a complex state, of `view_as_real(state)`."""
+        if self.mean.is_complex():
+            scale = self.stddev.unsqueeze(-1) / math.sqrt(2)
+            return Normal(torch.view_as_real(self.mean), scale, validate_args=False)
+        return Normal(self.mean, self.stddev, validate_args=False)  # the scale is 0 at t[0]
+
+    def covariance(self) -> Tensor:
+        """The covariance across time, of shape (*state, T, T)."""
+        chain = self._correlation.chain()
+        stddev = self._flat(self.stddev, chain).squeeze(-1)
+        matrix = chain.correlation(stddev)
+        if chain.order is not None:
+            back = torch.from_numpy(np.argsort(chain.order, axis=0).T[:, None, :, None].copy())
+            index = back.to(matrix.device).expand(matrix.shape)
+            matrix = matrix.gather(2, index).gather(3, index.mT)
+            stddev = _unsorted(stddev, chain)
+        stddev = stddev.permute(1, 2, 0).unsqueeze(-1)
+        matrix = (matrix * (stddev * stddev.mT)).to(self.stddev.dtype)
+        return matrix.reshape(*self.mean.shape[1:], len(self.mean), len(self.mean))
+
+    def rsample(
+        self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Whole trajectories, reparameterised, of shape (*sample_shape, T, *state)."""
+        shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
+        chain, parts = self._correlation.chain(), 1 + self.mean.is_complex()
+        like = self._flat(self.stddev, chain).squeeze(-1)
+        paths = _unsorted(chain.sample(math.prod(shape) * parts, like, generator), chain)
+        paths = paths.movedim(-1, 0).reshape(parts, *shape, *self.mean.shape)
+        noise = torch.complex(*paths) / math.sqrt(2) if parts == 2 else paths.squeeze(0)
+        return (self.mean + self.stddev * noise).to(self.mean.dtype)
+
+    def sample(
+        self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """`rsample` without a gradient."""
+        with torch.no_grad():
+            return self.rsample(sample_shape, generator=generator)
+
+    def log_prob(self, value: Tensor, noise_std: Tensor | float | None = None) -> Tensor:
+        """The joint density over time of each element, in time linear in T.
+
+        Args:
+            value: Shape (..., T, *state), with NaN for what was not observed.
+            noise_std: Independent observation noise; it broadcasts to (T, *state). Without it,
+                times of zero variance (the first, and repeated ones) are left out.
+
+        Returns:
+            Shape (..., *state), in at least float32.
+        """
+        value, noise = observation(self.mean, value, noise_std, "value")
+        lead, chain = value.shape[: value.ndim - self.mean.ndim], self._correlation.chain()
+        result_dtype = torch.promote_types(self.stddev.dtype, torch.float32)
+        # The filter subtracts variances of a smooth process, which takes many digits.
+        dtype = torch.float64 if self.mean.device.type in ("cpu", "cuda") else result_dtype
+
+        absent = value.isnan()
+        residual = value.masked_fill(absent, 0) - self.mean
+        lost = residual.isnan() & absent.logical_not()
+        residual = residual.masked_fill(absent, math.nan)
+        stddev = self.stddev.masked_fill(self.stddev.isnan(), 0)
+        if residual.is_complex():
+            parts = torch.stack([residual.real, residual.imag]).masked_fill(absent, math.nan)
+            residual, stddev, noise = parts, stddev / math.sqrt(2), noise / math.sqrt(2)
+        flat = (self._flat(x.to(dtype), chain) for x in (residual, stddev, noise.expand_as(stddev)))
+        density = chain.log_density(*flat).movedim(-1, 0)
+        density = density.reshape(1 + value.is_complex(), *lead, *self.mean.shape[1:]).sum(0)
+        return density.masked_fill(lost.any(len(lead)), math.nan).to(result_dtype)
+
+    def _flat(self, series: Tensor, chain: Chain) -> Tensor:
+        """(..., T, *state) as (T, B, size, count) in time order, in at least float32."""
+        count, batch = math.prod(series.shape[: series.ndim - self.mean.ndim]), chain.tied.shape[1]
+        size = math.prod(self.mean.shape[1:]) // batch
+        flat = series.reshape(count, len(self.mean), batch, size).movedim(0, -1)
+        flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
+        return flat if chain.order is None else take_rows(flat, chain.order)
+
+    def __call__(self, t: Any) -> "Posterior":
+        """The posterior at other times, in any order. A single time gives T = 1."""
+        if self._source is None:
+            raise ValueError(
+                "This posterior kept only its output times. To read it at others, pass dense=True "
+                "to odeint_posterior."
+            )
+        return assemble(
+            self._source.read(t), self.mean.shape[1:], self.mean.dtype, self.stats, self._source
+        )
+
+    def detach(self) -> "Posterior":
+        """The same posterior, cut from the autograd graph."""
+        return map_tensors(self, Tensor.detach, host=True)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Posterior":
+        """The posterior on another device or in another precision, as `Tensor.to` selects them."""
+        mean = self.mean.to(*args, **kwargs)
+        if mean.is_complex() != self.mean.is_complex() or not (
+            mean.is_complex() or mean.is_floating_point()
+        ):
+            raise TypeError(f"A {self.mean.dtype} posterior cannot be converted to {mean.dtype}.")
+        real, work = mean.dtype.to_real(), torch.promote_types(mean.dtype, torch.float32)
+
+        def move(x: Tensor) -> Tensor:
+            return x.to(work if x.is_complex() else work.to_real()).to(mean.device)
+
+        t = self.t
+        if mean.device != self.mean.device and not (
+            mean.device.type == "mps" and t.dtype is torch.float64
+        ):
+            t = t if t.device != self.mean.device else t.to(mean.device)
+        correlation, source = map_tensors((self._correlation, self._source), move)
+        return Posterior(
+            t, mean, self.stddev.to(real).to(mean.device), self.stats, correlation, source
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior(times={len(self.mean)}, state={tuple(self.mean.shape[1:])}, "
+            f"dtype={self.mean.dtype}, device={self.mean.device}, "
+            f"dense={self._source is not None}, stats={self.stats})"
+        )
+
+
+register_pytree(Posterior)
+
+
+def assemble(
+    reading: Reading, shape: Sequence[int], dtype: torch.dtype, stats: Stats, source: Source | None
+) -> Posterior:
+    """A reading, for a state of this shape and dtype."""
+    t, mean, stddev, correlation = reading
+    mean = mean.to(dtype).reshape(len(mean), *shape)
+    stddev = stddev.to(real_dtype(dtype))
+    return Posterior(t, mean, stddev.reshape(mean.shape), stats, correlation, source)
+
+
+def _unsorted(series: Tensor, chain: Chain) -> Tensor:
+    return series if chain.order is None else take_rows(series, np.argsort(chain.order, axis=0))

@@ -1,0 +1,122 @@
+"""The smoother's posterior at any times: weights for the mean, the variance and the correlation."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import Array, Host, host_tensor, root
+from .gains import Gains, smoothed_factors
+from .markov import Chain, neighbours, sorting
+from .noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten
+
+
+class _Rows(NamedTuple):
+    """The value and derivatives at P times."""
+
+    rotated: Tensor  # on the innovations and the next u
+    on_start: Tensor  # on u
+    on_noise: Tensor  # on the step's noise, in the coordinates of a finer rule
+    basis: Tensor  # the step's own noise coordinates in those
+
+
+def _rows(gains: Gains, step: Array, positions: Array, thetas: Tensor, which: int = 0) -> _Rows:
+    """The rows at one column of `thetas` (P, E), in coordinates that all its columns share."""
+    nodes, q, index = gains.nodes, len(gains.nodes), host_tensor(step)
+    rule = quadrature(nodes, positions, thetas)
+    position, theta = positions[:, which], thetas[:, which]
+    on_noise = prior_rows(q, position, theta, rule)
+    if not step.all():
+        first = host_tensor(step == 0)[:, None, None]
+        on_noise = torch.where(first, error_rows(nodes, position, theta, rule), on_noise)
+    basis = embedding(nodes, rule)
+    on_start = taylor(q, theta) @ gains.factor[index]
+    rotated = torch.cat([on_start, on_noise @ basis.mT], 2) @ gains.rotation[index]
+    return _Rows(rotated, on_start, on_noise, basis)
+
+
+def _uncertain(gains: Gains, onward: Tensor, step: Array, rows: _Rows) -> Tensor:
+    """The posterior's rows, on the next step's white vector, on u and on the step's noise."""
+    d, index = len(gains.nodes) + 1, host_tensor(step)
+    seen = rows.rotated @ gains.rotation[index].mT
+    later = rows.rotated[..., -d:] @ onward[index]
+    return torch.cat(
+        [later, rows.on_start - seen[..., :d], rows.on_noise - seen[..., d:] @ rows.basis], 2
+    )
+
+
+def mean_weights(gains: Gains, step: Array, position: Array, theta: Host) -> Tensor:
+    """Weights (T, 1, q + O + d) on `MeanFilter.smooth`'s rows, for times of shape (T, 1)."""
+    step, theta = step[:, 0], host_tensor(theta)
+    width, parts = gains.whitening.shape[1], []
+    for some in batches(len(step)):
+        rotated = _rows(gains, step[some], position[some], theta[some]).rotated
+        on_residuals = rotated[:, :1, :width] @ gains.whitening[host_tensor(step[some])]
+        polynomial = taylor(len(gains.nodes), theta[some, 0])[:, :1, 1:]
+        parts.append(torch.cat([polynomial, on_residuals, rotated[:, :1, width:]], 2))
+    return torch.cat(parts)
+
+
+@dataclass
+class Smoothed:
+    """The smoother's process for sigma = 1, at times of shape (T, 1)."""
+
+    gains: Gains = field(metadata={"host": True})
+    step: Array
+    position: Array
+    theta: Host = field(metadata={"host": True})
+
+    def stddev(self) -> Tensor:
+        """Of shape (T, 1), on the host, in units of |h|^(q + 1/2) for each time's step."""
+        gains, onward = self.gains, smoothed_factors(self.gains)[0]
+        step, position, theta = self.step[:, 0], self.position, host_tensor(self.theta)
+        parts = []
+        for some in batches(len(step)):
+            rows = _rows(gains, step[some], position[some], theta[some])
+            parts.append(_uncertain(gains, onward, step[some], rows)[:, 0].square().sum(1))
+        observed = (position[:, 0] == 1) & gains.active[step, -1] & gains.values
+        return root(torch.cat(parts).masked_fill(host_tensor(observed), 0))[:, None]
+
+    def chain(self) -> Chain:
+        order = sorting(self.step, self.position)
+        rows = np.arange(len(self.step)) if order is None else order[:, 0]
+        step, position = self.step[rows], self.position[rows]
+        theta = host_tensor(self.theta)[host_tensor(rows), 0]
+        together, tied, partner = neighbours(step, position)
+        step, partner = step[:, 0], partner[:, 0]
+        pair = np.stack([position[partner, 0], position[:, 0]], 1)
+        thetas = torch.stack([theta[host_tensor(partner)], theta], 1)
+        onward, whites = smoothed_factors(self.gains)
+        parts = [
+            self._links(onward, whites, step[i], pair[i], thetas[i]) for i in batches(len(step))
+        ]
+        inside, entering, leaving = (torch.cat(part).unbind() for part in zip(*parts, strict=True))
+
+        across = whites[..., : whites.shape[1]].mT.unbind()
+        moves = [torch.zeros_like(inside[0])]
+        for j in range(1, len(step)):
+            move = inside[j]
+            if not together[j, 0]:
+                move = entering[j]
+                for skipped in range(step[j] - 1, step[j - 1], -1):
+                    move = move @ across[skipped]
+                move = move @ leaving[j - 1].T
+            moves.append(move)
+        return Chain(torch.stack(moves)[:, None], tied, order)
+
+    def _links(
+        self, onward: Tensor, whites: Tensor, step: Array, pair: Array, thetas: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The correlation of the state at the second theta with that at the first, with its
+        step's white vector, and with the next step's."""
+        gains, d, states = self.gains, whites.shape[1], []
+        for i in (0, 1):
+            rows = _rows(gains, step, pair, thetas, i)
+            size = rows.on_start.detach().norm(dim=2)
+            states.append(whiten(_uncertain(gains, onward, step, rows), size))
+        before, now = states
+        white = whites[host_tensor(step)]
+        white = torch.cat([white[..., : 2 * d], white[..., 2 * d :] @ rows.basis], 2)
+        return now @ before.mT, now @ white.mT, now[..., :d]
