@@ -1,0 +1,1 @@
+"""Where integration meets probability: the modes and the calibrations."""

@@ -1,0 +1,92 @@
+"""The mode `continue`: one GMRK step, then slopes only, each taken at the posterior mean."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..gp.gains import slots
+from ..gp.means import MeanFilter
+from ..rk.dense import Curve, Recorder
+from ..rk.fixed import FixedStepper
+from ..rk.grid import Grid, fixed_grid
+from ..rk.loop import run
+from ..rk.problem import Problem
+from ..rk.rule import Attempt
+from ..rk.step import rk_step
+from .companion import estimator_for
+from .request import Outcome, Request
+from .richardson import Comparison, probe_times, refinement
+from .smooth import MarkovProcess, SmoothedCurve, constant_spread, gains_for, smoothed
+from .solution import Spread
+
+
+class _Filtering:
+    """A rule for `FixedStepper` whose steps are the filter's. Its stages are the nodes' slopes."""
+
+    fsal = fused = False
+
+    def __init__(self, problem: Problem, means: MeanFilter) -> None:
+        self.field, self.tableau, self._means = problem.field, problem.tableau, means
+        self._slots = [theta for theta, _ in slots(self.tableau.nodes, values=False)]
+        self.nodes = (*self.tableau.c, *self._slots)
+        self._index, self._last_slope, self._derivatives = 0, problem.y0, problem.y0
+
+    def __call__(self, times: Any, h: float | Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
+        n, means, nodes, size = self._index, self._means, self.tableau.nodes, y.numel()
+        if n == 0:
+            stages = rk_step(self.field, self.tableau, times, h, y)[1]
+            self._derivatives = means.start(h * torch.stack(stages).view(len(nodes), size))
+            slopes = dict(zip(nodes, stages, strict=True))
+        else:
+            slopes = {0.0: self._last_slope}
+
+        expected, increments, final = means.forecast(self._derivatives)
+        residuals: list[Tensor] = []
+        for slot, line in enumerate(zip(self._slots, expected, increments, strict=True)):
+            theta, forecast, increment = line
+            if not means.gains.active[n, slot]:
+                residuals.append(torch.zeros_like(forecast))
+                continue
+            if residuals:
+                increment = increment + means.nudge(n, slot, torch.stack(residuals))
+            slopes[theta] = self.field(times[len(nodes) + slot], y + increment.view(y.shape))
+            residuals.append(h * slopes[theta].reshape(size) - forecast)
+        increment, self._derivatives = means.finish(n, final, torch.stack(residuals))
+        self._index, self._last_slope = n + 1, slopes.get(1.0, y)
+        return y + increment.view(y.shape), [slopes[c] for c in nodes], None
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)
+        twin.field = copy.copy(self.field)
+        return twin
+
+
+def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, Curve, SmoothedCurve]:
+    means = MeanFilter(gains_for(problem, grid, values=False), problem.y0)
+    stepper = FixedStepper(problem, grid, _Filtering(problem, means))
+    recorder = Recorder(problem.layout, problem.y0)
+    run(problem, stepper, [recorder])
+    curve = recorder.curve(problem.tableau, grid)
+    return stepper, curve, smoothed(curve, means)
+
+
+def solve_and_continue(problem: Problem, request: Request) -> Outcome:
+    grid = fixed_grid(problem)
+    stepper, curve, mean = _continued(problem, grid)
+    calls = problem.field.calls
+    spread: Spread
+    with request.calibrating():
+        if request.rule == "global":
+            # Filtering gains an order, but the first step's inexact stages limit it to three.
+            order = min(problem.tableau.order + 1, 3)
+            fine = refinement(grid, order)[0]
+            finer = _continued(replace(problem, callbacks={}), fine)[2]
+            estimator, process = estimator_for(problem, order), MarkovProcess(mean.gains)
+            probes = probe_times(problem.times)
+            spread = Comparison(estimator, process, probes, (grid, fine), mean, finer)
+        else:
+            spread = constant_spread(problem, request, curve, mean.gains)
+    return Outcome(stepper, grid, calls, None, mean, spread)

@@ -1,0 +1,121 @@
+"""`calibration="local"`, the paper's rule: sigma is the q-th derivative of a step's mean.
+
+Squares are never formed, so the result has the dtype's whole range.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..gp.kernel import Nodes, end_stddev
+from ..gp.stepwise import Stepwise, share_of_end
+from ..rk.dense import Curve
+from ..rk.grid import Location
+from ..rk.problem import Problem
+from ..rk.readout import Tap, table_rows
+from ..rk.step import Step, gather
+from ..rk.tableau import Tableau
+from ..rk.times import Times
+from ..tensors import host_tensor, lift, settle, take_rows, upload
+
+
+def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
+    """`unit * sigma * |h|^(q + 1/2)` for one step, up to its sign."""
+    terms = tableau.top_derivative
+    top = gather(terms, stages)
+    return (top.abs() if top.is_complex() else top) * (abs(h) ** 1.5 * (terms.weight * unit))
+
+
+@dataclass
+class LocalScale:
+    """The stddev of each step's own error (`full`) and of all before it (`carried`, if any).
+
+    The tables have a row per step or, if `tapped`, a `Tap`'s rows.
+    """
+
+    nodes: Nodes
+    carried: Tensor | None
+    full: Tensor
+    tapped: bool = False
+    per_sample: bool = False
+
+    @classmethod
+    def of_curve(cls, curve: Curve, accumulate: bool) -> Self:
+        tableau, like = curve.tableau, curve.stages.real
+        sizes = torch.nn.functional.pad(host_tensor(curve.grid.sizes()), (0, 0, 0, 1))
+        h = upload(sizes[: len(like), :, None], like.device, like.dtype)
+        full = step_error(tableau, curve.stages.unbind(2), h, end_stddev(tableau.nodes))
+        if not accumulate:
+            return cls(tableau.nodes, None, full)
+        errors = full.unbind()
+        carried = [lift(torch.zeros_like(errors[0]))]
+        for error in errors[:-1]:
+            carried.append(torch.hypot(carried[-1], error))
+        return cls(tableau.nodes, torch.stack(carried), full)
+
+    def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
+        rows = table_rows(self.per_sample, where.step)[1] if self.tapped else where.step
+        full = self.full if rows is None else take_rows(self.full, rows)
+        share = share_of_end(self.nodes, where.position, where.theta).unsqueeze(-1)
+        within = full * upload(share, full.device, full.dtype)
+        place = self.nodes, where.step, where.position, where.theta
+        if self.carried is None:
+            return within.abs(), Stepwise(*place)
+        carried = lift(self.carried)
+        carried = carried if rows is None else take_rows(carried, rows)
+        return settle(torch.hypot(carried, within)), Stepwise(*place, None, carried, full)
+
+
+class StepScales:
+    """A listener that adds up step errors on the way, keeping only those at the outputs."""
+
+    def __init__(self, problem: Problem, accumulate: bool, detach: bool) -> None:
+        self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
+        self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)
+        self._tap = Tap(problem.layout, 1 + accumulate)
+        zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
+        self._carried = lift(zeros) if accumulate else None
+
+    def __call__(self, step: Step) -> None:
+        carried, hits = self._carried, step.hits
+        if carried is None and hits is None:
+            return
+        stages, h = step.stages, step.h
+        if self.detach:
+            stages, h = [k.detach() for k in stages], h.detach() if isinstance(h, Tensor) else h
+        full = step_error(self.tableau, stages, h, self._unit)
+        if step.moved is not None:
+            full = torch.where(step.moved, full, 0.0)
+        if hits is not None:
+            self._tap.keep(hits, *((full,) if carried is None else (full, carried)))
+        if carried is not None:
+            self._carried = torch.hypot(carried, full)
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)
+        twin._tap = self._tap.fork()
+        return twin
+
+    def spread(self) -> LocalScale:
+        full, *carried = self._tap.tables(self._length, self.layout.real_dtype)
+        return LocalScale(
+            self.tableau.nodes, next(iter(carried), None), full, True, self.layout.per_sample
+        )
+
+
+def average_scale(curve: Curve) -> tuple[Tensor, float]:
+    """The root mean square of sigma over the steps, as a tensor (1, size) and a unit."""
+    tableau, like = curve.tableau, curve.stages.real
+    sizes = abs(curve.grid.points[1:] - curve.grid.points[:-1])
+    longest, q = float(sizes.max()), tableau.order
+    factors = (longest / host_tensor(curve.grid.sizes()).abs()) ** (q - 1)
+    tops = step_error(tableau, curve.stages.unbind(2), 1.0, 1.0)
+    tops = tops * upload(factors[..., None], like.device, like.dtype)
+    peak = lift(tops.detach().abs().amax(0))
+    return peak * torch.linalg.vector_norm(tops / peak, dim=0), longest ** (1 - q) / len(
+        sizes
+    ) ** 0.5

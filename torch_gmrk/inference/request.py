@@ -1,0 +1,111 @@
+"""The probabilistic arguments of a solve, checked once."""
+
+import math
+import numbers
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import unknown
+from ..rk.grid import Grid
+from ..rk.problem import Problem
+from ..rk.state import Layout, leaves
+from ..rk.stepper import Stepper
+from .solution import ConstantScale, Mean, Spread, UnitProcess
+
+MODES = ("chain", "restart", "smooth", "continue")
+_GLOBAL_MODES = ("chain", "continue")
+
+
+class Outcome(NamedTuple):
+    """What a mode makes of a problem."""
+
+    stepper: Stepper
+    grid: Grid
+    calls: int  # before calibration
+    outputs: Tensor | None  # the mean at the output times, if the loop has read it already
+    mean: Mean | None  # the mean at any time, if the steps were kept
+    spread: Spread
+
+
+@dataclass
+class Request:
+    mode: str
+    rule: str  # "global", "local" or "constant"
+    sigma: Any
+    detach: bool
+    dense: bool
+
+    def calibrating(self) -> AbstractContextManager[Any]:
+        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.detach)
+
+    def constant(self, process: UnitProcess, layout: Layout) -> ConstantScale:
+        return constant_scale(process, self.sigma, layout)
+
+
+def constant_scale(process: UnitProcess, sigma: Any, layout: Layout) -> ConstantScale:
+    unit = 1.0
+    if isinstance(sigma, float | int):
+        sigma, unit = 1.0, float(sigma)
+    sigma = layout.spread(sigma, "calibration").reshape(layout.batch, layout.size)
+    return ConstantScale(process, sigma, unit)
+
+
+def calibration_rule(calibration: Any) -> str:
+    if isinstance(calibration, str):
+        if calibration not in ("global", "local"):
+            message = unknown("calibration", calibration, ["global", "local"])
+            raise ValueError(f"{message} A number or a tensor gives sigma itself.")
+        return calibration
+    for sigma in leaves(calibration):
+        if isinstance(sigma, Tensor) and not sigma.is_complex():
+            continue
+        if isinstance(sigma, bool) or not isinstance(sigma, numbers.Real):
+            raise TypeError(
+                f"calibration must be 'global', 'local', a number or a real tensor, got {sigma!r}."
+            )
+        if not 0 <= float(sigma) < math.inf:
+            raise ValueError(f"calibration, as a scale, must be finite and not negative: {sigma}.")
+    return "constant"
+
+
+def check_mode(mode: str, calibration: Any) -> str:
+    """The calibration rule that these two arguments select."""
+    if mode not in MODES:
+        raise ValueError(unknown("mode", mode, MODES))
+    if calibration is None:
+        return "global" if mode in _GLOBAL_MODES else "local"
+    rule = calibration_rule(calibration)
+    if rule == "global" and mode not in _GLOBAL_MODES:
+        raise ValueError(
+            f"calibration='global' needs a mode whose errors add up, 'chain' or 'continue'; "
+            f"mode={mode!r} returns to certainty at every step. Use calibration='local' with it."
+        )
+    return rule
+
+
+def make_request(
+    problem: Problem, mode: str, calibration: Any, detach: bool, dense: bool
+) -> Request:
+    rule, options = check_mode(mode, calibration), problem.options
+    if rule == "constant":
+        problem.layout.spread(calibration, "calibration")  # a wrong shape fails before the solve
+    if mode in ("smooth", "continue"):
+        if problem.tableau.adaptive or problem.tableau.order > 3:
+            raise ValueError(
+                f"mode={mode!r} needs a fixed-step method of order at most 3: its gains are "
+                "computed from the grid in advance, and at higher orders it loses accuracy and "
+                "stability. Use method='gmrk1', 'gmrk2' or 'gmrk3', or mode='chain'."
+            )
+        refused = {
+            "per-sample steps": options.per_sample,
+            "options['interp']": options.interp,
+            "options['compile']": options.compile and mode == "continue",
+        }
+        for feature, wanted in refused.items():
+            if wanted:
+                raise ValueError(f"mode={mode!r} does not support {feature}; use mode='chain'.")
+    return Request(mode, rule, calibration, bool(detach), bool(dense))

@@ -1,0 +1,120 @@
+"""The posterior of one step, in operations that torch.compile and torch.export can trace."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..gp.kernel import Nodes, step_stddev
+from ..gp.markov import Chain
+from ..gp.posterior import Reading
+from ..gp.stepwise import Stepwise
+from ..rk.dense import blend
+from ..rk.field import Field, Func
+from ..rk.grid import locate_between
+from ..rk.state import Layout, State
+from ..rk.step import polynomial_weights
+from ..rk.tableau import Tableau
+from ..rk.times import as_time_tensor, in_forward_time, read_queries, read_values
+from ..rk.traced import single_step
+from ..stats import Stats
+from ..tensors import alike, upload
+from .infer import posteriors
+from .local import step_error
+from .solution import HOST
+
+
+@dataclass
+class _Ends:
+    """The correlation between the two ends of a step."""
+
+    nodes: Nodes
+
+    def chain(self) -> Chain:
+        ends = np.array([[0.0], [1.0]])
+        return Stepwise(self.nodes, np.zeros((2, 1), dtype=int), ends, ends).chain()
+
+
+@dataclass
+class _OneStep:
+    """A step as the source of posteriors at any time, also outside it.
+
+    Attributes:
+        stages: Shape (1, 1, stages, size).
+        scale: sigma * |h|^(q + 1/2), of shape (size,).
+    """
+
+    tableau: Tableau
+    t0: float | Tensor = field(metadata=HOST)
+    h: float | Tensor = field(metadata=HOST)
+    y0: Tensor
+    stages: Tensor
+    scale: Tensor
+
+    def read(self, t: Any) -> Reading:
+        tableau, like = self.tableau, self.scale
+        t0, h = (as_time_tensor(x).cpu().double() for x in (self.t0, self.h))
+        values, shift, dtype = read_values(torch.stack([t0, t0 + h]), "t0 and h")
+        if values[0] == values[1]:
+            raise ValueError("A step with h = 0 says nothing about other times.")
+        sign = np.sign(values[1:] - values[:1])
+        start, end = (
+            in_forward_time(values[i : i + 1], None if shift is None else shift[i], sign, dtype)
+            for i in (0, 1)
+        )
+        times = read_queries(t, sign, None)
+        where = locate_between(start, end, times, np.zeros(times.values.shape, dtype=int))
+        # The continuous extension is a better mean inside the step only.
+        inside = alike(((where.position > 0) & (where.position < 1))[..., None] * 1.0, where.theta)
+        weights = inside * polynomial_weights(tableau.dense, where.theta, where.h)
+        weights = weights + (1 - inside) * polynomial_weights(
+            tableau.polynomial, where.theta, where.h
+        )
+        mean = blend(self.y0, self.stages, where.step, weights)
+        unit = step_stddev(tableau.nodes, where.position, where.theta).unsqueeze(-1)
+        stddev = like * upload(unit, like.device, like.dtype)
+        correlation = Stepwise(tableau.nodes, where.step, where.position, where.theta)
+        return Reading(torch.atleast_1d(as_time_tensor(t)), mean, stddev, correlation)
+
+
+def _scalar(value: Any, name: str) -> float | Tensor:
+    if isinstance(value, Tensor):
+        if value.numel() != 1 or value.is_complex():
+            raise ValueError(
+                f"{name} must be one real number, got {value.dtype} of shape {tuple(value.shape)}. "
+                "For times that differ within a batch, use odeint_posterior with t of shape (2, B)."
+            )
+        return value.reshape(()) if value.is_floating_point() else value.reshape(()).float()
+    number = float(value)
+    if not -np.inf < number < np.inf:
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return number
+
+
+def step_posterior(
+    func: Func, tableau: Tableau, unit: float, sigma: Any, t0: Any, y0: State, h: Any
+) -> Any:
+    """The posterior at [t0, t0 + h]. `unit` is the stddev of R(1); `sigma` None means "local"."""
+    layout, t0, h = Layout(y0), _scalar(t0, "t0"), _scalar(h, "h")
+    y = layout.pack(y0)
+    y1, stages = single_step(Field(func, layout), tableau, t0, h, y)
+    size = h.to(layout.real_dtype).to(layout.device) if isinstance(h, Tensor) else h
+    if sigma is None:
+        scale = step_error(tableau, stages, size, 1.0)
+    else:
+        scale = layout.spread(sigma, "calibration") * abs(size) ** (tableau.order + 0.5)
+    scale = scale.abs().reshape(layout.size)
+
+    end = t0 + h
+    if isinstance(end, Tensor):
+        t = torch.stack([t0 + torch.zeros_like(end), end])
+    else:
+        t = torch.tensor([t0, end], dtype=torch.float64, device="cpu")
+    mean = torch.stack([y, y1]).view(2, 1, layout.size)
+    stddev = torch.stack([torch.zeros_like(scale), scale * unit]).unsqueeze(1)
+    table = torch.stack(stages).view(1, 1, len(stages), layout.size)
+    source = _OneStep(tableau, t0, h, y.view(layout.size), table, scale)
+    reading = Reading(t, mean, stddev, _Ends(tableau.nodes))
+    return posteriors(layout, reading, Stats(len(stages), 0, 1, 0, {}), source)

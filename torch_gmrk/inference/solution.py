@@ -1,0 +1,91 @@
+"""What every mode produces: a mean and a spread that can be read at locations in the grid."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ..gp.fields import map_tensors
+from ..gp.markov import Correlation
+from ..gp.posterior import Reading
+from ..rk.dense import read_inside
+from ..rk.grid import Grid, Location
+from ..rk.readout import blank
+from ..rk.times import Times, as_time_tensor
+from ..tensors import Array, upload
+
+HOST = {"host": True}
+
+
+class Mean(Protocol):
+    def at(self, where: Location) -> Tensor:
+        """The mean, of shape (T, B, size)."""
+
+
+class Spread(Protocol):
+    def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
+        """The standard deviation, of shape (T, B, size), and the correlation in time."""
+
+
+class UnitProcess(Protocol):
+    """A mode's process for sigma = 1."""
+
+    def correlation(self, where: Location) -> Correlation: ...
+
+    def stddev(self, where: Location) -> Tensor:
+        """Of shape (T, B), on the host."""
+
+
+@dataclass
+class ConstantScale:
+    """The unit process times `sigma * unit`.
+
+    Attributes:
+        sigma: Shape (B, size).
+        unit: A further factor, applied on the host, where the range is wider.
+    """
+
+    process: UnitProcess = field(metadata=HOST)
+    sigma: Tensor
+    unit: float = 1.0
+
+    def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
+        stddev = self.process.stddev(where).unsqueeze(-1) * self.unit
+        stddev = upload(stddev, self.sigma.device, self.sigma.dtype) * self.sigma.abs()
+        return stddev, self.process.correlation(where)
+
+
+def locate(grid: Grid, times: Times) -> tuple[Times, Location, Array]:
+    """Place times in the grid. Those that a failed member missed are moved to its last point."""
+    missed = times.values > grid.points[-1]
+    if missed.any():
+        times = Times(times.values.clip(max=grid.points[-1]), times.sign, times.shift, times.dtype)
+    return times, grid.locate(times), missed
+
+
+def read_spread(
+    spread: Spread, times: Times, where: Location, missed: Array, detach: bool
+) -> tuple[Tensor, Correlation]:
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
+        stddev, correlation = spread.at(times, where)
+    result = blank(stddev, missed), correlation
+    return map_tensors(result, Tensor.detach, host=True) if detach else result
+
+
+@dataclass
+class Solution:
+    """A solve that kept every step, as the source of posteriors at new times."""
+
+    grid: Grid = field(metadata=HOST)
+    span: Times = field(metadata=HOST)
+    per_sample: bool
+    mean: Mean
+    spread: Spread
+    detach: bool
+
+    def read(self, t: Any) -> Reading:
+        times, where, missed = locate(self.grid, read_inside(t, self.span, self.per_sample))
+        mean = blank(self.mean.at(where), missed)
+        spread = read_spread(self.spread, times, where, missed, self.detach)
+        return Reading(torch.atleast_1d(as_time_tensor(t)), mean, *spread)
