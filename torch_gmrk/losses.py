@@ -1,0 +1,78 @@
+"""Loss terms that use the solver's uncertainty. Both accept a structure of posteriors."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .errors import unknown
+from .gp.observed import observation
+from .gp.posterior import Posterior
+from .rk.state import align, leaves, rebuild
+
+__all__ = ["gaussian_nll", "variance_penalty"]
+
+_REDUCTIONS = ("mean", "sum", "none")
+
+
+def _posteriors(posterior: Any) -> list[Posterior]:
+    parts = leaves(posterior)
+    for part in parts:
+        if not isinstance(part, Posterior):
+            raise TypeError(
+                f"posterior must be a Posterior, got {type(part).__name__}. "
+                "Solve with odeint_posterior rather than odeint."
+            )
+    return parts
+
+
+def _pointwise(posterior: Posterior, target: Any, noise_std: Any) -> tuple[Tensor, Tensor]:
+    """Each point's loss, zero where it is left out, and the number of points that are not."""
+    target, noise = observation(posterior.mean, target, noise_std, "target")
+    stddev = posterior.stddev.to(noise.dtype)
+    skipped = target.isnan() | ((stddev == 0) & (noise == 0))
+    total = torch.hypot(stddev.masked_fill(skipped, 1), noise)
+    residual = (target.masked_fill(skipped, 0) - posterior.mean).masked_fill(skipped, 0)
+    if residual.is_complex():
+        loss = (residual.abs() / total).square() + 2 * total.log() + math.log(math.pi)
+    else:
+        loss = 0.5 * (residual / total).square() + total.log() + 0.5 * math.log(2 * math.pi)
+    return loss.masked_fill(skipped, 0), skipped.logical_not().sum()
+
+
+def gaussian_nll(posterior: Any, target: Any, noise_std: Any, *, reduction: str = "mean") -> Any:
+    """The negative log density of each point, under N(mean, stddev^2 + noise_std^2).
+
+    Unlike `Posterior.log_prob` it ignores correlation in time, and so costs next to nothing.
+
+    Args:
+        target: Shape (..., T, *state), with NaN for what was not observed.
+        noise_std: A number or a tensor that broadcasts to (T, *state); it may be trainable. Points
+            with no variance at all are left out.
+        reduction: "mean" over the observed points, "sum", or "none", which gives zeros for the
+            points left out.
+    """
+    if reduction not in _REDUCTIONS:
+        raise ValueError(unknown("reduction", reduction, _REDUCTIONS))
+    parts = _posteriors(posterior)
+    targets, noises = (
+        align(posterior, target, "target"),
+        align(posterior, noise_std, "noise_std", True),
+    )
+    losses, counts = zip(*map(_pointwise, parts, targets, noises), strict=True)
+    if reduction == "none":
+        return rebuild(posterior, iter(losses))
+    total = torch.stack([loss.sum() for loss in losses]).sum()
+    return total if reduction == "sum" else total / torch.stack(counts).sum().clamp_min(1)
+
+
+def variance_penalty(posterior: Any) -> Tensor:
+    """The mean variance at the last time.
+
+    With `calibration="local"` it penalises the trajectory's q-th derivative for no further calls
+    of `func`, which makes the field cheaper to solve.
+    """
+    lasts = [part.stddev.select(0, -1).flatten() for part in _posteriors(posterior)]
+    stddev = torch.cat(lasts)
+    return stddev.to(torch.promote_types(stddev.dtype, torch.float32)).square().mean()

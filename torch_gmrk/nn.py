@@ -1,0 +1,147 @@
+"""Modules: one probabilistic step, and a field with its solver's settings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from .errors import unknown
+from .gp.kernel import end_stddev
+from .inference.request import calibration_rule, check_mode
+from .inference.single import step_posterior
+from .rk.field import Func
+from .rk.options import as_mapping
+from .rk.state import State
+from .rk.tableau import FOREIGN_METHODS, PARAMETERS, select, third_order
+from .solve import odeint, odeint_adjoint, odeint_posterior
+
+
+def _hold(module: nn.Module, name: str, value: Any) -> None:
+    """Set an attribute so that a tensor follows `.to()` and enters the state dict."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+class GMRKStep(nn.Module):
+    """One Gauss-Markov Runge-Kutta step: a Gaussian process whose mean is Runge-Kutta's.
+
+    Args:
+        func: dy/dt as `func(t, y)`. If it is a module, its parameters are this module's.
+        method: "gmrk1", "gmrk2", "gmrk3", "euler", "midpoint", "heun2", "heun3", "rk4", "bosh3"
+            or "dopri5".
+        calibration: "local" for the paper's rule, or the scale sigma as a number, a tensor or a
+            parameter.
+        **parameters: `alpha` for "gmrk2"; `u` and `v` for "gmrk3".
+
+    Example:
+        >>> step = GMRKStep(lambda t, y: -y, "gmrk2", alpha=0.5)
+        >>> post = step(0.0, torch.ones(3), 0.1)
+        >>> post.mean[-1], post.stddev[-1], post([0.05, 0.2]).mean
+    """
+
+    calibration: Any
+
+    def __init__(
+        self, func: Func, method: str = "gmrk3", *, calibration: Any = "local", **parameters: float
+    ) -> None:
+        super().__init__()
+        tableau, valid = select(method, parameters), PARAMETERS.get(method, ())
+        for name in parameters:
+            if name not in valid:
+                takes = unknown("parameter", name, valid) if valid else f"Got {name!r}."
+                raise TypeError(
+                    f"{takes} method {method!r} takes {' and '.join(valid) or 'no parameters'}; "
+                    "'gmrk2' takes alpha, and 'gmrk3' u and v."
+                )
+        calibration = "local" if calibration is None else calibration
+        if calibration_rule(calibration) == "global":
+            raise ValueError(
+                "GMRKStep has no global calibration. Use odeint_posterior(func, y0, [t0, t0 + h], "
+                "method=..., dense=True) for that."
+            )
+        self.func, self.method, self._method_parameters = func, method, parameters
+        _hold(self, "calibration", calibration)
+        # bosh3's fourth stage only estimates the error of the step size.
+        self._tableau = third_order(1 / 2, 3 / 4) if method == "bosh3" else tableau
+        self._unit = end_stddev(tableau.nodes)
+
+    def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
+        """The `Posterior` at `[t0, t0 + h]`. Call it for other times, inside the step or not."""
+        sigma = None if isinstance(self.calibration, str) else self.calibration
+        return step_posterior(self.func, self._tableau, self._unit, sigma, t0, y0, h)
+
+    def extra_repr(self) -> str:
+        return ", ".join(
+            f"{k}={v!r}" for k, v in {"method": self.method, **self._method_parameters}.items()
+        )
+
+
+class NeuralODE(nn.Module):
+    """A field and the settings to solve it with.
+
+    `model(y0, t)` returns states and `model.posterior(y0, t)` returns error bars too. The second
+    is also `model(y0, t, posterior=True)`, which is the form that hooks and
+    `DistributedDataParallel` see.
+
+    Args:
+        func: dy/dt as `func(t, y, *args)`.
+        adjoint: Differentiate states by `odeint_adjoint`. A posterior has no adjoint; to save
+            memory there, use `options={"checkpoint": True}`.
+        adjoint_options: As in `odeint_adjoint`.
+
+    The other arguments are those of `odeint_posterior`, and stay as attributes of the same names.
+    """
+
+    calibration: Any
+
+    def __init__(
+        self,
+        func: Func,
+        *,
+        rtol: Any = 1e-7,
+        atol: Any = 1e-9,
+        method: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        mode: str = "chain",
+        calibration: Any = None,
+        detach_stddev: bool = False,
+        adjoint: bool = False,
+        adjoint_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.options = dict(as_mapping(options))
+        if method not in FOREIGN_METHODS:
+            select(method, self.options)
+        check_mode(mode, calibration)
+        self.func, self.rtol, self.atol, self.method = func, rtol, atol, method
+        self.mode, self.detach_stddev = mode, detach_stddev
+        self.adjoint, self.adjoint_options = adjoint, adjoint_options
+        _hold(self, "calibration", calibration)
+
+    def forward(
+        self, y0: State, t: Any = (0.0, 1.0), *, args: Sequence[Any] = (), posterior: bool = False
+    ) -> Any:
+        """The states at the times `t`, of shape (T, *state), or their posterior."""
+        if posterior:
+            return self.posterior(y0, t, args=args)
+        if self.adjoint:
+            options = self.adjoint_options
+            return odeint_adjoint(self.func, y0, t, adjoint_options=options, **self._settings(args))
+        return odeint(self.func, y0, t, **self._settings(args))
+
+    def posterior(
+        self, y0: State, t: Any = (0.0, 1.0), *, args: Sequence[Any] = (), **overrides: Any
+    ) -> Any:
+        """`odeint_posterior` with this module's settings, but for the `overrides`."""
+        own = {name: getattr(self, name) for name in ("mode", "calibration", "detach_stddev")}
+        return odeint_posterior(self.func, y0, t, **{**self._settings(args), **own, **overrides})
+
+    def _settings(self, args: Sequence[Any]) -> dict[str, Any]:
+        names = ("rtol", "atol", "method", "options")
+        return {"args": args, **{name: getattr(self, name) for name in names}}
+
+    def extra_repr(self) -> str:
+        settings = {name: value for name, value in self._settings(()).items() if name != "args"}
+        return ", ".join(f"{k}={v!r}" for k, v in {**settings, "mode": self.mode}.items())

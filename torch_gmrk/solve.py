@@ -1,0 +1,180 @@
+"""The entry points. docs/reference.md describes every argument and option."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .inference.infer import infer
+from .inference.request import make_request
+from .rk.adjoint import solve_adjoint
+from .rk.adjoint_settings import Settings, backward_settings
+from .rk.dense_output import solve_dense
+from .rk.events import event_span, link_event_time
+from .rk.field import Func, check_args
+from .rk.options import as_mapping
+from .rk.parameters import adjoint_parameters
+from .rk.problem import define
+from .rk.solve import solve
+from .rk.state import State
+from .rk.traced import outside_graph, solve_traced, traceable
+
+Options = Mapping[str, Any] | None
+
+
+def odeint(
+    func: Func,
+    y0: State,
+    t: Any,
+    *,
+    rtol: Any = 1e-7,
+    atol: Any = 1e-9,
+    method: str | None = None,
+    options: Options = None,
+    event_fn: Func | None = None,
+    args: Sequence[Any] = (),
+) -> Any:
+    """Solve dy/dt = func(t, y, *args) with y(t[0]) = y0, as `torchdiffeq.odeint` does.
+
+    Args:
+        func: Returns dy/dt in the structure and shape of `y`. Its `t` is a 0-d tensor, or has
+            shape (B,) with per-sample steps.
+        y0: A tensor, or tuples, lists, named tuples and dicts of tensors.
+        t: Sorted output times, increasing or decreasing. Shape (T, B) gives each member of the
+            batch its own.
+        rtol: An adaptive step is accepted if its error is within `atol + rtol * |y|`.
+        atol: Like `rtol`, a number, a tensor or one of them per tensor of the state.
+        method: "dopri5" (the default), "bosh3", "rk4", "gmrk1", "gmrk2", "gmrk3", or any other
+            name that torchdiffeq knows.
+        options: For instance `step_size`, `checkpoint`, `per_sample` or `compile`.
+        event_fn: Stop when `event_fn(t, y)` changes sign; see `odeint_event` for its gradient.
+        args: Further arguments of `func`.
+
+    Returns:
+        The solution, of shape (T, *state) and in the structure of `y0`; with `event_fn`, the time
+        of the event and the solution at the start and at that time.
+
+    Raises:
+        SolverError: If the last time cannot be reached.
+    """
+    compiling = torch.compiler.is_compiling()
+    if compiling and event_fn is None and traceable(func, t, method, as_mapping(options)):
+        return solve_traced(func, y0, t, method, as_mapping(options), args)
+    return outside_graph(solve, func, y0, t, rtol, atol, method, options, event_fn, args)
+
+
+def odeint_posterior(
+    func: Func,
+    y0: State,
+    t: Any,
+    *,
+    rtol: Any = 1e-7,
+    atol: Any = 1e-9,
+    method: str | None = None,
+    options: Options = None,
+    args: Sequence[Any] = (),
+    mode: str = "chain",
+    calibration: Any = None,
+    detach_stddev: bool = False,
+    dense: bool = False,
+) -> Any:
+    """`odeint` with error bars: a `Posterior`, or one per tensor of a structured state.
+
+    Args:
+        mode: How steps are joined. "chain" adds up their errors and "restart" forgets them; both
+            have `odeint`'s result as their mean, bit for bit. "smooth" and "continue" fit one
+            process to all steps, for fixed-step methods up to order 3.
+        calibration: "global" matches the true error, for twice the calls of `func` again. "local"
+            is free, and suits penalties. A number or tensor is the prior's scale itself. The
+            default is "global" in "chain" and "continue", and "local" otherwise.
+        detach_stddev: Give the error bars no gradient, and build no graph for them.
+        dense: Keep every step, so that the posterior can be called at other times.
+    """
+
+    def solve_and_infer() -> Any:
+        problem = define(func, y0, t, rtol, atol, method, options, args)
+        return infer(problem, make_request(problem, mode, calibration, detach_stddev, dense))
+
+    return outside_graph(solve_and_infer)
+
+
+def odeint_adjoint(
+    func: Func,
+    y0: State,
+    t: Any,
+    *,
+    rtol: Any = 1e-7,
+    atol: Any = 1e-9,
+    method: str | None = None,
+    options: Options = None,
+    event_fn: Func | None = None,
+    adjoint_rtol: Any = None,
+    adjoint_atol: Any = None,
+    adjoint_method: str | None = None,
+    adjoint_options: Options = None,
+    adjoint_params: Iterable[Tensor] | None = None,
+    args: Sequence[Any] = (),
+) -> Any:
+    """`odeint` with gradients from the continuous adjoint, in memory that ignores the steps.
+
+    Gradients reach `y0`, `t`, the tensors in `args`, and `adjoint_params`, which defaults to the
+    parameters of `func`. The other `adjoint_` arguments set the backward solve, and default to the
+    forward one's; `adjoint_options={"norm": "seminorm"}` often saves steps.
+    """
+
+    def solve_with_adjoint() -> Any:
+        forward, extra = Settings(rtol, atol, method, as_mapping(options)), check_args(args)
+        given = Settings(adjoint_rtol, adjoint_atol, adjoint_method, adjoint_options)
+        backward = backward_settings(forward, given, t)
+        parameters = adjoint_parameters(func, extra, adjoint_params)
+        return solve_adjoint(func, y0, t, event_fn, extra, forward, backward, parameters)
+
+    return outside_graph(solve_with_adjoint)
+
+
+def odeint_event(
+    func: Func,
+    y0: State,
+    t0: Any,
+    *,
+    event_fn: Func,
+    reverse_time: bool = False,
+    odeint_interface: Callable[..., Any] = odeint,
+    args: Sequence[Any] = (),
+    **kwargs: Any,
+) -> tuple[Tensor, State]:
+    """Solve from `t0` until `event_fn(t, y)` changes sign, with gradients through that time.
+
+    Gradients also reach tensors that `event_fn` closes over. With `options={"per_sample": True}`,
+    `event_fn` returns shape (B,) and each member stops at its own event.
+
+    Returns:
+        The time of the event, and the solution at `t0` and at that time.
+    """
+
+    def solve_and_link() -> tuple[Tensor, State]:
+        t, extra = event_span(t0, reverse_time), {"args": args} if check_args(args) else {}
+        time, solution = odeint_interface(func, y0, t, event_fn=event_fn, **extra, **kwargs)
+        return link_event_time(func, event_fn, args, t[0], time, solution)
+
+    return outside_graph(solve_and_link)
+
+
+def odeint_dense(
+    func: Func,
+    y0: State,
+    t0: Any,
+    t1: Any,
+    *,
+    rtol: Any = 1e-7,
+    atol: Any = 1e-9,
+    method: str | None = None,
+    options: Options = None,
+    args: Sequence[Any] = (),
+) -> Callable[[Any], State]:
+    """Solve from `t0` to `t1`, and return the solution as a function of time.
+
+    The function gives shape (*state) for one time, and (T, *state) for T times in any order.
+    """
+    return outside_graph(solve_dense, func, y0, t0, t1, rtol, atol, method, options, args)
