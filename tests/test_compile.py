@@ -1,0 +1,128 @@
+"""torch.compile and torch.export. Each test checks that a graph was really captured."""
+
+import pytest
+import torch
+from fields import F64, MLP, gradients, linspace, settings, tensor
+from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.testing import assert_close
+
+from torch_gmrk import GMRKStep, odeint, odeint_posterior
+
+
+@pytest.fixture
+def counter():
+    torch.compiler.reset()
+    return CompileCounterWithBackend("aot_eager")
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+@pytest.mark.parametrize("method", ["rk4", "dopri5"])
+def test_one_graph_with_func_inside_serves_all_steps_sizes_and_calls(method, per_sample, counter):
+    for size, end in ((0.1, 1.0), (0.07, -2.0), (0.2, 3.0)):
+        func, y0, results = MLP(), torch.randn(3, 2, dtype=F64), []
+        for compile in (False, {"backend": counter, "fullgraph": True}):
+            kwargs = settings(method, size, size * 1e-5, compile=compile, per_sample=per_sample)
+            post = odeint_posterior(func, y0, linspace(0, end, 4), calibration="local", **kwargs)
+            results.append((post.mean, post.stats.calls, gradients(post.mean.sum(), func)))
+        assert_close(*results)
+    assert counter.frame_count == 1
+    assert str(counter.graphs[0].graph).count("target=torch.tanh") == (4 if method == "rk4" else 6)
+
+
+def test_many_different_funcs_are_all_compiled(counter):
+    for width in range(1, 11):
+        options = {"step_size": 0.25, "compile": {"backend": counter, "dynamic": False}}
+        odeint(MLP(width), torch.ones(width, dtype=F64), [0, 1], method="midpoint", options=options)
+    assert counter.frame_count == 10
+
+
+def test_the_compiled_step_with_structures_args_checkpoints_and_the_companion(counter):
+    def func(t, y, rate):
+        return {"a": -rate * y["b"].sum() * y["a"], "b": t - y["b"]}
+
+    y0, rate, results = (
+        {"a": tensor(1.0), "b": tensor([1.0, 2.0])},
+        tensor(0.5, requires_grad=True),
+        [],
+    )
+    for options in ({}, {"compile": {"backend": counter, "fullgraph": True}, "checkpoint": True}):
+        post = odeint_posterior(
+            func, y0, [0, 0.33, 1], args=(rate,), **settings("heun3", **options)
+        )["a"]
+        results.append((post.stddev, gradients(post.mean.sum() + post.stddev.sum(), rate)))
+    assert_close(*results)
+    assert counter.frame_count >= 1
+
+
+def test_the_default_backend_generates_code_once(device):
+    torch.compiler.reset()
+    counters = torch._dynamo.utils.counters
+    counters.clear()
+    y0 = torch.ones(4, device=device)
+    for size in (0.1, 0.05):
+        func = lambda t, y: -y.sin() * t  # noqa: E731
+        fused, eager = (
+            odeint(func, y0, [0, 1], **settings("rk4", size, compile=c)) for c in (True, False)
+        )
+        assert_close(fused, eager)
+    assert counters["stats"]["unique_graphs"] == 1 and counters["inductor"]
+
+
+class Model(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.step = GMRKStep(MLP(), "gmrk3", u=0.4, v=0.9)
+
+    def forward(self, y0, t):
+        post = self.step(t[0], y0, t[1] - t[0])
+        plain = self.step(0.0, y0, 0.5)
+        on_grid = odeint(self.step.func, y0, t, method="gmrk2", options={"alpha": 0.3})
+        between = odeint(self.step.func, y0, (1, 0.6, 0), **settings("rk4", 0.5))
+        return post.mean, post.stddev, plain.variance, on_grid, between
+
+
+def inputs():
+    return torch.randn(3, 2, dtype=F64), torch.rand(3, dtype=F64).cumsum(0)
+
+
+def test_a_step_and_a_short_solve_fit_in_a_users_full_graph(counter):
+    model = Model()
+    compiled = torch.compile(model, backend=counter, fullgraph=True)
+    for given in (inputs(), inputs()):
+        results = compiled(*given), model(*given)
+        assert_close(*results, rtol=1e-9, atol=1e-14)
+        assert_close(*(gradients(sum(x.sum() for x in each), model) for each in results))
+    assert counter.frame_count == 1
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_step_and_a_short_solve_can_be_exported(strict):
+    model, given = Model(), inputs()
+    exported = torch.export.export(model, inputs(), strict=strict).module()
+    assert_close(exported(*given), model(*given), rtol=1e-9, atol=1e-14)
+
+
+def test_a_posterior_comes_whole_out_of_a_compiled_or_exported_step():
+    counter = CompileCounterWithBackend("eager")
+    step, given = Model().step, (tensor(0.0), tensor([1.0, 2.0]), tensor(0.5))
+    exported = torch.export.export(step, (tensor(1.0), tensor([0.0, 0.0]), tensor(0.1))).module()
+    for twin in (torch.compile(step, backend=counter, fullgraph=True), exported):
+        assert_close(
+            twin(*given)([0.2, 0.7]).covariance(),
+            step(*given)([0.2, 0.7]).covariance(),
+            rtol=1e-9,
+            atol=0,
+        )
+    assert counter.frame_count == 1
+
+
+def test_other_solves_run_eagerly_inside_compiled_code_or_say_why_not(counter):
+    def solve(y0):
+        return odeint(lambda t, y: -y, 2 * y0, tensor([0, 1])).sin()
+
+    assert_close(torch.compile(solve, backend=counter)(tensor(1.0)), solve(tensor(1.0)))
+    assert counter.frame_count >= 1
+    torch.compiler.reset()
+    with pytest.raises(Exception, match="can trace only odeint with a fixed-step method"):
+        torch.compile(solve, backend=counter, fullgraph=True)(tensor(1.0))
