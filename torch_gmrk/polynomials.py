@@ -19,10 +19,7 @@ def lagrange_integrals(nodes: Sequence[Number]) -> list[list[Number]]:
         basis: list[Number] = [zero + 1]
         for j, other in enumerate(nodes):
             if j != i:
-                raised: list[Number] = [zero, *basis]
-                basis.append(zero)
-                basis = [
-                    (raised[k] - other * same) / (node - other) for k, same in enumerate(basis)
-                ]
+                basis.append(zero)  # which also serves as basis[-1]
+                basis = [(basis[k - 1] - other * b) / (node - other) for k, b in enumerate(basis)]
         integrals.append([value / (power + 1) for power, value in enumerate(basis)])
     return integrals

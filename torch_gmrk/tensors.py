@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Array: TypeAlias = NDArray[Any]
 Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
@@ -33,11 +34,13 @@ def alike(constant: Array, other: Host) -> Host:
 
 
 def powers(x: Host, highest: int) -> Host:
-    """x^0 .. x^highest along a new last axis. Unlike `pow`, products are smooth at x = 0."""
-    terms = [x * 0 + 1]
-    for _ in range(highest):
+    """x^0 .. x^highest along a new last axis."""
+    if not isinstance(x, Tensor):
+        return x[..., None] ** np.arange(highest + 1.0)
+    terms = [torch.ones_like(x)]
+    for _ in range(highest):  # pow's second derivative is NaN at x = 0
         terms.append(terms[-1] * x)
-    return torch.stack(terms, -1) if isinstance(x, Tensor) else np.stack(terms, -1)
+    return torch.stack(terms, -1)
 
 
 def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -78,13 +81,30 @@ def take(values: Host, index: Array) -> Host:
 def take_rows(table: Tensor, index: Array) -> Tensor:
     """`table[index[m, b], b]` for a table of shape (N, B, ...) on any device."""
     batch = table.shape[1]
-    flat = upload((index * batch + np.arange(batch)).ravel(), table.device)
-    return table.flatten(0, 1).index_select(0, flat).view(*index.shape, *table.shape[2:])
+    flat = (index * batch + np.arange(batch)).ravel()
+    if len(index) == len(table) and (flat == np.arange(len(flat))).all():
+        return table
+    rows = table.flatten(0, 1).index_select(0, upload(flat, table.device))
+    return rows.view(*index.shape, *table.shape[2:])
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """`dtype.to_real()`, in a form that torch.compile traces."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def is_transformed(value: Tensor) -> bool:
+    """Whether `value` is a wrapper made by vmap or another transform of torch.func."""
+    return torch.func.debug_unwrap(value, recurse=False) is not value
+
+
+def is_differentiated(value: Tensor) -> bool:
+    """Whether autograd, forward mode or a torch.func transform may be following `value`."""
+    return (
+        (value.requires_grad and torch.is_grad_enabled())
+        or is_transformed(value)
+        or forward_ad.unpack_dual(value).tangent is not None
+    )
 
 
 def autocasting(device: torch.device) -> bool:

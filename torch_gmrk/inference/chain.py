@@ -44,7 +44,7 @@ def solve_in_steps(problem: Problem, request: Request) -> Outcome:
     if recorder is None and request.rule == "global":
         listener = Companion(problem, stepper)
     elif recorder is None and request.rule == "local":
-        listener = StepScales(problem, accumulate, request.detach)
+        listener = StepScales(problem, stepper, accumulate, request.detach)
     mean = integrate(problem, stepper, [] if listener is None else [listener])
     calls, grid = problem.field.calls, stepper.grid()
 

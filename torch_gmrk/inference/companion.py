@@ -15,19 +15,21 @@ from ..rk.grid import Grid, Location
 from ..rk.hits import Finder, PlannedFinder
 from ..rk.loop import integrate, run
 from ..rk.problem import Problem
-from ..rk.readout import Tap, blank, table_rows
+from ..rk.readout import Tap, blank
 from ..rk.rule import RungeKutta
 from ..rk.step import Hits, Step
 from ..rk.stepper import Stepper
 from ..rk.times import Times
 from ..tensors import Array, take, upload
-from .richardson import Brackets, Comparison, Estimator, Marks, probe_times, refinement
+from .richardson import Comparison, Estimator, Samples, probe_points, probe_times, refinement
 from .solution import UnitProcess
 
 
-def estimator_for(problem: Problem, order: int) -> Estimator:
-    layout = problem.layout
-    return Estimator(order, torch.finfo(layout.work_dtype).eps, torch.finfo(layout.dtype).eps)
+def estimator_for(problem: Problem, grid: Grid, order: int) -> Estimator:
+    eps, output_eps = (
+        torch.finfo(x).eps for x in (problem.layout.work_dtype, problem.layout.dtype)
+    )
+    return Estimator(order, eps, output_eps, probe_points(grid, problem.times))
 
 
 def _finer_stepper(problem: Problem, first: Stepper, fine: Grid) -> FixedStepper:
@@ -46,26 +48,42 @@ class _Witness:
 
     def __init__(self, problem: Problem, probes: Finder) -> None:
         self.problem, self._probes, self._before = problem, probes, problem.y0
-        self._brackets, self._marks = Tap(problem.layout, 3), Tap(problem.layout, 1)
+        self._states = {0: problem.y0}  # by grid point, when steps are shared
+        self._around, self._probed = Tap(problem.layout, 3), Tap(problem.layout, 1)
 
     def _see(self, step: Step, hits: Hits | None) -> None:
-        if hits is not None:
-            self._brackets.keep(hits, self._before, step.y0, step.y1)
-        probed = self._probes.find(step.number, step.t0, step.t1)
-        if probed is not None:
-            self._marks.keep(probed, step.y1)
+        n, probed = step.number, self._probes.find(step.number, step.t0, step.t1)
+        if self.problem.layout.per_sample:
+            if hits is not None:
+                self._around.keep(hits, self._before, step.y0, step.y1)
+            if probed is not None:
+                self._probed.keep(probed, step.y1)
+        elif hits is not None:
+            self._states.update({max(n - 1, 0): self._before, n: step.y0, n + 1: step.y1})
+        elif probed is not None:
+            self._states[n + 1] = step.y1
         moved = step.moved
         self._before = step.y0 if moved is None else torch.where(moved, step.y0, self._before)
 
-    def tables(self) -> list[Tensor]:
-        times, dtype = self.problem.times, self.problem.layout.work_dtype
-        marks = self._marks.tables(len(probe_times(times).values), dtype)
-        return [*self._brackets.tables(len(times.values), dtype), *marks]
+    def table(self, grid: Grid) -> tuple[Array, Tensor]:
+        """The points and values of `Samples`. Call it once."""
+        layout, times, states = self.problem.layout, self.problem.times, self._states
+        self._states = {}
+        table = torch.stack(list(states.values())).view(len(states), layout.batch, layout.size)
+        if not layout.per_sample:
+            return np.array(list(states))[:, None], table
+        points, tables = [np.zeros((1, layout.batch), dtype=int)], [table]
+        taps = (self._around, times, (-1, 0, 1)), (self._probed, probe_times(times), (1,))
+        for tap, sought, offsets in taps:
+            step, found = grid.locate(sought).step, grid.holds(sought)
+            points += [np.where(found, (step + offset).clip(min=0), -1) for offset in offsets]
+            tables += tap.tables(len(step), layout.work_dtype)
+        return np.vstack(points), torch.cat(tables)
 
     def fork(self) -> Self:
         twin = copy.copy(self)
-        twin._probes = self._probes.fork()
-        twin._brackets, twin._marks = self._brackets.fork(), self._marks.fork()
+        twin._probes, twin._states = self._probes.fork(), {}
+        twin._around, twin._probed = self._around.fork(), self._probed.fork()
         return twin
 
 
@@ -93,11 +111,10 @@ class _Gaps:
     estimator: Estimator
     process: UnitProcess
     gap: Tensor
-    brackets: Brackets
-    marks: Marks
+    samples: Samples
 
     def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
-        stddev = self.estimator.stddev(self.gap, where, self.brackets, self.marks)
+        stddev = self.estimator.stddev(self.gap, where, self.samples)
         return stddev, self.process.correlation(where)
 
 
@@ -114,28 +131,20 @@ class Companion(_Witness):
         self._see(step, step.hits)
 
     def compare(self, mean: Tensor, stepper: Stepper, grid: Grid, process: UnitProcess) -> _Gaps:
-        problem, layout, order = self.problem, self.problem.layout, self.problem.tableau.order
-        step, missed = grid.locate(problem.times).step, problem.times.values > grid.points[-1]
+        problem, order = self.problem, self.problem.tableau.order
+        missed = problem.times.values > grid.points[-1]
         if stepper.failures:
-            grid = _up_to(grid, np.where(missed, -1, step)[1:].max(0) + 1)
+            step = grid.locate(problem.times).step
+            grid = _up_to(grid, np.where(grid.holds(problem.times), step, -1).max(0) + 1)
         fine, ends = refinement(grid, order)
-        finer, witness = _finer_stepper(problem, stepper, fine), _FineWitness(problem, grid, ends)
+        finer = _finer_stepper(problem, stepper, fine)
+        witness = _FineWitness(finer.problem, grid, ends)
         gap = mean - integrate(finer.problem, finer, [witness])
         if stepper.failures:
             gap = blank(gap, missed | (grid.counts == 0), 0.0)
-
-        *values, marked = self.tables()
-        *gaps, mark_gaps = (x - y for x, y in zip([*values, marked], witness.tables(), strict=True))
-        brackets = Brackets(*table_rows(layout.per_sample, step), values, gaps)
-        probes = probe_times(problem.times)
-        index = table_rows(layout.per_sample, grid.locate(probes).step)[0] + 1
-        index[0] = 0
-        if stepper.failures:
-            mark_gaps = blank(mark_gaps, probes.values > grid.points[-1], 0.0)
-        first = finer.problem.y0.reshape(1, layout.batch, layout.size)
-        marked = torch.cat([first, marked.narrow(0, 1, len(marked) - 1)])
-        marks = Marks(index, marked, mark_gaps)
-        return _Gaps(estimator_for(problem, order), process, gap, brackets, marks)
+        points, values = self.table(grid)
+        samples = Samples(points, values, values - witness.table(grid)[1])
+        return _Gaps(estimator_for(problem, grid, order), process, gap, samples)
 
     @staticmethod
     def compare_curves(
@@ -146,9 +155,8 @@ class Companion(_Witness):
         finer = _finer_stepper(problem, stepper, fine)
         recorder = Recorder(problem.layout, finer.problem.y0)
         run(finer.problem, finer, [recorder])
-        estimator, probes = estimator_for(problem, tableau.order), probe_times(problem.times)
-        grids = curve.grid, fine
-        return Comparison(estimator, process, probes, grids, curve, recorder.curve(tableau, fine))
+        estimator, grids = estimator_for(problem, curve.grid, tableau.order), (curve.grid, fine)
+        return Comparison(estimator, process, grids, curve, recorder.curve(tableau, fine))
 
 
 def _up_to(grid: Grid, counts: Array) -> Grid:

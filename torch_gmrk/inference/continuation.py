@@ -18,7 +18,7 @@ from ..rk.rule import Attempt
 from ..rk.step import rk_step
 from .companion import estimator_for
 from .request import Outcome, Request
-from .richardson import Comparison, probe_times, refinement
+from .richardson import Comparison, refinement
 from .smooth import MarkovProcess, SmoothedCurve, constant_spread, gains_for, smoothed
 from .solution import Spread
 
@@ -84,9 +84,8 @@ def solve_and_continue(problem: Problem, request: Request) -> Outcome:
             order = min(problem.tableau.order + 1, 3)
             fine = refinement(grid, order)[0]
             finer = _continued(replace(problem, callbacks={}), fine)[2]
-            estimator, process = estimator_for(problem, order), MarkovProcess(mean.gains)
-            probes = probe_times(problem.times)
-            spread = Comparison(estimator, process, probes, (grid, fine), mean, finer)
+            estimator, process = estimator_for(problem, grid, order), MarkovProcess(mean.gains)
+            spread = Comparison(estimator, process, (grid, fine), mean, finer)
         else:
             spread = constant_spread(problem, request, curve, mean.gains)
     return Outcome(stepper, grid, calls, None, mean, spread)

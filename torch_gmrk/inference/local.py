@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,8 @@ from ..rk.dense import Curve
 from ..rk.grid import Location
 from ..rk.problem import Problem
 from ..rk.readout import Tap, table_rows
-from ..rk.step import Step, gather
+from ..rk.step import Step, combine
+from ..rk.stepper import Stepper
 from ..rk.tableau import Tableau
 from ..rk.times import Times
 from ..tensors import host_tensor, lift, settle, take_rows, upload
@@ -26,7 +28,7 @@ from ..tensors import host_tensor, lift, settle, take_rows, upload
 def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
     """`unit * sigma * |h|^(q + 1/2)` for one step, up to its sign."""
     terms = tableau.top_derivative
-    top = gather(terms, stages)
+    top = combine(terms, stages)
     return (top.abs() if top.is_complex() else top) * (abs(h) ** 1.5 * (terms.weight * unit))
 
 
@@ -70,15 +72,35 @@ class LocalScale:
         return settle(torch.hypot(carried, within)), Stepwise(*place, None, carried, full)
 
 
+@dataclass
+class _GridTotals:
+    """The stddev of the summed errors, for outputs that all lie on grid points."""
+
+    nodes: Nodes
+    totals: Tensor  # a Tap's rows
+
+    def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
+        rows = table_rows(False, where.step)[1]
+        totals = self.totals if rows is None else take_rows(self.totals, rows)
+        # Seen as the start of the next step, a grid point has inherited all its error.
+        step, start = where.step + (where.position == 1), np.zeros_like(where.position)
+        nothing = totals.new_zeros(()).expand_as(totals)
+        return settle(totals), Stepwise(self.nodes, step, start, start, None, totals, nothing)
+
+
 class StepScales:
     """A listener that adds up step errors on the way, keeping only those at the outputs."""
 
-    def __init__(self, problem: Problem, accumulate: bool, detach: bool) -> None:
+    def __init__(self, problem: Problem, stepper: Stepper, accumulate: bool, detach: bool) -> None:
         self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
         self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)
-        self._tap = Tap(problem.layout, 1 + accumulate)
         zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
         self._carried = lift(zeros) if accumulate else None
+        self._on_grid = accumulate and not (self.tableau.adaptive or self.layout.per_sample)
+        if self._on_grid:
+            grid, times = stepper.grid(), problem.times.values[1:]
+            self._on_grid = grid.shift is None and bool(np.isin(times, grid.points[1:]).all())
+        self._tap = Tap(problem.layout, 1 + accumulate - self._on_grid)
 
     def __call__(self, step: Step) -> None:
         carried, hits = self._carried, step.hits
@@ -90,21 +112,24 @@ class StepScales:
         full = step_error(self.tableau, stages, h, self._unit)
         if step.moved is not None:
             full = torch.where(step.moved, full, 0.0)
-        if hits is not None:
-            self._tap.keep(hits, *((full,) if carried is None else (full, carried)))
+        kept = [full]
         if carried is not None:
-            self._carried = torch.hypot(carried, full)
+            self._carried = carried.hypot(full)
+            kept = [self._carried] if self._on_grid else [full, carried]
+        if hits is not None:
+            self._tap.keep(hits, *kept)
 
     def fork(self) -> Self:
         twin = copy.copy(self)
         twin._tap = self._tap.fork()
         return twin
 
-    def spread(self) -> LocalScale:
-        full, *carried = self._tap.tables(self._length, self.layout.real_dtype)
-        return LocalScale(
-            self.tableau.nodes, next(iter(carried), None), full, True, self.layout.per_sample
-        )
+    def spread(self) -> LocalScale | _GridTotals:
+        first, *carried = self._tap.tables(self._length, self.layout.real_dtype)
+        if self._on_grid:
+            return _GridTotals(self.tableau.nodes, first)
+        carry = carried[0] if carried else None
+        return LocalScale(self.tableau.nodes, carry, first, True, self.layout.per_sample)
 
 
 def average_scale(curve: Curve) -> tuple[Tensor, float]:

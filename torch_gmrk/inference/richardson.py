@@ -22,14 +22,23 @@ from torch import Tensor
 from ..gp.markov import Correlation
 from ..rk.grid import Grid, Location, subdivide
 from ..rk.times import Times
-from ..tensors import Array, lift, search_columns, settle, take_rows, upload
+from ..tensors import (
+    Array,
+    alike,
+    full_precision,
+    is_transformed,
+    lift,
+    search_columns,
+    settle,
+    take,
+    take_rows,
+    upload,
+)
 from .solution import HOST, Mean, UnitProcess
 
-_LAGGED, _CHANGE = 0.3, 0.3
-_LOST_FROM, _LOST_AT = (
-    0.2,
-    0.4,
-)  # peak error over peak size: where the last part sets in, and is whole
+_LAGGED, _CHANGE = 0.3, 0.5
+# The peak error over the peak size at which the last part sets in, and at which it is whole.
+_LOST_FROM, _LOST_AT = 0.15, 0.3
 # Where the solves are compared for that part, as shares of the interval. A fixed number keeps
 # memory from growing with the steps.
 _PROBES = np.array([0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, *np.arange(1, 9) / 8])[:, None]
@@ -48,21 +57,22 @@ def probe_times(times: Times) -> Times:
     return Times(np.where(_PROBES == 1, end, start + _PROBES * (end - start)), times.sign)
 
 
-class Marks(NamedTuple):
-    """Both solves at a few grid points, the first and last among them, as (K, B, size)."""
+def probe_points(grid: Grid, span: Times) -> Array:
+    """The index (K, B) of the first grid point at or after each probe."""
+    return search_columns(grid.points, probe_times(span).values).clip(max=grid.counts)
 
-    points: Array  # their indices in the grid
-    values: Tensor
+
+class Samples(NamedTuple):
+    """Both solves at some grid points, in any order: those around the times and at the probes."""
+
+    points: Array  # (R, B), indices in the grid; -1 marks a row that holds nothing
+    values: Tensor  # (R, B, size)
     gaps: Tensor
 
-
-class Brackets(NamedTuple):
-    """Both solves around R steps: at the point before each step, its start and its end."""
-
-    step: Array  # (R, B)
-    rows: Array | None  # the row of each time, unless they are one and the same
-    values: list[Tensor]
-    gaps: list[Tensor]
+    def rows(self, wanted: Array) -> Array:
+        order = np.argsort(self.points, axis=0, kind="stable")
+        found = search_columns(take(self.points, order), wanted.clip(min=0))
+        return take(order, found.clip(max=len(order) - 1))
 
 
 @dataclass
@@ -72,36 +82,74 @@ class Estimator:
     Attributes:
         eps: Of the dtype in which the steps were taken.
         output_eps: Of the dtype in which `func` and the user see the state.
+        probes: See `probe_points`.
     """
 
     order: int
     eps: float
     output_eps: float
+    probes: Array
 
-    def stddev(self, gap: Tensor, where: Location, brackets: Brackets, marks: Marks) -> Tensor:
-        gain, like = 1 / (1 - 2.0**-self.order), gap.real
-        lost, sizes = _lost(marks), [value.abs() for value in brackets.values]
-        ends = []
-        for side in (0, 1):
-            index, (before, now) = brackets.step + side, brackets.gaps[side : side + 2]
-            rounding = np.hypot(self.eps * np.sqrt(index), self.output_eps)[..., None] / (2 * gain)
-            slack = take_rows(lost, search_columns(marks.points, index).clip(max=len(lost) - 1))
-            slack = slack.add(before.abs(), alpha=_LAGGED).add_((now - before).abs(), alpha=_CHANGE)
-            size = torch.maximum(*sizes[side : side + 2])
-            slack = lift(torch.addcmul(slack, size, upload(rounding, like.device, like.dtype)))
-            ends.append(slack if brackets.rows is None else take_rows(slack, brackets.rows))
-        theta = upload(where.theta[..., None], like.device, like.dtype)
-        stddev = torch.hypot(gap.abs() if gap.is_complex() else gap, ends[0].lerp(ends[1], theta))
-        stddev = settle(stddev.nan_to_num(torch.inf, torch.inf) * gain)
-        return stddev.masked_fill(upload(where.position[..., None] == 0, like.device), 0)
+    def stddev(self, gap: Tensor, where: Location, samples: Samples) -> Tensor:
+        """`gap` and `samples.gaps` must be fresh differences: they are overwritten."""
+        gain = 1 / (1 - 2.0**-self.order)
+        slack = _between(self._slack(samples, gain), samples, where)
+        stddev = settle(torch.hypot((gap.abs() if gap.is_complex() else gap).mul_(gain), slack))
+        stddev.detach().nan_to_num_(torch.inf, torch.inf)
+        return stddev
+
+    def _slack(self, samples: Samples, gain: float) -> Tensor:
+        """The slack at each row of `samples`. It is finite: a lost companion shows in the gap."""
+        points, gaps = samples.points.clip(min=0), samples.gaps
+        gaps.detach().nan_to_num_(0.0, 0.0, 0.0)
+        earlier = samples.rows(points - 1)
+        before = take_rows(gaps, earlier)
+        sizes = samples.values.detach().abs().nan_to_num_(0.0, 0.0)
+        rounding = np.hypot(self.eps * np.sqrt(points), self.output_eps)[..., None] / 2
+        slack = torch.maximum(sizes, take_rows(sizes, earlier))
+        slack = lift(slack.mul_(upload(rounding, sizes.device, sizes.dtype)))
+        slack = slack.add(before.abs(), alpha=_LAGGED * gain)
+        slack = slack.add_((gaps - before).abs(), alpha=_CHANGE * gain)
+        lost = self._lost(samples)
+        if lost is not None:
+            following = search_columns(self.probes, points).clip(max=len(lost) - 1)
+            slack = slack.add_(take_rows(lost, following))
+        slack.detach().nan_to_num_()
+        return slack
+
+    def _lost(self, samples: Samples) -> Tensor | None:
+        """The last part of the slack at each probe, or None if it is known to be zero."""
+        rows = samples.rows(self.probes)
+        distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
+        size = lift(take_rows(samples.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
+        gaps = samples.gaps
+        if type(gaps) is Tensor and gaps.is_cpu and not is_transformed(gaps):  # looking is free
+            with torch.no_grad():
+                if not bool((gaps.abs().amax(0) > _LOST_FROM * size).any()):
+                    return None
+        errors = take_rows(gaps, rows).abs().unbind()
+        peaks = torch.stack(list(itertools.accumulate(errors, torch.maximum)))
+        share = (peaks / size).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
+        return peaks * (share * (0.5 / (_LOST_AT - _LOST_FROM)))
 
 
-def _lost(marks: Marks) -> Tensor:
-    """The last part of the slack, at each mark."""
-    gaps, sizes = (x.abs().nan_to_num(0.0, 0.0) for x in (marks.gaps, marks.values))
-    peaks = torch.stack(list(itertools.accumulate(gaps.unbind(), torch.maximum)))
-    share = (peaks / lift(sizes.amax(0))).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
-    return peaks * share * (0.5 / (_LOST_AT - _LOST_FROM))
+def _between(slack: Tensor, samples: Samples, where: Location) -> Tensor:
+    """The slack at `where`, linear between grid points, and as good as zero at the very start."""
+    count, batch, size = slack.shape
+    slack = torch.cat([slack, lift(slack.new_zeros(1, batch, size))])
+    left, right = (
+        np.where(where.position == 0, count, samples.rows(where.step + side)) for side in (0, 1)
+    )
+    if batch > 1 or count > 32:
+        theta = upload(where.theta[..., None], slack.device, slack.dtype)
+        return take_rows(slack, left).lerp(take_rows(slack, right), theta)
+    # With few steps, one matrix product is several passes cheaper, above all in backward.
+    starts, ends = (
+        alike((rows == np.arange(count + 1)) * 1.0, where.theta) for rows in (left, right)
+    )
+    weights = upload(starts + where.theta * (ends - starts), slack.device, slack.dtype)
+    with full_precision(slack.device):
+        return (weights @ slack.view(count + 1, size)).unsqueeze(1)
 
 
 @dataclass
@@ -110,7 +158,6 @@ class Comparison:
 
     estimator: Estimator
     process: UnitProcess = field(metadata=HOST)
-    probes: Times = field(metadata=HOST)
     grids: tuple[Grid, Grid] = field(metadata=HOST)
     coarse: Mean
     fine: Mean
@@ -120,11 +167,9 @@ class Comparison:
         return value, value - self.fine.at(self.grids[1].locate(times))
 
     def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
-        grid = self.grids[0]
-        around = [self._both(grid.times_at(where.step + offset)) for offset in (-1, 0, 1)]
-        brackets = Brackets(where.step, None, *map(list, zip(*around, strict=True)))
-        index = grid.locate(self.probes).step + 1
-        index[0] = 0
-        marks = Marks(index, *self._both(grid.times_at(index)))
-        stddev = self.estimator.stddev(self._both(times)[1], where, brackets, marks)
+        grid, step = self.grids[0], where.step
+        points = np.vstack([self.estimator.probes, step - 1, step, step + 1]).clip(0, grid.counts)
+        points = np.unique(points)[:, None] if points.shape[1] == 1 else points
+        samples = Samples(points, *self._both(grid.times_at(points)))
+        stddev = self.estimator.stddev(self._both(times)[1], where, samples)
         return stddev, self.process.correlation(where)

@@ -30,28 +30,24 @@ class AdaptiveStepper(ControlledStepper):
         self._finder = self.finder(problem.times, problem.tableau)
         self._spent = self._rejected = 0
         self._finite = True
-        # Steps between these times need no care: their times go straight into a tensor.
         self._low, self._high = float(self._clock.low[0]), float(self._clock.high[0])
-        if (
-            problem.times.shift is not None
-            or problem.options.perturb
-            or self._stops.jumps is not None
-        ):
-            self._low = math.inf
+        self._careful = problem.times.shift is not None or problem.options.perturb
+        self._careful |= self._stops.jumps is not None
         self.done = self.t == self._landings[-1]
         self.h = math.nan if self.done else float(self._start()[0])
 
     def _attempt(self, t0: float, t1: float, landing: bool) -> Any:
         rule, clock = self.rule, self._clock
         h: Any = self._sign * (t1 - t0)
-        if landing or t0 < self._low or t1 > self._high:
+        if self._careful:
             times, size = self._timing(np.array([t0]), np.array([t1]), np.array([landing]))
             if rule.fused or self.problem.times.shift is not None:
                 h = size
-        else:
-            start, layout = self._sign * t0, self.problem.layout
-            stage_times = [start + c * h for c in clock.nodes]
-            times = torch.tensor(stage_times, dtype=clock.dtype, device=layout.device)
+        else:  # the same in floats, which is several times faster
+            layout, low = self.problem.layout, self._low
+            high = min(self._high, float(clock.beside(t1, -math.inf))) if landing else self._high
+            values = [self._sign * min(max(t0 + c * (t1 - t0), low), high) for c in clock.nodes]
+            times = torch.tensor(values, dtype=clock.dtype, device=layout.device)
             if rule.fused:
                 h = torch.full((), h, dtype=layout.real_dtype, device=layout.device)
         return h, *rule(times if rule.fused else times.unbind(), h, self._y, self._k)

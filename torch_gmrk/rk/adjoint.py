@@ -6,12 +6,13 @@ see.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..tensors import upload
 from .adaptive import AdaptiveStepper
 from .adjoint_settings import Settings, for_adjoint_system
 from .checkpoint import Autocast
@@ -43,17 +44,21 @@ def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
     return (value.real if value.is_complex() and not dtype.is_complex else value).to(dtype)
 
 
-class _Dynamics:
-    """The right-hand side of the adjoint system."""
+class _System:
+    """The adjoint system. Its state is one flat tensor, which `layout` splits into the tuple."""
 
-    def __init__(self, task: _Task, t: Tensor, autocast: Autocast, in_time: bool) -> None:
+    def __init__(
+        self, task: _Task, t: Tensor, y: Tensor, autocast: Autocast, in_time: bool
+    ) -> None:
         # Fresh leaves stop each vector-Jacobian product at args, short of what made them.
         args = [x.detach().requires_grad_() if is_input(x) else x for x in leaves(task.args)]
         self.sources = [*task.parameters, *filter(is_input, args)]
         self.field = Field(task.func, task.layout, rebuild(task.args, iter(args)))
         self.time_dtype = time_dtype(task.layout, read_times(t.detach(), None))
-        self.autocast, self.in_time, self.audited = autocast, in_time, False
-        self.zeros = [torch.zeros_like(source) for source in self.sources]
+        self.autocast, self.in_time, self._audited = autocast, in_time, False
+        zero = torch.zeros((), dtype=task.layout.real_dtype, device=y.device)
+        self.zeros = (zero, *(torch.zeros_like(x) for x in (y, y, *self.sources)))
+        self.layout = Layout(self.zeros)
         for name in CALLBACKS:
             if hasattr(task.func, f"{name}_adjoint"):
                 setattr(self, name, getattr(task.func, f"{name}_adjoint"))
@@ -62,63 +67,74 @@ class _Dynamics:
         with self.autocast.restored():
             return self.field(t, y)
 
-    def __call__(self, t: Tensor, state: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        dtype = self.field.layout.work_dtype
+    def flat(self, t: Tensor, state: Tensor) -> Tensor:
+        inner, zeros = self.field.layout, self.zeros
         t = t.detach().to(self.time_dtype).requires_grad_(self.in_time)
-        y = _cast(state[1], dtype).detach().requires_grad_()
-        inputs, found = [y, *self.sources, *[t] * self.in_time], []
+        both = _cast(state.narrow(0, 1, 2 * inner.size), inner.work_dtype)
+        y, adjoint = both.view(2, *inner.shape).unbind()
+        inputs = [t] * self.in_time + [y.detach().requires_grad_(), *self.sources]
         products: Any = [None] * len(inputs)
         with torch.enable_grad():
-            k = self.slope(t, y)
-            if not self.audited:
-                found, self.audited = strays([k], [t, *inputs]), True
+            k = self.slope(t, inputs[self.in_time])
+            found = [] if self._audited else strays([k], [t, *inputs])
         if k.requires_grad:
-            adjoint = -_cast(state[2], dtype)
             # The graph is kept because func may close over one that outlives this call.
-            products = torch.autograd.grad(k, inputs, adjoint, retain_graph=True, allow_unused=True)
-        k = k.detach()
+            products = torch.autograd.grad(
+                k, inputs, -adjoint, retain_graph=True, allow_unused=True
+            )
+        k, self._audited = k.detach(), True
         warn_of(found)
-        in_time = products[-1] if self.in_time else None
-        in_time = torch.zeros_like(state[0]) if in_time is None else in_time
-        in_state = torch.zeros_like(y) if products[0] is None else products[0]
-        rest = [zero if p is None else p for zero, p in zip(self.zeros, products[1:], strict=False)]
-        return in_time, k, in_state, *rest
+        parts = [products[0] if self.in_time else None, k, *products[self.in_time :]]
+        flat = [(zero if x is None else x).flatten() for x, zero in zip(parts, zeros, strict=True)]
+        return torch.cat(flat).to(state.dtype)
+
+    def __call__(self, t: Tensor, state: State) -> State:
+        return self.layout.split(self.flat(t, self.layout.pack(state)))
 
 
-def _interval(
-    dynamics: _Dynamics, state: Sequence[Tensor], t: Tensor, settings: Settings
-) -> tuple[list[Tensor], Settings]:
-    """Solve back across one interval. The next starts with the step size that this one found."""
-    rtol, atol, method, options = settings.rtol, settings.atol, settings.method, settings.options
-    if method in FOREIGN_METHODS:
-        series = solve(dynamics, tuple(state), t, rtol, atol, method, options, None, ())
-    else:
-        problem = define(dynamics, tuple(state), t, rtol, atol, method, options, ())
+class _Intervals:
+    """Solves the adjoint system across one interval after another."""
+
+    def __init__(self, system: _System, settings: Settings, t: Tensor) -> None:
+        self.system, self._problem = system, None
+        self._settings = settings.rtol, settings.atol, settings.method, settings.options
+        if settings.method not in FOREIGN_METHODS:
+            self._problem = define(system, system.zeros, t, *self._settings, ())
+            self._problem.field = Field(system.flat, Layout(self._problem.y0))
+
+    def __call__(self, state: Tensor, t: Tensor) -> Tensor:
+        layout, problem = self.system.layout, self._problem
+        if problem is None:
+            series = solve(self.system, layout.split(state), t, *self._settings, None, ())
+            return layout.pack([part.select(0, 1) for part in series])
+        problem.y0, problem.t, problem.times = state, t, read_times(t, None)
         stepper = stepper_for(problem)
-        series = problem.layout.unpack_series(integrate(problem, stepper))
-        if isinstance(stepper, AdaptiveStepper):
-            settings = replace(settings, options={**options, "first_step": stepper.h})
-    return [part.select(0, 1) for part in series], settings
+        state = integrate(problem, stepper).select(0, 1).squeeze(0)
+        if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
+            problem.options.first_step = stepper.h
+        return state
 
 
 def _solve_backwards(
-    task: _Task, dynamics: _Dynamics, t: Tensor, ys: Sequence[Tensor], grads: Sequence[Tensor]
-) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+    task: _Task, system: _System, t: Tensor, ys: Sequence[Tensor], grads: Sequence[Tensor]
+) -> tuple[Tensor, list[Tensor], Sequence[Tensor]]:
     """The gradients of the initial state, of the times and of the parameters."""
-    layout = task.layout
-    settings = for_adjoint_system(layout, task.forward, task.backward, len(dynamics.sources))
-    zero = torch.zeros((), dtype=layout.real_dtype, device=layout.device)
-    state, in_times, times = [zero, ys[-1], grads[-1], *dynamics.zeros], [], t.tolist()
-    host_times = t.detach().cpu()
-    for i in range(len(times) - 1, 0, -1):
-        if dynamics.in_time:
-            now = t[i].detach().to(dynamics.time_dtype).to(layout.device)
-            in_times.append((dynamics.slope(now, ys[i]).conj() * grads[i]).real.sum())
-            state[0] = state[0] - in_times[-1]
-        if times[i] != times[i - 1]:
-            state, settings = _interval(dynamics, state, host_times[[i, i - 1]], settings)
-        state[1], state[2] = ys[i - 1], state[2] + grads[i - 1]
-    return state[2], [state[0], *reversed(in_times)], state[3:]
+    settings = for_adjoint_system(task.layout, task.forward, task.backward, len(system.sources))
+    backwards, size = t.detach().cpu().flip(0), task.layout.size
+    across, times = _Intervals(system, settings, backwards), backwards.tolist()
+    state, in_times = system.layout.pack(system.zeros), []
+    for i, (y, grad) in enumerate(zip(ys[::-1], grads[::-1], strict=True)):
+        if i and times[i] != times[i - 1]:
+            state = across(state, backwards[i - 1 : i + 1])
+        # The forward solution replaces the reconstructed one, which drifts.
+        state.narrow(0, 1, size).copy_(y.flatten())
+        state.narrow(0, 1 + size, size).add_(grad.flatten())
+        if system.in_time and i + 1 < len(times):
+            now = upload(backwards[i], y.device, system.time_dtype)
+            in_times.append((system.slope(now, y).conj() * grad).real.sum())
+            state.narrow(0, 0, 1).sub_(in_times[-1])
+    of_start, _, of_y0, *of_rest = system.layout.split(state)
+    return of_y0, [of_start, *reversed(in_times)], of_rest
 
 
 _NO_SECOND = (
@@ -162,12 +178,11 @@ class _Adjoint(torch.autograd.Function):
             return flat.to(layout.work_dtype).reshape(len(t), *layout.shape).unbind()
 
         with torch.no_grad():
-            dynamics = _Dynamics(task, t, ctx.autocast, ctx.needs_input_grad[1])
-            of_y0, of_times, of_rest = _solve_backwards(
-                task, dynamics, t, packed(outputs), packed(grad_outputs)
-            )
+            ys = packed(outputs)
+            system = _System(task, t, ys[0], ctx.autocast, ctx.needs_input_grad[1])
+            of_y0, of_times, of_rest = _solve_backwards(task, system, t, ys, packed(grad_outputs))
             of_t = None
-            if dynamics.in_time:
+            if system.in_time:
                 if task.event_fn is not None:  # t[1] only gave the direction
                     of_times[1] = torch.zeros_like(of_times[0])
                 of_t = torch.stack([_cast(x, layout.real_dtype) for x in of_times]).to(given)

@@ -35,13 +35,12 @@ class Autocast:
             for kind in kinds
         ]
 
-    @contextlib.contextmanager
-    def restored(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            for kind, dtype, enabled in self._settings:
-                if enabled or torch.is_autocast_enabled(kind):
-                    stack.enter_context(torch.autocast(kind, dtype, enabled))
-            yield
+    def restored(self) -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for kind, dtype, enabled in self._settings:
+            if enabled or torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, dtype, enabled))
+        return stack
 
 
 def _random_state(device: torch.device) -> list[tuple[Callable[..., None], tuple[Any, ...]]]:

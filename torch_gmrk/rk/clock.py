@@ -33,12 +33,13 @@ class Clock:
         self._kind: Any = np.float64 if self.dtype is torch.float64 else np.float32
         start, end = times.values[0], times.values[-1]
         low, high = start.astype(self._kind), end.astype(self._kind)
-        self.low = np.where(low < start, self._next(low, np.inf), low)
-        self.high = np.where(high > end, self._next(high, -np.inf), high)
+        self.low = np.where(low < start, self.beside(low, np.inf), low)
+        self.high = np.where(high > end, self.beside(high, -np.inf), high)
         self._column = np.array(self.nodes)[:, None]
 
-    def _next(self, values: Array, towards: float) -> Array:
-        return np.nextafter(values.astype(self._kind), self._kind(towards))
+    def beside(self, t: Any, towards: float) -> Any:
+        """The neighbour of `t` among the times that `func` can see."""
+        return np.nextafter(self._kind(t), self._kind(towards))
 
     def stage_times(
         self,
@@ -55,9 +56,9 @@ class Clock:
         """
         low, high = self.low, self.high
         if after is not None:
-            low = np.where(after, np.maximum(low, self._next(t0, np.inf)), low)
+            low = np.where(after, np.maximum(low, self.beside(t0, np.inf)), low)
         if before is not None:
-            high = np.where(before, np.minimum(high, self._next(t1, -np.inf)), high)
+            high = np.where(before, np.minimum(high, self.beside(t1, -np.inf)), high)
         c = self._column
         exact = np.where(c == 1, t1[..., None, :], t0[..., None, :] + c * (t1 - t0)[..., None, :])
         rounded = np.minimum(np.maximum(exact, low[..., None, :]), high[..., None, :]) * self.sign

@@ -117,6 +117,8 @@ class ControlledStepper:
 
     def _first_stage(self, t: Array) -> Tensor:
         shift = self._stops.shift_at(t)
+        if shift is None and self._stops.jumps is None:
+            return self.rule.field(self._clock.at(t), self._y)
         shifts = None if shift is None else (shift, shift)
         times = self._clock.stage_times(t, t, self._stops.jumps_at(t), None, shifts)
         return self.rule.field(times.select(0, 0), self._y)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, download, upload
+from ..tensors import Array, download, is_differentiated, upload
 from .adaptive import AdaptiveStepper
 from .clock import Clock
 from .control import Stops
@@ -23,7 +23,7 @@ from .problem import Problem
 from .readout import blank
 from .state import Layout, State, leaves, rebuild
 from .step import Step, dense_weights
-from .times import Times, as_time_tensor, is_differentiated
+from .times import Times, as_time_tensor
 
 
 class Event:

@@ -58,6 +58,12 @@ class Grid:
         shift = None if self.shift is None else take(self.shift, index)
         return Times(take(self.points, index), self.sign, shift)
 
+    def holds(self, times: Times) -> Array:
+        """Which output times some step holds: not the first, nor those past a failure."""
+        held = (times.values <= self.points[-1]) & (self.counts > 0)
+        held[0] = False
+        return held
+
     def locate(self, times: Times) -> Location:
         """Times outside the grid belong to its first or last step."""
         last = np.maximum(self.counts - 1, 0)

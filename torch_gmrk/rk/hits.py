@@ -36,9 +36,7 @@ class PlannedFinder:
     def __init__(self, grid: Grid, times: Times, tableau: Tableau | None, layout: Layout) -> None:
         self._hits: dict[int, Hits] = {}
         where = grid.locate(times)
-        wanted = (times.values <= grid.points[-1]) & (grid.counts > 0)
-        wanted[0] = False
-        slots = np.flatnonzero(wanted)
+        slots = np.flatnonzero(grid.holds(times))
         slots = slots[np.argsort(where.step.ravel()[slots], kind="stable")]
         if not len(slots):
             return
@@ -117,8 +115,15 @@ class SharedFinder(_RunningFinder):
         inside = bisect.bisect_left(values, t1, first, last) if self.times.shift is None else last
         if inside == first:
             return Hits(None, last - first)
-        rows = np.arange(first, inside)
-        weights = self._weights(rows, np.zeros_like(rows), np.array([t0]), np.array([t1]))
+        if self.tableau is None:
+            return Hits(None, last - inside)
+        if self.times.shift is not None:
+            rows = np.arange(first, inside)
+            weights = self._weights(rows, np.zeros_like(rows), np.array([t0]), np.array([t1]))
+        else:
+            theta = (self.times.values[first:inside, 0] - t0) / (t1 - t0)
+            host = dense_weights(self.tableau, theta, self.times.sign * (t1 - t0))
+            weights = upload(host, self.layout.device, self.layout.work_dtype)
         return Hits(weights, last - inside)
 
 

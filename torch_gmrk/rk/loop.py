@@ -17,7 +17,7 @@ from .fixed import FixedStepper
 from .grid import fixed_grid
 from .members import MemberStepper
 from .problem import Problem
-from .readout import Readout
+from .readout import MemberReadout, Readout
 from .rule import RungeKutta
 from .step import Step
 from .stepper import Listener, Stepper
@@ -62,7 +62,7 @@ def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> No
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
     """The solution at the output times, of shape (T, B, size)."""
-    readout = Readout(problem)
+    readout = MemberReadout(problem) if problem.layout.per_sample else Readout(problem)
     try:
         run(problem, stepper, [readout, *listeners])
     except SolverError as error:

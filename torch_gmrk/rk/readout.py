@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, full_precision, upload
+from ..tensors import Array, full_precision, is_differentiated, upload
 from .problem import Problem
 from .state import Layout
 from .step import Hits, Step
@@ -27,59 +27,99 @@ def _in_output_order(
 
 
 class Readout:
-    """The solution at the output times.
+    """The solution at the output times, when steps are shared.
 
-    Outputs are gathered by one `cat`: writing into a preallocated tensor would make the backward
-    pass quadratic in their number.
+    Outputs are gathered at the end, since under autograd writing them into a preallocated tensor
+    would make the backward pass quadratic in their number. Without autograd, interpolated outputs
+    are written in place, which saves a pass over the largest tensor of the solve.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.layout, self.times, self.y0 = problem.layout, problem.times, problem.y0
-        self._stages = problem.tableau.dense_stages
+        self.layout, self.times = problem.layout, problem.times
+        self._stages, self._precisely = (
+            problem.tableau.dense_stages,
+            full_precision(problem.y0.device),
+        )
+        self._blocks: list[Tensor] = []  # of shape (rows, size)
+        self._states = [problem.y0]  # the outputs on grid points since the last block
+        self._in_place = not torch.is_grad_enabled() and problem.times.shift is None
+        self._filled = 0
+        self._buffer: Tensor | None = None
+
+    def __call__(self, step: Step) -> None:
+        hits = step.hits
+        if hits is not None:
+            if hits.weights is not None:
+                self._interpolate(step, hits.weights)
+            self._states += [step.y1] * hits.at_end
+
+    def _interpolate(self, step: Step, weights: Tensor) -> None:
+        stages, size = torch.stack([step.stages[i] for i in self._stages]), self.layout.size
+        terms = step.y0.reshape(size), weights, stages.view(len(self._stages), size)
+        self._in_place = self._in_place and not is_differentiated(step.y1)
+        if self._in_place and self._buffer is None:
+            self._buffer = stages.new_empty(len(self.times.values), size)
+        self._close_states()
+        with self._precisely:
+            self._blocks.append(torch.addmm(*terms, out=self._room(weights.shape[0])))
+
+    def _room(self, rows: int) -> Tensor | None:
+        if self._buffer is None or not self._in_place:
+            return None
+        self._filled += rows
+        return self._buffer.narrow(0, self._filled - rows, rows)
+
+    def _close_states(self) -> None:
+        states, self._states = self._states, []
+        if states:
+            self._in_place = self._in_place and not is_differentiated(states[-1])
+            room = self._room(len(states))
+            room = None if room is None else room.view(len(states), *states[0].shape)
+            self._blocks.append(torch.stack(states, out=room).view(len(states), self.layout.size))
+
+    def result(self, reached: Array | float) -> Tensor:
+        """The outputs up to the forward time `reached`, of shape (T, 1, size). Call it once."""
+        if not self._blocks and len(self._states) == 1:  # no step was taken
+            self._states *= int((self.times.values <= reached).sum())
+        self._close_states()
+        blocks, self._blocks = self._blocks, []
+        if self._buffer is not None and self._in_place:
+            return self._buffer.narrow(0, 0, self._filled).unsqueeze(1)
+        return (torch.cat(blocks) if len(blocks) > 1 else blocks[0]).unsqueeze(1)
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)
+        twin._blocks, twin._states = [], []
+        return twin
+
+
+class MemberReadout:
+    """The solution at the output times, when each member has its own steps."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self._blocks: list[Tensor] = []
         self._slots: list[Array] = []
 
     def __call__(self, step: Step) -> None:
-        hits = step.hits
-        if hits is None:
+        if step.hits is None:
             return
-        weights, at_end, members, slots = hits
-        if weights is not None:
-            size = self.layout.size
-            stages = torch.stack([step.stages[i] for i in self._stages])
-            if members is None or slots is None:
-                with full_precision(stages.device):
-                    block = torch.addmm(
-                        step.y0.reshape(size), weights, stages.view(len(stages), size)
-                    )
-                self._blocks.append(block.view(len(block), *step.y0.shape))
-            else:
-                stages = stages.index_select(1, members)
-                weights = weights.t().view(*stages.shape[:2], *[1] * (stages.ndim - 2))
-                self._blocks.append(step.y0.index_select(0, members) + (weights * stages).sum(0))
-                self._slots.append(slots)
-        if at_end:
-            self._blocks += [step.y1.unsqueeze(0)] * at_end
+        weights, _, members, slots = step.hits
+        assert weights is not None and members is not None and slots is not None
+        stages = torch.stack([step.stages[i] for i in self.problem.tableau.dense_stages])
+        stages = stages.index_select(1, members)
+        weights = weights.t().view(*stages.shape[:2], *[1] * (stages.ndim - 2))
+        self._blocks.append(step.y0.index_select(0, members) + (weights * stages).sum(0))
+        self._slots.append(slots)
 
-    def result(self, reached: Array | float) -> Tensor:
-        """The outputs, of shape (T, B, size), given the forward time that each member reached.
+    def result(self, reached: Array) -> Tensor:
+        """The outputs, of shape (T, B, size); NaN past the time that a member `reached`."""
+        problem, missed = self.problem, self.problem.times.values > reached
+        series = _in_output_order(self._blocks, self._slots, problem.y0, len(missed))
+        return blank(series.view(*missed.shape, problem.layout.size), missed)
 
-        Later ones are left out with shared steps, and are NaN with per-sample steps.
-        """
-        layout, missed = self.layout, self.times.values > reached
-        if not layout.per_sample:
-            start = [self.y0.unsqueeze(0)] * (1 if self._blocks else int((~missed).sum()))
-            series = torch.cat(start + self._blocks)
-        else:
-            series = _in_output_order(self._blocks, self._slots, self.y0, len(missed))
-        self._blocks = []
-        series = series.view(len(series), layout.batch, layout.size)
-        return blank(series, missed) if layout.per_sample else series
-
-    def fork(self) -> Self:
-        twin = copy.copy(self)
-        twin._blocks, twin._slots = [], []
-        return twin
+    def fork(self) -> "MemberReadout":
+        return MemberReadout(self.problem)
 
 
 def blank(series: Tensor, missed: Array, value: float = float("nan")) -> Tensor:

@@ -67,6 +67,8 @@ class RungeKutta:
             return _attempt(field, tableau, self.tolerance, times, h, y, k0)
         field.calls += self._calls
         if not self.fused:
+            if self.tolerance is None:
+                return *rk_step(field.evaluate, tableau, times, h, y, k0), None
             return _attempt(field.evaluate, tableau, self.tolerance, times, h, y, k0)
         # A first state that needs no gradient, when all later ones do, would be a second graph.
         if k0 is not None and k0.requires_grad and not y.requires_grad:

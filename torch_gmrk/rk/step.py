@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..tensors import Array, Host, alike, powers
@@ -40,24 +39,22 @@ class Step(NamedTuple):
     moved: Tensor | None = None
 
 
-def gather(terms: Sum, stages: Sequence[Tensor]) -> Tensor:
-    """The sum of stages without its leading weight. It may be a stage itself: do not modify it."""
-    lead, _, rest = terms
+def combine(terms: Sum, stages: Sequence[Tensor], y: Tensor | None = None, h: Any = None) -> Tensor:
+    """y + h * sum_i w_i k_i, in as many operations as there are non-zero weights.
+
+    Without `y` it is the sum alone, short of its leading weight, and may be a stage itself.
+    """
+    lead, weight, rest = terms
     total = stages[lead]
-    fresh = False
-    for index, weight in rest:
-        if fresh:
-            total.add_(stages[index], alpha=weight)
-        else:
-            total, fresh = torch.add(total, stages[index], alpha=weight), True
-    return total
-
-
-def advance(y: Tensor, h: float | Tensor, terms: Sum, stages: Sequence[Tensor]) -> Tensor:
-    """y + h * sum_i w_i k_i, in as many operations as there are non-zero weights."""
+    add: Any = Tensor.add  # the first sum is a fresh tensor, which later ones may overwrite
+    for index, ratio in rest:
+        total = add(total, stages[index]) if ratio == 1 else add(total, stages[index], alpha=ratio)
+        add = Tensor.add_
+    if y is None:
+        return total
     if isinstance(h, float):
-        return torch.add(y, gather(terms, stages), alpha=h * terms.weight)
-    return torch.addcmul(y, gather(terms, stages), h, value=terms.weight)
+        return y.add(total, alpha=h * weight)
+    return y.addcmul(total, h, value=weight)
 
 
 def rk_step(
@@ -72,17 +69,17 @@ def rk_step(
     stages = [func(times[0], y0) if k0 is None else k0]
     y = y0
     for terms in tableau.stage_sums:
-        y = advance(y0, h, terms, stages)
+        y = combine(terms, stages, y0, h)
         stages.append(func(times[len(stages)], y))
-    return (y if tableau.fsal else advance(y0, h, tableau.step_sum, stages)), stages
+    return (y if tableau.fsal else combine(tableau.step_sum, stages, y0, h)), stages
 
 
-def polynomial_weights(coefficients: Sequence[Sequence[float]], theta: Host, h: Host) -> Host:
+def polynomial_weights(coefficients: Any, theta: Host, h: Host) -> Host:
     """h * b_i(theta), with a last axis over the rows of `coefficients`."""
-    matrix = np.array(coefficients, dtype=np.float64).T
+    matrix = np.asarray(coefficients).T
     return (powers(theta, len(matrix) - 1) * (theta * h)[..., None]) @ alike(matrix, theta)
 
 
 def dense_weights(tableau: Tableau, theta: Host, h: Host) -> Host:
     """The weights at `theta` of the stages in `tableau.dense_stages`."""
-    return polynomial_weights([tableau.dense[i] for i in tableau.dense_stages], theta, h)
+    return polynomial_weights(tableau.dense_matrix, theta, h)

@@ -1,8 +1,11 @@
 """Butcher tableaus with their continuous extensions, and the names that select them."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..errors import unknown
 from ..polynomials import lagrange_integrals
@@ -74,6 +77,11 @@ class Tableau:
         self.top_derivative = weighted(
             [math.factorial(self.order) * w[-1] for w in self.polynomial]
         )
+
+    @functools.cached_property
+    def dense_matrix(self) -> Any:
+        """The rows of `dense` that are not zero, as an array."""
+        return np.array([self.dense[i] for i in self.dense_stages], dtype=np.float64)
 
 
 def second_order(alpha: float) -> Tableau:

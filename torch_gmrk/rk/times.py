@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ..tensors import Array, host_tensor
+from ..tensors import Array, host_tensor, is_differentiated
 
 
 class UnreadableTimes(ValueError):
@@ -48,15 +47,6 @@ def as_time_tensor(t: Any, name: str = "t") -> Tensor:
     return t if t.is_floating_point() else t.cpu().double()
 
 
-def is_differentiated(value: Tensor) -> bool:
-    """Whether autograd, forward mode or a torch.func transform may be following `value`."""
-    return (
-        (value.requires_grad and torch.is_grad_enabled())
-        or torch.func.debug_unwrap(value, recurse=False) is not value
-        or forward_ad.unpack_dual(value).tangent is not None
-    )
-
-
 def shift_of(value: Any) -> Tensor | None:
     """Host zeros with the derivative of `value`, or None if nothing is differentiating it."""
     if not (isinstance(value, Tensor) and is_differentiated(value)):
@@ -69,7 +59,7 @@ def read_values(t: Any, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
     """The values of `t` in float64, their shift, and the precision in which they came."""
     tensor = as_time_tensor(t, name)
     try:
-        values = np.array(t if isinstance(t, np.ndarray) else _listed(t), dtype=np.float64)
+        values = np.array(_listed(t), dtype=np.float64)
     except RuntimeError as error:
         raise UnreadableTimes(
             f"The values of {name} are needed to place the steps, but cannot be read here (a meta, "
@@ -107,7 +97,7 @@ def read_times(t: Any, batch: int | None) -> Times:
     """The output times of a solve. `batch` is None for shared steps."""
     values, shift, dtype = read_values(t, "t")
     _check_shape(values.shape, batch)
-    sign = np.where(values[-1] < values[0], -1.0, 1.0) * np.ones(batch or 1)
+    sign = np.full(batch or 1, 1.0 - 2.0 * (values[-1] < values[0]))
     times = in_forward_time(values, shift, sign, dtype)
     backwards = times.values[1:] < times.values[:-1]
     if backwards.any():

@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from .state import Layout, leaves
-from .step import gather
+from .step import combine
 from .tableau import Sum
 
 
-def _checked(name: str, value: Any, layout: Layout) -> Tensor:
+def _checked(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
+    if isinstance(value, float | int) and value >= 0:
+        # An axis keeps Dynamo from taking it for a Python float.
+        shape = (1,) if layout.shape else ()
+        return torch.full(shape, max(value, floor), dtype=layout.real_dtype, device=layout.device)
     for part in leaves(value):
         if getattr(part, "requires_grad", False):
             raise ValueError(f"{name} cannot require a gradient; pass {name}.detach().")
@@ -22,12 +26,7 @@ def _checked(name: str, value: Any, layout: Layout) -> Tensor:
         valid = part >= 0 if on_host else True
         if not (valid if isinstance(valid, bool) else valid.all()):
             raise ValueError(f"{name} must not be negative or NaN, got {part!r}.")
-    if isinstance(value, float | int):
-        # An axis keeps Dynamo from taking it for a Python float.
-        return torch.full(
-            (1,) if layout.shape else (), value, dtype=layout.real_dtype, device=layout.device
-        )
-    return layout.spread(value, name)
+    return layout.spread(value, name).clamp_min(floor)
 
 
 def rms(part: Tensor, dim: int | None = None) -> Tensor:
@@ -45,11 +44,13 @@ class Tolerance:
         self, layout: Layout, rtol: Any, atol: Any, norm: Callable[..., Any] | None
     ) -> None:
         self.layout, self.custom = layout, norm
-        self.rtol, self.atol = _checked("rtol", rtol, layout), _checked("atol", atol, layout)
+        self.rtol = _checked("rtol", rtol, layout)
+        # An element that is zero and stays zero must not give 0 / 0 when atol is zero.
+        self.atol = _checked("atol", atol, layout, torch.finfo(layout.real_dtype).tiny)
         if all(isinstance(each, float | int) and each == 0 for each in (rtol, atol)):
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
-        # An element that is zero and stays zero must not give 0 / 0 when atol is zero.
-        self.atol = self.atol.clamp_min(torch.finfo(layout.real_dtype).tiny)
+        self._plain = norm is None and not (layout.structured or layout.per_sample)
+        self._per_element = 1 / math.sqrt(max(layout.size, 1))
 
     def allowance(self, magnitude: Tensor) -> Tensor:
         return torch.addcmul(self.atol, self.rtol, magnitude)
@@ -76,5 +77,7 @@ class Tolerance:
         self, terms: Sum, h: float | Tensor, y0: Tensor, y1: Tensor, stages: Sequence[Tensor]
     ) -> Tensor:
         """The norm of a step's error estimate; the step is good if it is at most 1."""
-        error = gather(terms, stages).mul_(h * terms.weight)
-        return self.norm(error.div_(self.allowance(torch.maximum(y0.abs(), y1.abs()))))
+        allowance = self.allowance(torch.maximum(y0.abs(), y1.abs()))
+        weight = terms.weight * self._per_element if self._plain else terms.weight
+        error = combine(terms, stages).mul_(h * weight).div_(allowance)
+        return torch.linalg.vector_norm(error) if self._plain else self.norm(error)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .field import Field, Func
 from .problem import CALLBACKS
 from .state import Layout, State
-from .step import advance, rk_step
+from .step import combine, rk_step
 from .tableau import PARAMETERS, TABLEAUS, Tableau, select, weighted
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
@@ -75,7 +75,7 @@ def solve_traced(
                 if theta > 1:
                     break
                 b = [sum([w * theta ** (p + 1) for p, w in enumerate(r)]) for r in tableau.dense]
-                outputs.append(y if theta == 1 else advance(start, h, weighted(b), stages))
+                outputs.append(y if theta == 1 else combine(weighted(b), stages, start, h))
     return layout.unpack_series(torch.stack(outputs).view(len(outputs), 1, layout.size))
 
 
