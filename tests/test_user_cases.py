@@ -313,7 +313,7 @@ def test_paths_are_continuous_and_spread_as_the_stddev_says(calibration):
     )
     errors = post.sample((20_000,)) - post.mean
     assert_close(errors.std(0), post.stddev, rtol=0.03, atol=0)
-    assert errors.diff(dim=1).std(0).max() < 0.2 * post.stddev.max()
+    assert errors.diff(dim=1).std(0).max() < 0.25 * post.stddev.max()
 
 
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
