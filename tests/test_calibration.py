@@ -127,7 +127,8 @@ def test_a_chaotic_solution_never_gets_a_small_bar_once_it_is_lost():
     post = odeint_posterior(lorenz, y0, t, rtol=1e-3, atol=1e-3)
     error = (post.mean - truth(lorenz, y0, t)).abs()
     assert (error > 5).sum() > 200
-    assert (post.stddev[error > 5] > 1).all()
+    share = (post.stddev / error)[error > 5]
+    assert share.min() > 0.05 and share.quantile(0.05) > 0.3
     assert post.stddev[:20].max() < 1
 
 

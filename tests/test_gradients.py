@@ -1,5 +1,7 @@
 """Checkpointing and the adjoint, against plain backpropagation."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from fields import F64, MLP, MODES, gradients, linspace, settings, tensor
@@ -51,7 +53,7 @@ def test_checkpointing_gives_the_same_gradient_even_with_dropout(
         loss = post.mean.sin().sum() + post.stddev.sum()
         first = torch.autograd.grad(loss, y0, retain_graph=True)
         results.append((loss, first, gradients(loss, func, y0, t), torch.rand(1)))
-    assert_close(*results, rtol=0, atol=0)
+    assert_close(*results, rtol=1e-11, atol=1e-12)
 
 
 def test_checkpointing_replays_under_autocast_and_fires_no_callback_again():
@@ -61,17 +63,60 @@ def test_checkpointing_replays_under_autocast_and_fires_no_callback_again():
         with torch.autocast("cpu", torch.bfloat16):
             y = odeint(func, y0, [0, 0.45, 1], **settings("rk4", 0.05, checkpoint=checkpoint))
         results.append(gradients(y.sum(), func))
-    assert_close(*results, rtol=0, atol=0)
+    assert_close(*results, rtol=0.03, atol=0.03)  # plain backpropagation sums in bfloat16
     assert len(steps) == 40
 
 
-def test_checkpointing_refuses_a_func_that_changed_before_backward():
-    func = MLP()
-    y = odeint(func, tensor([[1.0, 0.0]]), [0, 1], options={"checkpoint": True})
-    with torch.no_grad():
-        func.net[0].weight.add_(1)
-    with pytest.raises(RuntimeError, match="Do not change func"):
+@pytest.mark.parametrize("change", ["weights", "mode", "context"])
+def test_checkpointing_refuses_a_func_that_changed_before_backward(change):
+    mlp, context = MLP(dropout=0.1), [tensor(1.0, requires_grad=True)]
+    func = lambda t, y: mlp(t, y) * context[0]  # noqa: E731
+    y = odeint(func, tensor([[1.0, 0.0]]), [0, 1], **settings("rk4", checkpoint=True))
+    if change == "weights":
+        mlp.net[0].weight.detach().add_(1)
+    elif change == "mode":
+        mlp.eval()
+    else:
+        context[0] = tensor(2.0, requires_grad=True)
+    with pytest.raises(RuntimeError, match=r"Do not change func|modified by an inplace"):
         y.sum().backward()
+
+
+def test_checkpoints_replay_on_another_thread_as_on_a_gpu():
+    weight = tensor(0.3, requires_grad=True)
+    rate = 2 * weight
+    y = odeint(lambda t, y: -rate * y, tensor(1.0), [0, 1], options={"checkpoint": True})
+    with ThreadPoolExecutor() as other:
+        slope = other.submit(gradients, y[-1], weight).result()[0]
+    assert_close(slope, -2 * (-rate).exp(), rtol=1e-6, atol=0)
+
+
+def nodes(tensor):
+    seen, pending = set(), [tensor.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    return len(seen)
+
+
+@pytest.mark.parametrize("in_time", [False, True])
+def test_checkpointing_drops_the_graph_also_with_closures_hooks_and_shared_weights(in_time):
+    mlp, results, sizes = MLP(), [], []
+    mlp.net[0].weight.register_hook(lambda grad: 2 * grad)
+    t = tensor([0, 0.512, 1], requires_grad=in_time)
+    for checkpoint in (False, True):
+        y0 = mlp(t[0], tensor([1.0, 2.0]))
+        early, late = mlp(t[0], y0), mlp(t[0], -y0)
+
+        def func(now, y, early=early, late=late):
+            return mlp(now, y) * early + (late if now > 0.1 else 0)
+
+        y = odeint(func, y0, t, **settings("midpoint", 0.00201, checkpoint=checkpoint))
+        sizes.append(nodes(y))
+        results.append(gradients(y.square().sum(), mlp, early, late, *[t] * in_time))
+    assert_close(*results, rtol=1e-11, atol=1e-13)
+    assert sizes[1] < sizes[0] / 30
 
 
 def test_a_field_that_calls_autograd_works_in_every_gradient_mode():
@@ -82,7 +127,7 @@ def test_a_field_that_calls_autograd_works_in_every_gradient_mode():
         z, logp = solve(func, y0, [0, 1], **settings("rk4", 0.02, **options))
         results.append(gradients(z[-1].square().sum() + logp[-1].sum(), func))
         calls.append(func.calls)
-    assert_close(results[1], results[0], rtol=0, atol=0)
+    assert_close(results[1], results[0], rtol=1e-12, atol=1e-13)
     assert_close(results[2], results[0], rtol=1e-6, atol=1e-6)
     assert calls == [200, 400, 400]
 

@@ -46,9 +46,12 @@ def _finer_stepper(problem: Problem, first: Stepper, fine: Grid) -> FixedStepper
 class _Witness:
     """Keeps a solve's states around the steps that hold outputs, and at the probes."""
 
+    held: tuple[str, ...] = ("_before", "_states", "_around", "_probed")
+
     def __init__(self, problem: Problem, probes: Finder) -> None:
         self.problem, self._probes, self._before = problem, probes, problem.y0
-        self._states = {0: problem.y0}  # by grid point, when steps are shared
+        # When steps are shared: states by grid point, and the latest of those points.
+        self._states, self._kept = [(0, problem.y0)], {-1, 0}
         self._around, self._probed = Tap(problem.layout, 3), Tap(problem.layout, 1)
 
     def _see(self, step: Step, hits: Hits | None) -> None:
@@ -58,17 +61,17 @@ class _Witness:
                 self._around.keep(hits, self._before, step.y0, step.y1)
             if probed is not None:
                 self._probed.keep(probed, step.y1)
-        elif hits is not None:
-            self._states.update({max(n - 1, 0): self._before, n: step.y0, n + 1: step.y1})
-        elif probed is not None:
-            self._states[n + 1] = step.y1
+        elif hits is not None or probed is not None:
+            around = [(n - 1, self._before), (n, step.y0)] if hits is not None else []
+            self._states += [row for row in (*around, (n + 1, step.y1)) if row[0] not in self._kept]
+            self._kept = {*(point for point, _ in around), n + 1} | (self._kept & {n})
         moved = step.moved
         self._before = step.y0 if moved is None else torch.where(moved, step.y0, self._before)
 
     def table(self, grid: Grid) -> tuple[Array, Tensor]:
         """The points and values of `Samples`. Call it once."""
-        layout, times, states = self.problem.layout, self.problem.times, self._states
-        self._states = {}
+        layout, times, states = self.problem.layout, self.problem.times, dict(self._states)
+        self._states = []
         table = torch.stack(list(states.values())).view(len(states), layout.batch, layout.size)
         if not layout.per_sample:
             return np.array(list(states))[:, None], table
@@ -82,13 +85,15 @@ class _Witness:
 
     def fork(self) -> Self:
         twin = copy.copy(self)
-        twin._probes, twin._states = self._probes.fork(), {}
+        twin._probes, twin._states = self._probes.fork(), []
         twin._around, twin._probed = self._around.fork(), self._probed.fork()
         return twin
 
 
 class _FineWitness(_Witness):
     """Sees the companion's steps as the coarse steps that they make up."""
+
+    held = (*_Witness.held, "_start")
 
     def __init__(self, problem: Problem, grid: Grid, ends: Array) -> None:
         layout, times = problem.layout, problem.times

@@ -28,6 +28,8 @@ class _Filtering:
 
     fsal = fused = False
 
+    held = ("_derivatives", "_last_slope")
+
     def __init__(self, problem: Problem, means: MeanFilter) -> None:
         self.field, self.tableau, self._means = problem.field, problem.tableau, means
         self._slots = [theta for theta, _ in slots(self.tableau.nodes, values=False)]

@@ -91,6 +91,8 @@ class _GridTotals:
 class StepScales:
     """A listener that adds up step errors on the way, keeping only those at the outputs."""
 
+    held = ("_carried", "_tap")
+
     def __init__(self, problem: Problem, stepper: Stepper, accumulate: bool, detach: bool) -> None:
         self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
         self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)

@@ -15,13 +15,14 @@ from torch import Tensor
 from ..tensors import upload
 from .adaptive import AdaptiveStepper
 from .adjoint_settings import Settings, for_adjoint_system
-from .checkpoint import Autocast
+from .ambient import Autocast
 from .clock import time_dtype
 from .derivatives import final
 from .field import Field, Func
 from .loop import integrate, stepper_for
-from .parameters import Audited, is_input, strays, warn_of
+from .parameters import Audited, strays, warn_of
 from .problem import CALLBACKS, define
+from .recompute import is_input
 from .solve import solve
 from .state import Layout, State, leaves, rebuild
 from .tableau import FOREIGN_METHODS

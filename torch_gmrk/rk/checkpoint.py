@@ -1,150 +1,149 @@
-"""Backpropagation in square-root memory: forget what a run of steps saved, and replay it later.
+"""Backpropagation in square-root memory: each run of steps drops its graph, and is replayed later.
 
-`torch.utils.checkpoint` forgets a tensor at once, so a `func` that calls autograd itself (a
-normalising flow) would replay its segment at every call. Here tensors are forgotten only when the
-segment ends.
+`torch.utils.checkpoint` does not serve here. Its reentrant form gives no gradient to the tensors
+that `func` closes over. Its other form keeps every node of the graph, which is linear in the steps
+and fragments the heap so badly that little resident memory is saved.
+
+A segment runs under autograd like any other code, so its graph shows exactly what it depends on.
+If a dependency cannot be named as a tensor, the segment simply keeps its graph.
 """
 
 import contextlib
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
+from torch.autograd import forward_ad
 
-from ..tensors import autocasting
+from ..tensors import is_transformed
+from .ambient import Autocast, RandomState
+from .recompute import Ancestry, Spy, age, ancestry, edge, is_input, now, recomputed
+from .state import leaves, rebuild
+
+March = Callable[[Sequence[Any], int], None]  # takes this many steps with a stepper and listeners
+
+_CHANGED = (
+    "With checkpoint=True, func runs again during backward, and it did something else than in the "
+    "forward pass. Do not change func, what it closes over or its train/eval mode between the two "
+    "(pass per-call tensors in args), or turn checkpoint off."
+)
 
 
-def segment_length(number: int) -> int:
-    """Lengths grow, so N steps make about 4 sqrt(N) segments of at most sqrt(N) / 2 steps.
+class _Holdings:
+    """The tensors that `actors` hold in the attributes that they name in `held`.
 
-    Short segments suit a step that saves many times the one state that a segment starts from.
+    A list is a log that only grows, so only its entries from now on count.
     """
-    return 1 + number // 8
+
+    def __init__(self, actors: Sequence[Any]) -> None:
+        self._places: list[tuple[Any, str, int | None]] = []
+        pending = list(actors)
+        while pending:
+            actor = pending.pop()
+            for name in getattr(actor, "held", ()):
+                value = getattr(actor, name)
+                if hasattr(value, "held"):
+                    pending.append(value)
+                else:
+                    self._places.append((actor, name, len(value) if type(value) is list else None))
+
+    def _values(self) -> Iterator[Any]:
+        for actor, name, start in self._places:
+            yield getattr(actor, name) if start is None else getattr(actor, name)[start:]
+
+    def tensors(self) -> list[Tensor]:
+        """Those that need a gradient."""
+        return list({id(x): x for x in leaves(list(self._values())) if is_input(x)}.values())
+
+    def made_since(self, start: int) -> list[Tensor]:
+        """Those computed since `start`, in an order that a replay repeats."""
+        made = [x for x in self.tensors() if x.grad_fn is not None and age(x.grad_fn) > start]
+        return sorted(made, key=lambda x: (age(x.grad_fn), x.output_nr))
+
+    def swap(self, old: Sequence[Tensor], new: Sequence[Tensor]) -> None:
+        table = dict(zip(map(id, old), new, strict=True))
+        for (actor, name, start), value in zip(self._places, self._values(), strict=True):
+            value = rebuild(value, (table.get(id(x), x) for x in leaves(value)))
+            if start is None:
+                setattr(actor, name, value)
+            else:
+                getattr(actor, name)[start:] = value
 
 
-class Autocast:
-    """The autocast settings of the moment, to be entered again in the backward pass."""
-
-    def __init__(self, device: torch.device) -> None:
-        kinds = [kind for kind in {"cpu", device.type} if torch.amp.is_autocast_available(kind)]
-        self._settings = [
-            (kind, torch.get_autocast_dtype(kind), autocasting(torch.device(kind)))
-            for kind in kinds
-        ]
-
-    def restored(self) -> contextlib.ExitStack:
-        stack = contextlib.ExitStack()
-        for kind, dtype, enabled in self._settings:
-            if enabled or torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, dtype, enabled))
-        return stack
+def _graph_since(start: int, outputs: Sequence[Tensor]) -> Ancestry:
+    ages = range(start, now())  # each thread counts for itself, so other nodes may be any age
+    return ancestry(outputs, lambda e: age(e[0]) not in ages and not hasattr(e[0], "variable"))
 
 
-def _random_state(device: torch.device) -> list[tuple[Callable[..., None], tuple[Any, ...]]]:
-    """The calls that put the default generators back as they are now."""
-    calls: list[Any] = [(torch.set_rng_state, (torch.get_rng_state(),))]
-    if device.type not in ("cpu", "meta"):
-        module = torch.get_device_module(device)
-        if module.is_available():
-            calls.append((module.set_rng_state, (module.get_rng_state(device), device)))
-    return calls
-
-
-class _Saved:
-    """One tensor that the graph needs, present or forgotten."""
-
-    __slots__ = ("__weakref__", "segment", "signature", "tensor")
-
-    def __init__(self, tensor: Tensor, segment: "Segment") -> None:
-        self.tensor: Tensor | None = tensor.detach()
-        self.signature, self.segment = _signature(tensor), segment
-
-    def unpack(self) -> Tensor:
-        if self.tensor is None:
-            self.segment.restore()
-        assert self.tensor is not None
-        return self.tensor
-
-
-def _signature(tensor: Tensor) -> int:
-    """Enough to notice that a replay went another way, or that a parameter has been changed."""
-    version = tensor._version if isinstance(tensor, torch.nn.Parameter) else 0
-    base = tensor._base
-    if isinstance(base, torch.nn.Parameter):
-        version = base._version
-    return hash((tensor.shape, tensor.dtype, version))
-
-
-class Segment:
-    """A run of steps whose saved tensors `replay` can make again, in the same order.
-
-    Args:
-        present: Shared by a solve's segments: the one whose tensors are in memory, if any.
-    """
+class _Segment:
+    """A run of steps, with what it takes to repeat it."""
 
     def __init__(
-        self,
-        replay: Callable[[], None],
-        device: torch.device,
-        present: list[weakref.ref["Segment"]],
+        self, march: March, actors: Sequence[Any], length: int, device: torch.device, spying: bool
     ) -> None:
-        self._replay, self._device, self._present = replay, device, present
-        self._autocast, self._random = Autocast(device), _random_state(device)
-        self._saved: list[weakref.ref[_Saved]] = []
+        self._march, self._length, self._spying = march, length, spying
+        self._forks = [actor.fork() for actor in actors]
+        self._autocast, self._random = Autocast(device), RandomState(device)
+        self._state = _Holdings(self._forks).tensors()
 
-    @contextlib.contextmanager
-    def recording(self) -> Iterator[None]:
-        def pack(tensor: Tensor) -> _Saved:
-            saved = _Saved(tensor, self)
-            self._saved.append(weakref.ref(saved))
-            return saved
+    def _conditions(self) -> contextlib.ExitStack:
+        stack = self._autocast.restored()
+        if self._spying and self._forks[0].rule.fused:  # the spy cannot see into compiled code
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        return stack
 
-        with saved_tensors_hooks(pack, _Saved.unpack):
-            yield
-        self._forget()
-
-    def _forget(self) -> None:
-        for reference in self._saved:
-            if (saved := reference()) is not None:
-                saved.tensor = None
-
-    def restore(self) -> None:
-        if self._present and (other := self._present.pop()()) is not None:
-            other._forget()
-        tensors: list[tuple[Tensor, int]] = []
-
-        def pack(tensor: Tensor) -> Tensor:
-            tensors.append((tensor.detach(), _signature(tensor)))
-            return tensors[-1][0]
-
-        now = _random_state(self._device)
-        try:
-            for setter, state in self._random:
-                setter(*state)
-            with torch.enable_grad(), self._autocast.restored(), saved_tensors_hooks(pack, _same):
-                self._replay()
-        finally:
-            for setter, state in now:
-                setter(*state)
-
-        pairs = [(ref(), *made) for ref, made in zip(self._saved, tensors, strict=False)]
-        if len(tensors) != len(self._saved) or any(
-            saved is not None and saved.signature != signature for saved, _, signature in pairs
+    def run(self, actors: Sequence[Any], given: Sequence[Tensor]) -> bool:
+        """Take the steps and drop their graph. Returns False if it had to be kept."""
+        holdings, start = _Holdings(actors), now()
+        spy = Spy(start)
+        with self._conditions(), spy if self._spying else contextlib.nullcontext():
+            self._march(actors, self._length)
+        made = holdings.made_since(start)
+        if not made or any(
+            is_transformed(x) or forward_ad.unpack_dual(x).tangent is not None for x in made
         ):
-            raise RuntimeError(
-                "With checkpoint=True, func runs again during backward, and it did something else "
-                "than in the forward pass. Do not change func, its parameters or its train/eval "
-                "mode between the two, or turn checkpoint off."
-            )
-        for saved, tensor, _ in pairs:
-            if saved is not None:
-                saved.tensor = tensor
-        tensors.clear()
-        self._present.append(weakref.ref(self))
+            return True
+        graph, known = _graph_since(start, made), {edge(x): x for x in given} | spy.found
+        free = set(map(edge, self._state))
+        ends = [link for link in graph.ends if link not in free]
+        if not all(link in known for link in ends):
+            return False
+
+        values, self._size = [x.detach() for x in made], (len(made), graph.size)
+        candidates = [weakref.ref(leaf) for leaf in graph.leaves if edge(leaf) not in free]
+        holdings.swap(made, values)
+        del made, graph  # the leaves that func made for itself go with them
+        survivors = [leaf for reference in candidates if (leaf := reference()) is not None]
+        self._fixed = [known[link] for link in ends] + survivors
+        holdings.swap(values, recomputed(self._replay, values, self._state, self._fixed))
+        return True
+
+    def _replay(self, state: Sequence[Tensor]) -> list[Tensor]:
+        actors = [actor.fork() for actor in self._forks]
+        holdings, start = _Holdings(actors), now()
+        holdings.swap(self._state, state)
+        with self._conditions(), self._random.restored():
+            self._march(actors, self._length)
+        made = holdings.made_since(start)
+        graph = ancestry(made, set(map(edge, self._fixed)).__contains__)
+        # A view may be a time on which func set requires_grad; the replay has made its own.
+        used = set(graph.ends)
+        missing = any(edge(x) not in used for x in self._fixed if x._base is None)
+        if missing or (len(made), graph.size) != self._size:
+            raise RuntimeError(_CHANGED)
+        return made
 
 
-def _same(tensor: Tensor) -> Tensor:
-    return tensor
+def march_in_segments(march: March, actors: Sequence[Any], args: Any, device: torch.device) -> None:
+    """Run a stepper, `actors[0]`, and its listeners to the end.
+
+    Segments lengthen as they go, so that N steps make about 4 sqrt(N) of them, of at most
+    sqrt(N) / 2 steps: a step's graph holds many times the one state that a segment keeps.
+    """
+    given, count, spying = list(filter(is_input, leaves(args))), 0, False
+    while not actors[0].done:
+        segment = _Segment(march, actors, 1 + count // 8, device, spying)
+        spying |= not segment.run(actors, given)
+        count += 1

@@ -90,6 +90,8 @@ class ControlledStepper:
     That is so for adaptive methods, and for any method that looks for an event.
     """
 
+    held = ("_y", "_k")
+
     def __init__(self, problem: Problem, watch: Watch | None) -> None:
         self.problem, self.watch = problem, watch
         options, tableau = problem.options, problem.tableau

@@ -51,6 +51,8 @@ class Curve:
 class Recorder:
     """A listener that keeps every step."""
 
+    held = ("_steps",)
+
     def __init__(self, layout: Layout, y0: Tensor) -> None:
         self.layout, self.y0 = layout, y0
         self._steps: list[Step] = []

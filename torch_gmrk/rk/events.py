@@ -55,10 +55,12 @@ class Event:
 class _LastStep:
     """A listener that keeps each member's latest step: in the end, the one with its event."""
 
+    held = ("rows",)
+
     def __init__(self, problem: Problem) -> None:
         self._stages = problem.tableau.dense_stages
         self.t0 = self.t1 = problem.times.values[0]
-        self.rows = [problem.y0] + [torch.zeros_like(problem.y0)] * len(self._stages)
+        self.rows = (problem.y0, *[torch.zeros_like(problem.y0)] * len(self._stages))
 
     def __call__(self, step: Step) -> None:
         rows = [step.y0, *(step.stages[i] for i in self._stages)]
@@ -66,7 +68,7 @@ class _LastStep:
             rows = [torch.where(step.moved, *pair) for pair in zip(rows, self.rows, strict=True)]
         moved = step.t1 > step.t0
         self.t0, self.t1 = np.where(moved, step.t0, self.t0), np.where(moved, step.t1, self.t1)
-        self.rows = rows
+        self.rows = tuple(rows)
 
     def fork(self) -> Self:
         return copy.copy(self)

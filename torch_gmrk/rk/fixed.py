@@ -28,6 +28,8 @@ class FixedStepper:
     been evaluated already, so that it cannot bring a NaN into the batch's gradient.
     """
 
+    held = ("_y", "_k", "rule")
+
     def __init__(self, problem: Problem, grid: Grid, rule: Rule) -> None:
         self.problem, self.rule, self._grid = problem, rule, grid
         layout, points = problem.layout, grid.points

@@ -1,25 +1,23 @@
 """The one loop that every solve runs."""
 
 import contextlib
-import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError, missing_extra
+from ..errors import SolverError
 from .adaptive import AdaptiveStepper
-from .checkpoint import Segment, segment_length
+from .checkpoint import march_in_segments
 from .fixed import FixedStepper
 from .grid import fixed_grid
 from .members import MemberStepper
 from .problem import Problem
+from .progress import Progress
 from .readout import MemberReadout, Readout
 from .rule import RungeKutta
-from .step import Step
 from .stepper import Listener, Stepper
 
 
@@ -30,8 +28,9 @@ def stepper_for(problem: Problem) -> Stepper:
     return FixedStepper(problem, fixed_grid(problem), rule)
 
 
-def _march(stepper: Stepper, listeners: Sequence[Listener], turns: Iterable[Any]) -> None:
-    for _ in turns:
+def _march(actors: Sequence[Any], steps: int | None) -> None:
+    stepper, *listeners = actors
+    for _ in itertools.repeat(None) if steps is None else range(steps):
         step = None if stepper.done else stepper.advance()
         if step is None:
             return
@@ -40,24 +39,16 @@ def _march(stepper: Stepper, listeners: Sequence[Listener], turns: Iterable[Any]
         del step  # or its stages would live through the next step
 
 
-def _replay(stepper: Stepper, listeners: Sequence[Listener], length: int) -> None:
-    _march(stepper.fork(), [listener.fork() for listener in listeners], range(length))
-
-
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
-    with _progress(problem, stepper) as bar:
-        if not (problem.options.checkpoint and torch.is_grad_enabled()):
-            _march(stepper, [*listeners, *bar], itertools.repeat(None))
-            return
-        present: list[Any] = []
-        for length in map(segment_length, itertools.count()):
-            if stepper.done:
-                return
-            forks = [listener.fork() for listener in listeners]
-            replay = functools.partial(_replay, stepper.fork(), forks, length)
-            with Segment(replay, problem.layout.device, present).recording():
-                _march(stepper, [*listeners, *bar], range(length))
+    with contextlib.ExitStack() as stack:
+        actors: list[Any] = [stepper, *listeners]
+        if problem.options.progress:
+            actors.append(stack.enter_context(contextlib.closing(Progress(problem.times, stepper))))
+        if problem.options.checkpoint and torch.is_grad_enabled():
+            march_in_segments(_march, actors, problem.field.args, problem.layout.device)
+        else:
+            _march(actors, None)
 
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
@@ -70,27 +61,3 @@ def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] 
             error.outputs = problem.layout.unpack_series(readout.result(stepper.t).detach())
         raise
     return readout.result(stepper.t)
-
-
-@contextlib.contextmanager
-def _progress(problem: Problem, stepper: Stepper) -> Iterator[list[Any]]:
-    """No listener, or one that shows the time covered by the slowest member."""
-    if not problem.options.progress:
-        yield []
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise missing_extra("options['progress']", "tqdm", "progress") from error
-    start, end = problem.times.values[0], problem.times.values[-1]
-    span = float((end - start).max())
-    total, layout = None, "t - t0 = {n:.4g} [{elapsed}]"
-    if 0 < span < np.inf:
-        total, layout = span, "{l_bar}{bar}| t - t0 = {n:.4g}/{total:.4g} [{elapsed}<{remaining}]"
-    with tqdm(total=total, bar_format=layout) as bar:
-
-        def show(step: Step) -> None:
-            covered = span - np.max(end - stepper.t) if total else np.max(stepper.t - start)
-            bar.update(min(max(float(covered), 0.0), span) - bar.n)
-
-        yield [show]

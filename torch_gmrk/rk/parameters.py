@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import get_gradient_edge
 
 from .field import Func
 from .problem import CALLBACKS
+from .recompute import ancestry, edge, is_input
 from .state import leaves, rebuild
 
 
@@ -37,26 +37,11 @@ def adjoint_parameters(
     return list({id(each): each for each in listed if each.requires_grad}.values())
 
 
-def is_input(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.requires_grad
-
-
 def strays(outputs: Sequence[Any], known: Sequence[Tensor]) -> list[weakref.ref[Tensor]]:
     """The leaves that `outputs` depend on other than through `known`."""
-    ends = {(edge.node, edge.output_nr) for edge in map(get_gradient_edge, filter(is_input, known))}
-    edges = map(get_gradient_edge, filter(is_input, outputs))
-    pending: list[Any] = [(edge.node, edge.output_nr) for edge in edges]
-    seen, found = set(), []
-    while pending:
-        edge = pending.pop()
-        node = edge[0]
-        if node is None or edge in ends or node in seen:
-            continue
-        seen.add(node)
-        if hasattr(node, "variable"):
-            found.append(weakref.ref(node.variable))
-        pending += node.next_functions
-    return found
+    ends = set(map(edge, filter(is_input, known)))
+    graph = ancestry(list(filter(is_input, outputs)), ends.__contains__)
+    return list(map(weakref.ref, graph.leaves))
 
 
 def warn_of(found: list[weakref.ref[Tensor]]) -> None:

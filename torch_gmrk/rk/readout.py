@@ -1,8 +1,9 @@
 """Listeners that keep only what the output times need, so memory does not grow with the steps."""
 
 import copy
+import itertools
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..tensors import Array, full_precision, is_differentiated, upload
 from .problem import Problem
-from .state import Layout
+from .state import Layout, leaves
 from .step import Hits, Step
 
 
@@ -34,16 +35,18 @@ class Readout:
     are written in place, which saves a pass over the largest tensor of the solve.
     """
 
+    held = ("_parts",)
+
     def __init__(self, problem: Problem) -> None:
         self.layout, self.times = problem.layout, problem.times
         self._stages, self._precisely = (
             problem.tableau.dense_stages,
             full_precision(problem.y0.device),
         )
-        self._blocks: list[Tensor] = []  # of shape (rows, size)
-        self._states = [problem.y0]  # the outputs on grid points since the last block
+        # States on grid points, and 1-tuples of the blocks (rows, size) that lie between them.
+        self._parts: list[Any] = [problem.y0]
         self._in_place = not torch.is_grad_enabled() and problem.times.shift is None
-        self._filled = 0
+        self._count = 1
         self._buffer: Tensor | None = None
 
     def __call__(self, step: Step) -> None:
@@ -51,50 +54,55 @@ class Readout:
         if hits is not None:
             if hits.weights is not None:
                 self._interpolate(step, hits.weights)
-            self._states += [step.y1] * hits.at_end
+            self._parts += [step.y1] * hits.at_end
+            self._count += hits.at_end
 
     def _interpolate(self, step: Step, weights: Tensor) -> None:
         stages, size = torch.stack([step.stages[i] for i in self._stages]), self.layout.size
-        terms = step.y0.reshape(size), weights, stages.view(len(self._stages), size)
-        self._in_place = self._in_place and not is_differentiated(step.y1)
-        if self._in_place and self._buffer is None:
-            self._buffer = stages.new_empty(len(self.times.values), size)
-        self._close_states()
+        self._in_place, room = self._in_place and not is_differentiated(step.y1), None
+        if self._in_place:
+            if self._buffer is None:
+                self._buffer = stages.new_empty(len(self.times.values), size)
+            room = self._buffer.narrow(0, self._count, weights.shape[0])
         with self._precisely:
-            self._blocks.append(torch.addmm(*terms, out=self._room(weights.shape[0])))
-
-    def _room(self, rows: int) -> Tensor | None:
-        if self._buffer is None or not self._in_place:
-            return None
-        self._filled += rows
-        return self._buffer.narrow(0, self._filled - rows, rows)
-
-    def _close_states(self) -> None:
-        states, self._states = self._states, []
-        if states:
-            self._in_place = self._in_place and not is_differentiated(states[-1])
-            room = self._room(len(states))
-            room = None if room is None else room.view(len(states), *states[0].shape)
-            self._blocks.append(torch.stack(states, out=room).view(len(states), self.layout.size))
+            stages = stages.view(len(self._stages), size)
+            self._parts.append((torch.addmm(step.y0.reshape(size), weights, stages, out=room),))
+        self._count += weights.shape[0]
 
     def result(self, reached: Array | float) -> Tensor:
         """The outputs up to the forward time `reached`, of shape (T, 1, size). Call it once."""
-        if not self._blocks and len(self._states) == 1:  # no step was taken
-            self._states *= int((self.times.values <= reached).sum())
-        self._close_states()
-        blocks, self._blocks = self._blocks, []
-        if self._buffer is not None and self._in_place:
-            return self._buffer.narrow(0, 0, self._filled).unsqueeze(1)
+        parts, self._parts, layout = self._parts, [], self.layout
+        if len(parts) == 1:  # no step was taken
+            parts *= int((self.times.values <= reached).sum())
+        buffer = (
+            self._buffer if self._in_place and not is_differentiated(leaves(parts[-1])[0]) else None
+        )
+        blocks, count = [], 0
+        for interpolated, group in itertools.groupby(parts, lambda part: type(part) is tuple):
+            run = [part[0] if interpolated else part for part in group]
+            if not interpolated:
+                room = (
+                    None
+                    if buffer is None
+                    else buffer.narrow(0, count, len(run)).view(len(run), *layout.shape)
+                )
+                run = [torch.stack(run, out=room).view(len(run), layout.size)]
+            blocks += run
+            count += sum(block.shape[0] for block in run)
+        if buffer is not None:
+            return buffer.narrow(0, 0, count).unsqueeze(1)
         return (torch.cat(blocks) if len(blocks) > 1 else blocks[0]).unsqueeze(1)
 
     def fork(self) -> Self:
         twin = copy.copy(self)
-        twin._blocks, twin._states = [], []
+        twin._parts = []
         return twin
 
 
 class MemberReadout:
     """The solution at the output times, when each member has its own steps."""
+
+    held = ("_blocks",)
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -137,14 +145,17 @@ class Tap:
     step holds it.
     """
 
+    held = ("_rows",)
+
     def __init__(self, layout: Layout, width: int) -> None:
-        self.layout = layout
-        self._columns: list[list[Tensor]] = [[] for _ in range(width)]
+        self.layout, self._width = layout, width
+        self._rows: list[tuple[Tensor, ...]] = []
         self._slots: list[Array] = []
 
     def keep(self, hits: Hits, *tensors: Tensor) -> None:
-        for column, tensor in zip(self._columns, tensors, strict=True):
-            column.append(tensor if hits.members is None else tensor.index_select(0, hits.members))
+        if hits.members is not None:
+            tensors = tuple(tensor.index_select(0, hits.members) for tensor in tensors)
+        self._rows.append(tensors)
         if hits.slots is not None:
             self._slots.append(hits.slots)
 
@@ -152,9 +163,10 @@ class Tap:
         """One table for each kept tensor, given the number of output times. Call it once."""
         layout = self.layout
         zeros = torch.zeros(layout.shape, dtype=dtype, device=layout.device)
-        tables = []
-        while self._columns:
-            column = self._columns.pop(0)
+        columns, tables = [[row[i] for row in self._rows] for i in range(self._width)], []
+        self._rows = []
+        while columns:
+            column = columns.pop(0)
             if layout.per_sample:
                 table = _in_output_order(column, self._slots, zeros, length)
             else:
@@ -163,7 +175,7 @@ class Tap:
         return tables
 
     def fork(self) -> "Tap":
-        return Tap(self.layout, len(self._columns))
+        return Tap(self.layout, self._width)
 
 
 def table_rows(per_sample: bool, step: Array) -> tuple[Array, Array | None]:

@@ -1,7 +1,6 @@
 """What a stepper does with a step once it has chosen it: eagerly, or fused by torch.compile."""
 
 import copy
-import functools
 import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, Self
@@ -46,6 +45,8 @@ def _attempt(
 
 class RungeKutta:
     """A tableau's step, with its error norm if there is a tolerance to meet."""
+
+    held = ()
 
     def __init__(
         self,
@@ -100,6 +101,9 @@ def _fused_attempt(
     return y1, (stages if k0 is None else stages[1:]), error
 
 
+_COMPILED: dict[tuple[Any, ...], Callable[..., Attempt]] = {}
+
+
 def _compiled(rule: RungeKutta, settings: Any) -> Callable[..., Attempt]:
     """The compiled step for this kind of `func` and method."""
     func, layout = rule.field.func, rule.field.layout
@@ -108,12 +112,22 @@ def _compiled(rule: RungeKutta, settings: Any) -> Callable[..., Attempt]:
         settings["options"] = {"cpp_wrapper": True}  # Python between kernels costs more than they
     kind: Any = getattr(func, "__code__", type(func))
     shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
-    key = (kind, shapes, rule.nodes, rule.tolerance is None, layout.per_sample, layout.dtype)
-    return torch.compile(_private_copy(key), **settings)
-
-
-@functools.lru_cache(maxsize=256)
-def _private_copy(key: Any) -> Callable[..., Attempt]:
-    """torch.compile keeps its few graphs per code object, so each `key` gets code of its own."""
-    name = f"fused_step_{hash(key) % 2**32:08x}"
-    return types.FunctionType(_fused_attempt.__code__.replace(co_name=name), globals(), name)
+    key: tuple[Any, ...] = (
+        kind,
+        shapes,
+        rule.nodes,
+        rule.tolerance is None,
+        layout.per_sample,
+        layout.dtype,
+    )
+    key = (*key, repr(settings))
+    if key not in _COMPILED:
+        if len(_COMPILED) >= 256:
+            del _COMPILED[next(iter(_COMPILED))]
+        # torch.compile keeps only a few graphs per code object, so each key gets code of its own.
+        name = f"fused_step_{hash(key) % 2**32:08x}"
+        function = types.FunctionType(
+            _fused_attempt.__code__.replace(co_name=name), globals(), name
+        )
+        _COMPILED[key] = torch.compile(function, **settings)
+    return _COMPILED[key]

@@ -1,7 +1,9 @@
 """The two roles in a solve: a stepper takes steps, and listeners keep what they need of them.
 
 Both can `fork`: make a copy of their present state from which checkpointing can replay the steps
-that follow. A fork must not share a container to which the original goes on adding tensors.
+that follow. In `held` they name the attributes whose tensors depend on the steps, so that
+checkpointing can cut those from the graph. A list among them may only grow, and starts empty in a
+fork.
 """
 
 from typing import Any, Protocol, Self
