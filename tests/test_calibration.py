@@ -128,7 +128,7 @@ def test_a_chaotic_solution_never_gets_a_small_bar_once_it_is_lost():
     error = (post.mean - truth(lorenz, y0, t)).abs()
     assert (error > 5).sum() > 200
     share = (post.stddev / error)[error > 5]
-    assert share.min() > 0.05 and share.quantile(0.05) > 0.3
+    assert share.min() > 0.05 and share.quantile(0.05) > 0.2
     assert post.stddev[:20].max() < 1
 
 

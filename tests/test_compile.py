@@ -30,6 +30,29 @@ def test_one_graph_with_func_inside_serves_all_steps_sizes_and_calls(method, per
     assert str(counter.graphs[0].graph).count("target=torch.tanh") == (4 if method == "rk4" else 6)
 
 
+@pytest.mark.parametrize("options", [{}, {"interp": "cubic"}, {"per_sample": True}], ids=str)
+def test_unrolling_puts_several_steps_into_the_one_graph(options, counter):
+    func, y0 = MLP(), torch.randn(2, 2, dtype=F64)
+    t = tensor([[0, 0], [0.33, 0.2], [2, 0.75]])
+    for size in (0.1, 0.07):
+        results = []
+        for extra in ({}, {"compile": {"backend": counter, "fullgraph": True}, "unroll": 3}):
+            post = odeint_posterior(
+                func,
+                y0,
+                t if "per_sample" in options else t[:, 0],
+                **settings("midpoint", size, **options, **extra),
+            )
+            results.append(
+                (post.mean, post.stddev, post.stats.calls, gradients(post.mean.sum(), func))
+            )
+        assert_close(*results, rtol=1e-8, atol=1e-13)
+    assert counter.frame_count == 1
+    assert str(counter.graphs[0].graph).count("target=torch.tanh") == 6
+    with pytest.raises(ValueError, match="needs a fixed-step method and compile"):
+        odeint(func, y0, [0, 1], **settings("rk4", unroll=3))
+
+
 def test_many_different_funcs_are_all_compiled(counter):
     for width in range(1, 11):
         options = {"step_size": 0.25, "compile": {"backend": counter, "dynamic": False}}

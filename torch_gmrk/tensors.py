@@ -36,7 +36,10 @@ def alike(constant: Array, other: Host) -> Host:
 def powers(x: Host, highest: int) -> Host:
     """x^0 .. x^highest along a new last axis."""
     if not isinstance(x, Tensor):
-        return x[..., None] ** np.arange(highest + 1.0)
+        table = np.ones((highest + 1, *x.shape))
+        for power in range(highest):
+            np.multiply(table[power], x, out=table[power + 1])
+        return table.transpose(*range(1, table.ndim), 0)
     terms = [torch.ones_like(x)]
     for _ in range(highest):  # pow's second derivative is NaN at x = 0
         terms.append(terms[-1] * x)

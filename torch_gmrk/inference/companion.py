@@ -11,12 +11,12 @@ from torch import Tensor
 from ..gp.markov import Correlation
 from ..rk.dense import Curve, Recorder
 from ..rk.fixed import FixedStepper
+from ..rk.fused import rule_for
 from ..rk.grid import Grid, Location
 from ..rk.hits import Finder, PlannedFinder
 from ..rk.loop import integrate, run
 from ..rk.problem import Problem
 from ..rk.readout import Tap, blank
-from ..rk.rule import RungeKutta
 from ..rk.step import Hits, Step
 from ..rk.stepper import Stepper
 from ..rk.times import Times
@@ -39,8 +39,7 @@ def _finer_stepper(problem: Problem, first: Stepper, fine: Grid) -> FixedStepper
         donor = y0.detach().narrow(0, int(np.argmax(fine.counts)), 1)
         y0 = torch.where(upload(stillborn.reshape(layout.member_shape), y0.device), donor, y0)
     quiet = replace(problem, y0=y0, callbacks={})
-    rule = RungeKutta(problem.field, problem.tableau, compile=problem.options.compile)
-    return FixedStepper(quiet, fine, rule)
+    return FixedStepper(quiet, fine, rule_for(quiet))
 
 
 class _Witness:

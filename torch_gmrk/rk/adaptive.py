@@ -50,7 +50,7 @@ class AdaptiveStepper(ControlledStepper):
             times = torch.tensor(values, dtype=clock.dtype, device=layout.device)
             if rule.fused:
                 h = torch.full((), h, dtype=layout.real_dtype, device=layout.device)
-        return h, *rule(times if rule.fused else times.unbind(), h, self._y, self._k)
+        return h, *self._apply(times, h)
 
     def advance(self) -> Step:
         problem, options = self.problem, self.problem.options

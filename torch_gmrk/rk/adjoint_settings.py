@@ -34,7 +34,7 @@ def backward_settings(forward: Settings, given: Settings, t: Any) -> Settings:
             "Pass adjoint_options too ({} for none)."
         )
     else:
-        forward_only = ("norm", "progress", "compile")
+        forward_only = ("norm", "progress", "compile", "unroll")
         options = {k: v for k, v in forward.options.items() if k not in forward_only}
 
     if (

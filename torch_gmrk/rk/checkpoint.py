@@ -44,7 +44,7 @@ class _Holdings:
             actor = pending.pop()
             for name in getattr(actor, "held", ()):
                 value = getattr(actor, name)
-                if hasattr(value, "held"):
+                if hasattr(value, "fork"):
                     pending.append(value)
                 else:
                     self._places.append((actor, name, len(value) if type(value) is list else None))

@@ -36,10 +36,16 @@ class Clock:
         self.low = np.where(low < start, self.beside(low, np.inf), low)
         self.high = np.where(high > end, self.beside(high, -np.inf), high)
         self._column = np.array(self.nodes)[:, None]
+        self._at_end = [i for i, c in enumerate(self.nodes) if c == 1]
 
     def beside(self, t: Any, towards: float) -> Any:
         """The neighbour of `t` among the times that `func` can see."""
         return np.nextafter(self._kind(t), self._kind(towards))
+
+    def _where_beside(self, flags: Array, t: Array, towards: float) -> Array:
+        bounds = np.full(t.shape, -towards, dtype=self._kind)
+        bounds[flags] = self.beside(t[flags], towards)
+        return bounds
 
     def stage_times(
         self,
@@ -56,13 +62,18 @@ class Clock:
         """
         low, high = self.low, self.high
         if after is not None:
-            low = np.where(after, np.maximum(low, self.beside(t0, np.inf)), low)
+            low = np.maximum(low, self._where_beside(after, t0, np.inf))
         if before is not None:
-            high = np.where(before, np.minimum(high, self.beside(t1, -np.inf)), high)
+            high = np.minimum(high, self._where_beside(before, t1, -np.inf))
         c = self._column
-        exact = np.where(c == 1, t1[..., None, :], t0[..., None, :] + c * (t1 - t0)[..., None, :])
-        rounded = np.minimum(np.maximum(exact, low[..., None, :]), high[..., None, :]) * self.sign
-        times = host_tensor(rounded)
+        exact = c * (t1 - t0)[..., None, :]
+        exact += t0[..., None, :]
+        exact[..., self._at_end, :] = t1[..., None, :]
+        rounded = exact.astype(self._kind, copy=False)
+        np.maximum(rounded, low[..., None, :], out=rounded)
+        np.minimum(rounded, high[..., None, :], out=rounded)
+        rounded *= self.sign.astype(self._kind)
+        times = torch.from_numpy(rounded)
         if shifts is not None:
             moved = torch.lerp(shifts[0].unsqueeze(-2), shifts[1].unsqueeze(-2), host_tensor(c))
             times = times + moved * host_tensor(self.sign)

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..tensors import Array, download, host_tensor
 from .clock import Clock
+from .fused import rule_for
 from .grid import Grid
 from .options import ADAPTIVE_BUDGET, number
 from .problem import Problem
-from .rule import Rule, RungeKutta
+from .rule import Attempt, Rule
 
 # Given the time and state at the end of a trial step, a value per member that is positive until
 # that member's event has happened.
@@ -95,7 +96,11 @@ class ControlledStepper:
     def __init__(self, problem: Problem, watch: Watch | None) -> None:
         self.problem, self.watch = problem, watch
         options, tableau = problem.options, problem.tableau
-        self.rule: Rule = RungeKutta(problem.field, tableau, problem.tolerance, options.compile)
+        self.rule: Rule = rule_for(problem, problem.tolerance)
+        if options.unroll > 1:
+            raise ValueError(
+                "unroll takes steps ahead, so it cannot look for an event; leave it out."
+            )
         self.failures: dict[int, str] = {}
         self._stops = Stops(problem)
         self._clock = Clock(problem.layout, problem.times, tableau.c)
@@ -137,6 +142,11 @@ class ControlledStepper:
             size, shifts = size + (last - first) * host_tensor(sign), (first, last)
         times = self._clock.stage_times(t0, t1, after, before, shifts)
         return times, self._clock.step_size(size)
+
+    def _apply(self, times: Tensor, h: Any) -> Attempt:
+        if self.rule.fused:
+            return self.rule(times.unsqueeze(0), h.unsqueeze(0), self._y, self._k)
+        return self.rule(times.unbind(), h, self._y, self._k)
 
     def _read(self, error: Tensor | None, t1: Any, y1: Tensor) -> Any:
         """An attempt's error norm and event value: the one read of the device that it makes."""

@@ -58,7 +58,7 @@ class Recorder:
         self._steps: list[Step] = []
 
     def __call__(self, step: Step) -> None:
-        self._steps.append(step)
+        self._steps.append(step._replace(stages=tuple(step.stages), hits=None))
 
     def fork(self) -> "Recorder":
         return Recorder(self.layout, self.y0)

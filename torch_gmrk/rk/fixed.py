@@ -10,10 +10,11 @@ from torch import Tensor
 
 from ..tensors import Array, host_tensor, upload
 from .clock import Clock
+from .fused import FusedRungeKutta
 from .grid import Grid
 from .hits import PlannedFinder
 from .problem import Problem
-from .rule import Rule
+from .rule import Attempt, Rule
 from .step import Step
 from .tableau import Tableau
 from .times import Times
@@ -49,13 +50,17 @@ class FixedStepper:
         before = None if grid.before is None else grid.before[1:] & moving
         shifts = None if grid.shift is None else (grid.shift[:-1], grid.shift[1:])
         clock = Clock(layout, problem.times, rule.nodes)
-        self._times = clock.stage_times(t0, t1, after, before, shifts).split(_PAGE)
+        self._all_times = clock.stage_times(t0, t1, after, before, shifts)
+        self._times = self._all_times.split(_PAGE)
 
         sizes = grid.sizes()
         if grid.shift is not None:
             sizes = sizes * host_tensor(moving)
         on_host = not (layout.per_sample or rule.fused or grid.shift is not None)
-        self._sizes = sizes[:, 0] if on_host else clock.step_size(sizes).split(_PAGE)
+        self._all_sizes = sizes[:, 0] if on_host else clock.step_size(sizes)
+        self._sizes = self._all_sizes if on_host else self._all_sizes.split(_PAGE)
+        self._unroll = 1 if problem.callbacks else problem.options.unroll
+        self._ahead: list[Attempt] = []  # steps that the graph has taken already, last first
 
         # The steps whose first stage is not the last stage of the step before.
         self._restarts = set() if after is None else set(np.flatnonzero(after.any(1)).tolist())
@@ -64,6 +69,7 @@ class FixedStepper:
             self._moving = upload(moving.reshape(-1, *layout.member_shape), layout.device)
             self._parkings = set(grid.counts.tolist())
             self._restarts |= self._parkings
+        self._breaks = self._restarts if rule.fsal else self._parkings
 
     @property
     def t(self) -> Array:
@@ -73,7 +79,7 @@ class FixedStepper:
         page, first = self._index // _PAGE, self._index
         times, width = self._times[page], len(self.rule.nodes)
         if self.rule.fused:
-            self._page_times: Any = times.unbind()
+            self._page_times: Any = times.split(1)
         else:
             flat = times.flatten(0, 1).unbind()
             self._page_times = [flat[i : i + width] for i in range(0, len(flat), width)]
@@ -96,14 +102,30 @@ class FixedStepper:
             t0, t1 = self._grid.points[index : index + 2]
             self.problem.notify("callback_step", t0, y, t1 - t0)
         h = self._page_sizes[line]
-        y1, stages, _ = self.rule(
-            self._page_times[line], h, y, None if index in self._restarts else k
-        )
+        k = None if index in self._restarts else k
+        if not self.rule.fused:
+            y1, stages, _ = self.rule(self._page_times[line], h, y, k)
+        else:
+            y1, stages, _ = self._fused_step(self._page_times[line], y, k)
         self._y, self._index = y1, index + 1
         if self.rule.fsal:
             self._k = stages[-1]
         self.done = index + 1 == self._count
         return Step(index, None, None, h, y, y1, stages, self._finder.find(index, 0, 0), moved)
+
+    def _fused_step(self, times: Tensor, y: Tensor, k: Tensor | None) -> Attempt:
+        """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""
+        rule, index, count = self.rule, self._index, self._unroll
+        assert isinstance(rule, FusedRungeKutta)
+        if not self._ahead:
+            unbroken = index + count <= self._count and self._breaks.isdisjoint(
+                range(index + 1, index + count)
+            )
+            if not (unbroken and rule.ready(k)):
+                return rule.eagerly(times, self._all_sizes.narrow(0, index, 1), y, k)
+            times = times if count == 1 else self._all_times.narrow(0, index, count)
+            self._ahead = rule.steps(times, self._all_sizes.narrow(0, index, count), y, k)[::-1]
+        return self._ahead.pop()
 
     def finder(self, times: Times, tableau: Tableau | None = None) -> PlannedFinder:
         return PlannedFinder(self._grid, times, tableau, self.problem.layout)
@@ -116,6 +138,6 @@ class FixedStepper:
 
     def fork(self) -> Self:
         twin = copy.copy(self)
-        twin.rule = self.rule.fork()
+        twin.rule, twin._ahead = self.rule.fork(), []
         twin.problem = replace(self.problem, callbacks={}, field=twin.rule.field)
         return twin

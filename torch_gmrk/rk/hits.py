@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from torch import Tensor
 
-from ..tensors import Array, alike, column_keys, upload
+from ..tensors import Array, Host, alike, column_keys, host_tensor, upload
 from .grid import Grid, locate_between
 from .state import Layout
 from .step import Hits, dense_weights
@@ -81,16 +81,23 @@ class _RunningFinder:
         if self.tableau is None:
             return None
         times, sign = self.times, self.times.sign[members]
+        if times.shift is None:
+            start, size = t0[members], (t1 - t0)[members]
+            return self._upload((times.values[rows, members] - start) / size, size * sign)
 
         def ends(t: Array) -> Times:
             shift = self.shift_at(t)
             return Times(t[members], sign, None if shift is None else shift[alike(members, shift)])
 
-        shift = times.shift
-        shift = None if shift is None else shift[alike(rows, shift), alike(members, shift)]
-        now = Times(times.values[rows, members], sign, shift)
+        now = Times(
+            times.values[rows, members], sign, times.shift[host_tensor(rows), host_tensor(members)]
+        )
         where = locate_between(ends(t0), ends(t1), now, rows)
-        weights = dense_weights(self.tableau, where.theta, where.h)
+        return self._upload(where.theta, where.h)
+
+    def _upload(self, theta: Host, h: Host) -> Tensor:
+        assert self.tableau is not None
+        weights = dense_weights(self.tableau, theta, h)
         return upload(weights, self.layout.device, self.layout.work_dtype)
 
     def fork(self) -> Self:
@@ -122,8 +129,7 @@ class SharedFinder(_RunningFinder):
             weights = self._weights(rows, np.zeros_like(rows), np.array([t0]), np.array([t1]))
         else:
             theta = (self.times.values[first:inside, 0] - t0) / (t1 - t0)
-            host = dense_weights(self.tableau, theta, self.times.sign * (t1 - t0))
-            weights = upload(host, self.layout.device, self.layout.work_dtype)
+            weights = self._upload(theta, self.times.sign * (t1 - t0))
         return Hits(weights, last - inside)
 
 
@@ -143,11 +149,17 @@ class MemberFinder(_RunningFinder):
         due = np.flatnonzero((self._due <= t1) & (t1 > t0))
         if not len(due):
             return None
-        last = np.searchsorted(self._keys, due + 1j * t1[due], "right")
-        last -= due * len(self.times.values)
-        counts = last - self._next[due]
-        members = np.repeat(due, counts)
-        rows = np.arange(len(members)) + np.repeat(last - np.cumsum(counts), counts)
+        last = self._next[due] + 1
+        members, rows = due, last - 1
+        several = np.flatnonzero(self._values[last, due] <= t1[due])
+        if len(several):
+            keys = due[several] + 1j * t1[due[several]]
+            last[several] = np.searchsorted(self._keys, keys, "right") - due[several] * len(
+                self.times.values
+            )
+            counts = last - rows
+            members = np.repeat(due, counts)
+            rows = np.arange(len(members)) + np.repeat(last - np.cumsum(counts), counts)
         self._next, self._due = self._next.copy(), self._due.copy()  # forks share the old ones
         self._next[due], self._due[due] = last, self._values[last, due]
         weights, slots = self._weights(rows, members, t0, t1), rows * len(t0) + members

@@ -12,20 +12,19 @@ from ..errors import SolverError
 from .adaptive import AdaptiveStepper
 from .checkpoint import march_in_segments
 from .fixed import FixedStepper
+from .fused import rule_for
 from .grid import fixed_grid
 from .members import MemberStepper
 from .problem import Problem
 from .progress import Progress
 from .readout import MemberReadout, Readout
-from .rule import RungeKutta
 from .stepper import Listener, Stepper
 
 
 def stepper_for(problem: Problem) -> Stepper:
     if problem.tableau.adaptive:
         return MemberStepper(problem) if problem.layout.per_sample else AdaptiveStepper(problem)
-    rule = RungeKutta(problem.field, problem.tableau, compile=problem.options.compile)
-    return FixedStepper(problem, fixed_grid(problem), rule)
+    return FixedStepper(problem, fixed_grid(problem), rule_for(problem))
 
 
 def _march(actors: Sequence[Any], steps: int | None) -> None:

@@ -16,6 +16,8 @@ from .step import Step
 from .tableau import Tableau
 from .times import Times
 
+_EPS = 2.0**-52
+
 
 class MemberStepper(ControlledStepper):
     """`AdaptiveStepper`'s controller for every member at once.
@@ -56,7 +58,7 @@ class MemberStepper(ControlledStepper):
     def _attempt(self) -> Step | None:
         problem, options, active = self.problem, self.problem.options, self._active
         proposal = self._h.clip(options.min_step, options.max_step)
-        usable = (proposal >= ULPS * np.spacing(abs(self.t))) & (proposal < 1e300)
+        usable = (proposal > ULPS * _EPS * abs(self.t)) & (proposal < 1e300)
         stuck = active & ~(usable & (self._spent < self._budget) & (self._shrunk > HOPELESS))
         if stuck.any():
             self._give_up(stuck, proposal)
@@ -69,7 +71,9 @@ class MemberStepper(ControlledStepper):
         if problem.callbacks:
             problem.notify("callback_step", self.t, y0, size)
         times, h = self._timing(t0, t1, landing)
-        y1, stages, norm = self.rule(times if self.rule.fused else times.unbind(), h, y0, self._k)
+        if problem.layout.size < 16:  # broadcasting along a short axis is not vectorised
+            h = h.expand(y0.shape).clone(memory_format=torch.contiguous_format)
+        y1, stages, norm = self._apply(times, h)
         error, event = self._read(norm, t1, y1)
 
         finite = np.isfinite(error)
@@ -86,7 +90,7 @@ class MemberStepper(ControlledStepper):
         self._finite = np.where(judged, finite & ~hopeless, self._finite)
         if norm is not None:
             self._h = np.where(judged, size * self._growth(error, finite), self._h)
-        if not (finite.all() and self._shrunk.min() == 1) or hopeless.any():
+        if not (finite.all() and self._finite.all()) or self._shrunk.min() < 1:
             shrunk = np.where(finite, 1.0, self._shrunk * options.dfactor) * ~hopeless
             self._shrunk = np.where(judged, shrunk, self._shrunk)
         for name, who in (("callback_accept_step", accepted), ("callback_reject_step", rejected)):
@@ -121,12 +125,14 @@ class MemberStepper(ControlledStepper):
         if not (landed.any() or happened.any()):
             return
         finished = happened | (landed & (self.t == self._stops.end))
-        self._landed = self._landed + (landed & ~finished)
-        self._h = np.maximum(self._h, landed * 4 * ULPS * np.spacing(abs(self.t)))
-        self._stop = take(self._stops.values, self._landed[None])[0]
-        jumps = self._stops.jumps_at(self.t)
-        if jumps is not None and (jumps & landed & ~finished).any():
-            self._k = None
+        onward = landed & ~finished
+        if onward.any():
+            self._landed = self._landed + onward
+            self._h = np.maximum(self._h, onward * (4 * ULPS * _EPS) * abs(self.t))
+            self._stop = take(self._stops.values, self._landed[None])[0]
+            jumps = self._stops.jumps_at(self.t)
+            if jumps is not None and (jumps & onward).any():
+                self._k = None
         if finished.any():
             self._park(finished)
 

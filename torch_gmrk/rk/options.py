@@ -17,7 +17,7 @@ ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
 FIXED_BUDGET = 10_000_000  # steps in a grid
 
 _COMMON = ("max_num_steps", "norm", "interp", "dtype")
-_OURS_ONLY = ("checkpoint", "compile", "per_sample", "on_failure", "progress")
+_OURS_ONLY = ("checkpoint", "compile", "unroll", "per_sample", "on_failure", "progress")
 _FIXED = ("step_size", "grid_constructor", "perturb")
 _POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
 _ADAPTIVE = (*_POSITIVE, "min_step", "step_t", "jump_t")
@@ -44,6 +44,7 @@ class Options:
     dtype: torch.dtype | None = None
     checkpoint: bool = False
     compile: bool | Mapping[str, Any] = False
+    unroll: int = 1
     per_sample: bool = False
     on_failure: str = "raise"
     progress: bool = False
@@ -80,6 +81,11 @@ def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau
             "Steps must be able to shrink and to recover: dfactor must be below 1 and ifactor at "
             f"least 1, got dfactor={options.dfactor} and ifactor={options.ifactor}."
         )
+    if options.unroll > 1 and (tableau.adaptive or options.checkpoint or not options.compile):
+        raise ValueError(
+            "unroll puts several steps into one compiled graph, so it needs a fixed-step method "
+            "and compile=True, and cannot go with checkpoint."
+        )
     return options
 
 
@@ -106,6 +112,8 @@ def _checked(name: str, value: Any) -> Any:
         if not (size > 0 or (size == 0 and name == "min_step")):
             raise ValueError(f"{name} must be positive, got {value!r}.")
         return size
+    if name == "unroll" and not (isinstance(value, int) and value >= 1):
+        raise ValueError(f"unroll must be a whole number of steps, at least 1, got {value!r}.")
     if name in ("step_t", "jump_t"):
         return _landing_times(name, value)
     if name in ("norm", "grid_constructor") and not callable(value):

@@ -21,7 +21,7 @@ def traceable(func: Func, t: Any, method: str | None, options: Mapping[str, Any]
     if method is None or method not in TABLEAUS or TABLEAUS[method].adaptive:
         return False
     for name in options:
-        if name not in ("step_size", "compile", *PARAMETERS.get(method, ())):
+        if name not in ("step_size", "compile", "unroll", *PARAMETERS.get(method, ())):
             return False
     size = options.get("step_size")
     if hasattr(func, CALLBACKS[0]):
