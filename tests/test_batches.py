@@ -67,11 +67,10 @@ def test_each_member_equals_its_solo_solve(kwargs, mode, calibration, dense, dev
             assert_close(
                 batch(middle).stddev[:, i], solo(middle[:, i]).stddev, rtol=1e-6, atol=1e-14
             )
-        if solo.stats.accepted:
-            alone = gradients(solo.mean.sum() + solo.stddev.sum(), mu, t)
-            assert_close(
-                [g[..., i] for g in together], [g[..., i] for g in alone], rtol=1e-6, atol=1e-8
-            )
+        alone = gradients(solo.mean.sum() + solo.stddev.sum(), mu, t)
+        assert_close(
+            [g[..., i] for g in together], [g[..., i] for g in alone], rtol=1e-6, atol=1e-8
+        )
 
 
 @pytest.mark.parametrize(

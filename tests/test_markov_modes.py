@@ -121,6 +121,16 @@ def test_continuation_gains_an_order_up_to_three_for_the_same_calls(method, q):
 
 
 @both
+@pytest.mark.parametrize("remainder", [2e-4, 0.01, 0.03])
+def test_a_short_last_step_does_no_harm(mode, remainder):
+    t = linspace(0, 2 + 0.1 * remainder, 50)
+    post = odeint_posterior(
+        wobble, torch.ones(()), t, method="gmrk3", options={"step_size": 0.1}, mode=mode
+    )
+    assert (post.mean - wobble_solution(t)).abs().max() < 2e-5 and post.stddev.max() < 1e-4
+
+
+@both
 def test_ten_thousand_tiny_steps_stay_stable_in_float32(mode):
     t, options = tensor([0, 0.033335, 0.1]), {"step_size": 1e-5}
     post = odeint_posterior(

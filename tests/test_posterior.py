@@ -246,3 +246,8 @@ def test_misuse_is_explained():
     ]:
         with pytest.raises(ValueError, match=message):
             solve(setup)
+
+
+def test_log_prob_stays_finite_for_many_close_times_without_noise():
+    post = solve(SETUPS[0], t=linspace(0, 1.7, 1000))
+    assert post.log_prob(post.sample()).isfinite().all()

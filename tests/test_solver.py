@@ -55,6 +55,11 @@ def test_the_adaptive_gradient_in_t_is_the_slope(options):
     assert_close(gradients(y.sum(), t), gradients(exact.sum(), t), rtol=1e-6, atol=0)
 
 
+def test_a_solve_of_no_length_has_a_gradient_in_t():
+    t = tensor([1.0, 1.0], requires_grad=True)
+    assert gradients(odeint(riccati, ONE, t)[1], t)[0].tolist() == [-0.5, 0.5]
+
+
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
 def test_time_keeps_its_precision_far_from_zero(method):
     t = 1.7e9 + linspace(0, 1, 4)
@@ -76,10 +81,13 @@ def test_a_func_that_needs_time_in_its_own_dtype_gets_it_with_a_warning(dtype, s
 
 
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
-def test_a_func_may_return_its_input_or_reuse_a_buffer(method):
+@pytest.mark.parametrize("inference", [False, True])
+def test_a_func_may_return_or_overwrite_its_input_or_reuse_a_buffer(method, inference):
     buffer, t = torch.empty(2, dtype=F64), linspace(0, 1, 4)
-    for func in (lambda t, y: y, lambda t, y: buffer.copy_(y), lambda t, y: buffer.copy_(y)[:]):
-        y = odeint(func, torch.ones(2, dtype=F64), t, **settings(method))
+    reusing = [lambda t, y: buffer.copy_(y), lambda t, y: buffer.copy_(y)[:]]
+    for func in (lambda t, y: y, lambda t, y: -y.neg_(), *reusing):
+        with torch.inference_mode(inference):
+            y = odeint(func, torch.ones(2, dtype=F64), t, **settings(method))
         assert_close(y[:, 0], t.exp(), rtol=1e-5, atol=0)
 
 
@@ -202,6 +210,11 @@ def test_vmap_over_states_parameters_and_times(method):
     assert_close(torch.vmap(solve)(y0, rates, t), torch.stack(list(map(solve, y0, rates, t))))
     shared = torch.vmap(solve, (None, 0, None))(y0[0], rates, t[0], step_size=0.2)
     assert_close(shared, torch.stack([solve(y0[0], rate, t[0], step_size=0.2) for rate in rates]))
+
+
+def test_vmap_over_an_adaptive_solve_points_to_per_sample_steps():
+    with pytest.raises(RuntimeError, match="per_sample"):
+        torch.vmap(lambda y0: odeint(decay, y0, [0, 1]))(torch.ones(2))
 
 
 @pytest.mark.parametrize("calibration", ["global", "local"])

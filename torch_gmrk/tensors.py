@@ -57,7 +57,14 @@ def download(values: Tensor) -> Array:
     try:
         return values.numpy(force=True).astype(np.float64)
     except RuntimeError:  # torch.func's wrappers have no storage to share
-        return np.array(values.tolist(), dtype=np.float64)
+        try:
+            return np.array(values.tolist(), dtype=np.float64)
+        except RuntimeError as error:
+            raise RuntimeError(
+                "Adaptive steps and events depend on values, which cannot be read under vmap or "
+                "on a meta or fake device. Use a fixed-step method there; to batch adaptive "
+                "solves, use options={'per_sample': True}."
+            ) from error
 
 
 def search_columns(columns: Array, queries: Array, side: Any = "left") -> Array:

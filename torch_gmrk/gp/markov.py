@@ -158,7 +158,8 @@ class Chain:
                 move, end_j, own_j, inherited_j, keep_j, handed_j, signal_j, white_j, value = line
                 top = keep_j * inheriting + handed_j * end_j.unsqueeze(1)
                 move = (move.unsqueeze(1) + inheriting.unsqueeze(1) * top.unsqueeze(2)).unsqueeze(2)
-                mean, learnt = move @ mean, move @ learnt @ move.mT
+                # Forgetting a few ulps keeps rounding from making the covariance indefinite.
+                mean, learnt = move @ mean, (1 - floor / 4) * move @ learnt @ move.mT
                 look = (own_j * owning + inherited_j * inheriting).unsqueeze(
                     2
                 ) * signal_j.unsqueeze(-1)

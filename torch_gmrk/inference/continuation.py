@@ -19,7 +19,7 @@ from ..rk.step import rk_step
 from .companion import estimator_for
 from .request import Outcome, Request
 from .richardson import Comparison, refinement
-from .smooth import MarkovProcess, SmoothedCurve, constant_spread, gains_for, smoothed
+from .smooth import MarkovProcess, SmoothedCurve, constant_spread, gains_for, markov_grid, smoothed
 from .solution import Spread
 
 
@@ -76,7 +76,7 @@ def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, Curve, Smoot
 
 
 def solve_and_continue(problem: Problem, request: Request) -> Outcome:
-    grid = fixed_grid(problem)
+    grid = markov_grid(problem)
     stepper, curve, mean = _continued(problem, grid)
     calls = problem.field.calls
     spread: Spread

@@ -9,8 +9,10 @@ from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
 from ..rk.dense import Curve, Recorder, blend
-from ..rk.grid import Grid, Location
-from ..rk.loop import run, stepper_for
+from ..rk.fixed import FixedStepper
+from ..rk.fused import rule_for
+from ..rk.grid import Grid, Location, fixed_grid
+from ..rk.loop import run
 from ..rk.problem import Problem
 from ..tensors import host_tensor, take_rows, upload
 from .local import average_scale
@@ -43,6 +45,11 @@ class SmoothedCurve:
     def at(self, where: Location) -> Tensor:
         weights = mean_weights(self.gains, where.step, where.position, where.theta)
         return blend(take_rows(self.states, where.step), self.rows, where.step, weights)
+
+
+def markov_grid(problem: Problem) -> Grid:
+    """Slopes at nearly equal times would pass their small errors off as huge derivatives."""
+    return fixed_grid(problem, sliver=0.02)
 
 
 def gains_for(problem: Problem, grid: Grid, values: bool) -> Gains:
@@ -78,9 +85,9 @@ def constant_spread(
 
 
 def solve_and_smooth(problem: Problem, request: Request) -> Outcome:
-    stepper, recorder = stepper_for(problem), Recorder(problem.layout, problem.y0)
+    grid, recorder = markov_grid(problem), Recorder(problem.layout, problem.y0)
+    stepper = FixedStepper(problem, grid, rule_for(problem))
     run(problem, stepper, [recorder])
-    grid = stepper.grid()
     curve, gains = recorder.curve(problem.tableau, grid), gains_for(problem, grid, values=True)
     with request.calibrating():
         spread = constant_spread(problem, request, curve, gains)

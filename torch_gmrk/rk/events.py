@@ -1,4 +1,4 @@
-"""Integration until `event_fn` changes sign, and the gradient of the time at which it does."""
+"""Integration until `event_fn` changes sign."""
 
 import copy
 from collections.abc import Callable
@@ -9,19 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, download, is_differentiated, upload
+from ..tensors import Array, download, upload
 from .adaptive import AdaptiveStepper
 from .clock import Clock
 from .control import Stops
 from .dense import blend
-from .derivatives import first_order
-from .field import Field, Func
+from .field import Func
 from .grid import locate_between
 from .loop import run
 from .members import MemberStepper
 from .problem import Problem
 from .readout import blank
-from .state import Layout, State, leaves, rebuild
+from .state import Layout, State
 from .step import Step, dense_weights
 from .times import Times, as_time_tensor
 
@@ -157,44 +156,3 @@ def solve_to_event(problem: Problem, event_fn: Func) -> tuple[Tensor, State]:
     time = np.where(failed, np.nan, time * given.sign).reshape(layout.lead)
     series = torch.cat([problem.y0.view(end.shape), end])
     return upload(time, problem.t.device, problem.t.dtype), layout.unpack_series(series)
-
-
-_NO_SECOND = (
-    "odeint_event gives first derivatives only: the event time is linked by a first-order "
-    "expansion. For second derivatives, use odeint up to a fixed time."
-)
-
-
-def link_event_time(
-    func: Func, event_fn: Func, args: Any, t0: Tensor, time: Tensor, solution: State
-) -> tuple[Tensor, State]:
-    """Give the event's time its derivative, and the final state the part that follows from it.
-
-    `solution` ends with the state at the constant `time`. By the implicit function theorem a
-    change dg of the event's value there moves the event by -dg / (dg/dt), and the state with it.
-    """
-    parts = leaves(solution)
-    layout = Layout(rebuild(solution, (part.select(0, 0) for part in parts)), time.ndim == 1)
-    y0, y = (layout.pack([part.select(0, i) for part in parts]) for i in (0, -1))
-    t0, now = (x.detach().to(layout.real_dtype).to(layout.device) for x in (t0, time))
-    failed = now.isnan()
-    if layout.per_sample:  # a failed member must not put its NaN into shared gradients
-        now = torch.where(failed, t0, now)
-        y = torch.where(failed.view(layout.member_shape), y0.detach().nan_to_num(), y)
-    event = Event(event_fn, layout, t0.expand(now.shape), y0)
-    value = event(now, y)
-    if not is_differentiated(value):
-        return time, solution
-
-    with torch.no_grad():
-        slope = Field(func, layout, args)(now, y.detach()).detach()
-    _, pullback = torch.func.vjp(event, now, y.detach())[:2]
-    in_time, in_state = pullback(torch.ones_like(value))
-    rate = (in_time + (in_state.conj() * slope).real.reshape(*layout.lead, -1).sum(-1)).detach()
-    # An event at the very start, or one that is only touched, has no finite derivative.
-    still = failed | (rate == 0)
-    delay = first_order((value.detach() - value) / rate.masked_fill(still, torch.inf), _NO_SECOND)
-    drift = slope.masked_fill(still.view(layout.member_shape), 0) * delay.view(layout.member_shape)
-    drift = torch.stack([torch.zeros_like(drift), drift]).view(2, layout.batch, layout.size)
-    moved = zip(parts, leaves(layout.unpack_series(drift)), strict=True)
-    return time + delay.to(time), rebuild(solution, (part + extra for part, extra in moved))

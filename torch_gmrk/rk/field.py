@@ -1,5 +1,6 @@
 """The user's `func`, as a checked map from the solver's state to its derivative."""
 
+import contextlib
 import warnings
 import weakref
 from collections.abc import Callable
@@ -23,7 +24,7 @@ def check_args(args: Any) -> tuple[Any, ...]:
 class Field:
     """Calls `func(t, y, *args)` and checks what comes back.
 
-    Calling the field counts, and is careful about two habits of programs written for torchdiffeq
+    Calling the field counts, and is careful about some habits of programs written for torchdiffeq
     (see `__call__`). Once `careful` is false, `evaluate` does the same without any state.
     """
 
@@ -35,7 +36,7 @@ class Field:
         self.time_dtype: torch.dtype | None = None
         self.calls = 0
         self.careful = True
-        self._first: weakref.ref[Tensor] | None = None
+        self._last: weakref.ref[Tensor] | None = None
 
     def evaluate(self, t: Tensor, y: Tensor) -> Tensor:
         if self.plain:
@@ -50,14 +51,17 @@ class Field:
         self.calls += 1
         if not self.careful:
             return self.evaluate(t, y)
-        # A func that returns the same buffer twice would overwrite earlier stages, so results are
-        # copied until two of them are seen to be distinct.
-        k = self._evaluate_first(t, y) if self._first is None else self.evaluate(t, y)
+        # A func may overwrite its input, or return the same buffer every time. It gets copies and
+        # its results are copied, until two calls show that it does neither.
+        with torch.inference_mode(False) if y.is_inference() else contextlib.nullcontext():
+            y = y.clone()  # an inference tensor would not count the writes to it
+        version = y._version
+        k = self._evaluate_first(t, y) if self._last is None else self.evaluate(t, y)
         buffer = k if k._base is None else k._base
-        if self._first is not None and buffer is not self._first():
-            self.careful, self._first = False, None
+        if self._last is not None and buffer is not self._last() and y._version == version:
+            self.careful, self._last = False, None
             return k
-        self._first = weakref.ref(buffer)
+        self._last = weakref.ref(buffer)
         return k.clone()
 
     def _evaluate_first(self, t: Tensor, y: Tensor) -> Tensor:

@@ -99,11 +99,14 @@ def _through(times: Times) -> Grid:
     return Grid(take(times.values, rows), times.sign, shift)
 
 
-def fixed_grid(problem: Problem) -> Grid:
-    """The grid of a fixed-step solve: from `step_size`, from `grid_constructor`, or `t` itself."""
+def fixed_grid(problem: Problem, sliver: float = 1e-4) -> Grid:
+    """The grid of a fixed-step solve: from `step_size`, from `grid_constructor`, or `t` itself.
+
+    A remainder of less than `sliver` times `step_size` joins the last step.
+    """
     options = problem.options
     if options.step_size is not None:
-        grid = _uniform(problem)
+        grid = _uniform(problem, sliver)
     else:
         grid = _through(
             problem.times if options.grid_constructor is None else _constructed(problem)
@@ -126,7 +129,7 @@ def _check_budget(steps: float, problem: Problem, subject: str) -> None:
         )
 
 
-def _uniform(problem: Problem) -> Grid:
+def _uniform(problem: Problem, sliver: float) -> Grid:
     times, given = problem.times, problem.options.step_size
     size = number("step_size", given)
     start, end = times.values[0], times.values[-1]
@@ -136,7 +139,7 @@ def _uniform(problem: Problem) -> Grid:
     # How far, in steps, rounding alone can put a time from the grid point that was meant.
     rounding = np.minimum(2 * eps * np.maximum(abs(start), abs(end)), 0.05 * size) / size
     with np.errstate(over="ignore"):
-        counts = np.ceil((end - start) / size - np.maximum(rounding, 1e-4))
+        counts = np.ceil((end - start) / size - np.maximum(rounding, sliver))
     counts = np.maximum(counts, end > start)
     _check_budget(counts.max(), problem, f"step_size={size:g} needs")
     if size < 4 * math.ulp(abs(times.values).max()) and counts.max() > 1:

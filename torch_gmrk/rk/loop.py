@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..errors import SolverError
+from ..tensors import host_tensor, upload
 from .adaptive import AdaptiveStepper
 from .checkpoint import march_in_segments
+from .clock import Clock
 from .fixed import FixedStepper
 from .fused import rule_for
 from .grid import fixed_grid
@@ -59,4 +61,16 @@ def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] 
         if error.outputs is None:
             error.outputs = problem.layout.unpack_series(readout.result(stepper.t).detach())
         raise
-    return readout.result(stepper.t)
+    return _with_idle_slopes(problem, readout.result(stepper.t))
+
+
+def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:
+    """A member whose times are all equal takes no step, but still has a derivative in them."""
+    times, layout = problem.times, problem.layout
+    if times.shift is None or len(times.values) == 1 or (times.values[0] < times.values[-1]).all():
+        return series
+    idle = (times.values[0] == times.values[-1]) * times.sign
+    elapsed = (times.shift - times.shift[0]) * host_tensor(idle)
+    slope = problem.field(Clock(layout, times, ()).at(times.values[0]), problem.y0)
+    slope = slope.reshape(layout.batch, layout.size).nan_to_num()
+    return series + upload(elapsed.unsqueeze(-1), layout.device, layout.real_dtype) * slope

@@ -62,8 +62,8 @@ def read_values(t: Any, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
         values = np.array(_listed(t), dtype=np.float64)
     except RuntimeError as error:
         raise UnreadableTimes(
-            f"The values of {name} are needed to place the steps, but cannot be read here (a meta, "
-            f"fake or vmapped tensor). Pass {name} as a list or an ordinary CPU tensor; for times "
+            f"The values of {name} are needed to place the steps, but cannot be read under export "
+            f"or vmap, or on a meta or fake device. Pass {name} as a list of numbers; for times "
             "that differ within a batch, give it the shape (T, B)."
         ) from error
     if not np.isfinite(values).all():
