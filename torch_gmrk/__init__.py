@@ -1,6 +1,6 @@
 """ODE solvers for PyTorch that know how wrong they are."""
 
-from . import losses
+from . import losses, plot
 from .errors import SolverError
 from .gp.posterior import Posterior
 from .nn import GMRKStep, NeuralODE
@@ -19,4 +19,5 @@ __all__ = [
     "odeint_dense",
     "odeint_event",
     "odeint_posterior",
+    "plot",
 ]

@@ -27,13 +27,16 @@ def _posteriors(posterior: Any) -> list[Posterior]:
     return parts
 
 
-def _pointwise(posterior: Posterior, target: Any, noise_std: Any) -> tuple[Tensor, Tensor]:
+def _pointwise(posterior: Posterior | Tensor, target: Any, noise_std: Any) -> tuple[Tensor, Tensor]:
     """Each point's loss, zero where it is left out, and the number of points that are not."""
-    target, noise = observation(posterior.mean, target, noise_std, "target")
-    stddev = posterior.stddev.to(noise.dtype)
+    mean = posterior if isinstance(posterior, Tensor) else posterior.mean
+    target, noise = observation(mean, target, noise_std, "target")
+    stddev = (
+        noise.new_zeros(()) if isinstance(posterior, Tensor) else posterior.stddev.to(noise.dtype)
+    )
     skipped = target.isnan() | ((stddev == 0) & (noise == 0))
     total = torch.hypot(stddev.masked_fill(skipped, 1), noise)
-    residual = (target.masked_fill(skipped, 0) - posterior.mean).masked_fill(skipped, 0)
+    residual = (target.masked_fill(skipped, 0) - mean).masked_fill(skipped, 0)
     if residual.is_complex():
         loss = (residual.abs() / total).square() + 2 * total.log() + math.log(math.pi)
     else:
@@ -47,6 +50,7 @@ def gaussian_nll(posterior: Any, target: Any, noise_std: Any, *, reduction: str 
     Unlike `Posterior.log_prob` it ignores correlation in time, and so costs next to nothing.
 
     Args:
+        posterior: A `Posterior`, or plain states, which count as having no solver variance.
         target: Shape (..., T, *state), with NaN for what was not observed.
         noise_std: A number or a tensor that broadcasts to (T, *state); it may be trainable. Points
             with no variance at all are left out.
@@ -55,7 +59,10 @@ def gaussian_nll(posterior: Any, target: Any, noise_std: Any, *, reduction: str 
     """
     if reduction not in _REDUCTIONS:
         raise ValueError(unknown("reduction", reduction, _REDUCTIONS))
-    parts = _posteriors(posterior)
+    if noise_std is None and any(isinstance(part, Tensor) for part in leaves(posterior)):
+        raise ValueError("Plain states have no variance of their own, so they need a noise_std.")
+    parts = leaves(posterior)
+    _posteriors([part for part in parts if not isinstance(part, Tensor)])
     targets, noises = (
         align(posterior, target, "target"),
         align(posterior, noise_std, "noise_std", True),

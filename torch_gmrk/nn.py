@@ -47,7 +47,9 @@ class GMRKStep(nn.Module):
         self, func: Func, method: str = "gmrk3", *, calibration: Any = "local", **parameters: float
     ) -> None:
         super().__init__()
-        tableau, valid = select(method, parameters), PARAMETERS.get(method, ())
+        self.method, self._given = method, parameters
+        self._derive()
+        valid = PARAMETERS.get(method, ())
         for name in parameters:
             if name not in valid:
                 takes = unknown("parameter", name, valid) if valid else f"Got {name!r}."
@@ -61,11 +63,22 @@ class GMRKStep(nn.Module):
                 "GMRKStep has no global calibration. Use odeint_posterior(func, y0, [t0, t0 + h], "
                 "method=..., dense=True) for that."
             )
-        self.func, self.method, self._method_parameters = func, method, parameters
+        self.func = func
         _hold(self, "calibration", calibration)
-        # bosh3's fourth stage only estimates the error of the step size.
-        self._tableau = third_order(1 / 2, 3 / 4) if method == "bosh3" else tableau
-        self._unit = end_stddev(tableau.nodes)
+
+    def _derive(self) -> None:
+        self._tableau = select(self.method, self._given)
+        if self.method == "bosh3":  # its fourth stage serves step size control only
+            self._tableau = third_order(1 / 2, 3 / 4)
+        self._unit = end_stddev(self._tableau.nodes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no internal class, so that later releases can open it."""
+        return {k: v for k, v in super().__getstate__().items() if k not in ("_tableau", "_unit")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._derive()
 
     def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
         """The `Posterior` at `[t0, t0 + h]`. Call it for other times, inside the step or not."""
@@ -73,9 +86,7 @@ class GMRKStep(nn.Module):
         return step_posterior(self.func, self._tableau, self._unit, sigma, t0, y0, h)
 
     def extra_repr(self) -> str:
-        return ", ".join(
-            f"{k}={v!r}" for k, v in {"method": self.method, **self._method_parameters}.items()
-        )
+        return ", ".join(f"{k}={v!r}" for k, v in {"method": self.method, **self._given}.items())
 
 
 class NeuralODE(nn.Module):

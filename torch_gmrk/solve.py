@@ -11,7 +11,8 @@ from .inference.request import make_request
 from .rk.adjoint import solve_adjoint
 from .rk.adjoint_settings import Settings, backward_settings
 from .rk.dense_output import solve_dense
-from .rk.events import event_span, link_event_time
+from .rk.event_gradient import link_event_time
+from .rk.events import event_span
 from .rk.field import Func, check_args
 from .rk.options import as_mapping
 from .rk.parameters import adjoint_parameters

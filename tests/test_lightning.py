@@ -1,0 +1,120 @@
+"""Real Lightning runs."""
+
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from fields import MLP
+from fitting import GRADIENT_MODES, make_module, make_trainer, one_step, shard, trajectories
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+from torch_gmrk import NeuralODE, odeint_posterior
+from torch_gmrk.lightning import SolverMonitor, TrajectoryModule
+
+HERE = Path(__file__).parent
+# Lightning's advice on workers, accelerators and loggers does not apply to these tiny runs.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
+)
+RK4 = {"method": "rk4", "options": {"step_size": 0.5}}
+
+
+def loader():
+    return DataLoader(trajectories(), 8)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_a_fit_reduces_the_error_of_its_predictions(precision):
+    module, trainer = make_module(**RK4), make_trainer(max_epochs=40, precision=precision)
+
+    def error():
+        (post,) = trainer.predict(module, loader())
+        return (post.mean - trajectories().tensors[2].transpose(0, 1)).square().mean()
+
+    before = error()
+    trainer.fit(module, loader(), loader())
+    assert error() < before / 5
+    assert trainer.test(module, loader(), verbose=False)[0]["test_loss"] < 0.5
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    whole, first, resumed = (make_module(module={"penalty": 0.5}, **RK4) for _ in range(3))
+    make_trainer(max_epochs=4).fit(whole, loader())
+    trainer = make_trainer(max_epochs=2)
+    trainer.fit(first, loader())
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    make_trainer(max_epochs=4).fit(resumed, loader(), ckpt_path=tmp_path / "half.ckpt")
+    assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_a_checkpoint_in_format_1_opens_whole_and_resumes():
+    path, model = HERE / "data" / "format_1.ckpt", NeuralODE(MLP(dtype=torch.float32), **RK4)
+    module = TrajectoryModule.load_from_checkpoint(path, model=model)
+    assert_close(module.state_dict(), torch.load(path)["state_dict"], rtol=0, atol=0)
+    assert dict(module.hparams) == {
+        "noise_std": 1.0,
+        "learn_noise": True,
+        "solver_variance": True,
+        "penalty": 0.5,
+        "lr": 0.03,
+    }
+    trainer = make_trainer(max_epochs=3)
+    trainer.fit(module, loader(), ckpt_path=path)
+    assert trainer.global_step == 3
+
+
+def test_two_processes_get_the_gradients_of_one_in_every_gradient_mode(tmp_path):
+    loopback = {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    command = [sys.executable, HERE / "fitting.py", tmp_path]
+    subprocess.run(command, check=True, timeout=240, cwd=tmp_path, env=os.environ | loopback)
+    for mode in GRADIENT_MODES:
+        (first, few), (second, many) = (
+            torch.load(tmp_path / f"{mode}-{rank}.pt") for rank in (0, 1)
+        )
+        assert few < many
+        assert_close(first, second, rtol=0, atol=0)
+        alone = [one_step(mode, lambda _, rank=rank: shard(rank))[1] for rank in (0, 1)]
+        assert_close(
+            first, [(a + b) / 2 for a, b in zip(*alone, strict=True)], rtol=1e-10, atol=1e-12
+        )
+        whole = one_step("backpropagation", lambda _: DataLoader(trajectories(torch.float64), 8))[1]
+        assert_close(first, whole, rtol=1e-3, atol=1e-4)
+
+
+def test_the_monitor_logs_the_solve_and_warns_only_when_its_error_matters():
+    for solver, warned in (({"rtol": 1e-5}, 0), ({"method": "euler", "calibration": "local"}, 1)):
+        module, trainer = (
+            make_module(**solver),
+            make_trainer(max_epochs=20, callbacks=[SolverMonitor(5)]),
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "The solver's error")
+            trainer.fit(module, loader())
+        assert sum("no longer small" in str(each.message) for each in caught) == warned
+        y0, t, _ = trajectories().tensors
+        post = odeint_posterior(module.model.func, y0, t.T, **{**solver, "calibration": "global"})
+        metrics = trainer.callback_metrics
+        assert metrics["solver/calls"] == post.stats.calls and module.model.func.training
+        assert metrics["solver/rejected"] == post.stats.rejected.float().mean()
+        assert_close(metrics["solver/stddev"], post.variance.mean().sqrt(), rtol=1e-3, atol=0)
+
+
+def test_batches_may_be_dicts_with_args_and_must_be_batch_first():
+    y0, t, y = trajectories().tensors
+    module = TrajectoryModule(NeuralODE(lambda t, y, rate: rate * y, **RK4))
+    rate = torch.ones(8, 1)
+    assert module.training_step({"y0": y0, "t": t, "y": y, "args": rate}) == module.training_step(
+        (y0, t, y, rate)
+    )
+    with pytest.raises(ValueError, match=r"batch first, of shape \(8, 4, 2\)"):
+        module.training_step((y0, t, y.transpose(0, 1), rate))
+    with pytest.raises(ValueError, match="solver_variance=False"):
+        TrajectoryModule(NeuralODE(MLP(), adjoint=True))

@@ -1,0 +1,87 @@
+"""Drawing a posterior with matplotlib, which is the [plot] extra."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .errors import missing_extra
+from .gp.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["plot_posterior"]
+
+_MOST_CURVES = 32
+
+
+def plot_posterior(
+    posterior: Posterior,
+    ax: "Axes | None" = None,
+    *,
+    index: Any = None,
+    reference: Tensor | Callable[[Tensor], Tensor] | None = None,
+    samples: int = 0,
+    width: float = 2.0,
+    generator: torch.Generator | None = None,
+    **line: Any,
+) -> "Axes":
+    """Draw the mean, a band around it, and sample paths, one colour per element.
+
+    Args:
+        posterior: For smooth curves, solve with `dense=True` and pass `post(many_times)`.
+        ax: Where to draw; the current axis by default.
+        index: The elements of the state to draw, as in `y0[index]`; all by default.
+        reference: A solution of shape (T, *state), or a function of `posterior.t` that gives one.
+            Everything is drawn relative to it.
+        samples: The number of sample paths.
+        width: The band's half-width, in standard deviations.
+        **line: Passed to `ax.plot` for the mean: `color`, `label` and so on.
+    """
+    if not isinstance(posterior, Posterior) or posterior.mean.is_complex():
+        raise TypeError(
+            "plot_posterior draws one Posterior of a real state; pick one out of a structure."
+        )
+    post = posterior.detach()
+    shape, origin = post.mean.shape, torch.zeros_like(post.mean)
+    if reference is not None:
+        origin = torch.as_tensor(reference(post.t) if callable(reference) else reference).detach()
+        if origin.shape != shape:
+            raise ValueError(f"reference has shape {tuple(origin.shape)}, expected {tuple(shape)}.")
+    order = torch.arange(shape[1:].numel(), device="cpu").view(shape[1:])
+    chosen = (order if index is None else order[index]).flatten().tolist()
+    if len(chosen) > _MOST_CURVES:
+        raise ValueError(f"That would be {len(chosen)} curves; choose some elements with index=.")
+
+    def columns(series: Tensor) -> Any:
+        return series.cpu().double().reshape(len(series), -1)[:, chosen].T.numpy()
+
+    t = post.t.reshape(*post.t.shape, *[1] * (len(shape) - post.t.ndim)).expand(shape)
+    paths = (
+        [columns(path) - columns(origin) for path in post.sample(samples, generator=generator)]
+        if samples
+        else []
+    )
+    ax = _current_axis() if ax is None else ax
+    curves = zip(
+        columns(t), columns(post.mean) - columns(origin), columns(post.stddev), strict=True
+    )
+    for i, (times, mean, stddev) in enumerate(curves):
+        rows = times.argsort(kind="stable")
+        times, mean, band = times[rows], mean[rows], width * stddev[rows]
+        colour = ax.plot(times, mean, **line)[0].get_color()
+        line.pop("label", None)
+        ax.fill_between(times, mean - band, mean + band, color=colour, alpha=0.2, linewidth=0)
+        for path in paths:
+            ax.plot(times, path[i][rows], color=colour, linestyle="--", linewidth=0.7)
+    return ax
+
+
+def _current_axis() -> "Axes":
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise missing_extra("torch_gmrk.plot", "matplotlib", "plot") from error
+    return pyplot.gca()
