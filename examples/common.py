@@ -1,0 +1,24 @@
+"""The command line and the figure files that the examples share."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+from matplotlib.figure import Figure
+
+
+def arguments(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a short run with rough results")
+    parser.add_argument("--output", type=Path, default=Path("figures"), help="where pictures go")
+    torch.manual_seed(0)
+    torch.set_num_threads(1)  # these models are too small to gain from more
+    return parser.parse_args()
+
+
+def save(figure: Figure, folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=100)
+    plt.close(figure)
+    print(f"Wrote {folder / name}")
