@@ -1,0 +1,84 @@
+"""Timing and reporting for all benchmarks."""
+
+import argparse
+import gc
+import platform
+import random
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+import torch
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--device", type=torch.device, default="cpu")
+    arguments.add_argument(
+        "--quick", action="store_true", help="a short run that only checks the script"
+    )
+    return arguments
+
+
+def start(device: torch.device) -> None:
+    """Use one thread, and print what the figures were measured on."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if device.type == "cuda":
+        name = torch.cuda.get_device_name(device)
+    elif info.exists():
+        models = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        name = models[0].split(":")[1].strip() if models else name
+    print(
+        f"{name} ({device}, one thread), "
+        f"Python {platform.python_version()}, torch {torch.__version__}"
+    )
+
+
+def timed(run: Callable[[], object], device: torch.device) -> float:
+    def wait() -> None:
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
+    wait()
+    began = time.perf_counter()
+    run()
+    wait()
+    return time.perf_counter() - began
+
+
+def race(
+    contenders: Mapping[str, Callable[[], object]],
+    device: torch.device,
+    seconds: float,
+    rounds: int = 5,
+) -> dict[str, float]:
+    """Median times, from at least `rounds` rounds in which the contenders take turns at random."""
+    for run in contenders.values():
+        run()
+    gc.collect()
+    gc.freeze()  # or a collection's time would depend on what happens to be imported
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    shuffler = random.Random(0)  # whoever follows another library starts with cold caches
+    deadline, done = time.perf_counter() + seconds, 0
+    while done < rounds or time.perf_counter() < deadline:
+        for name in shuffler.sample(list(contenders), len(contenders)):
+            times[name].append(timed(contenders[name], device))
+        done += 1
+    gc.unfreeze()
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table; floats get three significant digits, and None a dash."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+        return "-" if value is None else str(value)
+
+    print(f"\n{title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(cell, row)) + " |", flush=True)

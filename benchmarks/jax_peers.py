@@ -1,0 +1,132 @@
+"""diffrax and probdiffeq, which need the [jax] extra."""
+
+import os
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+)
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from probdiffeq import ivpsolve, probdiffeq
+from problems import Problem
+from workloads import ATOL, RTOL, Workload
+
+PROBDIFFEQ_SETTINGS = [(ts, scale) for ts in ("ts0", "ts1") for scale in ("mle", "dynamic")]
+
+
+class ThreeEighths(diffrax.AbstractERK):
+    """torchdiffeq's rk4, which diffrax does not ship."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        c=np.array([1 / 3, 2 / 3, 1.0]),
+        b_sol=np.array([1, 3, 3, 1]) / 8,
+        b_error=np.zeros(4),
+        a_lower=(np.array([1 / 3]), np.array([-1 / 3, 1.0]), np.array([1.0, -1.0, 1.0])),
+    )
+    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+def _array(tensor: torch.Tensor) -> jax.Array:
+    device = jax.devices("gpu" if tensor.is_cuda else "cpu")[0]
+    return jax.device_put(tensor.detach().cpu().numpy(), device)
+
+
+def _field(t: Any, y: jax.Array, weights: list[jax.Array]) -> jax.Array:
+    if len(weights) == 1:
+        return weights[0] * y
+    w1, b1, w2, b2 = weights
+    return jnp.tanh(y @ w1.T + b1) @ w2.T + b2
+
+
+def _runner(work: Workload, solve: Callable[..., Any], train: bool) -> Callable[[], Any]:
+    weights, y0 = [_array(p) for p in work.func.parameters()], _array(work.y0)
+
+    def trained(weights: Any, y0: Any, cotangent: Any) -> Any:
+        y, pullback = jax.vjp(lambda w: solve(w, y0), weights)
+        return y, pullback(cotangent)
+
+    compiled = jax.jit(trained if train else lambda w, y, _: (solve(w, y),))
+    cotangent = _array(work.cotangent)
+    return lambda: jax.block_until_ready(compiled(weights, y0, cotangent))[0]
+
+
+def diffrax_runner(work: Workload, method: str, train: bool) -> Callable[[], Any]:
+    t = _array(work.t)
+    solver, control, budget = diffrax.Dopri5(), diffrax.PIDController(RTOL, ATOL), 64
+    if method == "rk4":
+        solver, control, budget = ThreeEighths(), diffrax.StepTo(t), len(t)
+
+    def solve(weights: Any, y0: Any) -> jax.Array:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(_field),
+            solver,
+            t[0],
+            t[-1],
+            None,
+            y0,
+            weights,
+            saveat=diffrax.SaveAt(ts=t),
+            stepsize_controller=control,
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=budget),
+            max_steps=budget,
+        ).ys
+
+    return _runner(work, solve, train)
+
+
+def _probdiffeq(
+    field: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    model: Any,
+    setting: tuple[str, str],
+    rtol: Any,
+    atol: Any,
+) -> tuple[jax.Array, jax.Array]:
+    """The mean and stddev of a fifth-order filter."""
+    ode = probdiffeq.ode(lambda y, *, t: field(t, y), jacobian=probdiffeq.jacobian_materialize())
+    coefficients = probdiffeq.jetexpand_ode_via_jvp(num=4)(ode, (y0,), t=t[0])[0]
+    constraint = getattr(model, f"constraint_ode_{setting[0]}")(ode)
+    solver = getattr(probdiffeq, f"solver_{setting[1]}")(
+        strategy=probdiffeq.strategy_filter(), constraint=constraint
+    )
+    error = probdiffeq.error_residual_std(constraint=constraint)
+    solve = ivpsolve.solve_adaptive_save_at(solver=solver, error=error)
+    solution = solve(model.prior_wiener_integrated(coefficients), t, atol, rtol)
+    return solution.u.mean[0], solution.u.std[0]
+
+
+def probdiffeq_runner(work: Workload) -> Callable[[], Any]:
+    """Its cheapest posterior, forward only: its adaptive loop has no reverse mode by default."""
+    t, model = _array(work.t), probdiffeq.state_space_model_isotropic()
+
+    def solve(weights: Any, y0: Any) -> Any:
+        field = lambda t, y: _field(t, y, weights)  # noqa: E731
+        return _probdiffeq(field, y0, t, model, ("ts0", "mle"), RTOL, ATOL)
+
+    run = _runner(work, solve, train=False)
+    return lambda: run()[0]
+
+
+def probdiffeq_posteriors(
+    problem: Problem, setting: tuple[str, str], tolerances: list[float]
+) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """The mean and stddev at each relative tolerance, with full covariances, in float64."""
+    with jax.enable_x64():
+        y0, t, model = _array(problem.y0), _array(problem.t), probdiffeq.state_space_model_dense()
+        field = lambda t, y: problem.field(jnp, t, y)  # noqa: E731
+        solve = jax.jit(lambda rtol: _probdiffeq(field, y0, t, model, setting, rtol, rtol / 100))
+        results = [solve(rtol) for rtol in tolerances]
+        return [
+            (torch.from_numpy(np.array(mean)), torch.from_numpy(np.array(std)))
+            for mean, std in results
+        ]
