@@ -1,0 +1,41 @@
+# Each goal makes the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench bench-all
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python examples/quickstart.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
+	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
+
+bench-all: bench
+	$(BIN)/python benchmarks/compiled.py --device $(DEVICE) --all
+	$(BIN)/python benchmarks/batch.py --device $(DEVICE)
+	$(BIN)/python benchmarks/memory.py --device $(DEVICE)
+	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
+	$(BIN)/python benchmarks/continuation.py --device $(DEVICE)
+	$(BIN)/python benchmarks/calibration.py
+
+# torch goes in first, so that nothing that depends on it picks another version.
+$(VENV)/.has-torch:
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q torch==2.13.0
+	touch $@
+
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml $(VENV)/.has-torch
+	$(BIN)/python -m pip install -q torch==2.13.0 -e ".[$*]"
+	touch $@
