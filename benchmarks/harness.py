@@ -6,10 +6,14 @@ import platform
 import random
 import statistics
 import time
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -82,3 +86,26 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     print(f"\n{title}\n")
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
+
+
+class PeakMemory(TorchDispatchMode):
+    """The most bytes held at once by tensors made inside the block, on any device."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.live: set[int] = set()
+        self.total = self.peak = 0
+
+    def release(self, key: int, size: int) -> None:
+        self.live.discard(key)
+        self.total -= size
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
+            if id(storage) not in self.live:
+                self.live.add(id(storage))
+                self.total += storage.nbytes()
+                weakref.finalize(storage, self.release, id(storage), storage.nbytes())
+        self.peak = max(self.peak, self.total)
+        return result

@@ -1,14 +1,11 @@
 """The cost of ten times the batch, the steps or the outputs, backward included."""
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from harness import parser, race, start, table
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from harness import PeakMemory, parser, race, start, table
 from workloads import MLP
 
 import torch_gmrk
@@ -22,29 +19,6 @@ SOLVES: dict[str, dict[str, Any] | None] = {
     "smooth": {"mode": "smooth"},
     "continue, global": {"mode": "continue"},
 }
-
-
-class PeakMemory(TorchDispatchMode):
-    """The most bytes held at once by tensors made inside the block, on any device."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.live: set[int] = set()
-        self.total = self.peak = 0
-
-    def release(self, key: int, size: int) -> None:
-        self.live.discard(key)
-        self.total -= size
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
-            if id(storage) not in self.live:
-                self.live.add(id(storage))
-                self.total += storage.nbytes()
-                weakref.finalize(storage, self.release, id(storage), storage.nbytes())
-        self.peak = max(self.peak, self.total)
-        return result
 
 
 def training(

@@ -1,6 +1,4 @@
-"""Dispatch modes that count what a solve does to its device."""
-
-import weakref
+"""A dispatch mode that counts what a solve does to its device."""
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -9,28 +7,6 @@ from torch.utils._pytree import tree_leaves
 
 def tensors(tree):
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
-
-
-class PeakMemory(TorchDispatchMode):
-    """The most bytes held at once by tensors made inside the block."""
-
-    def __init__(self):
-        super().__init__()
-        self.live, self.total, self.peak = set(), 0, 0
-
-    def release(self, key, size):
-        self.live.discard(key)
-        self.total -= size
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        for storage in (tensor.untyped_storage() for tensor in tensors(result)):
-            if id(storage) not in self.live:
-                self.live.add(id(storage))
-                self.total += storage.nbytes()
-                weakref.finalize(storage, self.release, id(storage), storage.nbytes())
-        self.peak = max(self.peak, self.total)
-        return result
 
 
 class Traffic(TorchDispatchMode):

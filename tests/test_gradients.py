@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from fields import F64, MLP, MODES, gradients, linspace, settings, tensor
-from meters import PeakMemory
+from harness import PeakMemory
 from torch import nn
 from torch.testing import assert_close
 

@@ -248,6 +248,7 @@ def test_misuse_is_explained():
             solve(setup)
 
 
-def test_log_prob_stays_finite_for_many_close_times_without_noise():
-    post = solve(SETUPS[0], t=linspace(0, 1.7, 1000))
+@pytest.mark.parametrize("calibration", ["global", "local"])
+def test_log_prob_stays_finite_for_many_close_times_without_noise(calibration):
+    post = solve(("chain", "dopri5", calibration), torch.rand(20), t=linspace(0, 1.7, 1000))
     assert post.log_prob(post.sample()).isfinite().all()

@@ -120,6 +120,7 @@ class Logged(nn.Module):
         {"options": {"norm": lambda x: x.abs().max(), "dtype": F64}},
         {"atol": tensor([1e-3, 1e-6])},
         {"pair": True},
+        {"pair": True, "rtol": tensor([1e-3, 1e-7])},
         {"pair": True, "rtol": (1e-3, 1e-7), "atol": (1e-4, 1e-8)},
         {"pair": True, "options": {"norm": lambda x: x[0].norm()}},
     ],
@@ -132,7 +133,8 @@ def test_the_controller_takes_torchdiffeqs_steps(method, kwargs):
         library.odeint(func, (y0, tensor(1.0)) if pair else y0, t, method=method, **kwargs)
         logs.append(tensor(func.log))
     ours, theirs = logs
-    shared = int((ours[:, 1] != ours[-1, 1]).sum())  # ours then lands on the last time
+    landing = ours[:, 2] >= (t[-1] - ours[:, 1]).abs() * (1 - 1e-9)
+    shared = int(landing.nonzero()[0])  # from here on torchdiffeq steps past the last time
     assert len(ours) <= len(theirs) and shared > 2
     assert_close(ours[:shared], theirs[:shared], rtol=1e-5, atol=1e-9)
 

@@ -65,16 +65,18 @@ class Chain:
         if self.carry is None:
             zero = like.new_zeros(count, batch, 1)
             return _Moves(zero + 1, zero, zero, zero, zero, zero.expand(count, batch, d))
-        step, end, carried, within, full = self.carry
-        total = torch.hypot(lift(carried), within)
+        step, end, *sizes = self.carry
+        dtype = torch.promote_types(sizes[0].dtype, like.dtype)
+        carried, within, full = (size.to(dtype) for size in sizes)
+        total, end = torch.hypot(lift(carried), within), _previous(end)
         fresh = upload((np.diff(step, axis=0, prepend=-1) > 0)[..., None], total.device)
-        end = _previous(end)
-        explained = upload(end.square().sum(-1, keepdim=True), total.device, total.dtype)
+        explained = upload(end.square().sum(-1, keepdim=True), total.device, dtype)
         keep = torch.where(fresh, ratio(_previous(carried), carried), 1.0)
         handed = ratio(_previous(full) * fresh, carried)
-        left = 1 - keep.square() - handed.square() * explained
-        rest = root(left, 4 * torch.finfo(total.dtype).eps)
-        moves = (within / total, carried / total, keep, handed, rest, end)
+        known = keep.square() + handed.square() * explained
+        rest = root(1 - known, 4 * torch.finfo(sizes[0].dtype).eps)
+        excess = known.detach().clamp_min(1).sqrt()  # rounding must not make the move expand
+        moves = (within / total, carried / total, keep / excess, handed / excess, rest, end)
         return _Moves(*(upload(each, like.device, like.dtype) for each in moves))
 
     def correlation(self, like: Tensor) -> Tensor:
@@ -103,22 +105,20 @@ class Chain:
         d = self.transition.shape[-1]
         unexplained = host_tensor(np.eye(d) * (1 + 1e-13)) - self.transition @ self.transition.mT
         factors = torch.linalg.cholesky(unexplained) * host_tensor(~self.tied)[..., None, None]
-        moves = self._moves(like)
+        moves = [each.unsqueeze(-1) for each in self._moves(like)]
         matrices = upload(torch.cat([self.transition, factors], -1).mT, like.device, like.dtype)
 
         def draw(*shape: int) -> Tensor:
             source = like.device if generator is None else generator.device
-            return torch.randn(shape, dtype=like.dtype, device=source, generator=generator).to(
-                like.device
-            )
+            noise = torch.randn(shape, dtype=like.dtype, device=source, generator=generator)
+            return noise.to(like.device)
 
         s, a = like.new_zeros(batch, size * count, d), like.new_zeros(batch, size, count)
         path = []
         with full_precision(like.device):
-            for matrix, *move in zip(
-                matrices, *(each.unsqueeze(-1) for each in moves), strict=True
+            for matrix, own, inherited, keep, handed, rest, end in zip(
+                matrices, *moves, strict=True
             ):
-                own, inherited, keep, handed, rest, end = move
                 if self.carry is not None:
                     a = keep * a + handed * (s @ end).view(a.shape) + rest * draw(*a.shape)
                 s = torch.cat([s, draw(*s.shape)], 2) @ matrix

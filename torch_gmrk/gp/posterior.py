@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ..stats import Stats
-from ..tensors import real_dtype, take_rows
+from ..tensors import real_dtype, take_rows, upload
 from .fields import map_tensors, register_pytree
 from .markov import Chain, Correlation
 from .observed import observation
@@ -154,26 +154,24 @@ class Posterior:
         return map_tensors(self, Tensor.detach, host=True)
 
     def to(self, *args: Any, **kwargs: Any) -> "Posterior":
-        """The posterior on another device or in another precision, as `Tensor.to` selects them."""
-        mean = self.mean.to(*args, **kwargs)
-        if mean.is_complex() != self.mean.is_complex() or not (
-            mean.is_complex() or mean.is_floating_point()
-        ):
+        """The posterior on another device or in another precision, as `Tensor.to` selects them.
+
+        `t` keeps its precision, and follows the mean only if the two shared a device.
+        """
+        mean, t = self.mean.to(*args, **kwargs), self.t
+        inexact = mean.is_complex() if self.mean.is_complex() else mean.is_floating_point()
+        if not inexact:
             raise TypeError(f"A {self.mean.dtype} posterior cannot be converted to {mean.dtype}.")
-        real, work = mean.dtype.to_real(), torch.promote_types(mean.dtype, torch.float32)
+        work = torch.promote_types(mean.dtype, torch.float32)
 
         def move(x: Tensor) -> Tensor:
-            return x.to(work if x.is_complex() else work.to_real()).to(mean.device)
+            return upload(x, mean.device, work if x.is_complex() else work.to_real())
 
-        t = self.t
-        if mean.device != self.mean.device and not (
-            mean.device.type == "mps" and t.dtype is torch.float64
-        ):
-            t = t if t.device != self.mean.device else t.to(mean.device)
+        if t.device == self.mean.device and (mean.device.type, t.dtype) != ("mps", torch.float64):
+            t = t.to(mean.device)
+        stddev = upload(self.stddev, mean.device, mean.dtype.to_real())
         correlation, source = map_tensors((self._correlation, self._source), move)
-        return Posterior(
-            t, mean, self.stddev.to(real).to(mean.device), self.stats, correlation, source
-        )
+        return Posterior(t, mean, stddev, self.stats, correlation, source)
 
     def __repr__(self) -> str:
         return (

@@ -38,7 +38,7 @@ class IndependentSteps:
 
 def solve_in_steps(problem: Problem, request: Request) -> Outcome:
     """`odeint`'s own solve, with listeners that keep what the calibration needs."""
-    accumulate, stepper = request.mode == "chain", stepper_for(problem)
+    accumulate, stepper = request.mode == "chain", stepper_for(problem, keep_grid=True)
     recorder = Recorder(problem.layout, problem.y0) if request.dense else None
     listener: Recorder | Companion | StepScales | None = recorder
     if recorder is None and request.rule == "global":

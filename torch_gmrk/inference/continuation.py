@@ -11,7 +11,7 @@ from ..gp.gains import slots
 from ..gp.means import MeanFilter
 from ..rk.dense import Curve, Recorder
 from ..rk.fixed import FixedStepper
-from ..rk.grid import Grid, fixed_grid
+from ..rk.grid import Grid
 from ..rk.loop import run
 from ..rk.problem import Problem
 from ..rk.rule import Attempt

@@ -21,12 +21,14 @@ from .times import Times
 class AdaptiveStepper(ControlledStepper):
     """torchdiffeq's step size controller, landing exactly on the last time."""
 
-    def __init__(self, problem: Problem, watch: Watch | None = None) -> None:
+    def __init__(
+        self, problem: Problem, watch: Watch | None = None, keep_grid: bool = False
+    ) -> None:
         super().__init__(problem, watch)
         self._sign, self.t = float(problem.times.sign[0]), float(problem.times.values[0, 0])
         self._landings: list[float] = self._stops.values[:, 0].tolist()
         self._landed = 0
-        self._points = array("d", [self.t])
+        self._points = array("d", [self.t]) if keep_grid else None
         self._finder = self.finder(problem.times, problem.tableau)
         self._spent = self._rejected = 0
         self._finite = True
@@ -89,7 +91,8 @@ class AdaptiveStepper(ControlledStepper):
             problem.notify("callback_accept_step", t0, y0, size)
         self.t, self._y, self._index = t1, y1, self._index + 1
         self._k = stages[-1] if self.rule.fsal and not options.perturb else None
-        self._points.append(t1)
+        if self._points is not None:
+            self._points.append(t1)
         self.done = t1 == self._landings[-1] or event <= 0
         if landing and not self.done:
             self._landed, self.h = self._landed + 1, max(self.h, 4 * ULPS * math.ulp(t1))
@@ -121,6 +124,7 @@ class AdaptiveStepper(ControlledStepper):
         return SharedFinder(times, self._stops.shift_at, tableau, self.problem.layout)
 
     def grid(self) -> Grid:
+        assert self._points is not None
         return self._stops.grid(np.array(self._points)[:, None])
 
     def rejected(self) -> Array:
@@ -128,5 +132,5 @@ class AdaptiveStepper(ControlledStepper):
 
     def fork(self) -> Self:
         twin = super().fork()
-        twin._finder, twin._points = self._finder.fork(), array("d")
+        twin._finder, twin._points = self._finder.fork(), None
         return twin

@@ -36,7 +36,7 @@ def solve_dense(
     else:
         problem = define(func, y0, t, rtol, atol, method, options, args)
         layout, span = problem.layout, problem.times
-        stepper, recorder = stepper_for(problem), Recorder(layout, problem.y0)
+        stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
         integrate(problem, stepper, [recorder])
         curve = recorder.curve(problem.tableau, stepper.grid())
 

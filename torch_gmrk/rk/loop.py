@@ -23,9 +23,11 @@ from .readout import MemberReadout, Readout
 from .stepper import Listener, Stepper
 
 
-def stepper_for(problem: Problem) -> Stepper:
+def stepper_for(problem: Problem, keep_grid: bool = False) -> Stepper:
+    """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`."""
     if problem.tableau.adaptive:
-        return MemberStepper(problem) if problem.layout.per_sample else AdaptiveStepper(problem)
+        kind = MemberStepper if problem.layout.per_sample else AdaptiveStepper
+        return kind(problem, keep_grid=keep_grid)
     return FixedStepper(problem, fixed_grid(problem), rule_for(problem))
 
 

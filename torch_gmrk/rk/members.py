@@ -28,7 +28,11 @@ class MemberStepper(ControlledStepper):
     """
 
     def __init__(
-        self, problem: Problem, watch: Watch | None = None, over: Array | None = None
+        self,
+        problem: Problem,
+        watch: Watch | None = None,
+        over: Array | None = None,
+        keep_grid: bool = False,
     ) -> None:
         super().__init__(problem, watch)
         batch = problem.layout.batch
@@ -40,7 +44,7 @@ class MemberStepper(ControlledStepper):
         self._landed, self._spent, self._rejected = np.zeros((3, batch), dtype=int)
         self._stop = self._stops.values[0]
         self._shrunk, self._finite = np.ones(batch), np.ones(batch, dtype=bool)
-        self._points = [self.t]
+        self._points = [self.t] if keep_grid else None
         self._finder = self.finder(problem.times, problem.tableau)
         self.done = not self._active.any()
         self._h = self.t if self.done else self._start()
@@ -106,7 +110,8 @@ class MemberStepper(ControlledStepper):
         if self.rule.fsal and not options.perturb:
             self._k = stages[-1] if moved is None else torch.where(moved, stages[-1], stages[0])
         start, self.t = self.t, np.where(accepted, t1, self.t)
-        self._points.append(self.t)
+        if self._points is not None:
+            self._points.append(self.t)
         self._index += 1
         hits = self._finder.find(0, start, self.t)
         if hits is not None and hits.slots is not None:
@@ -161,6 +166,7 @@ class MemberStepper(ControlledStepper):
         return MemberFinder(times, self._stops.shift_at, tableau, self.problem.layout)
 
     def grid(self) -> Grid:
+        assert self._points is not None
         points = np.array(self._points)
         return self._stops.grid(take(points, distinct_rows(points)))
 
@@ -169,5 +175,5 @@ class MemberStepper(ControlledStepper):
 
     def fork(self) -> Self:
         twin = super().fork()
-        twin._finder, twin._points = self._finder.fork(), []
+        twin._finder, twin._points = self._finder.fork(), None
         return twin

@@ -163,6 +163,8 @@ class Layout:
             if not isinstance(part, Tensor):
                 part = torch.tensor(part, dtype=torch.float64, device="cpu")
             part = part.to(self.real_dtype).to(self.device)
+            if self.structured and part.shape == (shape.numel(),):
+                part = part.view(shape)  # torchdiffeq takes a tolerance per element flattened
             try:
                 parts.append(part.expand(shape))
             except RuntimeError:

@@ -17,6 +17,10 @@ def _checked(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tenso
         # An axis keeps Dynamo from taking it for a Python float.
         shape = (1,) if layout.shape else ()
         return torch.full(shape, max(value, floor), dtype=layout.real_dtype, device=layout.device)
+    if isinstance(layout.template, tuple) and getattr(value, "shape", ()) == (
+        len(layout.template),
+    ):
+        value = tuple(value)  # as in torchdiffeq, one entry for each part of the tuple
     for part in leaves(value):
         if getattr(part, "requires_grad", False):
             raise ValueError(f"{name} cannot require a gradient; pass {name}.detach().")
