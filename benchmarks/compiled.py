@@ -36,32 +36,34 @@ def main() -> None:
     start(options.device)
     work, jax, rows = workloads(options.device, 4.0)[0], with_jax(options.quick), []
     compile: Any = {"backend": "eager"} if options.quick else True
-    forms = {
-        "rk4": {
-            "compile": ours(work, "rk4", compile=compile),
-            "compile, unroll 7": ours(work, "rk4", compile=compile, unroll=7),
-        }
-    }
+    cases: dict[str, tuple[str, dict[str, Any]]] = {"rk4, 100 steps": ("rk4", {})}
     if options.all:
-        forms["rk4"]["whole loop"] = whole_loop(work)
-        forms["dopri5"] = {"compile": ours(work, "dopri5", compile=compile)}
-    for method, solves in forms.items():
+        cases |= {
+            "dopri5, 100 steps": ("dopri5", {"max_step": 0.04}),
+            "dopri5, 4 steps": ("dopri5", {}),
+        }
+    for case, (method, given) in cases.items():
+        solves = {"compile": ours(work, method, compile=compile, **given)}
+        if method == "rk4":
+            solves["compile, unroll 7"] = ours(work, method, compile=compile, unroll=7)
+        if method == "rk4" and options.all:
+            solves["whole loop"] = whole_loop(work)
         for train in (False, True):
             runs = {name: work.runner(solve, train) for name, solve in solves.items()}
             first = {name: timed(run, options.device) for name, run in runs.items()}
-            runs["eager"] = work.runner(ours(work, method), train)
-            if jax:
+            runs["eager"] = work.runner(ours(work, method, **given), train)
+            if jax and not given:
                 import jax_peers
 
                 runs["diffrax"] = jax_peers.diffrax_runner(work, method, train)
             check_accuracy(work, runs)
-            times = race(runs, options.device, 0 if options.quick else 3.0)
+            times = race(runs, options.device, 0 if options.quick else 6.0)
             for name in solves:
-                behind = times[name] / times["diffrax"] if jax else None
-                label = [method, "training" if train else "forward", name]
+                behind = times[name] / times["diffrax"] if "diffrax" in times else None
+                label = [case, "training" if train else "forward", name]
                 rows.append([*label, times["eager"] / times[name], behind, first[name]])
     header = [
-        "method",
+        "solve",
         "pass",
         "form",
         "eager time / its time",

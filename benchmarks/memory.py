@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import torch
-from harness import parser, start, table
+from harness import PeakMemory, parser, start, table
 from workloads import MLP
 
 import torch_gmrk
@@ -34,9 +34,7 @@ def peak(device: torch.device) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def growth(
-    name: str, steps: int, device: torch.device, train: bool = True, repeats: int = 0
-) -> float:
+def growth(name: str, steps: int, device: torch.device, repeats: int = 0) -> float:
     """The growth over one pass or, after a few to settle, over `repeats` more."""
     torch.set_num_threads(1)
     solve, checkpoint = PASSES[name]
@@ -44,10 +42,8 @@ def growth(
 
     def run(y0: torch.Tensor, steps: int) -> None:
         options = {"step_size": 1 / steps, "checkpoint": checkpoint}
-        with torch.set_grad_enabled(train):
-            y = solve(func, y0, [0, 1], method="rk4", options=options)
-            if train:
-                (y if isinstance(y, torch.Tensor) else y.mean + y.stddev).sum().backward()
+        y = solve(func, y0, [0, 1], method="rk4", options=options)
+        (y if isinstance(y, torch.Tensor) else y.mean + y.stddev).sum().backward()
 
     for _ in range(repeats or 1):
         run(*((y0, steps) if repeats else (y0[:8], 2)))
@@ -55,6 +51,14 @@ def growth(
     for _ in range(repeats or 1):
         run(y0, steps)
     return peak(device) - before
+
+
+def held(solve: Callable[..., Any], steps: int, device: torch.device) -> float:
+    """These are a few MiB, which resident memory is too coarse to compare."""
+    func, y0 = MLP(64, 128).to(device), torch.randn(256, 64, device=device)
+    with torch.no_grad(), PeakMemory() as meter:
+        solve(func, y0, [0, 1], method="rk4", options={"step_size": 1 / steps})
+    return meter.peak / 2**20
 
 
 def main() -> None:
@@ -77,12 +81,11 @@ def main() -> None:
     rows = [[*row[:3], plain["posterior" in row[0]] / row[2], row[3]] for row in rows]
     header = ["gradient", "100 steps", "1,000 steps", "times below plain", "50 more solves"]
     table("Training the latent MLP with rk4: peak memory in MiB", header, rows)
-    names = {"odeint": "backpropagation", "default posterior": "posterior"}
+    solves = torch_gmrk.odeint, torch_gmrk.odeint_posterior
     rows = [
-        [label, *(measure(name, n, train=False) for n in (100, 1000))]
-        for label, name in names.items()
+        [solve.__name__, *(held(solve, n, options.device) for n in (100, 1000))] for solve in solves
     ]
-    table("Without autograd: peak memory in MiB", ["solve", *header[1:3]], rows)
+    table("Without autograd: peak of live tensors in MiB", ["solve", *header[1:3]], rows)
 
 
 if __name__ == "__main__":

@@ -51,7 +51,8 @@ class AdaptiveStepper(ControlledStepper):
             values = [self._sign * min(max(t0 + c * (t1 - t0), low), high) for c in clock.nodes]
             times = torch.tensor(values, dtype=clock.dtype, device=layout.device)
             if rule.fused:
-                h = torch.full((), h, dtype=layout.real_dtype, device=layout.device)
+                size = torch.full((1,), h, dtype=layout.real_dtype, device=layout.device)
+                return h, *rule(times.unsqueeze(0), size, self._y, self._k)
         return h, *self._apply(times, h)
 
     def advance(self) -> Step:

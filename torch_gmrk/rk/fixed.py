@@ -87,6 +87,7 @@ class FixedStepper:
             self._page_sizes = self._sizes[first : first + _PAGE].tolist()
         else:
             self._page_sizes = self._sizes[page].unbind()
+            self._page_rows = self._sizes[page].split(1) if self.rule.fused else ()
 
     def advance(self) -> Step:
         index, y, k = self._index, self._y, self._k
@@ -103,28 +104,29 @@ class FixedStepper:
             self.problem.notify("callback_step", t0, y, t1 - t0)
         h = self._page_sizes[line]
         k = None if index in self._restarts else k
+        times = self._page_times[line]
         if not self.rule.fused:
-            y1, stages, _ = self.rule(self._page_times[line], h, y, k)
+            y1, stages, _ = self.rule(times, h, y, k)
+        elif self._unroll == 1:
+            y1, stages, _ = self.rule(times, self._page_rows[line], y, k)
         else:
-            y1, stages, _ = self._fused_step(self._page_times[line], y, k)
+            y1, stages, _ = self._unrolled(times, self._page_rows[line], y, k)
         self._y, self._index = y1, index + 1
         if self.rule.fsal:
             self._k = stages[-1]
         self.done = index + 1 == self._count
         return Step(index, None, None, h, y, y1, stages, self._finder.find(index, 0, 0), moved)
 
-    def _fused_step(self, times: Tensor, y: Tensor, k: Tensor | None) -> Attempt:
+    def _unrolled(self, times: Tensor, h: Tensor, y: Tensor, k: Tensor | None) -> Attempt:
         """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""
         rule, index, count = self.rule, self._index, self._unroll
         assert isinstance(rule, FusedRungeKutta)
         if not self._ahead:
-            unbroken = index + count <= self._count and self._breaks.isdisjoint(
-                range(index + 1, index + count)
-            )
-            if not (unbroken and rule.ready(k)):
-                return rule.eagerly(times, self._all_sizes.narrow(0, index, 1), y, k)
-            times = times if count == 1 else self._all_times.narrow(0, index, count)
-            self._ahead = rule.steps(times, self._all_sizes.narrow(0, index, count), y, k)[::-1]
+            inner = range(index + 1, index + count)
+            if not (inner.stop <= self._count and self._breaks.isdisjoint(inner) and rule.ready(k)):
+                return rule.eagerly(times, h, y, k)
+            times, h = (each.narrow(0, index, count) for each in (self._all_times, self._all_sizes))
+            self._ahead = rule.steps(times, h, y, k)[::-1]
         return self._ahead.pop()
 
     def finder(self, times: Times, tableau: Tableau | None = None) -> PlannedFinder:

@@ -13,8 +13,19 @@ from .rule import Attempt, RungeKutta, attempt
 from .tableau import Tableau
 from .tolerance import Tolerance
 
+
+def _needed(guards: Sequence[Any]) -> list[bool]:
+    """The tableau is part of the key under which a graph is kept, so it need not be checked."""
+    return [not guard.name.startswith("tableau") for guard in guards]
+
+
 # On small states, Python and checks between kernels cost more than the kernels do.
-_CPU_OPTIONS = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
+_CPU_OPTIONS = {
+    "cpp_wrapper": True,
+    "size_asserts": False,
+    "alignment_asserts": False,
+    "guard_filter_fn": _needed,
+}
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _KEPT = 256
 
@@ -106,11 +117,11 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
     func, layout, options = problem.field.func, problem.layout, problem.options
     settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
     if not settings and layout.device.type == "cpu":
-        settings["options"] = _CPU_OPTIONS
+        settings["options"] = dict(_CPU_OPTIONS)
     shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
     key: tuple[Any, ...] = (
         (getattr(func, "__code__", type(func)), shapes),
-        (problem.tableau.c, controlled, options.unroll),
+        (problem.tableau.c, problem.tableau.b, controlled, options.unroll),
         (layout.per_sample, layout.dtype, repr(settings)),
     )
     if key not in _COMPILED:
