@@ -136,7 +136,7 @@ def against_square_exponential() -> Figure:
         axis.semilogy(
             t[1:], 2 * stddev[1:], colour, linestyle="--", label="two standard deviations"
         )
-    axis.set(xlabel="t", ylim=(1e-7, 0.1))
+    axis.set(xlabel="t", ylim=(1e-5, 0.3))
     figure.legend(loc="outside upper center", ncols=2)
     return figure
 

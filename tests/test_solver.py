@@ -217,6 +217,17 @@ def test_vmap_over_an_adaptive_solve_points_to_per_sample_steps():
         torch.vmap(lambda y0: odeint(decay, y0, [0, 1]))(torch.ones(2))
 
 
+def test_torch_func_with_tolerances_and_noise_that_are_plain_tensors():
+    atol, noise, y0 = tensor([1e-5]), tensor(0.1), tensor([1.0], requires_grad=True)
+
+    def density(y0):
+        return (
+            odeint_posterior(decay, y0, [0, 1], atol=atol).log_prob(torch.zeros(2, 1), noise).sum()
+        )
+
+    assert_close(torch.func.grad(density)(y0), gradients(density(y0), y0)[0])
+
+
 @pytest.mark.parametrize("calibration", ["global", "local"])
 def test_torch_func_reaches_the_stddev(calibration):
     def stddev(y0):

@@ -67,6 +67,16 @@ def download(values: Tensor) -> Array:
             ) from error
 
 
+def peek(values: Tensor) -> Array | None:
+    """The values of an ordinary CPU tensor, which cost nothing to look at; None for any other."""
+    if torch.compiler.is_compiling() or not values.is_cpu:
+        return None
+    values = values.detach()  # under a transform or a fake mode, this makes a wrapper or a fake
+    if type(values) is not Tensor or is_transformed(values):
+        return None
+    return values.to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
+
+
 def search_columns(columns: Array, queries: Array, side: Any = "left") -> Array:
     """`searchsorted` of each column of `queries` (M, B) in that of `columns` (N, B)."""
     length, batch = columns.shape

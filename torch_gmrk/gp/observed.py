@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..tensors import peek
+
 
 def observation(
     mean: Tensor, value: Any, noise_std: Tensor | float | None, name: str
@@ -35,6 +37,6 @@ def observation(
             f"noise_std has shape {tuple(noise_std.shape)}, which does not broadcast to the "
             f"posterior's shape {tuple(mean.shape)}."
         ) from None
-    if noise_std.device.type == "cpu" and bool((noise_std < 0).any()):
+    if (seen := peek(noise_std)) is not None and (seen < 0).any():
         raise ValueError("noise_std must not be negative; to train it, learn its logarithm.")
     return value, noise_std.to(dtype).to(mean.device)

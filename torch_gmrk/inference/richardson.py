@@ -26,8 +26,8 @@ from ..tensors import (
     Array,
     alike,
     full_precision,
-    is_transformed,
     lift,
+    peek,
     search_columns,
     settle,
     take,
@@ -123,10 +123,10 @@ class Estimator:
         distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
         size = lift(take_rows(samples.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
         gaps = samples.gaps
-        if type(gaps) is Tensor and gaps.is_cpu and not is_transformed(gaps):  # looking is free
-            with torch.no_grad():
-                if not bool((gaps.abs().amax(0) > _LOST_FROM * size).any()):
-                    return None
+        if gaps.is_cpu:
+            excess = peek(gaps.detach().abs().amax(0) - _LOST_FROM * size.detach())
+            if excess is not None and not (excess > 0).any():
+                return None
         errors = take_rows(gaps, rows).abs().unbind()
         peaks = torch.stack(list(itertools.accumulate(errors, torch.maximum)))
         share = (peaks / size).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM

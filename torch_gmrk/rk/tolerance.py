@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors import peek
 from .state import Layout, leaves
 from .step import combine
 from .tableau import Sum
@@ -26,9 +28,8 @@ def _checked(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tenso
             raise ValueError(f"{name} cannot require a gradient; pass {name}.detach().")
         if part is None or isinstance(part, str):
             raise TypeError(f"{name} must be a number, a tensor or a tuple of them, got {part!r}.")
-        on_host = not isinstance(part, Tensor) or part.device.type == "cpu"
-        valid = part >= 0 if on_host else True
-        if not (valid if isinstance(valid, bool) else valid.all()):
+        seen = peek(part) if isinstance(part, Tensor) else np.asarray(part)
+        if seen is not None and not (seen >= 0).all():
             raise ValueError(f"{name} must not be negative or NaN, got {part!r}.")
     return layout.spread(value, name).clamp_min(floor)
 
