@@ -72,6 +72,15 @@ def test_forward_on_fake_cuda_tensors(setup, dense):
     assert all(result.device.type == "cuda" for result in results)
 
 
+def test_a_step_and_the_adjoint_on_fake_cuda_tensors():
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        func, y0 = lambda t, y: -y * t, torch.ones(3, 2, device="cuda")
+        results = everything(GMRKStep(func)(0.0, y0, 0.1)([0.05, -1]))
+        results.append(odeint_adjoint(func, y0, [0, 0.3, 1], adjoint_params=(), **settings("rk4")))
+        results.append(odeint(func, y0, torch.linspace(0, 1, 4), method="rk4"))
+    assert all(result.device.type == "cuda" for result in results)
+
+
 def measure(*args, batch=2, **kwargs):
     with Traffic() as traffic:
         stats = solve(args[0], torch.ones(batch, 3, device="meta"), *args[1:], **kwargs).stats

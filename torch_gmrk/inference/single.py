@@ -20,7 +20,7 @@ from ..rk.tableau import Tableau
 from ..rk.times import as_time_tensor, in_forward_time, read_queries, read_values
 from ..rk.traced import single_step
 from ..stats import Stats
-from ..tensors import alike, upload
+from ..tensors import alike, host_tensor, upload
 from .infer import posteriors
 from .local import step_error
 from .solution import HOST
@@ -55,14 +55,17 @@ class _OneStep:
 
     def read(self, t: Any) -> Reading:
         tableau, like = self.tableau, self.scale
-        t0, h = (as_time_tensor(x).cpu().double() for x in (self.t0, self.h))
-        values, shift, dtype = read_values(torch.stack([t0, t0 + h]), "t0 and h")
-        if values[0] == values[1]:
+        (t0, t0_shift, _), (h, h_shift, _) = read_values(self.t0, "t0"), read_values(self.h, "h")
+        if h == 0:
             raise ValueError("A step with h = 0 says nothing about other times.")
-        sign = np.sign(values[1:] - values[:1])
+        sign = np.sign([h])
+        shifts: list[Tensor | None] = [None, None]
+        if t0_shift is not None or h_shift is not None:
+            moved = [host_tensor(0.0) if x is None else x for x in (t0_shift, h_shift)]
+            shifts = [moved[0], moved[0] + moved[1]]
         start, end = (
-            in_forward_time(values[i : i + 1], None if shift is None else shift[i], sign, dtype)
-            for i in (0, 1)
+            in_forward_time(np.array([time]), shift, sign, torch.float64)
+            for time, shift in zip((t0, t0 + h), shifts, strict=True)
         )
         times = read_queries(t, sign, None)
         where = locate_between(start, end, times, np.zeros(times.values.shape, dtype=int))
