@@ -1,0 +1,87 @@
+"""The package as it is installed, and the layers inside it."""
+
+import ast
+import dataclasses
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_gmrk
+from torch_gmrk.rk.options import Options
+
+ROOT = Path(__file__).parent.parent
+PROGRAM = """
+import sys
+for extra in ("lightning", "matplotlib", "tqdm", "sklearn"):
+    sys.modules[extra] = None
+import pathlib, torch, torch_gmrk
+home = pathlib.Path(torch_gmrk.__file__).parent
+assert home.parent.name == "site" and (home / "py.typed").exists()
+post = torch_gmrk.odeint_posterior(lambda t, y: -y, torch.ones(()), [0, 1])
+assert abs(post.mean[1] - 0.3678794) < 1e-6
+try:
+    import torch_gmrk.lightning
+except ImportError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_installs_and_runs_outside_the_checkout_without_its_extras(source, tmp_path):
+    def run(*command, **kwargs):
+        return subprocess.run(
+            command, check=True, text=True, stdout=subprocess.PIPE, **kwargs
+        ).stdout
+
+    copy = tmp_path / "copy"
+    shutil.copytree(
+        ROOT / "torch_gmrk", copy / "torch_gmrk", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=copy)
+        (target,) = copy.glob("dist/*.whl")
+    else:
+        identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for step in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
+            run("git", *step, cwd=copy)
+        target = f"git+{copy.as_uri()}"
+    offline = "--no-index", "--no-deps", "--no-build-isolation"
+    run(sys.executable, "-m", "pip", "install", *offline, "--target", tmp_path / "site", target)
+    out = run(
+        sys.executable,
+        "-c",
+        PROGRAM,
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+    )
+    assert "[lightning] extra" in out
+
+
+@pytest.mark.parametrize(
+    ("layer", "may_use"), [("rk", set()), ("gp", set()), ("inference", {"rk", "gp"})]
+)
+def test_imports_point_one_way(layer, may_use):
+    used = {
+        node.module.split(".")[0]
+        for path in (ROOT / "torch_gmrk" / layer).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.level == 2
+    }
+    assert used - {"errors", "polynomials", "stats", "tensors"} == may_use
+
+
+def test_the_reference_covers_every_public_name_and_option():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = [*torch_gmrk.__all__, *torch_gmrk.losses.__all__, *torch_gmrk.plot.__all__]
+    names += [
+        "TrajectoryModule",
+        "SolverMonitor",
+        *(field.name for field in dataclasses.fields(Options)),
+    ]
+    assert [name for name in names if f"`{name}" not in reference] == []

@@ -1,0 +1,106 @@
+"""The examples, the benchmarks and the code in the docs all run, in their short forms."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import memory
+import pytest
+import torch
+
+ROOT = Path(__file__).parent.parent
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"),
+    pytest.mark.filterwarnings("ignore:The solver's error"),
+    pytest.mark.filterwarnings("ignore:__array:DeprecationWarning"),  # tensors in matplotlib
+]
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    def script(path):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend((ROOT / path).parent)
+        monkeypatch.setattr(sys, "argv", [path, "--quick"])
+        runpy.run_module(Path(path).stem)["main"]()
+        return capsys.readouterr().out
+
+    return script
+
+
+def numbers(text, label):
+    line = next(line for line in text.splitlines() if line.strip().startswith(label))
+    return [float(x) for x in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line.strip()[len(label) :])]
+
+
+def test_the_quickstart_learns_and_its_bars_match_the_error(run):
+    out = run("examples/quickstart.py")
+    bar, error, _ = numbers(out, "1.00")
+    assert numbers(out, "Held-out accuracy")[0] > 80 and 0.5 < bar / error < 2
+
+
+def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(run, tmp_path):
+    out = run("examples/variance_penalty.py")
+    plain, penalised = numbers(out, "0 |"), numbers(out, "10000 |")
+    assert penalised[0] >= plain[0] and penalised[2] <= 0.6 * plain[2] and penalised[4] < plain[4]
+    assert (tmp_path / "figures" / "variance_penalty.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "pictures", "says"),
+    [
+        ("theophylline", 1, "coarse + solver variance |"),
+        ("normalising_flow", 1, "RMS error bar"),
+        ("batch_experiment", 1, "64 oscillators"),
+        ("paper_figures", 3, "SE kernel"),
+    ],
+)
+def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path):
+    out = run(f"examples/{name}.py")
+    assert says in out and "nan" not in out.replace(str(tmp_path), "")
+    assert [plt.imread(path).std() > 0 for path in tmp_path.glob("figures/*.png")] == [
+        True
+    ] * pictures
+
+
+@pytest.mark.parametrize("length", [0.5, 2.0, 10.0])
+def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
+    solve = runpy.run_path(str(ROOT / "examples" / "square_exponential.py"))["solve"]
+    mean = solve(lambda t, x: -x / 2, 1.0, [0.0], torch.ones(1), length)[0]
+    euler, damping = 1 - 1 / 2, torch.tensor(-0.5 / length**2, dtype=torch.float64).exp()
+    torch.testing.assert_close(mean[0], damping * euler)
+    assert abs(mean[0] - euler) > 1e-3
+
+
+@pytest.mark.parametrize(
+    "name", ["speed", "peers", "compiled", "batch", "scaling", "continuation", "calibration"]
+)
+def test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table(name, run):
+    assert "| --- |" in run(f"benchmarks/{name}.py")
+
+
+def test_the_memory_benchmark_measures_a_fresh_process(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["memory.py", "--quick"])
+    memory.main()
+    assert numbers(capsys.readouterr().out, "checkpoint, 10 steps:")[0] >= 0
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    text, scope = page.read_text(), {"__name__": "docs"}
+    with torch.compiler.set_stance("force_eager"):  # test_compile.py covers the compiler
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(block, scope)
+    plt.close("all")
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for script in re.findall(r"python ((?:examples|benchmarks)/\w+\.py)", text):
+        assert (ROOT / script).exists(), script
+    for goal in re.findall(r"(?:^|`)make ([\w-]+)", text, re.MULTILINE):
+        assert f"\n{goal}:" in (ROOT / "Makefile").read_text(), goal
