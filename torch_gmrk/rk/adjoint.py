@@ -33,6 +33,7 @@ from .times import as_time_tensor, read_times
 class _Task:
     func: Func
     layout: Layout
+    t: Any  # as the user gave it
     args: tuple[Any, ...]
     event_fn: Func | None
     forward: Settings
@@ -158,7 +159,7 @@ class _Adjoint(torch.autograd.Function):
             settings.method,
             settings.options,
         )
-        result = solve(func, y0, t.detach(), rtol, atol, method, options, task.event_fn, task.args)
+        result = solve(func, y0, task.t, rtol, atol, method, options, task.event_fn, task.args)
         time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
         outputs = [part.clone() if part._base is not None else part for part in leaves(series)]
         ctx.task, ctx.autocast = task, Autocast(task.layout.device)
@@ -205,7 +206,7 @@ def solve_adjoint(
 ) -> Any:
     layout = Layout(y0)
     task = _Task(
-        func, layout, args, event_fn, forward, backward, parameters, torch.is_grad_enabled()
+        func, layout, t, args, event_fn, forward, backward, parameters, torch.is_grad_enabled()
     )
     inputs = [*leaves(y0), *parameters, *filter(is_input, leaves(args))]
     outputs = _Adjoint.apply(task, as_time_tensor(t), *inputs)

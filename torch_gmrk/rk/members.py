@@ -1,5 +1,6 @@
 """Adaptive steps that each member of a batch chooses for itself, controlled in NumPy arrays."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -80,47 +81,56 @@ class MemberStepper(ControlledStepper):
         y1, stages, norm = self._apply(times, h)
         error, event = self._read(norm, t1, y1)
 
-        finite = np.isfinite(error)
         forced = np.minimum(proposal, size) <= options.min_step
-        judged = active
-        if y1.requires_grad and (active & ~finite).any():
-            # Using any row of this attempt would send 0 * NaN into shared parameters' gradients.
-            judged = active & ~finite
-        accepted = judged & finite & ((error <= 1) | forced)
-        hopeless = (judged & ~finite & forced) | (accepted & np.isnan(event))
-        accepted &= ~hopeless
-        rejected = judged & ~accepted
-        self._spent, self._rejected = self._spent + judged, self._rejected + rejected
-        self._finite = np.where(judged, finite & ~hopeless, self._finite)
+        accepted, rejected = self._judge(error, event, forced, y1.requires_grad)
         if norm is not None:
-            self._h = np.where(judged, size * self._growth(error, finite), self._h)
-        if not (finite.all() and self._finite.all()) or self._shrunk.min() < 1:
-            shrunk = np.where(finite, 1.0, self._shrunk * options.dfactor) * ~hopeless
-            self._shrunk = np.where(judged, shrunk, self._shrunk)
+            self._h = np.where(accepted | rejected, size * self._growth(error), self._h)
         for name, who in (("callback_accept_step", accepted), ("callback_reject_step", rejected)):
             if problem.callbacks and who.any():
                 problem.notify(name, self.t, y0, size * who)
         if not accepted.any():
             self._k = stages[0] if self.rule.fsal else None
             return None
+        step = self._move(accepted, t1, h, y1, stages)
+        self._land(accepted & landing, accepted & (event <= 0))
+        return step
 
-        moved = None if accepted.all() else self._mask(accepted)
-        self._y = y1 if moved is None else torch.where(moved, y1, y0)
-        self._k = None
-        if self.rule.fsal and not options.perturb:
+    def _judge(
+        self, error: Array, event: Array, forced: Array, in_graph: bool
+    ) -> tuple[Array, Array]:
+        """Who is accepted and who is rejected. The others will repeat the same attempt."""
+        finite, judged = np.isfinite(error), self._active
+        if in_graph and (judged & ~finite).any():
+            # Using any row of this attempt would send 0 * NaN into shared parameters' gradients.
+            judged = judged & ~finite
+        accepted = judged & finite & ((error <= 1) | forced)
+        hopeless = (judged & ~finite & forced) | (accepted & np.isnan(event))
+        accepted &= ~hopeless
+        rejected = judged & ~accepted
+        self._spent, self._rejected = self._spent + judged, self._rejected + rejected
+        self._finite = np.where(judged, finite & ~hopeless, self._finite)
+        if not self._finite.all() or self._shrunk.min() < 1:
+            shrunk = np.where(finite, 1.0, self._shrunk * self.problem.options.dfactor) * ~hopeless
+            self._shrunk = np.where(judged, shrunk, self._shrunk)
+        return accepted, rejected
+
+    def _move(
+        self, accepted: Array, t1: Array, h: Tensor, y1: Tensor, stages: Sequence[Tensor]
+    ) -> Step:
+        t0, y0, moved = self.t, self._y, None if accepted.all() else self._mask(accepted)
+        self.t, self._index = np.where(accepted, t1, t0), self._index + 1
+        self._y, self._k = y1 if moved is None else torch.where(moved, y1, y0), None
+        if self.rule.fsal and not self.problem.options.perturb:
             self._k = stages[-1] if moved is None else torch.where(moved, stages[-1], stages[0])
-        start, self.t = self.t, np.where(accepted, t1, self.t)
         if self._points is not None:
             self._points.append(self.t)
-        self._index += 1
-        hits = self._finder.find(0, start, self.t)
+        hits = self._finder.find(0, t0, self.t)
         if hits is not None and hits.slots is not None:
-            self._spent[hits.slots % len(start)] = 0
-        self._land(accepted & landing, accepted & (event <= 0))
-        return Step(self._index - 1, start, self.t, h, y0, y1, stages, hits, moved)
+            self._spent[hits.slots % len(t0)] = 0
+        return Step(self._index - 1, t0, self.t, h, y0, y1, stages, hits, moved)
 
-    def _growth(self, error: Array, finite: Array) -> Array:
-        options = self.problem.options
+    def _growth(self, error: Array) -> Array:
+        options, finite = self.problem.options, np.isfinite(error)
         ideal = options.safety * np.fmax(error, 1e-300) ** (-1 / self.problem.tableau.order)
         growth = np.maximum(ideal, np.where(error < 1, 1.0, options.dfactor))
         return np.where(finite, np.minimum(growth, options.ifactor), options.dfactor)

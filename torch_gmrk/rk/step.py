@@ -29,7 +29,7 @@ class Step(NamedTuple):
     """An accepted step. With per-sample steps, it counts only for the members that `moved`."""
 
     number: int
-    t0: Any  # forward time: a float, or (B,)
+    t0: Any  # forward time: a float or (B,); None on a fixed grid, where `number` says it
     t1: Any
     h: float | Tensor  # signed
     y0: Tensor
