@@ -73,7 +73,8 @@ def test_forward_on_fake_cuda_tensors(setup, dense):
 
 
 def test_a_step_and_the_adjoint_on_fake_cuda_tensors():
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    # In a CPU build of PyTorch, autograd aborts the process on a fake CUDA tensor.
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         func, y0 = lambda t, y: -y * t, torch.ones(3, 2, device="cuda")
         results = everything(GMRKStep(func)(0.0, y0, 0.1)([0.05, -1]))
         results.append(odeint_adjoint(func, y0, [0, 0.3, 1], adjoint_params=(), **settings("rk4")))
