@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import operator
 import platform
 import random
 import statistics
@@ -59,7 +60,10 @@ def race(
     seconds: float,
     rounds: int = 5,
 ) -> dict[str, float]:
-    """Median times, from at least `rounds` rounds in which the contenders take turns at random."""
+    """Median times, from at least `rounds` rounds in which the contenders take turns at random.
+
+    Each round is first scaled to the typical round's pace, since a shared machine's speed drifts.
+    """
     for run in contenders.values():
         run()
     gc.collect()
@@ -72,7 +76,11 @@ def race(
             times[name].append(timed(contenders[name], device))
         done += 1
     gc.unfreeze()
-    return {name: statistics.median(each) for name, each in times.items()}
+    paces = [statistics.geometric_mean(each) for each in zip(*times.values(), strict=True)]
+    scales = [statistics.median(paces) / pace for pace in paces]
+    return {
+        name: statistics.median(map(operator.mul, each, scales)) for name, each in times.items()
+    }
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

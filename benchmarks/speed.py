@@ -67,7 +67,7 @@ def eager(works: list[Workload], method: str, device: torch.device, seconds: flo
             }
             error = check_accuracy(work, runs)
             times = race(
-                {**runs, "floor": floor(work, method, train)}, device, seconds, 5 if seconds else 1
+                {**runs, "floor": floor(work, method, train)}, device, seconds, 9 if seconds else 1
             )
             ratios = [times["torchdiffeq"] / times[name] for name in OURS]
             label = [work.name, "training" if train else "forward"]
@@ -100,7 +100,7 @@ def adjoint(works: list[Workload], device: torch.device, seconds: float) -> None
         gap = float((gradients[0] - gradients[1]).norm() / gradients[0].norm())
         if not gap < 100 * RTOL:
             raise SystemExit(f"The adjoint gradients on {work.name} differ by {gap:.1e}.")
-        times = race(runs, device, seconds, 3 if seconds else 1)
+        times = race(runs, device, seconds / 2, 3 if seconds else 1)
         rows.append(
             [work.name, times["torchdiffeq"] / times["torch_gmrk"], 1e3 * times["torchdiffeq"], gap]
         )
@@ -113,7 +113,7 @@ def main() -> None:
     arguments.add_argument("--horizon", type=float, default=4.0, help="the length of the interval")
     options = arguments.parse_args()
     start(options.device)
-    works, seconds = workloads(options.device, options.horizon), 2.0
+    works, seconds = workloads(options.device, options.horizon), 10.0
     if options.quick:
         works, seconds = works[:1], 0.0
     for method in ("dopri5", "rk4"):
