@@ -77,12 +77,12 @@ def peek(values: Tensor) -> Array | None:
     return values.to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
 
 
-def search_columns(columns: Array, queries: Array, side: Any = "left") -> Array:
+def search_columns(columns: Array, queries: Array) -> Array:
     """`searchsorted` of each column of `queries` (M, B) in that of `columns` (N, B)."""
     length, batch = columns.shape
     if batch == 1:
-        return np.searchsorted(columns[:, 0], queries, side)
-    found = np.searchsorted(column_keys(columns).T.ravel(), column_keys(queries), side)
+        return np.searchsorted(columns[:, 0], queries)
+    found = np.searchsorted(column_keys(columns).T.ravel(), column_keys(queries))
     return found - length * np.arange(batch)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import peek
+from ..tensors import peek, upload
 
 
 def observation(
@@ -39,4 +39,4 @@ def observation(
         ) from None
     if (seen := peek(noise_std)) is not None and (seen < 0).any():
         raise ValueError("noise_std must not be negative; to train it, learn its logarithm.")
-    return value, noise_std.to(dtype).to(mean.device)
+    return value, upload(noise_std, mean.device, dtype)

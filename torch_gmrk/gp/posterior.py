@@ -73,8 +73,8 @@ class Posterior:
         stddev = self._flat(self.stddev, chain).squeeze(-1)
         matrix = chain.correlation(stddev)
         if chain.order is not None:
-            back = torch.from_numpy(np.argsort(chain.order, axis=0).T[:, None, :, None].copy())
-            index = back.to(matrix.device).expand(matrix.shape)
+            back = np.argsort(chain.order, axis=0).T[:, None, :, None]
+            index = upload(back, matrix.device).expand(matrix.shape)
             matrix = matrix.gather(2, index).gather(3, index.mT)
             stddev = _unsorted(stddev, chain)
         stddev = stddev.permute(1, 2, 0).unsqueeze(-1)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, Host, host_tensor, root, take, take_rows
+from ..tensors import Array, Host, host_tensor, root, take, take_rows, upload
 from .kernel import Nodes, end_stddev, step_stddev
 from .markov import Carry, Chain, neighbours, sorting
 from .noise import batches, error_rows, quadrature, whiten
@@ -71,7 +71,9 @@ class Stepwise:
             transition, end = transition[..., :1, :1], end[..., :1]
         if carried is None or full is None:
             return Chain(transition, tied, order)
-        share = share_of_end(self.nodes, position, theta)[..., None].to(full.dtype).to(full.device)
+        share = upload(
+            share_of_end(self.nodes, position, theta)[..., None], full.device, full.dtype
+        )
         return Chain(transition, tied, order, Carry(step, end, carried, full * share, full))
 
     def _links(self, pair: Array, thetas: Tensor) -> tuple[Tensor, Tensor]:

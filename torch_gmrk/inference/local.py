@@ -22,7 +22,7 @@ from ..rk.step import Step, combine
 from ..rk.stepper import Stepper
 from ..rk.tableau import Tableau
 from ..rk.times import Times
-from ..tensors import host_tensor, lift, settle, take_rows, upload
+from ..tensors import Array, host_tensor, lift, settle, take_rows, upload
 
 
 def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
@@ -60,7 +60,9 @@ class LocalScale:
         return cls(tableau.nodes, torch.stack(carried), full)
 
     def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
-        rows = table_rows(self.per_sample, where.step)[1] if self.tapped else where.step
+        rows: Array | None = where.step
+        if self.tapped:
+            rows = None if self.per_sample else table_rows(where.step)
         full = self.full if rows is None else take_rows(self.full, rows)
         share = share_of_end(self.nodes, where.position, where.theta).unsqueeze(-1)
         within = full * upload(share, full.device, full.dtype)
@@ -80,8 +82,7 @@ class _GridTotals:
     totals: Tensor  # a Tap's rows
 
     def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
-        rows = table_rows(False, where.step)[1]
-        totals = self.totals if rows is None else take_rows(self.totals, rows)
+        totals = take_rows(self.totals, table_rows(where.step))
         # Seen as the start of the next step, a grid point has inherited all its error.
         step, start = where.step + (where.position == 1), np.zeros_like(where.position)
         nothing = totals.new_zeros(()).expand_as(totals)

@@ -43,15 +43,11 @@ class Request:
         return torch.set_grad_enabled(torch.is_grad_enabled() and not self.detach)
 
     def constant(self, process: UnitProcess, layout: Layout) -> ConstantScale:
-        return constant_scale(process, self.sigma, layout)
-
-
-def constant_scale(process: UnitProcess, sigma: Any, layout: Layout) -> ConstantScale:
-    unit = 1.0
-    if isinstance(sigma, float | int):
-        sigma, unit = 1.0, float(sigma)
-    sigma = layout.spread(sigma, "calibration").reshape(layout.batch, layout.size)
-    return ConstantScale(process, sigma, unit)
+        sigma, unit = self.sigma, 1.0
+        if isinstance(sigma, float | int):
+            sigma, unit = 1.0, float(sigma)
+        sigma = layout.spread(sigma, "calibration").reshape(layout.batch, layout.size)
+        return ConstantScale(process, sigma, unit)
 
 
 def calibration_rule(calibration: Any) -> str:

@@ -99,7 +99,7 @@ class _Intervals:
 
     def __init__(self, system: _System, settings: Settings, t: Tensor) -> None:
         self.system, self._problem = system, None
-        self._settings = settings.rtol, settings.atol, settings.method, settings.options
+        self._settings = settings
         if settings.method not in FOREIGN_METHODS:
             self._problem = define(system, system.zeros, t, *self._settings, ())
             self._problem.field = Field(system.flat, Layout(self._problem.y0))
@@ -150,16 +150,10 @@ class _Adjoint(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, task: _Task, t: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
-        count, settings = len(task.layout.shapes), task.forward
+        count = len(task.layout.shapes)
         y0 = rebuild(task.layout.template, iter(inputs))
         func = Audited(task.func, inputs[count:]) if task.differentiating else task.func
-        rtol, atol, method, options = (
-            settings.rtol,
-            settings.atol,
-            settings.method,
-            settings.options,
-        )
-        result = solve(func, y0, task.t, rtol, atol, method, options, task.event_fn, task.args)
+        result = solve(func, y0, task.t, *task.forward, task.event_fn, task.args)
         time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
         outputs = [part.clone() if part._base is not None else part for part in leaves(series)]
         ctx.task, ctx.autocast = task, Autocast(task.layout.device)

@@ -1,8 +1,7 @@
 """The tolerances, method and norm of the adjoint's backward solve."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +14,9 @@ from .times import as_time_tensor
 from .tolerance import rms
 
 
-@dataclass
-class Settings:
+class Settings(NamedTuple):
+    """In the order in which `solve` and `define` take them."""
+
     rtol: Any
     atol: Any
     method: str | None

@@ -46,8 +46,8 @@ def solve_foreign(
     layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
     options = _torchdiffeq_options(method, as_mapping(options), tensor)
     read_times(t, None)
-    if tensor is not t:
-        tensor = tensor.to(layout.real_dtype if layout.device.type == "mps" else tensor.dtype)
+    if tensor is not t and layout.device.type == "mps":
+        tensor = tensor.to(layout.real_dtype)
 
     def theirs(tree: Any, name: str) -> Any:
         return tuple(layout.align(tree, name)) if layout.structured else tree

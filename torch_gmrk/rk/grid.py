@@ -14,6 +14,8 @@ from .options import FIXED_BUDGET, number
 from .problem import Problem
 from .times import Times, in_forward_time, read_values, shift_of
 
+SLIVER = 1e-4  # of `step_size`; see `fixed_grid`
+
 
 class Location(NamedTuple):
     """Where times of shape (T, B) fall in a grid. A grid point belongs to the step that it ends."""
@@ -99,7 +101,7 @@ def _through(times: Times) -> Grid:
     return Grid(take(times.values, rows), times.sign, shift)
 
 
-def fixed_grid(problem: Problem, sliver: float = 1e-4) -> Grid:
+def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
     """The grid of a fixed-step solve: from `step_size`, from `grid_constructor`, or `t` itself.
 
     A remainder of less than `sliver` times `step_size` joins the last step.

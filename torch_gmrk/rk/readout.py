@@ -178,12 +178,6 @@ class Tap:
         return Tap(self.layout, self._width)
 
 
-def table_rows(per_sample: bool, step: Array) -> tuple[Array, Array | None]:
-    """How a `Tap`'s tables line up with the outputs, given the step (T, B) of each output.
-
-    Returns the step of each row, and the row of each output, or None if row j is output j.
-    """
-    if per_sample:
-        return step, None
-    steps, rows = np.unique(step[1:, 0], return_inverse=True)
-    return np.append(0, steps)[:, None], np.append(0, rows + 1)[:, None]
+def table_rows(step: Array) -> Array:
+    """With shared steps, each output's row in a `Tap`'s tables, given its step (T, 1)."""
+    return np.append(0, np.unique(step[1:, 0], return_inverse=True)[1] + 1)[:, None]

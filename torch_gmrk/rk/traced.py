@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .field import Field, Func
+from .grid import SLIVER
 from .problem import CALLBACKS
 from .state import Layout, State
 from .step import combine, rk_step
@@ -65,7 +66,7 @@ def solve_traced(
             outputs.append(y)
     else:
         span = times[-1] - times[0]
-        count = max(1, math.ceil(abs(span) / size - 1e-4))
+        count = max(1, math.ceil(abs(span) / size - SLIVER))
         points = [times[0] + math.copysign(size, span) * n for n in range(count)] + [times[-1]]
         for n in range(count):
             start, h = y, points[n + 1] - points[n]
