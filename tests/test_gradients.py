@@ -153,6 +153,15 @@ def test_the_adjoint_handles_unused_frozen_shared_and_upstream_parameters(device
     assert_close(*results, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "kwargs", [{"rtol": tensor([1e-8, 1e-9])}, {**settings("rk4", 0.02), "rtol": None}]
+)
+def test_the_adjoint_takes_the_tolerances_that_the_forward_solve_takes(kwargs):
+    rate, y0 = tensor(1.0, requires_grad=True), (torch.ones(3, dtype=F64), tensor(1.0))
+    y = odeint_adjoint(lambda t, y, k: (-k * y[0], -y[1]), y0, [0, 1], args=(rate,), **kwargs)
+    assert_close(gradients(y[0][-1].sum(), rate)[0], -3 * (-rate).exp(), rtol=1e-6, atol=0)
+
+
 def test_the_adjoint_of_a_complex_state_with_a_real_parameter():
     inputs = torch.tensor([1 + 2j], dtype=torch.complex128), tensor([0.0, 1.0]), tensor(0.7)
     y0, t, rate = (x.requires_grad_() for x in inputs)

@@ -11,7 +11,7 @@ from .options import as_mapping, parse_options
 from .state import Layout, leaves
 from .tableau import DEFAULT_METHOD, FOREIGN_METHODS, select
 from .times import as_time_tensor
-from .tolerance import rms
+from .tolerance import as_tolerance, rms
 
 
 class Settings(NamedTuple):
@@ -98,7 +98,7 @@ def _per_part(tolerance: Any, layout: Layout, extras: int) -> Any:
     """A tolerance given per leaf or element of the state, as one for the adjoint system."""
     if isinstance(tolerance, tuple | list) and len(tolerance) == 3 + extras != len(layout.shapes):
         return tolerance
-    if len(leaves(tolerance)) == 1 and torch.as_tensor(leaves(tolerance)[0]).ndim == 0:
+    if len(leaves(tolerance)) == 1 and getattr(leaves(tolerance)[0], "ndim", 0) == 0:
         return leaves(tolerance)[0]
-    spread = layout.spread(tolerance, "The adjoint's tolerance")
+    spread = as_tolerance("The adjoint's tolerance", tolerance, layout)
     return (spread.min(), spread, spread, *[spread.min()] * extras)

@@ -14,7 +14,8 @@ from .step import combine
 from .tableau import Sum
 
 
-def _checked(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
+def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
+    """`rtol` or `atol`, checked, as a tensor that broadcasts to the solver's state."""
     if isinstance(value, float | int) and value >= 0:
         # An axis keeps Dynamo from taking it for a Python float.
         shape = (1,) if layout.shape else ()
@@ -49,9 +50,9 @@ class Tolerance:
         self, layout: Layout, rtol: Any, atol: Any, norm: Callable[..., Any] | None
     ) -> None:
         self.layout, self.custom = layout, norm
-        self.rtol = _checked("rtol", rtol, layout)
+        self.rtol = as_tolerance("rtol", rtol, layout)
         # An element that is zero and stays zero must not give 0 / 0 when atol is zero.
-        self.atol = _checked("atol", atol, layout, torch.finfo(layout.real_dtype).tiny)
+        self.atol = as_tolerance("atol", atol, layout, torch.finfo(layout.real_dtype).tiny)
         if all(isinstance(each, float | int) and each == 0 for each in (rtol, atol)):
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
         self._plain = norm is None and not (layout.structured or layout.per_sample)
