@@ -1,6 +1,5 @@
-"""The package as it is installed, and the layers inside it."""
+"""The package as it is installed."""
 
-import ast
 import dataclasses
 import os
 import shutil
@@ -11,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import torch_gmrk
-from torch_gmrk.rk.options import Options
+from torch_gmrk.rk.inputs.options import Options
 
 ROOT = Path(__file__).parent.parent
 PROGRAM = """
@@ -61,19 +60,6 @@ def test_it_installs_and_runs_outside_the_checkout_without_its_extras(source, tm
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
     )
     assert "[lightning] extra" in out
-
-
-@pytest.mark.parametrize(
-    ("layer", "may_use"), [("rk", set()), ("gp", set()), ("inference", {"rk", "gp"})]
-)
-def test_imports_point_one_way(layer, may_use):
-    used = {
-        node.module.split(".")[0]
-        for path in (ROOT / "torch_gmrk" / layer).glob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.level == 2
-    }
-    assert used - {"errors", "polynomials", "stats", "tensors"} == may_use
 
 
 def test_the_reference_covers_every_public_name_and_option():

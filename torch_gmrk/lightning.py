@@ -11,7 +11,7 @@ from .errors import missing_extra
 from .gp.posterior import Posterior
 from .losses import gaussian_nll, variance_penalty
 from .nn import NeuralODE
-from .rk.state import align, leaves, rebuild
+from .rk.inputs.state import align, leaves, rebuild
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer

@@ -9,7 +9,7 @@ from torch import Tensor
 from .errors import unknown
 from .gp.observed import observation
 from .gp.posterior import Posterior
-from .rk.state import align, leaves, rebuild
+from .rk.inputs.state import align, leaves, rebuild
 
 __all__ = ["gaussian_nll", "variance_penalty"]
 

@@ -9,10 +9,10 @@ from .errors import unknown
 from .gp.kernel import end_stddev
 from .inference.request import calibration_rule, check_mode
 from .inference.single import step_posterior
-from .rk.field import Func
-from .rk.options import as_mapping
-from .rk.state import State
-from .rk.tableau import FOREIGN_METHODS, PARAMETERS, select, third_order
+from .rk.inputs.field import Func
+from .rk.inputs.options import as_mapping
+from .rk.inputs.state import State
+from .rk.methods.tableau import FOREIGN_METHODS, PARAMETERS, select, third_order
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 

@@ -8,18 +8,18 @@ from torch import Tensor
 
 from .inference.infer import infer
 from .inference.request import make_request
-from .rk.adjoint import solve_adjoint
-from .rk.adjoint_settings import Settings, backward_settings
-from .rk.dense_output import solve_dense
-from .rk.event_gradient import link_event_time
-from .rk.events import event_span
-from .rk.field import Func, check_args
-from .rk.options import as_mapping
-from .rk.parameters import adjoint_parameters
-from .rk.problem import define
-from .rk.solve import solve
-from .rk.state import State
-from .rk.traced import outside_graph, solve_traced, traceable
+from .rk.adjoint.adjoint import solve_adjoint
+from .rk.adjoint.parameters import adjoint_parameters
+from .rk.adjoint.settings import Settings, backward_settings
+from .rk.drivers.dense_output import solve_dense
+from .rk.drivers.event_gradient import link_event_time
+from .rk.drivers.events import event_span
+from .rk.drivers.solve import solve
+from .rk.drivers.traced import outside_graph, solve_traced, traceable
+from .rk.inputs.field import Func, check_args
+from .rk.inputs.options import as_mapping
+from .rk.inputs.problem import define
+from .rk.inputs.state import State
 
 Options = Mapping[str, Any] | None
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..gp.kernel import Nodes
 from ..gp.stepwise import Stepwise, share_of_end, unit_errors
-from ..rk.dense import Recorder
-from ..rk.grid import Grid, Location
-from ..rk.loop import integrate, stepper_for
-from ..rk.problem import Problem
+from ..rk.grid.grid import Grid, Location
+from ..rk.inputs.problem import Problem
+from ..rk.loop.dense import Recorder
+from ..rk.loop.loop import integrate, stepper_for
 from ..tensors import lift, settle
 from .companion import Companion
 from .local import LocalScale, StepScales

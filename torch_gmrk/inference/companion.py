@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from ..gp.markov import Correlation
-from ..rk.dense import Curve, Recorder
-from ..rk.fixed import FixedStepper
-from ..rk.fused import rule_for
-from ..rk.grid import Grid, Location
-from ..rk.hits import Finder, PlannedFinder
-from ..rk.loop import integrate, run
-from ..rk.problem import Problem
-from ..rk.readout import Tap, blank
-from ..rk.step import Hits, Step
-from ..rk.stepper import Stepper
-from ..rk.times import Times
+from ..rk.grid.grid import Grid, Location
+from ..rk.grid.outputs import Finder, PlannedFinder
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.times import Times
+from ..rk.loop.dense import Curve, Recorder
+from ..rk.loop.loop import integrate, run
+from ..rk.loop.readout import Tap, blank
+from ..rk.methods.step import Hits, Step
+from ..rk.stepping.compiled import rule_for
+from ..rk.stepping.fixed import FixedStepper
+from ..rk.stepping.stepper import Stepper
 from ..tensors import Array, take, upload
 from .richardson import Comparison, Estimator, Samples, probe_points, probe_times, refinement
 from .solution import UnitProcess

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..gp.gains import slots
 from ..gp.means import MeanFilter
-from ..rk.dense import Curve, Recorder
-from ..rk.fixed import FixedStepper
-from ..rk.grid import Grid
-from ..rk.loop import run
-from ..rk.problem import Problem
-from ..rk.rule import Attempt
-from ..rk.step import rk_step
+from ..rk.grid.grid import Grid
+from ..rk.inputs.problem import Problem
+from ..rk.loop.dense import Curve, Recorder
+from ..rk.loop.loop import run
+from ..rk.methods.step import rk_step
+from ..rk.stepping.fixed import FixedStepper
+from ..rk.stepping.rule import Attempt
 from .companion import estimator_for
 from .request import Outcome, Request
 from .richardson import Comparison, refinement

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..gp.fields import map_tensors
 from ..gp.posterior import Reading, Source, assemble
-from ..rk.problem import Problem
-from ..rk.state import Layout, rebuild
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.state import Layout, rebuild
 from ..stats import Stats
 from ..tensors import Array
 from .chain import solve_in_steps

@@ -14,14 +14,14 @@ from torch import Tensor
 
 from ..gp.kernel import Nodes, end_stddev
 from ..gp.stepwise import Stepwise, share_of_end
-from ..rk.dense import Curve
-from ..rk.grid import Location
-from ..rk.problem import Problem
-from ..rk.readout import Tap, table_rows
-from ..rk.step import Step, combine
-from ..rk.stepper import Stepper
-from ..rk.tableau import Tableau
-from ..rk.times import Times
+from ..rk.grid.grid import Location
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.times import Times
+from ..rk.loop.dense import Curve
+from ..rk.loop.readout import Tap, table_rows
+from ..rk.methods.step import Step, combine
+from ..rk.methods.tableau import Tableau
+from ..rk.stepping.stepper import Stepper
 from ..tensors import Array, host_tensor, lift, settle, take_rows, upload
 
 

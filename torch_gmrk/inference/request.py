@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..errors import unknown
-from ..rk.grid import Grid
-from ..rk.problem import Problem
-from ..rk.state import Layout, leaves
-from ..rk.stepper import Stepper
+from ..rk.grid.grid import Grid
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.state import Layout, leaves
+from ..rk.stepping.stepper import Stepper
 from .solution import ConstantScale, Mean, Spread, UnitProcess
 
 MODES = ("chain", "restart", "smooth", "continue")

@@ -20,8 +20,8 @@ import torch
 from torch import Tensor
 
 from ..gp.markov import Correlation
-from ..rk.grid import Grid, Location, subdivide
-from ..rk.times import Times
+from ..rk.grid.grid import Grid, Location, subdivide
+from ..rk.inputs.times import Times
 from ..tensors import (
     Array,
     alike,

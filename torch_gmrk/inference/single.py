@@ -11,14 +11,14 @@ from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Reading
 from ..gp.stepwise import Stepwise
-from ..rk.dense import blend
-from ..rk.field import Field, Func
-from ..rk.grid import locate_between
-from ..rk.state import Layout, State
-from ..rk.step import polynomial_weights
-from ..rk.tableau import Tableau
-from ..rk.times import as_time_tensor, in_forward_time, read_queries, read_values
-from ..rk.traced import single_step
+from ..rk.drivers.traced import single_step
+from ..rk.grid.grid import locate_between
+from ..rk.inputs.field import Field, Func
+from ..rk.inputs.state import Layout, State
+from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, read_values
+from ..rk.loop.dense import blend
+from ..rk.methods.step import polynomial_weights
+from ..rk.methods.tableau import Tableau
 from ..stats import Stats
 from ..tensors import alike, host_tensor, upload
 from .infer import posteriors

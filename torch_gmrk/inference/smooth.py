@@ -8,12 +8,12 @@ from torch import Tensor
 from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
-from ..rk.dense import Curve, Recorder, blend
-from ..rk.fixed import FixedStepper
-from ..rk.fused import rule_for
-from ..rk.grid import Grid, Location, fixed_grid
-from ..rk.loop import run
-from ..rk.problem import Problem
+from ..rk.grid.grid import Grid, Location, fixed_grid
+from ..rk.inputs.problem import Problem
+from ..rk.loop.dense import Curve, Recorder, blend
+from ..rk.loop.loop import run
+from ..rk.stepping.compiled import rule_for
+from ..rk.stepping.fixed import FixedStepper
 from ..tensors import host_tensor, take_rows, upload
 from .local import average_scale
 from .request import Outcome, Request

@@ -9,10 +9,10 @@ from torch import Tensor
 from ..gp.fields import map_tensors
 from ..gp.markov import Correlation
 from ..gp.posterior import Reading
-from ..rk.dense import read_inside
-from ..rk.grid import Grid, Location
-from ..rk.readout import blank
-from ..rk.times import Times, as_time_tensor
+from ..rk.grid.grid import Grid, Location
+from ..rk.inputs.times import Times, as_time_tensor
+from ..rk.loop.dense import read_inside
+from ..rk.loop.readout import blank
 from ..tensors import Array, upload
 
 HOST = {"host": True}

@@ -1,0 +1,61 @@
+"""The layout of the package: small folders, and imports that point one way."""
+
+import ast
+import importlib.util
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "torch_gmrk"
+SHARED = {"errors", "polynomials", "stats", "tensors"}
+RK_FROM_THE_BOTTOM = ["methods", "inputs", "grid", "stepping", "loop", "drivers", "adjoint"]
+RK = [f"rk.{name}" for name in RK_FROM_THE_BOTTOM]
+MAY_IMPORT = {
+    "shared": set(),
+    "gp": {"shared"},
+    **{layer: {"shared", *RK[:i]} for i, layer in enumerate(RK)},
+    "inference": {"shared", "gp", *RK},
+    "entry points": {"shared", "gp", *RK, "inference"},
+}
+FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
+
+
+def layer_of(module):
+    _, first, *rest = module.split(".")
+    if first == "rk":
+        return f"rk.{rest[0]}"
+    if first in ("gp", "inference"):
+        return first
+    return "shared" if first in SHARED else "entry points"
+
+
+def module_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+def imported_by(path):
+    package = module_of(path).rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    files = [path for path in FILES if layer_of(module_of(path)) == layer]
+    upward = [
+        (module_of(path), name)
+        for path in files
+        for name in imported_by(path)
+        if name.startswith("torch_gmrk.") and layer_of(name) not in {layer, *MAY_IMPORT[layer]}
+    ]
+    assert files and upward == []
+
+
+def test_every_file_is_in_a_layer_and_no_folder_has_more_than_twelve():
+    assert {layer_of(module_of(path)) for path in FILES} == set(MAY_IMPORT)
+    sizes = {folder: len(list(folder.glob("*.py"))) for folder in {path.parent for path in FILES}}
+    assert {folder: size for folder, size in sizes.items() if size > 12} == {}

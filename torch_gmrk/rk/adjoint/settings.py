@@ -1,0 +1,104 @@
+"""The tolerances, method and norm of the adjoint's backward solve."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import unknown
+from ..inputs.options import as_mapping, parse_options
+from ..inputs.state import Layout, leaves
+from ..inputs.times import as_time_tensor
+from ..inputs.tolerance import as_tolerance, rms
+from ..methods.tableau import DEFAULT_METHOD, FOREIGN_METHODS, select
+
+
+class Settings(NamedTuple):
+    """In the order in which `solve` and `define` take them."""
+
+    rtol: Any
+    atol: Any
+    method: str | None
+    options: Any
+
+
+def backward_settings(forward: Settings, given: Settings, t: Any) -> Settings:
+    """Fill the gaps in `given` from `forward`, and refuse now what would fail in backward."""
+    method = forward.method if given.method is None else given.method
+    if given.options is not None:
+        options = dict(as_mapping(given.options, "adjoint_options"))
+    elif forward.options and (method or DEFAULT_METHOD) != (forward.method or DEFAULT_METHOD):
+        raise ValueError(
+            "adjoint_method differs from method, so options cannot serve for both. "
+            "Pass adjoint_options too ({} for none)."
+        )
+    else:
+        forward_only = ("norm", "progress", "compile", "unroll")
+        options = {k: v for k, v in forward.options.items() if k not in forward_only}
+
+    if (
+        as_time_tensor(t).ndim == 2
+        or forward.options.get("per_sample")
+        or options.get("per_sample")
+    ):
+        raise ValueError(
+            "odeint_adjoint does not support per-sample steps, since the members share the "
+            "parameters' adjoint. Use odeint with options={'checkpoint': True} to save memory."
+        )
+    if forward.options.get("checkpoint") or options.get("checkpoint"):
+        raise ValueError(
+            "checkpoint and the adjoint are two ways to get gradients. Use odeint with "
+            "options={'checkpoint': True}, or odeint_adjoint without it."
+        )
+    if options.get("compile"):
+        raise ValueError("The backward solve calls autograd and cannot take options['compile'].")
+    norm = options.get("norm")
+    if norm is not None and not callable(norm) and norm != "seminorm":
+        raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")
+    if method not in FOREIGN_METHODS:
+        tableau = select(method, options)
+        if given.options is not None:
+            parse_options({**options, "norm": None}, method, tableau)
+    rtol = forward.rtol if given.rtol is None else given.rtol
+    return Settings(rtol, forward.atol if given.atol is None else given.atol, method, options)
+
+
+def for_adjoint_system(
+    layout: Layout, forward: Settings, backward: Settings, extras: int
+) -> Settings:
+    """`backward`, restated for the state `(adj_t, y, adj_y, *adj_params)` with `extras` params."""
+    options = {name: value for name, value in backward.options.items() if name != "norm"}
+    norm = _norm(layout, backward.options.get("norm"), forward.options.get("norm"))
+    rtol, atol = (_per_part(each, layout, extras) for each in (backward.rtol, backward.atol))
+    return Settings(
+        rtol, atol, backward.method, options if norm is None else {**options, "norm": norm}
+    )
+
+
+def _norm(layout: Layout, given: Any, state_norm: Any) -> Callable[..., Any] | None:
+    """The adjoint system's norm; None where the solver's default is the right one."""
+    if callable(given):
+        return lambda s: given((s[0], *leaves([layout.split(y) for y in s[1:3]]), *s[3:]))
+    if given is None and state_norm is None and not layout.structured:
+        return None
+
+    def norm(state: Sequence[Tensor]) -> Tensor:
+        states = [layout.split(y) for y in state[1:3]]
+        parts = [state[0], *(() if given == "seminorm" else state[3:])]
+        values = [rms(part) for part in parts + (leaves(states) if state_norm is None else [])]
+        if state_norm is not None:
+            values += [torch.as_tensor(state_norm(y)).reshape(()).to(values[0]) for y in states]
+        return torch.stack(values).amax()
+
+    return norm
+
+
+def _per_part(tolerance: Any, layout: Layout, extras: int) -> Any:
+    """A tolerance given per leaf or element of the state, as one for the adjoint system."""
+    if isinstance(tolerance, tuple | list) and len(tolerance) == 3 + extras != len(layout.shapes):
+        return tolerance
+    if len(leaves(tolerance)) == 1 and getattr(leaves(tolerance)[0], "ndim", 0) == 0:
+        return leaves(tolerance)[0]
+    spread = as_tolerance("The adjoint's tolerance", tolerance, layout)
+    return (spread.min(), spread, spread, *[spread.min()] * extras)

@@ -1,0 +1,79 @@
+"""`odeint_dense`: a solution as a function of time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...tensors import host_tensor
+from ..inputs.field import Func
+from ..inputs.problem import define
+from ..inputs.state import State, leaves, rebuild
+from ..inputs.times import as_time_tensor, read_times
+from ..loop.dense import Recorder, read_inside
+from ..loop.loop import integrate, stepper_for
+from ..loop.readout import blank
+from ..methods.tableau import FOREIGN_METHODS
+from .handover import solve_foreign
+
+
+def solve_dense(
+    func: Func,
+    y0: State,
+    t0: Any,
+    t1: Any,
+    rtol: Any,
+    atol: Any,
+    method: str | None,
+    options: Any,
+    args: Any,
+) -> Callable[[Any], State]:
+    ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
+    t = torch.stack(torch.broadcast_tensors(*ends))
+    if method is not None and method in FOREIGN_METHODS:
+        series = _solving_again(func, y0, t, rtol, atol, method, options, args)
+    else:
+        problem = define(func, y0, t, rtol, atol, method, options, args)
+        layout, span = problem.layout, problem.times
+        stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
+        integrate(problem, stepper, [recorder])
+        curve = recorder.curve(problem.tableau, stepper.grid())
+
+        def series(t: Any) -> State:
+            times = read_inside(t, span, layout.per_sample)
+            states = curve.at(curve.grid.locate(times))
+            return layout.unpack_series(blank(states, times.values > curve.grid.points[-1]))
+
+    def solution(t: Any) -> State:
+        states = series(t)
+        if as_time_tensor(t).ndim:
+            return states
+        return rebuild(states, (part.squeeze(0) for part in leaves(states)))
+
+    return solution
+
+
+def _solving_again(
+    func: Func, y0: State, t: Any, rtol: Any, atol: Any, method: str, options: Any, args: Any
+) -> Callable[[Any], State]:
+    """torchdiffeq keeps no steps of these methods, so every query is a solve through its times."""
+    span = read_times(t, None)
+    solve_foreign(
+        func, y0, t, rtol, atol, method, options, None, args
+    )  # errors come now, not later
+
+    def series(query: Any) -> State:
+        times = read_inside(query, span, False)
+        values = np.concatenate([span.values, times.values])[:, 0]
+        order = np.argsort(values, kind="stable")
+        through = host_tensor(values * span.sign)
+        for shift, first in ((span.shift, 0), (times.shift, 2)):
+            if shift is not None:
+                padding = (first, len(values) - first - len(shift))
+                through = through + torch.nn.functional.pad(shift[:, 0], padding) * span.sign[0]
+        states = solve_foreign(func, y0, through[order], rtol, atol, method, options, None, args)
+        rows = np.argsort(order)[2:].tolist()
+        return rebuild(states, (part[rows] for part in leaves(states)))
+
+    return series

@@ -1,0 +1,81 @@
+"""The methods that torchdiffeq runs for us, given the states, times and `args` that we accept."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs.field import Func, check_args
+from ..inputs.options import as_mapping, ours_only
+from ..inputs.problem import CALLBACKS
+from ..inputs.state import Layout, State, leaves, rebuild
+from ..inputs.times import as_time_tensor, read_times
+
+
+def _torchdiffeq_options(method: str, options: Mapping[str, Any], t: Tensor) -> dict[str, Any]:
+    ours = ours_only(options)
+    wanted = [name for name in ours if options[name] not in (False, None, "raise")]
+    if wanted or t.ndim == 2:
+        feature = f"options[{wanted[0]!r}]" if wanted else "t of shape (T, B)"
+        raise ValueError(
+            f"method {method!r} is run by torchdiffeq, which does not support {feature}. "
+            "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own."
+        )
+    kept = {name: value for name, value in options.items() if name not in ours}
+    for name in ("step_t", "jump_t"):  # torchdiffeq reverses only tensors with time
+        if kept.get(name) is not None:
+            kept[name] = as_time_tensor(kept[name], name)
+    return kept
+
+
+def solve_foreign(
+    func: Func,
+    y0: State,
+    t: Any,
+    rtol: Any,
+    atol: Any,
+    method: str,
+    options: Any,
+    event_fn: Func | None,
+    args: Any,
+) -> Any:
+    """`torchdiffeq.odeint`, with other structures passed to it as flat tuples."""
+    import torchdiffeq  # it imports SciPy, which our own methods do without
+
+    layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
+    options = _torchdiffeq_options(method, as_mapping(options), tensor)
+    read_times(t, None)
+    if tensor is not t and layout.device.type == "mps":
+        tensor = tensor.to(layout.real_dtype)
+
+    def theirs(tree: Any, name: str) -> Any:
+        return tuple(layout.align(tree, name)) if layout.structured else tree
+
+    def ours(parts: Any) -> State:
+        return rebuild(layout.template, iter(parts)) if layout.structured else parts
+
+    def field(t: Tensor, y: Any) -> Any:
+        return theirs(func(t, ours(y), *args), "The result of func")
+
+    for name in CALLBACKS:
+        if (callback := getattr(func, name, None)) is not None:
+            setattr(field, name, lambda t0, y, dt, call=callback: call(t0, ours(y), dt))
+    if callable(norm := options.get("norm")):
+        options["norm"] = lambda y: norm(ours(y))
+    if layout.structured:
+        rtol, atol = (
+            theirs(tol, name) if len(leaves(tol)) > 1 else tol
+            for name, tol in (("rtol", rtol), ("atol", atol))
+        )
+    watch = None if event_fn is None else lambda t, y: event_fn(t, ours(y))
+
+    y, tensor = theirs(y0, "y0"), tensor.to(layout.device)
+    settings = {"rtol": rtol, "atol": atol, "method": method, "options": options}
+    if len(tensor) > 2 and bool((tensor[1:] == tensor[:-1]).any()):  # torchdiffeq refuses ties
+        rows = torch.unique_consecutive(tensor.detach(), return_inverse=True)[1]
+        firsts = torch.cat([rows.new_ones(1), rows.diff()]).bool()
+        result = torchdiffeq.odeint(field, y, tensor[firsts], event_fn=watch, **settings)
+        return rebuild(layout.template, (part[rows] for part in leaves(result)))
+    result = torchdiffeq.odeint(field, y, tensor, event_fn=watch, **settings)
+    return ours(result) if event_fn is None else (result[0], ours(result[1]))

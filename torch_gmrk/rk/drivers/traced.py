@@ -1,0 +1,91 @@
+"""Fixed steps when the host cannot see `t`: in a compiled graph, under export or under vmap."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..grid.grid import SLIVER
+from ..inputs.field import Field, Func
+from ..inputs.problem import CALLBACKS
+from ..inputs.state import Layout, State
+from ..methods.step import combine, rk_step
+from ..methods.tableau import PARAMETERS, TABLEAUS, Tableau, select, weighted
+
+_LONGEST = 1000  # steps; every one is unrolled into the graph
+
+
+def traceable(func: Func, t: Any, method: str | None, options: Mapping[str, Any]) -> bool:
+    """Whether the steps follow from shapes and Python numbers alone."""
+    if method is None or method not in TABLEAUS or TABLEAUS[method].adaptive:
+        return False
+    for name in options:
+        if name not in ("step_size", "compile", "unroll", *PARAMETERS.get(method, ())):
+            return False
+    size = options.get("step_size")
+    if hasattr(func, CALLBACKS[0]):
+        return False
+    if isinstance(t, Tensor):
+        return t.ndim == 1 and len(t) > 0 and t.is_floating_point() and size is None
+    if not isinstance(t, tuple | list) or len(t) < 2:
+        return False
+    for i, time in enumerate(t):
+        if not isinstance(time, float | int) or (i and not (time - t[i - 1]) * (t[-1] - t[0]) > 0):
+            return False
+    return size is None or (isinstance(size, float | int) and abs(t[-1] - t[0]) < _LONGEST * size)
+
+
+def single_step(
+    field: Field, tableau: Tableau, t0: float | Tensor, h: float | Tensor, y0: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """One step from a time and a size that are floats or 0-d tensors."""
+    layout = field.layout
+
+    def placed(value: float | Tensor) -> Tensor:
+        if isinstance(value, Tensor):
+            return value.to(layout.real_dtype).to(layout.device)
+        return torch.full((), value, dtype=layout.real_dtype, device=layout.device)
+
+    times = [placed(t0 + c * h) for c in tableau.c]
+    func = field.evaluate if torch.compiler.is_compiling() else field
+    return rk_step(func, tableau, times, placed(h) if isinstance(h, Tensor) else h, y0)
+
+
+def solve_traced(
+    func: Func, y0: State, t: Any, method: str | None, options: Mapping[str, Any], args: Any
+) -> State:
+    layout, tableau = Layout(y0), select(method, options)
+    field, y = Field(func, layout, args), layout.pack(y0)
+    times: Any = t.unbind() if isinstance(t, Tensor) else [float(time) for time in t]
+    outputs, size = [y], options.get("step_size")
+    if size is None:
+        for i in range(1, len(times)):
+            y, _ = single_step(field, tableau, times[i - 1], times[i] - times[i - 1], y)
+            outputs.append(y)
+    else:
+        span = times[-1] - times[0]
+        count = max(1, math.ceil(abs(span) / size - SLIVER))
+        points = [times[0] + math.copysign(size, span) * n for n in range(count)] + [times[-1]]
+        for n in range(count):
+            start, h = y, points[n + 1] - points[n]
+            y, stages = single_step(field, tableau, points[n], h, start)
+            for time in times[len(outputs) :]:
+                theta = (time - points[n]) / h
+                if theta > 1:
+                    break
+                b = [sum([w * theta ** (p + 1) for p, w in enumerate(r)]) for r in tableau.dense]
+                outputs.append(y if theta == 1 else combine(weighted(b), stages, start, h))
+    return layout.unpack_series(torch.stack(outputs).view(len(outputs), 1, layout.size))
+
+
+def outside_graph(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` eagerly, also from compiled code: its loop depends on values."""
+    if torch.compiler.is_dynamo_compiling():
+        torch._dynamo.graph_break(
+            msg="torch_gmrk can trace only odeint with a fixed-step method, and either no "
+            "step_size or t as a list of numbers. For other solves, use options={'compile': True}."
+        )
+        return torch.compiler.disable(function)(*arguments)
+    return function(*arguments)

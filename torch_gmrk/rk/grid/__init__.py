@@ -1,0 +1,1 @@
+"""Grids, stage times, and where output times fall among the steps."""

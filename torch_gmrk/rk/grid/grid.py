@@ -1,0 +1,213 @@
+"""The points between which steps are taken, and where other times fall among them."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import SolverError
+from ...tensors import Array, Host, alike, attach, host_tensor, search_columns, take
+from ..inputs.options import FIXED_BUDGET, number
+from ..inputs.problem import Problem
+from ..inputs.times import Times, in_forward_time, read_values, shift_of
+
+SLIVER = 1e-4  # of `step_size`; see `fixed_grid`
+
+
+class Location(NamedTuple):
+    """Where times of shape (T, B) fall in a grid. A grid point belongs to the step that it ends."""
+
+    step: Array
+    position: Array  # theta, for control flow
+    theta: Host  # the same, with its derivative
+    h: Host  # signed
+
+
+@dataclass
+class Grid:
+    """Step boundaries in forward time, of shape (N + 1, B).
+
+    A member with fewer than N steps repeats its last point.
+
+    Attributes:
+        shift: Zeros that carry the derivative of `points`, if one is wanted.
+        before: The points that a step's last stage stays just short of.
+        after: The points that a step's first stage starts just past, since `func` jumps there.
+    """
+
+    points: Array
+    sign: Array
+    shift: Tensor | None = None
+    before: Array | None = None
+    after: Array | None = None
+
+    @property
+    def counts(self) -> Array:
+        """The number of steps of each member."""
+        return (self.points[1:] > self.points[:-1]).sum(0)
+
+    def sizes(self) -> Host:
+        """The signed size of every step, shape (N, B)."""
+        points = attach(self.points, self.shift)
+        return (points[1:] - points[:-1]) * alike(self.sign, points)
+
+    def times_at(self, index: Array) -> Times:
+        """The grid points with these indices, as times to read a solution at."""
+        index = index.clip(0, len(self.points) - 1)
+        shift = None if self.shift is None else take(self.shift, index)
+        return Times(take(self.points, index), self.sign, shift)
+
+    def holds(self, times: Times) -> Array:
+        """Which output times some step holds: not the first, nor those past a failure."""
+        held = (times.values <= self.points[-1]) & (self.counts > 0)
+        held[0] = False
+        return held
+
+    def locate(self, times: Times) -> Location:
+        """Times outside the grid belong to its first or last step."""
+        last = np.maximum(self.counts - 1, 0)
+        step = (search_columns(self.points, times.values) - 1).clip(0, last)
+        return locate_between(self.times_at(step), self.times_at(step + 1), times, step)
+
+
+def locate_between(start: Times, end: Times, times: Times, step: Array) -> Location:
+    """The location of `times` in steps whose ends are known."""
+    elapsed, size = times.values - start.values, end.values - start.values
+    empty = (size == 0).astype(np.float64)
+    position = elapsed / (size + empty)
+    if times.shift is None and start.shift is None:
+        return Location(step, position, position, size * times.sign)
+    now, t0, t1 = (host_tensor(attach(each.values, each.shift)) for each in (times, start, end))
+    theta = (now - t0) / (t1 - t0 + host_tensor(empty))
+    return Location(step, position, theta, (t1 - t0) * host_tensor(times.sign))
+
+
+def distinct_rows(values: Array) -> Array:
+    """For sorted columns, the row at which each distinct value first stands, padded at the end."""
+    fresh = np.ones(values.shape, dtype=bool)
+    fresh[1:] = values[1:] > values[:-1]
+    counts = fresh.sum(0)
+    rows = np.argsort(~fresh, axis=0, kind="stable")
+    return take(rows, np.minimum(np.arange(counts.max())[:, None], counts - 1))
+
+
+def _through(times: Times) -> Grid:
+    """The grid that steps from each time to the next, with ties merged."""
+    rows = distinct_rows(times.values)
+    shift = None if times.shift is None else take(times.shift, rows)
+    return Grid(take(times.values, rows), times.sign, shift)
+
+
+def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
+    """The grid of a fixed-step solve: from `step_size`, from `grid_constructor`, or `t` itself.
+
+    A remainder of less than `sliver` times `step_size` joins the last step.
+    """
+    options = problem.options
+    if options.step_size is not None:
+        grid = _uniform(problem, sliver)
+    else:
+        grid = _through(
+            problem.times if options.grid_constructor is None else _constructed(problem)
+        )
+        _check_budget(len(grid.points) - 1, problem, "The grid has")
+    if options.perturb:
+        grid.before = grid.after = np.ones(grid.points.shape, dtype=bool)
+    return grid
+
+
+def _check_budget(steps: float, problem: Problem, subject: str) -> None:
+    budget = problem.options.max_num_steps or FIXED_BUDGET
+    if steps > budget:
+        times = problem.times
+        raise SolverError(
+            f"{subject} {steps:,.0f} steps, more than max_num_steps={budget:,.0f}. "
+            "Use a larger step_size or an adaptive method, or raise options['max_num_steps'].",
+            time=float(times.values[0, 0] * times.sign[0]),
+            cause="budget",
+        )
+
+
+def _uniform(problem: Problem, sliver: float) -> Grid:
+    times, given = problem.times, problem.options.step_size
+    size = number("step_size", given)
+    start, end = times.values[0], times.values[-1]
+    eps = torch.finfo(times.dtype).eps
+    if isinstance(given, Tensor) and given.is_floating_point():
+        eps = max(eps, torch.finfo(given.dtype).eps)
+    # How far, in steps, rounding alone can put a time from the grid point that was meant.
+    rounding = np.minimum(2 * eps * np.maximum(abs(start), abs(end)), 0.05 * size) / size
+    with np.errstate(over="ignore"):
+        counts = np.ceil((end - start) / size - np.maximum(rounding, sliver))
+    counts = np.maximum(counts, end > start)
+    _check_budget(counts.max(), problem, f"step_size={size:g} needs")
+    if size < 4 * math.ulp(abs(times.values).max()) and counts.max() > 1:
+        raise ValueError(
+            f"step_size={size:g} is below the resolution of float64 at t={abs(start).max():g}. "
+            "Measure time from t[0]."
+        )
+
+    index = np.arange(counts.max() + 1)[:, None]
+    inside = index < counts
+    points = np.where(inside, start + index * size, end)
+    elapsed = (times.values - start) / size
+    nearest = np.rint(elapsed)
+    rows, members = np.nonzero(
+        (abs(elapsed - nearest) <= rounding) & (nearest > 0) & (nearest < counts)
+    )
+    points[nearest[rows, members].astype(int), members] = times.values[rows, members]
+
+    shift, size_shift = None, shift_of(given)
+    if times.shift is not None:
+        shift = torch.where(host_tensor(inside), times.shift[0], times.shift[-1])
+    if size_shift is not None:
+        moved = host_tensor(index * inside) * size_shift.reshape(())
+        shift = moved if shift is None else shift + moved
+    return Grid(points, times.sign, shift)
+
+
+def _constructed(problem: Problem) -> Times:
+    times, constructor = problem.times, problem.options.grid_constructor
+    assert constructor is not None
+    values, shift, dtype = read_values(
+        constructor(problem.field, problem.y0, problem.t), "The result of grid_constructor"
+    )
+    if values.ndim == 0 or not len(values) or values.shape[1:] not in ((), problem.layout.lead):
+        raise ValueError(f"grid_constructor must return a list of times, got shape {values.shape}.")
+    grid = in_forward_time(values, shift, times.sign, dtype)
+    ends = times.values[[0, -1]]
+    slack = 2 * max(torch.finfo(dtype).eps, torch.finfo(times.dtype).eps) * abs(ends).max(0)
+    if (abs(grid.values[[0, -1]] - ends) > slack).any() or (np.diff(grid.values, axis=0) < 0).any():
+        raise ValueError(
+            "grid_constructor must return sorted times from t[0] to t[-1], got a grid from "
+            f"{values[0]} to {values[-1]} for t from {ends[0] * times.sign} to "
+            f"{ends[1] * times.sign}."
+        )
+    grid.values = np.where(grid.values == grid.values[-1], ends[1], grid.values.clip(*ends))
+    grid.values[0] = ends[0]
+    if times.shift is not None:  # the ends are t's own, however the constructor came by them
+        inner = torch.zeros_like(times.shift[0]) if grid.shift is None else grid.shift
+        first, last = (host_tensor(grid.values == end) for end in ends)
+        grid.shift = torch.where(first, times.shift[0], torch.where(last, times.shift[-1], inner))
+    return grid
+
+
+def subdivide(grid: Grid, parts: Array) -> Grid:
+    """The grid with step n cut into `parts[n]` equal steps."""
+    ends = np.concatenate([[0], np.cumsum(parts)])
+    step = np.append(np.repeat(np.arange(len(parts)), parts), len(parts))
+    fraction = ((np.arange(ends[-1] + 1) - ends[step]) / np.append(parts, 1)[step])[:, None]
+    following = np.minimum(step + 1, len(parts))
+
+    def between(values: Host) -> Host:
+        left, right = values[alike(step, values)], values[alike(following, values)]
+        return left + (right - left) * alike(fraction, values)
+
+    def kept(flags: Array | None) -> Array | None:
+        return None if flags is None else flags[step] & (fraction == 0)
+
+    shift = None if grid.shift is None else between(grid.shift)
+    return Grid(between(grid.points), grid.sign, shift, kept(grid.before), kept(grid.after))

@@ -1,0 +1,1 @@
+"""The arguments of a solve, checked once and brought into the solver's form."""

@@ -1,0 +1,142 @@
+"""The `options` dictionary, checked once."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...errors import unknown
+from ...tensors import Array
+from ..methods.tableau import DEFAULT_METHOD, PARAMETERS, Tableau
+
+ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
+FIXED_BUDGET = 10_000_000  # steps in a grid
+
+_COMMON = ("max_num_steps", "norm", "interp", "dtype")
+_OURS_ONLY = ("checkpoint", "compile", "unroll", "per_sample", "on_failure", "progress")
+_FIXED = ("step_size", "grid_constructor", "perturb")
+_POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
+_ADAPTIVE = (*_POSITIVE, "min_step", "step_t", "jump_t")
+
+
+@dataclass
+class Options:
+    """docs/reference.md describes each option."""
+
+    step_size: Any = None
+    grid_constructor: Callable[..., Any] | None = None
+    perturb: bool = False
+    first_step: float | None = None
+    min_step: float = 0.0
+    max_step: float = math.inf
+    step_t: Array | None = None
+    jump_t: Array | None = None
+    safety: float = 0.9
+    ifactor: float = 10.0
+    dfactor: float = 0.2
+    max_num_steps: float | None = None
+    norm: Callable[..., Any] | None = None
+    interp: str | None = None
+    dtype: torch.dtype | None = None
+    checkpoint: bool = False
+    compile: bool | Mapping[str, Any] = False
+    unroll: int = 1
+    per_sample: bool = False
+    on_failure: str = "raise"
+    progress: bool = False
+
+
+def as_mapping(options: Any, name: str = "options") -> Mapping[str, Any]:
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"{name} must be a dict, got {type(options).__name__}.")
+    return options or {}
+
+
+def ours_only(options: Mapping[str, Any]) -> list[str]:
+    """The names in `options` that torchdiffeq would not know."""
+    return [name for name in _OURS_ONLY if name in options]
+
+
+def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau) -> Options:
+    method = method or DEFAULT_METHOD
+    names = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *_OURS_ONLY)
+    parameters = PARAMETERS.get(method, ())
+    options = Options()
+    for name, value in given.items():
+        if name in names:
+            if value is not None:
+                setattr(options, name, _checked(name, value))
+        elif name not in parameters:
+            warnings.warn(_unused(name, method, [*names, *parameters]), stacklevel=4)
+    if options.step_size is not None and options.grid_constructor is not None:
+        raise ValueError("step_size and grid_constructor are mutually exclusive; pass one of them.")
+    if options.min_step > options.max_step:
+        raise ValueError(f"min_step={options.min_step} exceeds max_step={options.max_step}.")
+    if options.dfactor >= 1 or options.ifactor < 1:
+        raise ValueError(
+            "Steps must be able to shrink and to recover: dfactor must be below 1 and ifactor at "
+            f"least 1, got dfactor={options.dfactor} and ifactor={options.ifactor}."
+        )
+    if options.unroll > 1 and (tableau.adaptive or options.checkpoint or not options.compile):
+        raise ValueError(
+            "unroll puts several steps into one compiled graph, so it needs a fixed-step method "
+            "and compile=True, and cannot go with checkpoint."
+        )
+    return options
+
+
+def _unused(name: str, method: str, valid: list[str]) -> str:
+    takers = {
+        **dict.fromkeys(_FIXED, "the fixed-step methods"),
+        **dict.fromkeys(_ADAPTIVE, "the adaptive methods"),
+        **{each: repr(family) for family, names in PARAMETERS.items() for each in names},
+    }
+    if name in takers:
+        return f"The option {name!r} is ignored by {method!r}; it is for {takers[name]}."
+    return unknown("option", name, valid) + " It is ignored."
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "step_size":
+        if not 0 < number(name, value) < math.inf:
+            raise ValueError(
+                f"step_size must be positive and finite, also in reverse time, got {value!r}."
+            )
+        return value  # a tensor keeps its gradient and its precision
+    if name in (*_POSITIVE, "min_step", "max_num_steps"):
+        size = number(name, value)
+        if not (size > 0 or (size == 0 and name == "min_step")):
+            raise ValueError(f"{name} must be positive, got {value!r}.")
+        return size
+    if name == "unroll" and not (isinstance(value, int) and value >= 1):
+        raise ValueError(f"unroll must be a whole number of steps, at least 1, got {value!r}.")
+    if name in ("step_t", "jump_t"):
+        return _landing_times(name, value)
+    if name in ("norm", "grid_constructor") and not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}.")
+    if name == "dtype" and getattr(value, "is_floating_point", None) is not True:
+        raise TypeError(f"dtype must be a floating-point torch.dtype, got {value!r}.")
+    if name == "on_failure" and value not in ("raise", "nan"):
+        raise ValueError(unknown("on_failure", value, ["raise", "nan"]))
+    return value
+
+
+def number(name: str, value: Any) -> float:
+    """The value of a number or a one-element tensor."""
+    try:
+        return float(value.item() if isinstance(value, torch.Tensor | np.ndarray) else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be one number, got {value!r}.") from None
+
+
+def _landing_times(name: str, value: Any) -> Array:
+    if getattr(value, "requires_grad", False) and torch.is_grad_enabled():
+        warnings.warn(f"No gradient flows to {name}; pass {name}.detach().", stacklevel=6)
+    times = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
+    if times.ndim > 1 or np.isnan(times).any():
+        raise ValueError(f"{name} must be a one-dimensional list of times without NaN.")
+    return times.ravel()

@@ -1,0 +1,89 @@
+"""An initial value problem with every input normalised: one tensor, and time that increases."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...tensors import host_tensor
+from ..methods.tableau import Tableau, select, with_interpolation
+from .field import Field, Func
+from .options import Options, as_mapping, parse_options
+from .state import Layout, State
+from .times import Times, as_time_tensor, read_times
+from .tolerance import Tolerance
+
+CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
+
+
+@dataclass
+class Problem:
+    field: Field
+    layout: Layout
+    y0: Tensor
+    t: Tensor  # as the user gave it
+    times: Times
+    tableau: Tableau
+    options: Options
+    tolerance: Tolerance | None
+    callbacks: dict[str, Callable[..., Any]]
+
+    def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
+        """Call one of torchdiffeq's step callbacks, `callback(t0, y0, dt)`, if `func` has it."""
+        if name in self.callbacks:
+            dtype = self.t.dtype
+            if self.tableau.adaptive:
+                dtype = torch.promote_types(
+                    self.options.dtype or torch.float64, self.layout.real_dtype
+                )
+            t0, size = (host_tensor(x).to(dtype) for x in (t0 * self.times.sign, size))
+            if self.layout.per_sample:
+                t0, size = (x.to(self.layout.real_dtype).to(y.device) for x in (t0, size))
+            lead = self.layout.lead
+            self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
+
+
+def define(
+    func: Func,
+    y0: State,
+    t: Any,
+    rtol: Any,
+    atol: Any,
+    method: str | None,
+    options: Any,
+    args: Any,
+) -> Problem:
+    """Check the arguments of an entry point and bring them into the solver's form."""
+    given = as_mapping(options)
+    tableau = select(method, given)
+    parsed = parse_options(given, method, tableau)
+    tableau = with_interpolation(tableau, parsed.interp)
+
+    tensor = as_time_tensor(t)
+    parsed.per_sample = bool(parsed.per_sample or tensor.ndim == 2)
+    if parsed.on_failure == "nan" and not parsed.per_sample:
+        raise ValueError(
+            "on_failure='nan' lets the other members of a batch finish, so it needs "
+            "per_sample=True. With shared steps, catch SolverError and read its outputs."
+        )
+    layout = Layout(y0, parsed.per_sample)
+    if layout.batch == 0:
+        raise ValueError("With per-sample steps the batch needs a member, but y0 has length 0.")
+    times = read_times(t, layout.batch if layout.per_sample else None)
+    field = Field(func, layout, args)
+    tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
+
+    callbacks = {name: getattr(func, name) for name in CALLBACKS if hasattr(func, name)}
+    if not tableau.adaptive:
+        for name in CALLBACKS[1:]:
+            if callbacks.pop(name, None) is not None:
+                warnings.warn(
+                    f"{name} is never called by the fixed-step method {method!r}; "
+                    "use callback_step.",
+                    stacklevel=3,
+                )
+    y = layout.pack(y0)
+    return Problem(field, layout, y, tensor, times, tableau, parsed, tolerance, callbacks)

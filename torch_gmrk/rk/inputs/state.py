@@ -1,0 +1,175 @@
+"""States as users give them (tensors, tuples, lists, dicts) and as the solver sees them."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...tensors import real_dtype
+
+State = Any  # a tensor, or nested tuples, lists, named tuples and dicts of tensors
+
+
+def leaves(tree: Any) -> list[Any]:
+    """Everything in `tree` that is not a tuple, a list or a dict, in order."""
+    if isinstance(tree, Mapping):
+        tree = list(tree.values())
+    if isinstance(tree, tuple | list):
+        return [leaf for branch in tree for leaf in leaves(branch)]
+    return [tree]
+
+
+def rebuild(template: Any, items: Iterator[Any]) -> Any:
+    """The structure of `template`, with the next of `items` for each leaf."""
+    if isinstance(template, Mapping):
+        mapping = {key: rebuild(branch, items) for key, branch in template.items()}
+        return mapping if type(template) is dict else _same_mapping(template, mapping)
+    if isinstance(template, tuple | list):
+        branches = [rebuild(branch, items) for branch in template]
+        kind: Any = type(template)
+        return kind(*branches) if hasattr(template, "_fields") else kind(branches)
+    return next(items)
+
+
+def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
+    if not isinstance(template, dict):
+        return mapping
+    result = template.copy()
+    result.update(mapping)
+    return result
+
+
+def align(template: Any, tree: Any, name: str, spread: bool = False) -> list[Any]:
+    """The parts of `tree` that match the leaves of `template`.
+
+    With `spread`, one number or tensor may stand for a whole branch.
+    """
+    if not isinstance(template, Mapping | tuple | list):
+        return [tree]
+    if spread and not isinstance(tree, Mapping | tuple | list):
+        return [tree] * len(leaves(template))
+    if isinstance(template, Mapping):
+        if not isinstance(tree, Mapping) or set(tree) != set(template):
+            got = f"the keys {list(tree)}" if isinstance(tree, Mapping) else type(tree).__name__
+            raise ValueError(f"{name} must be a dict with y0's keys {list(template)}, got {got}.")
+        pairs = [(template[key], tree[key]) for key in template]
+    else:
+        ordered = isinstance(tree, Iterable) and not isinstance(tree, Mapping)
+        parts = list(tree) if ordered and getattr(tree, "ndim", None) != 0 else None
+        if parts is None or len(parts) != len(template):
+            got = type(tree).__name__ if parts is None else str(len(parts))
+            raise ValueError(f"{name} must have {len(template)} parts, as y0 has, got {got}.")
+        pairs = list(zip(template, parts, strict=True))
+    return [leaf for branch, part in pairs for leaf in align(branch, part, name, spread)]
+
+
+def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
+    if not parts:
+        raise ValueError("y0 holds no tensor; pass a tensor, or a tuple, list or dict of tensors.")
+    for part in parts:
+        if not isinstance(part, Tensor):
+            raise TypeError(
+                "y0 must be a tensor, or a tuple, list or dict of tensors, "
+                f"got {type(part).__name__}. Convert it with torch.as_tensor."
+            )
+        if part.device != parts[0].device:
+            raise ValueError(f"y0 is on both {parts[0].device} and {part.device}; use one device.")
+        if per_sample and (part.ndim == 0 or part.shape[0] != parts[0].shape[0]):
+            raise ValueError(
+                "With per-sample steps, axis 0 of every tensor in y0 is the batch and must have "
+                f"one length, got shapes {[tuple(each.shape) for each in parts]}."
+            )
+
+
+class Layout:
+    """The map between a user's state and the one tensor that the solver advances.
+
+    A tensor keeps its shape. A structure is concatenated to `(size,)`, or to `(batch, size)` with
+    per-sample steps. Half precision is carried in float32, since a step's increment would often
+    vanish against the state.
+    """
+
+    def __init__(self, y0: State, per_sample: bool = False) -> None:
+        parts = leaves(y0)
+        _check_parts(parts, per_sample)
+        self.template = rebuild(y0, iter([None] * len(parts)))
+        self.structured = self.template is not None
+        self.per_sample = per_sample
+        self.shapes = [part.shape for part in parts]
+        self.batch = parts[0].shape[0] if per_sample else 1
+        self.sizes = [math.prod(shape[1:] if per_sample else shape) for shape in self.shapes]
+        self.size = sum(self.sizes)
+        self.lead = (self.batch,) if per_sample else ()
+        self.shape = torch.Size((*self.lead, self.size)) if self.structured else self.shapes[0]
+        # The shape in which one number per member broadcasts against the state.
+        self.member_shape = (self.batch, *[1] * (len(self.shape) - 1)) if per_sample else ()
+
+        self.device = parts[0].device
+        self.dtype = parts[0].dtype
+        for part in parts[1:]:
+            self.dtype = torch.promote_types(self.dtype, part.dtype)
+        if not (self.dtype.is_floating_point or self.dtype.is_complex):
+            raise TypeError(
+                f"y0 must be floating point or complex, got {self.dtype}; use .float()."
+            )
+        self.work_dtype = torch.promote_types(self.dtype, torch.float32)
+        self.real_dtype = real_dtype(self.work_dtype)
+
+    def align(self, tree: Any, name: str) -> list[Any]:
+        return align(self.template, tree, name)
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """One tensor from the leaves of a state."""
+        if not self.structured:
+            return parts[0]
+        flat = [part.reshape(*self.lead, n) for part, n in zip(parts, self.sizes, strict=True)]
+        return torch.cat(flat, -1)
+
+    def pack(self, y: State) -> Tensor:
+        """A copy of `y` in the solver's form, so that nothing can change the caller's tensors."""
+        joined = self.join(leaves(y)).to(self.work_dtype)
+        return joined if self.structured else joined.clone(memory_format=torch.contiguous_format)
+
+    def split(self, y: Tensor) -> State:
+        """A tensor of the solver's shape, in the user's structure."""
+        if not self.structured:
+            return y
+        parts = zip(y.split(self.sizes, -1), self.shapes, strict=True)
+        return rebuild(self.template, iter([part.reshape(shape) for part, shape in parts]))
+
+    def unpack(self, y: Tensor) -> State:
+        """The solver's state, in the user's structure and dtype."""
+        return self.split(y if y.dtype is self.dtype else y.to(self.dtype))
+
+    def spans(self) -> list[tuple[int, int, torch.Size]]:
+        """Where each leaf starts in a member's flat state, its length there, and its shape."""
+        starts = [sum(self.sizes[:i]) for i in range(len(self.sizes))]
+        return list(zip(starts, self.sizes, self.shapes, strict=True))
+
+    def unpack_series(self, series: Tensor) -> State:
+        """States of shape (T, batch, size) as `(T, *shape)`, in the user's structure and dtype."""
+        series = series.to(self.dtype)
+        if not self.structured:
+            return series.reshape(len(series), *self.shape)
+        parts = [series.narrow(-1, i, n).reshape(len(series), *s) for i, n, s in self.spans()]
+        return rebuild(self.template, iter(parts))
+
+    def spread(self, value: Any, name: str) -> Tensor:
+        """A real tensor of the solver's shape from one value for all, per leaf or per element."""
+        parts = []
+        for part, shape in zip(align(self.template, value, name, True), self.shapes, strict=True):
+            if not isinstance(part, Tensor):
+                part = torch.tensor(part, dtype=torch.float64, device="cpu")
+            part = part.to(self.real_dtype).to(self.device)
+            if self.structured and part.shape == (shape.numel(),):
+                part = part.view(shape)  # torchdiffeq takes a tolerance per element flattened
+            try:
+                parts.append(part.expand(shape))
+            except RuntimeError:
+                raise ValueError(
+                    f"{name} has shape {tuple(part.shape)}, which does not broadcast to the "
+                    f"state's shape {tuple(shape)}."
+                ) from None
+        return self.join(parts)

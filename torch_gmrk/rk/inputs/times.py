@@ -1,0 +1,119 @@
+"""Output times, read from the user's `t` once and kept on the host."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tensors import Array, host_tensor, is_differentiated
+
+
+class UnreadableTimes(ValueError):
+    """`t` has no values that the host can read."""
+
+
+@dataclass
+class Times:
+    """Times in forward time, `sign * t`, which never decreases during a solve.
+
+    Attributes:
+        values: Shape (T, B), where B is 1 unless members have their own steps.
+        sign: Shape (B,).
+        shift: Zeros of shape (T, B) that carry the derivative of `values`, if one is wanted.
+        dtype: The precision in which the user gave the times.
+    """
+
+    values: Array
+    sign: Array
+    shift: Tensor | None = None
+    dtype: torch.dtype = torch.float64
+
+
+def as_time_tensor(t: Any, name: str = "t") -> Tensor:
+    """`t` as a floating-point tensor. Python numbers and integers become float64."""
+    if isinstance(t, tuple | list) and any(isinstance(each, Tensor) for each in t):
+        t = torch.stack([as_time_tensor(each, name).cpu().double() for each in t])
+    if not isinstance(t, Tensor):
+        try:
+            t = host_tensor(t)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{name} must be a tensor, array or list of times, got {t!r}."
+            ) from None
+    if t.is_complex() or t.dtype is torch.bool:
+        raise TypeError(f"{name} must hold real numbers, got {t.dtype}.")
+    return t if t.is_floating_point() else t.cpu().double()
+
+
+def shift_of(value: Any) -> Tensor | None:
+    """Host zeros with the derivative of `value`, or None if nothing is differentiating it."""
+    if not (isinstance(value, Tensor) and is_differentiated(value)):
+        return None
+    value = value.cpu().double()
+    return value - value.detach()
+
+
+def read_values(t: Any, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
+    """The values of `t` in float64, their shift, and the precision in which they came."""
+    tensor = as_time_tensor(t, name)
+    try:
+        values = np.array(_listed(t), dtype=np.float64)
+    except RuntimeError as error:
+        raise UnreadableTimes(
+            f"The values of {name} are needed to place the steps, but cannot be read under export "
+            f"or vmap, or on a meta or fake device. Pass {name} as a list of numbers; for times "
+            "that differ within a batch, give it the shape (T, B)."
+        ) from error
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+    return values.reshape(tensor.shape), shift_of(tensor), tensor.dtype
+
+
+def _listed(t: Any) -> Any:
+    if isinstance(t, tuple | list):
+        return [_listed(each) for each in t]
+    return t.tolist() if isinstance(t, Tensor) else t
+
+
+def in_forward_time(values: Array, shift: Tensor | None, sign: Array, dtype: torch.dtype) -> Times:
+    """Times of shape (T,) or (T, B), as B columns in the directions `sign`."""
+    values = values.reshape(len(values), -1) * sign
+    if shift is not None:
+        shift = shift.reshape(len(values), -1) * host_tensor(sign)
+    return Times(values, sign, shift, dtype)
+
+
+def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
+    if len(shape) != 1 and shape[1:] != (batch,):
+        wanted = "(T,)" if batch is None else f"(T,) or (T, {batch}), the batch being axis 0 of y0"
+        raise ValueError(f"t must have shape {wanted}; got shape {shape}.")
+    if shape[0] == 0:
+        raise ValueError("t is empty; it needs at least one time.")
+
+
+def read_times(t: Any, batch: int | None) -> Times:
+    """The output times of a solve. `batch` is None for shared steps."""
+    values, shift, dtype = read_values(t, "t")
+    _check_shape(values.shape, batch)
+    sign = np.full(batch or 1, 1.0 - 2.0 * (values[-1] < values[0]))
+    times = in_forward_time(values, shift, sign, dtype)
+    backwards = times.values[1:] < times.values[:-1]
+    if backwards.any():
+        row, member = np.argwhere(backwards)[0]
+        pair = times.values[row : row + 2, member] * sign[member]
+        column = f" of member {member}" if values.ndim == 2 else ""
+        raise ValueError(
+            f"t must be sorted, increasing or decreasing, but t[{row}]{column} is {pair[0]:g} and "
+            f"t[{row + 1}] is {pair[1]:g}. Sort it; pad a short series with its last time."
+        )
+    return times
+
+
+def read_queries(t: Any, sign: Array, batch: int | None) -> Times:
+    """Times, in any order, at which to read a finished solve. One time counts as T = 1."""
+    values, shift, dtype = read_values(t, "t")
+    values = np.atleast_1d(values)
+    _check_shape(values.shape, batch)
+    return in_forward_time(values, shift, sign, dtype)

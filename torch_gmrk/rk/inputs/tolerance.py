@@ -1,0 +1,89 @@
+"""The error norm: how large a change of the state is, in units of the tolerance."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tensors import peek
+from ..methods.step import combine
+from ..methods.tableau import Sum
+from .state import Layout, leaves
+
+
+def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
+    """`rtol` or `atol`, checked, as a tensor that broadcasts to the solver's state."""
+    if isinstance(value, float | int) and value >= 0:
+        # An axis keeps Dynamo from taking it for a Python float.
+        shape = (1,) if layout.shape else ()
+        return torch.full(shape, max(value, floor), dtype=layout.real_dtype, device=layout.device)
+    if isinstance(layout.template, tuple) and getattr(value, "shape", ()) == (
+        len(layout.template),
+    ):
+        value = tuple(value)  # as in torchdiffeq, one entry for each part of the tuple
+    for part in leaves(value):
+        if getattr(part, "requires_grad", False):
+            raise ValueError(f"{name} cannot require a gradient; pass {name}.detach().")
+        if part is None or isinstance(part, str):
+            raise TypeError(f"{name} must be a number, a tensor or a tuple of them, got {part!r}.")
+        seen = peek(part) if isinstance(part, Tensor) else np.asarray(part)
+        if seen is not None and not (seen >= 0).all():
+            raise ValueError(f"{name} must not be negative or NaN, got {part!r}.")
+    return layout.spread(value, name).clamp_min(floor)
+
+
+def rms(part: Tensor, dim: int | None = None) -> Tensor:
+    count = part.numel() if dim is None else part.shape[dim]
+    return torch.linalg.vector_norm(part, dim=dim) / math.sqrt(max(count, 1))
+
+
+class Tolerance:
+    """torchdiffeq's norm: the RMS of a tensor, or the largest RMS among a structure's tensors.
+
+    With per-sample steps there is one norm per member. Call the methods without autograd.
+    """
+
+    def __init__(
+        self, layout: Layout, rtol: Any, atol: Any, norm: Callable[..., Any] | None
+    ) -> None:
+        self.layout, self.custom = layout, norm
+        self.rtol = as_tolerance("rtol", rtol, layout)
+        # An element that is zero and stays zero must not give 0 / 0 when atol is zero.
+        self.atol = as_tolerance("atol", atol, layout, torch.finfo(layout.real_dtype).tiny)
+        if all(isinstance(each, float | int) and each == 0 for each in (rtol, atol)):
+            raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
+        self._plain = norm is None and not (layout.structured or layout.per_sample)
+        self._per_element = 1 / math.sqrt(max(layout.size, 1))
+
+    def allowance(self, magnitude: Tensor) -> Tensor:
+        return torch.addcmul(self.atol, self.rtol, magnitude)
+
+    def norm(self, scaled: Tensor) -> Tensor:
+        layout = self.layout
+        if self.custom is not None:
+            return self._custom_norm(self.custom, scaled)
+        if layout.structured:
+            return torch.stack([rms(part, -1) for part in scaled.split(layout.sizes, -1)]).amax(0)
+        if layout.per_sample:
+            return rms(scaled.reshape(layout.batch, layout.size), 1)
+        return rms(scaled)
+
+    def _custom_norm(self, norm: Callable[..., Any], scaled: Tensor) -> Tensor:
+        layout = self.layout
+        value = torch.as_tensor(norm(layout.split(scaled)), device=layout.device)
+        if value.numel() != layout.batch:
+            wanted = f"one value per member, shape {layout.lead}" if layout.lead else "one number"
+            raise ValueError(f"norm must return {wanted}, got shape {tuple(value.shape)}.")
+        return value.abs().to(layout.real_dtype).reshape(layout.lead)
+
+    def error(
+        self, terms: Sum, h: float | Tensor, y0: Tensor, y1: Tensor, stages: Sequence[Tensor]
+    ) -> Tensor:
+        """The norm of a step's error estimate; the step is good if it is at most 1."""
+        allowance = self.allowance(torch.maximum(y0.abs(), y1.abs()))
+        weight = terms.weight * self._per_element if self._plain else terms.weight
+        error = combine(terms, stages).mul_(h * weight).div_(allowance)
+        return torch.linalg.vector_norm(error) if self._plain else self.norm(error)

@@ -1,0 +1,1 @@
+"""The loop over steps, the listeners that keep its results, and checkpointing."""

@@ -1,0 +1,78 @@
+"""The one loop that every solve runs."""
+
+import contextlib
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import SolverError
+from ...tensors import host_tensor, upload
+from ..grid.grid import fixed_grid
+from ..grid.stage_times import Clock
+from ..inputs.problem import Problem
+from ..stepping.adaptive import AdaptiveStepper
+from ..stepping.compiled import rule_for
+from ..stepping.fixed import FixedStepper
+from ..stepping.per_sample import MemberStepper
+from ..stepping.stepper import Listener, Stepper
+from .checkpoint import march_in_segments
+from .progress import Progress
+from .readout import MemberReadout, Readout
+
+
+def stepper_for(problem: Problem, keep_grid: bool = False) -> Stepper:
+    """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`."""
+    if problem.tableau.adaptive:
+        kind = MemberStepper if problem.layout.per_sample else AdaptiveStepper
+        return kind(problem, keep_grid=keep_grid)
+    return FixedStepper(problem, fixed_grid(problem), rule_for(problem))
+
+
+def _march(actors: Sequence[Any], steps: int | None) -> None:
+    stepper, *listeners = actors
+    for _ in itertools.repeat(None) if steps is None else range(steps):
+        step = None if stepper.done else stepper.advance()
+        if step is None:
+            return
+        for listener in listeners:
+            listener(step)
+        del step  # or its stages would live through the next step
+
+
+def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
+    """Step until the stepper is done, showing each accepted step to the listeners."""
+    with contextlib.ExitStack() as stack:
+        actors: list[Any] = [stepper, *listeners]
+        if problem.options.progress:
+            actors.append(stack.enter_context(contextlib.closing(Progress(problem.times, stepper))))
+        if problem.options.checkpoint and torch.is_grad_enabled():
+            march_in_segments(_march, actors, problem.field.args, problem.layout.device)
+        else:
+            _march(actors, None)
+
+
+def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
+    """The solution at the output times, of shape (T, B, size)."""
+    readout = MemberReadout(problem) if problem.layout.per_sample else Readout(problem)
+    try:
+        run(problem, stepper, [readout, *listeners])
+    except SolverError as error:
+        if error.outputs is None:
+            error.outputs = problem.layout.unpack_series(readout.result(stepper.t).detach())
+        raise
+    return _with_idle_slopes(problem, readout.result(stepper.t))
+
+
+def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:
+    """A member whose times are all equal takes no step, but still has a derivative in them."""
+    times, layout = problem.times, problem.layout
+    if times.shift is None or len(times.values) == 1 or (times.values[0] < times.values[-1]).all():
+        return series
+    idle = (times.values[0] == times.values[-1]) * times.sign
+    elapsed = (times.shift - times.shift[0]) * host_tensor(idle)
+    slope = problem.field(Clock(layout, times, ()).at(times.values[0]), problem.y0)
+    slope = slope.reshape(layout.batch, layout.size).nan_to_num()
+    return series + upload(elapsed.unsqueeze(-1), layout.device, layout.real_dtype) * slope

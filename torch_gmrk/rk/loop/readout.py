@@ -1,0 +1,183 @@
+"""Listeners that keep only what the output times need, so memory does not grow with the steps."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tensors import Array, full_precision, is_differentiated, upload
+from ..inputs.problem import Problem
+from ..inputs.state import Layout, leaves
+from ..methods.step import Hits, Step
+
+
+def _in_output_order(
+    blocks: Sequence[Tensor], slots: Sequence[Array], default: Tensor, length: int
+) -> Tensor:
+    """Rows that arrived in the order of the steps, as (T, B, ...); `default` fills the gaps."""
+    batch = len(default)
+    index = np.tile(np.arange(batch), length)
+    if slots:
+        index[np.concatenate(slots)] = batch + np.arange(sum(map(len, slots)))
+    rows = torch.cat([default, *blocks]).index_select(0, upload(index, default.device))
+    return rows.view(length, *default.shape)
+
+
+class Readout:
+    """The solution at the output times, when steps are shared.
+
+    Outputs are gathered at the end, since under autograd writing them into a preallocated tensor
+    would make the backward pass quadratic in their number. Without autograd, interpolated outputs
+    are written in place, which saves a pass over the largest tensor of the solve.
+    """
+
+    held = ("_parts",)
+
+    def __init__(self, problem: Problem) -> None:
+        self.layout, self.times = problem.layout, problem.times
+        self._stages, self._precisely = (
+            problem.tableau.dense_stages,
+            full_precision(problem.y0.device),
+        )
+        # States on grid points, and 1-tuples of the blocks (rows, size) that lie between them.
+        self._parts: list[Any] = [problem.y0]
+        self._in_place = not torch.is_grad_enabled() and problem.times.shift is None
+        self._count = 1
+        self._buffer: Tensor | None = None
+
+    def __call__(self, step: Step) -> None:
+        hits = step.hits
+        if hits is not None:
+            if hits.weights is not None:
+                self._interpolate(step, hits.weights)
+            self._parts += [step.y1] * hits.at_end
+            self._count += hits.at_end
+
+    def _interpolate(self, step: Step, weights: Tensor) -> None:
+        stages, size = torch.stack([step.stages[i] for i in self._stages]), self.layout.size
+        self._in_place, room = self._in_place and not is_differentiated(step.y1), None
+        if self._in_place:
+            if self._buffer is None:
+                self._buffer = stages.new_empty(len(self.times.values), size)
+            room = self._buffer.narrow(0, self._count, weights.shape[0])
+        with self._precisely:
+            stages = stages.view(len(self._stages), size)
+            self._parts.append((torch.addmm(step.y0.reshape(size), weights, stages, out=room),))
+        self._count += weights.shape[0]
+
+    def result(self, reached: Array | float) -> Tensor:
+        """The outputs up to the forward time `reached`, of shape (T, 1, size). Call it once."""
+        parts, self._parts, layout = self._parts, [], self.layout
+        if len(parts) == 1:  # no step was taken
+            parts *= int((self.times.values <= reached).sum())
+        buffer = (
+            self._buffer if self._in_place and not is_differentiated(leaves(parts[-1])[0]) else None
+        )
+        blocks, count = [], 0
+        for interpolated, group in itertools.groupby(parts, lambda part: type(part) is tuple):
+            run = [part[0] if interpolated else part for part in group]
+            if not interpolated:
+                room = (
+                    None
+                    if buffer is None
+                    else buffer.narrow(0, count, len(run)).view(len(run), *layout.shape)
+                )
+                run = [torch.stack(run, out=room).view(len(run), layout.size)]
+            blocks += run
+            count += sum(block.shape[0] for block in run)
+        if buffer is not None:
+            return buffer.narrow(0, 0, count).unsqueeze(1)
+        return (torch.cat(blocks) if len(blocks) > 1 else blocks[0]).unsqueeze(1)
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)
+        twin._parts = []
+        return twin
+
+
+class MemberReadout:
+    """The solution at the output times, when each member has its own steps."""
+
+    held = ("_blocks",)
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._blocks: list[Tensor] = []
+        self._slots: list[Array] = []
+
+    def __call__(self, step: Step) -> None:
+        if step.hits is None:
+            return
+        weights, _, members, slots = step.hits
+        assert weights is not None and members is not None and slots is not None
+        stages = torch.stack([step.stages[i] for i in self.problem.tableau.dense_stages])
+        stages = stages.index_select(1, members)
+        weights = weights.t().view(*stages.shape[:2], *[1] * (stages.ndim - 2))
+        self._blocks.append(step.y0.index_select(0, members) + (weights * stages).sum(0))
+        self._slots.append(slots)
+
+    def result(self, reached: Array) -> Tensor:
+        """The outputs, of shape (T, B, size); NaN past the time that a member `reached`."""
+        problem, missed = self.problem, self.problem.times.values > reached
+        series = _in_output_order(self._blocks, self._slots, problem.y0, len(missed))
+        return blank(series.view(*missed.shape, problem.layout.size), missed)
+
+    def fork(self) -> "MemberReadout":
+        return MemberReadout(self.problem)
+
+
+def blank(series: Tensor, missed: Array, value: float = float("nan")) -> Tensor:
+    """`series` of shape (T, B, size), with `value` at the times that were `missed`."""
+    if not missed.any():
+        return series
+    return series.masked_fill(upload(missed[..., None], series.device), value)
+
+
+class Tap:
+    """Keeps state-shaped tensors from the steps that hold outputs.
+
+    Its tables have shape (R, B, size). With shared steps there is a row for each such step, after
+    a row of zeros; with per-sample steps there is a row for each output time, of zeros where no
+    step holds it.
+    """
+
+    held = ("_rows",)
+
+    def __init__(self, layout: Layout, width: int) -> None:
+        self.layout, self._width = layout, width
+        self._rows: list[tuple[Tensor, ...]] = []
+        self._slots: list[Array] = []
+
+    def keep(self, hits: Hits, *tensors: Tensor) -> None:
+        if hits.members is not None:
+            tensors = tuple(tensor.index_select(0, hits.members) for tensor in tensors)
+        self._rows.append(tensors)
+        if hits.slots is not None:
+            self._slots.append(hits.slots)
+
+    def tables(self, length: int, dtype: torch.dtype) -> list[Tensor]:
+        """One table for each kept tensor, given the number of output times. Call it once."""
+        layout = self.layout
+        zeros = torch.zeros(layout.shape, dtype=dtype, device=layout.device)
+        columns, tables = [[row[i] for row in self._rows] for i in range(self._width)], []
+        self._rows = []
+        while columns:
+            column = columns.pop(0)
+            if layout.per_sample:
+                table = _in_output_order(column, self._slots, zeros, length)
+            else:
+                table = torch.stack([zeros, *(column or [zeros] * (length > 1))])
+            tables.append(table.view(len(table), layout.batch, layout.size))
+        return tables
+
+    def fork(self) -> "Tap":
+        return Tap(self.layout, self._width)
+
+
+def table_rows(step: Array) -> Array:
+    """With shared steps, each output's row in a `Tap`'s tables, given its step (T, 1)."""
+    return np.append(0, np.unique(step[1:, 0], return_inverse=True)[1] + 1)[:, None]

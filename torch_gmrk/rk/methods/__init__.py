@@ -1,0 +1,1 @@
+"""Runge-Kutta methods: their tableaus, and the step that they define."""

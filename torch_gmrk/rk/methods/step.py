@@ -1,0 +1,85 @@
+"""The one Runge-Kutta step that serves every tableau, and what it reports to listeners."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...tensors import Array, Host, alike, powers
+from .tableau import Sum, Tableau
+
+Derivative = Callable[[Tensor, Tensor], Tensor]
+
+
+class Hits(NamedTuple):
+    """The output times that fall in one step.
+
+    With shared steps, `weights` has a row for each time inside the step and `at_end` counts those
+    at its end. With per-sample steps there is a row for each pair of a time and a member.
+    """
+
+    weights: Tensor | None
+    at_end: int = 0
+    members: Tensor | None = None
+    slots: Array | None = None  # each pair's position in the flattened (T, B) outputs
+
+
+class Step(NamedTuple):
+    """An accepted step. With per-sample steps, it counts only for the members that `moved`."""
+
+    number: int
+    t0: Any  # forward time: a float or (B,); None on a fixed grid, where `number` says it
+    t1: Any
+    h: float | Tensor  # signed
+    y0: Tensor
+    y1: Tensor
+    stages: Sequence[Tensor]
+    hits: Hits | None
+    moved: Tensor | None = None
+
+
+def combine(terms: Sum, stages: Sequence[Tensor], y: Tensor | None = None, h: Any = None) -> Tensor:
+    """y + h * sum_i w_i k_i, in as many operations as there are non-zero weights.
+
+    Without `y` it is the sum alone, short of its leading weight, and may be a stage itself.
+    """
+    lead, weight, rest = terms
+    total = stages[lead]
+    add: Any = Tensor.add  # the first sum is a fresh tensor, which later ones may overwrite
+    for index, ratio in rest:
+        total = add(total, stages[index]) if ratio == 1 else add(total, stages[index], alpha=ratio)
+        add = Tensor.add_
+    if y is None:
+        return total
+    if isinstance(h, float):
+        return y.add(total, alpha=h * weight)
+    return y.addcmul(total, h, value=weight)
+
+
+def rk_step(
+    func: Derivative,
+    tableau: Tableau,
+    times: Sequence[Tensor],
+    h: float | Tensor,
+    y0: Tensor,
+    k0: Tensor | None = None,
+) -> tuple[Tensor, list[Tensor]]:
+    """The end of one step and its stages. `k0` is the first stage, if that is known."""
+    stages = [func(times[0], y0) if k0 is None else k0]
+    y = y0
+    for terms in tableau.stage_sums:
+        y = combine(terms, stages, y0, h)
+        stages.append(func(times[len(stages)], y))
+    return (y if tableau.fsal else combine(tableau.step_sum, stages, y0, h)), stages
+
+
+def polynomial_weights(coefficients: Any, theta: Host, h: Host) -> Host:
+    """h * b_i(theta), with a last axis over the rows of `coefficients`."""
+    matrix = np.asarray(coefficients).T
+    return (powers(theta, len(matrix) - 1) * (theta * h)[..., None]) @ alike(matrix, theta)
+
+
+def dense_weights(tableau: Tableau, theta: Host, h: Host) -> Host:
+    """The weights at `theta` of the stages in `tableau.dense_stages`."""
+    return polynomial_weights(tableau.dense_matrix, theta, h)

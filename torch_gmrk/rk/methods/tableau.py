@@ -1,0 +1,221 @@
+"""Butcher tableaus with their continuous extensions, and the names that select them."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...errors import unknown
+from ...polynomials import lagrange_integrals
+
+
+class Sum(NamedTuple):
+    """A weighted sum of stages, as `weight * (k[lead] + sum of ratio * k[index])`.
+
+    Factoring out the largest weight leaves one multiplication by the step size, and adds the
+    whole increment to the state with a single rounding.
+    """
+
+    lead: int
+    weight: float
+    rest: tuple[tuple[int, float], ...]
+
+
+def weighted(weights: Sequence[float]) -> Sum:
+    lead = 0
+    for index, weight in enumerate(weights):
+        if abs(weight) > abs(weights[lead]):
+            lead = index
+    rest = [(i, w / weights[lead]) for i, w in enumerate(weights) if i != lead and w != 0]
+    return Sum(lead, weights[lead], tuple(rest))
+
+
+class Tableau:
+    """An explicit Runge-Kutta method.
+
+    Args:
+        c: The node of each stage.
+        a: The rows of the Butcher matrix, from the second stage on.
+        b: The weights. If they are also the last row of `a`, the last stage of a step is the
+            first of the next ("first same as last").
+        observed: The stages whose polynomial interpolant integrates to `b`. Their number is the
+            order.
+        dense: For each stage, the coefficients of theta^1, theta^2, ... in its weight inside the
+            step. The default is the integral of that interpolant.
+        error: The weights of the embedded error estimate of an adaptive method.
+    """
+
+    def __init__(
+        self,
+        c: Sequence[float],
+        a: Sequence[Sequence[float]],
+        b: Sequence[float],
+        *,
+        observed: Sequence[int] | None = None,
+        dense: Sequence[Sequence[float]] | None = None,
+        error: Sequence[float] | None = None,
+    ) -> None:
+        self.c, self.a, self.b, self.error = tuple(c), a, tuple(b), error
+        self.observed = tuple(range(len(b)) if observed is None else observed)
+        self.nodes = tuple([self.c[i] for i in self.observed])
+        self.order = len(self.nodes)
+        self.adaptive = error is not None
+        self.fsal = len(c) > len(b)
+
+        self.polynomial = [[0.0] * self.order for _ in c]
+        for stage, weights in zip(self.observed, lagrange_integrals(self.nodes), strict=True):
+            self.polynomial[stage] = weights
+        self.dense = self.polynomial if dense is None else dense
+        self.dense_stages = [i for i, weights in enumerate(self.dense) if any(weights)]
+
+        self.stage_sums = [weighted(row) for row in a]
+        self.step_sum = weighted(b)
+        self.error_sum = None if error is None else weighted(error)
+        # h^(q-1) times the q-th derivative of the integrated interpolant.
+        self.top_derivative = weighted(
+            [math.factorial(self.order) * w[-1] for w in self.polynomial]
+        )
+
+    @functools.cached_property
+    def dense_matrix(self) -> Any:
+        """The rows of `dense` that are not zero, as an array."""
+        return np.array([self.dense[i] for i in self.dense_stages], dtype=np.float64)
+
+
+def second_order(alpha: float) -> Tableau:
+    return Tableau([0.0, alpha], [[alpha]], [1 - 1 / (2 * alpha), 1 / (2 * alpha)])
+
+
+def third_order(u: float, v: float) -> Tableau:
+    a32 = v * (v - u) / (u * (2 - 3 * u))
+    b2, b3 = (2 - 3 * v) / (6 * u * (u - v)), (2 - 3 * u) / (6 * v * (v - u))
+    return Tableau([0.0, u, v], [[u], [v - a32, a32]], [1 - b2 - b3, b2, b3])
+
+
+def _hermite(b: Sequence[float]) -> list[list[float]]:
+    """Weights of the cubic through both ends and their slopes, the last stage being at the end."""
+    dense = [[0.0, 3 * weight, -2 * weight] for weight in b]
+    dense[0] = [1.0, dense[0][1] - 2, dense[0][2] + 1]
+    return [*dense, [0.0, -1.0, 1.0]]
+
+
+def _bosh3() -> Tableau:
+    b = [2 / 9, 1 / 3, 4 / 9]
+    error = [-5 / 72, 1 / 12, 1 / 9, -1 / 8]
+    return Tableau([0.0, 1 / 2, 3 / 4, 1.0], [[1 / 2], [0, 3 / 4], b], b, error=error)
+
+
+def _three_eighths() -> Tableau:
+    return Tableau(
+        [0.0, 1 / 3, 2 / 3, 1.0],
+        [[1 / 3], [-1 / 3, 1.0], [1.0, -1.0, 1.0]],
+        [1 / 8, 3 / 8, 3 / 8, 1 / 8],
+        dense=[[1, -15 / 8, 1], [0, 15 / 8, -3 / 2], [0, 3 / 8, 0], [0, -3 / 8, 1 / 2]],
+    )
+
+
+def _dopri5() -> Tableau:
+    b = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]
+    a = [
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [44 / 45, -56 / 15, 32 / 9],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+        b,
+    ]
+    # Shampine's quartic is the Hermite cubic plus these weights times theta^2 (1 - theta)^2.
+    bump = [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+    dense = [[p, q + d, r - 2 * d, d] for (p, q, r), d in zip(_hermite(b), bump, strict=True)]
+    # torchdiffeq uses 2/3 of the textbook weights; so do we, so that a tolerance means the same.
+    textbook = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
+    c = [0.0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0]
+    error = [2 / 3 * weight for weight in textbook]
+    return Tableau(c, a, b, observed=[0, 2, 3, 4, 5], dense=dense, error=error)
+
+
+_EULER = Tableau([0.0], [], [1.0])
+_HEUN3 = Tableau([0.0, 1 / 3, 2 / 3], [[1 / 3], [0, 2 / 3]], [1 / 4, 0, 3 / 4])
+TABLEAUS = {
+    "gmrk1": _EULER,
+    "gmrk2": Tableau([0.0, 2 / 3], [[2 / 3]], [1 / 4, 3 / 4]),
+    "gmrk3": _HEUN3,
+    "euler": _EULER,
+    "midpoint": second_order(1 / 2),
+    "heun2": second_order(1.0),
+    "heun3": _HEUN3,
+    "bosh3": _bosh3(),
+    "rk4": _three_eighths(),
+    "dopri5": _dopri5(),
+}
+PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
+DEFAULT_METHOD = "dopri5"
+FOREIGN_METHODS = (
+    "dopri8",
+    "fehlberg2",
+    "adaptive_heun",
+    "explicit_adams",
+    "implicit_adams",
+    "fixed_adams",
+    "scipy_solver",
+)
+
+
+def _node(name: str, value: Any) -> float:
+    if getattr(value, "requires_grad", False):
+        raise ValueError(f"{name} fixes the method and takes no gradient; pass a plain number.")
+    try:
+        node = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number in (0, 1], got {value!r}.") from None
+    if not 0 < node <= 1:
+        raise ValueError(f"{name} must lie in (0, 1], got {value!r}.")
+    return node
+
+
+def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
+    """The tableau of one of our own methods. Entries that it does not take are ignored."""
+    method = DEFAULT_METHOD if method is None else method
+    if method in FOREIGN_METHODS:
+        raise ValueError(
+            f"method {method!r} is run by torchdiffeq and has no posterior. "
+            f"Use one of: {', '.join(TABLEAUS)}."
+        )
+    if not isinstance(method, str) or method not in TABLEAUS:
+        raise ValueError(unknown("method", method, [*TABLEAUS, *FOREIGN_METHODS]))
+    if method == "gmrk2" and "alpha" in parameters:
+        return second_order(_node("alpha", parameters["alpha"]))
+    if method == "gmrk3" and ("u" in parameters or "v" in parameters):
+        u, v = _node("u", parameters.get("u", 1 / 3)), _node("v", parameters.get("v", 2 / 3))
+        if abs(u - v) < 1e-7:
+            raise ValueError(f"u and v must differ (the nodes are 0, u and v), got u={u}, v={v}.")
+        if abs(u - 2 / 3) < 1e-7:
+            raise ValueError("u must not be 2/3: no third-order method with u != v has that node.")
+        return third_order(u, v)
+    return TABLEAUS[method]
+
+
+def with_interpolation(tableau: Tableau, interp: str | None) -> Tableau:
+    """The same steps, read in between by torchdiffeq's "linear" or "cubic" rule."""
+    if interp is None:
+        return tableau
+    c, a, b = list(tableau.c), list(tableau.a), tableau.b
+    if interp == "linear":
+        dense = [[weight] for weight in b] + [[0.0]] * tableau.fsal
+    elif interp == "cubic":
+        dense = _hermite(b)
+        if not tableau.fsal:  # the slope at the end is needed, and the next step reuses it
+            c, a = [*c, 1.0], [*a, b]
+    else:
+        raise ValueError(unknown("interp", interp, ["linear", "cubic"]))
+    return Tableau(c, a, b, observed=tableau.observed, dense=dense, error=tableau.error)

@@ -1,0 +1,134 @@
+"""`options={"compile": True}`: steps, `func` included, as one graph that later solves reuse."""
+
+import types
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs.field import Field
+from ..inputs.problem import Problem
+from ..inputs.tolerance import Tolerance
+from ..methods.tableau import Tableau
+from .rule import Attempt, RungeKutta, attempt
+
+
+def _needed(guards: Sequence[Any]) -> list[bool]:
+    """The tableau is part of the key under which a graph is kept, so it need not be checked."""
+    return [not guard.name.startswith("tableau") for guard in guards]
+
+
+# On small states, Python and checks between kernels cost more than the kernels do.
+_CPU_OPTIONS = {
+    "cpp_wrapper": True,
+    "size_asserts": False,
+    "alignment_asserts": False,
+    "guard_filter_fn": _needed,
+}
+_COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
+_KEPT = 256
+
+
+def _steps(
+    field: Field,
+    tableau: Tableau,
+    tolerance: Tolerance | None,
+    times: Tensor,
+    sizes: Tensor,
+    y: Tensor,
+    k0: Tensor | None,
+) -> tuple[list[Tensor], Any, Tensor | None]:
+    """A step for each row of `times` and `sizes`: the ends, the new stages, the last error."""
+    fresh: list[Tensor] = []
+    ends, error = [], None
+    for row, h in zip(times.unbind(), sizes.unbind(), strict=True):
+        y, stages, error = attempt(field.evaluate, tableau, tolerance, row.unbind(), h, y, k0)
+        ends.append(y)
+        fresh += stages[tableau.fsal :]
+        k0 = stages[-1] if tableau.fsal else None
+    # Each output costs time in backward, and the stages of a fixed step often go unused.
+    return ends, fresh if tableau.fsal else torch.stack(fresh), error
+
+
+class _Stacked(Sequence[Tensor]):
+    """One step's stages, taken out of the graph's output only if a listener looks."""
+
+    def __init__(self, stack: Tensor, rows: list[Tensor], start: int, count: int) -> None:
+        self._stack, self._rows, self._start, self._count = stack, rows, start, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        if not self._rows:
+            self._rows += self._stack.unbind()
+        return self._rows[self._start : self._start + self._count][index]
+
+
+class FusedRungeKutta(RungeKutta):
+    """Steps eagerly while `func` is still being checked, and through the graph from then on."""
+
+    fused = True
+
+    def __init__(self, problem: Problem, tolerance: Tolerance | None) -> None:
+        super().__init__(problem.field, problem.tableau, tolerance)
+        self._compiled = _compiled(problem, tolerance is not None)
+        self._started = False
+
+    def ready(self, k0: Tensor | None) -> bool:
+        """Only a stage shows whether the states to come need a gradient."""
+        return not self.field.careful and (k0 is not None if self.fsal else self._started)
+
+    def eagerly(self, times: Tensor, h: Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
+        self._started = True
+        return super().__call__(times.squeeze(0).unbind(), h.squeeze(0), y, k0)
+
+    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+        return self.steps(times, h, y, k0)[0] if self.ready(k0) else self.eagerly(times, h, y, k0)
+
+    def steps(self, times: Tensor, sizes: Tensor, y: Tensor, k0: Tensor | None) -> list[Attempt]:
+        """One step for each row of `times` and `sizes`, in one call of the graph."""
+        # A first state that needs no gradient, when all later ones do, would be a second graph.
+        if k0 is not None and k0.requires_grad and not y.requires_grad:
+            y = y.detach().requires_grad_()
+        field, count = self.field, self.calls
+        ends, fresh, error = self._compiled(
+            field, self.tableau, self.tolerance, times, sizes, y, k0
+        )
+        field.calls += count * len(ends)
+        if k0 is None:
+            rows: list[Tensor] = []
+            return [
+                (y1, _Stacked(fresh, rows, i * count, count), error) for i, y1 in enumerate(ends)
+            ]
+        stages = [k0, *fresh]
+        return [(y1, stages[i * count : (i + 1) * count + 1], error) for i, y1 in enumerate(ends)]
+
+
+def rule_for(problem: Problem, tolerance: Tolerance | None = None) -> RungeKutta:
+    if problem.options.compile:
+        return FusedRungeKutta(problem, tolerance)
+    return RungeKutta(problem.field, problem.tableau, tolerance)
+
+
+def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
+    """The compiled steps for this kind of `func`, method and settings."""
+    func, layout, options = problem.field.func, problem.layout, problem.options
+    settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
+    if not settings and layout.device.type == "cpu":
+        settings["options"] = dict(_CPU_OPTIONS)
+    shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
+    key: tuple[Any, ...] = (
+        (getattr(func, "__code__", type(func)), shapes),
+        (problem.tableau.c, problem.tableau.b, controlled, options.unroll),
+        (layout.per_sample, layout.dtype, repr(settings)),
+    )
+    if key not in _COMPILED:
+        if len(_COMPILED) == _KEPT:
+            del _COMPILED[next(iter(_COMPILED))]
+        # torch.compile keeps only a few graphs per code object, so each key gets code of its own.
+        name = f"fused_steps_{hash(key) % 2**32:08x}"
+        function = types.FunctionType(_steps.__code__.replace(co_name=name), globals(), name)
+        _COMPILED[key] = torch.compile(function, **settings)
+    return _COMPILED[key]

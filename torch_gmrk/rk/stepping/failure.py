@@ -1,0 +1,117 @@
+"""Why a solve got stuck, and what to try. Nothing here runs unless one does."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import SolverError
+from ...tensors import Array, autocasting, download, host_tensor, upload
+from ..grid.stage_times import Clock
+from ..inputs.options import ADAPTIVE_BUDGET
+from ..inputs.problem import Problem
+
+_ADVICE = {
+    "blow-up": (
+        "The solution appears to blow up there: it has grown by orders of magnitude, ever faster. "
+        "End the solve earlier, stop it with an event, or bound func's output."
+    ),
+    "non-finite": (
+        "func returned a non-finite value (NaN or inf) however small the step. Look for one in "
+        "func's parameters, args and y0, or for a state outside func's domain."
+    ),
+    "stiffness": (
+        "The problem appears stiff: stability, not accuracy, limits the steps of an explicit "
+        "method. Try method='scipy_solver' with options={'solver': 'BDF'} (no gradients), or "
+        "reduce the stiffness of func."
+    ),
+    "precision": (
+        "The tolerance is below the precision of {dtype}. Raise rtol and atol, or widen the dtype."
+    ),
+    "budget": "Raise options['max_num_steps'], loosen rtol and atol, or add output times.",
+    "underflow": (
+        "func may be singular or discontinuous there. List a discontinuity in options['jump_t'], "
+        "or loosen rtol and atol."
+    ),
+    "no event": (
+        "The event did not happen: event_fn never changed sign. Check event_fn and the direction "
+        "of time, or raise options['max_num_steps']."
+    ),
+}
+
+
+def _precision(problem: Problem) -> torch.dtype:
+    """The dtype whose rounding `func`'s output carries."""
+    device = problem.layout.device
+    return torch.get_autocast_dtype(device.type) if autocasting(device) else problem.layout.dtype
+
+
+def diagnose(
+    problem: Problem, clock: Clock, t: Array, y: Tensor, h: Array, spent: Array, finite: Array
+) -> Array:
+    """The likely cause of failure, for each member that cannot go on from `y` at time `t`.
+
+    `spent` marks those out of steps, and `finite` those whose last attempt was finite.
+    """
+    layout, times = problem.layout, problem.times
+
+    def largest(x: Tensor) -> Array:
+        padded = torch.nn.functional.pad(x.abs().reshape(layout.batch, layout.size), (0, 1))
+        return download(padded.amax(1))
+
+    with torch.no_grad(), np.errstate(all="ignore"):
+        now, y = clock.at(t), y.detach()
+        k = problem.field(now, y)
+        size, elapsed = largest(y), t - times.values[0]
+        grown = size > 1e3 * largest(problem.y0)
+        runaway = (largest(k) * elapsed > 1e3 * size) & ~spent
+        overflowing = size > 1e-4 * math.sqrt(torch.finfo(layout.dtype).max)
+
+        # Power iteration on finite differences estimates the Jacobian's spectral radius. Explicit
+        # methods are stable only while h times it is below about 3.
+        eps = torch.finfo(_precision(problem)).eps
+        nudge, radius = math.sqrt(eps) * np.maximum(size, 1e-3), np.zeros_like(size)
+        pattern = host_tensor(np.cos(np.arange(y.numel())).reshape(y.shape))
+        direction = upload(pattern, layout.device, layout.work_dtype)
+        for _ in range(6 if spent.any() else 0):
+            scale = clock.step_size(np.nan_to_num(nudge / largest(direction), posinf=0.0))
+            direction = problem.field(now, y + scale * direction) - k
+            radius, last = largest(direction) / nudge, radius
+            stiff = h * np.sqrt(radius * last) > 1.5  # two rounds, as rotations alternate
+        too_tight = np.zeros_like(spent)
+        if problem.tolerance is not None:
+            too_tight = largest(eps * y / problem.tolerance.allowance(y.abs())) > 10
+
+    waiting = np.isinf(times.values[-1]) & (spent | (h >= 1e300))
+    verdicts = {
+        "blow-up": grown & (runaway | (overflowing & ~finite)),
+        "non-finite": ~finite & ~spent,
+        "no event": waiting,
+        "stiffness": spent & stiff if spent.any() else spent,
+        "precision": too_tight,
+        "budget": spent,
+    }
+    return np.select(list(verdicts.values()), list(verdicts), "underflow")
+
+
+def solver_error(
+    problem: Problem, t: Array, causes: Array, members: Array, spent: Array
+) -> SolverError:
+    first, per_sample = members[0], problem.layout.per_sample
+    time, cause = float(t[first] * problem.times.sign[first]), str(causes[first])
+    subject, how = "The solve", ""
+    if per_sample:
+        others = f" (and {len(members) - 1} more, see .members)" if len(members) > 1 else ""
+        subject = f"Batch member {first}{others}"
+    if spent[first]:
+        budget = problem.options.max_num_steps or ADAPTIVE_BUDGET
+        how = f": max_num_steps exceeded, after {budget:.0f} steps without an output"
+    elif cause not in ("non-finite", "no event"):
+        how = ": underflow in dt, the step size"
+    message = f"{subject} stopped at t={time:.7g}{how}. "
+    message += _ADVICE[cause].replace("{dtype}", str(_precision(problem)))
+    if per_sample:
+        message += " With options['on_failure']='nan' the other members finish."
+    failed = tuple(members.tolist()) if per_sample else ()
+    return SolverError(message, time=time, cause=cause, members=failed)

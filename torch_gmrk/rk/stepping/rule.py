@@ -1,0 +1,67 @@
+"""What a stepper does with a step once it has chosen it."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from ..inputs.field import Field
+from ..inputs.tolerance import Tolerance
+from ..methods.step import Derivative, rk_step
+from ..methods.tableau import Tableau
+
+Attempt = tuple[Tensor, Sequence[Tensor], Tensor | None]  # y1, the stages, the error norm
+
+
+class Rule(Protocol):
+    field: Field
+    nodes: tuple[float, ...]
+    fsal: bool
+    fused: bool  # if so, `times` and `h` are tensors with a leading axis of length one
+
+    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt: ...
+
+    def fork(self) -> Self: ...
+
+
+def attempt(
+    func: Derivative,
+    tableau: Tableau,
+    tolerance: Tolerance | None,
+    times: Sequence[Tensor],
+    h: float | Tensor,
+    y0: Tensor,
+    k0: Tensor | None,
+) -> Attempt:
+    y1, stages = rk_step(func, tableau, times, h, y0, k0)
+    if tolerance is None or tableau.error_sum is None:
+        return y1, stages, None
+    with torch.no_grad():
+        return y1, stages, tolerance.error(tableau.error_sum, h, y0, y1, stages)
+
+
+class RungeKutta:
+    """A tableau's step, with its error norm if there is a tolerance to meet."""
+
+    fused = False
+
+    def __init__(self, field: Field, tableau: Tableau, tolerance: Tolerance | None) -> None:
+        self.field, self.tableau, self.tolerance = field, tableau, tolerance
+        self.nodes, self.fsal = tableau.c, tableau.fsal
+        self.calls = len(tableau.c) - tableau.fsal  # per step, once under way
+
+    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+        field = self.field
+        if field.careful or (self.fsal and k0 is None):
+            return attempt(field, self.tableau, self.tolerance, times, h, y, k0)
+        field.calls += self.calls
+        if self.tolerance is None:
+            return *rk_step(field.evaluate, self.tableau, times, h, y, k0), None
+        return attempt(field.evaluate, self.tableau, self.tolerance, times, h, y, k0)
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)
+        twin.field = copy.copy(self.field)
+        return twin
