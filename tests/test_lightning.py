@@ -73,7 +73,7 @@ def test_two_processes_get_the_gradients_of_one_in_every_gradient_mode(tmp_path)
         "MASTER_ADDR": "127.0.0.1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
-    command = [sys.executable, HERE / "fitting.py", tmp_path]
+    command = [sys.executable, HERE / "support" / "fitting.py", tmp_path]
     subprocess.run(command, check=True, timeout=240, cwd=tmp_path, env=os.environ | loopback)
     for mode in GRADIENT_MODES:
         (first, few), (second, many) = (

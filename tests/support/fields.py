@@ -24,6 +24,9 @@ def tensor(values, **kwargs):
     return torch.tensor(values, dtype=F64, **kwargs)
 
 
+ONE = tensor(1.0)
+
+
 def linspace(start, end, count):
     return torch.linspace(start, end, count, dtype=F64)
 

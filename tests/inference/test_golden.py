@@ -10,7 +10,7 @@ from oracle import markov_covariance
 
 from torch_gmrk import GMRKStep, odeint_posterior
 
-CASES = json.loads((Path(__file__).parent / "data" / "golden.json").read_text())
+CASES = json.loads((Path(__file__).parents[1] / "data" / "golden.json").read_text())
 FIELDS = {"t - y**2/2": lambda t, y: t - y**2 / 2, "-y/2": lambda t, y: -y / 2}
 
 
