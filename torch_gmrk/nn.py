@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from .errors import unknown
 from .gp.kernel import end_stddev
-from .inference.request import calibration_rule, check_mode
+from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
 from .rk.inputs.field import Func
 from .rk.inputs.options import as_mapping
 from .rk.inputs.state import State
-from .rk.methods.tableau import FOREIGN_METHODS, PARAMETERS, select, third_order
+from .rk.methods.tableau import PARAMETERS, TORCHDIFFEQ_METHODS, select, third_order
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 
@@ -123,7 +123,7 @@ class NeuralODE(nn.Module):
     ) -> None:
         super().__init__()
         self.options = dict(as_mapping(options))
-        if method not in FOREIGN_METHODS:
+        if method not in TORCHDIFFEQ_METHODS:
             select(method, self.options)
         check_mode(mode, calibration)
         self.func, self.rtol, self.atol, self.method = func, rtol, atol, method

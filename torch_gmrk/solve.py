@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .inference.infer import infer
-from .inference.request import make_request
+from .inference.settings import posterior_settings
 from .rk.adjoint.adjoint import solve_adjoint
 from .rk.adjoint.parameters import adjoint_parameters
 from .rk.adjoint.settings import Settings, backward_settings
@@ -95,7 +95,7 @@ def odeint_posterior(
 
     def solve_and_infer() -> Any:
         problem = define(func, y0, t, rtol, atol, method, options, args)
-        return infer(problem, make_request(problem, mode, calibration, detach_stddev, dense))
+        return infer(problem, posterior_settings(problem, mode, calibration, detach_stddev, dense))
 
     return outside_graph(solve_and_infer)
 

@@ -23,12 +23,12 @@ def host_tensor(values: Host) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
 
 
-def attach(values: Array, shift: Tensor | None) -> Host:
+def with_shift(values: Array, shift: Tensor | None) -> Host:
     """`values`, with the derivative of `shift`, whose own value is zero."""
     return values if shift is None else host_tensor(values) + shift
 
 
-def alike(constant: Array, other: Host) -> Host:
+def same_kind(constant: Array, other: Host) -> Host:
     """`constant`, as a tensor if `other` is one, so that the two can be combined."""
     return host_tensor(constant) if isinstance(other, Tensor) else constant
 
@@ -67,7 +67,7 @@ def download(values: Tensor) -> Array:
             ) from error
 
 
-def peek(values: Tensor) -> Array | None:
+def cpu_values(values: Tensor) -> Array | None:
     """The values of an ordinary CPU tensor, which cost nothing to look at; None for any other."""
     if torch.compiler.is_compiling() or not values.is_cpu:
         return None
@@ -95,7 +95,7 @@ def column_keys(values: Array) -> Array:
 
 def take(values: Host, index: Array) -> Host:
     """`values[index[m, b], b]` for host data of shape (N, B)."""
-    return values[alike(index, values), alike(np.arange(index.shape[-1]), values)]
+    return values[same_kind(index, values), same_kind(np.arange(index.shape[-1]), values)]
 
 
 def take_rows(table: Tensor, index: Array) -> Tensor:
@@ -138,22 +138,22 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def root(square: Tensor, floor: float = 0.0) -> Tensor:
+def safe_sqrt(square: Tensor, floor: float = 0.0) -> Tensor:
     """The square root; it and its gradient are zero at or below `floor`."""
     vanishes = square <= floor
     return square.masked_fill(vanishes, 1).sqrt().masked_fill(vanishes, 0)
 
 
-def ratio(above: Tensor, below: Tensor) -> Tensor:
+def safe_divide(above: Tensor, below: Tensor) -> Tensor:
     """`above / below`, for an `above` that vanishes wherever `below` does."""
     return above / below.masked_fill(below == 0, 1)
 
 
-def lift(size: Tensor) -> Tensor:
+def nonzero_floor(size: Tensor) -> Tensor:
     """Raise zeros to the smallest normal number, where `hypot` has a finite gradient."""
     return size.clamp_min(torch.finfo(size.dtype).tiny)
 
 
-def settle(size: Tensor) -> Tensor:
-    """Turn what `lift` left of exact zeros back into zeros."""
+def remove_floor(size: Tensor) -> Tensor:
+    """Turn what `nonzero_floor` left of exact zeros back into zeros."""
     return torch.threshold(size, 2 * torch.finfo(size.dtype).tiny, 0.0)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..tensors import Array, Host, host_tensor
 from .kernel import Nodes
-from .noise import error_rows, prior_rows, quadrature, taylor
+from .white_noise import error_rows, prior_rows, quadrature, taylor
 
 
 def slots(nodes: Nodes, values: bool) -> list[tuple[float, int]]:

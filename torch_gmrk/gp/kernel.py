@@ -14,7 +14,7 @@ from numpy.polynomial.polynomial import polyadd, polymul, polypow, polyval
 from torch import Tensor
 
 from ..polynomials import lagrange_integrals
-from ..tensors import Array, Host, alike, host_tensor, powers, root
+from ..tensors import Array, Host, host_tensor, powers, safe_sqrt, same_kind
 
 Nodes = tuple[float, ...]
 
@@ -83,6 +83,6 @@ def step_stddev(nodes: Nodes, position: Array, theta: Host) -> Tensor:
     lefts, table, _ = _pieces(nodes)
     piece = np.searchsorted(lefts, position, "right")
     origin, direction = np.append(0.0, lefts)[piece], np.where(piece == 0, -1.0, 1.0)
-    x = (theta - alike(origin, theta)) * alike(direction, theta)
-    terms = powers(x, table.shape[1] - 1) * alike(table[piece], theta)
-    return root(host_tensor(terms.sum(-1)))
+    x = (theta - same_kind(origin, theta)) * same_kind(direction, theta)
+    terms = powers(x, table.shape[1] - 1) * same_kind(table[piece], theta)
+    return safe_sqrt(host_tensor(terms.sum(-1)))

@@ -14,7 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, full_precision, host_tensor, lift, ratio, root, upload
+from ..tensors import (
+    Array,
+    full_precision,
+    host_tensor,
+    nonzero_floor,
+    safe_divide,
+    safe_sqrt,
+    upload,
+)
 
 
 class Carry(NamedTuple):
@@ -68,13 +76,13 @@ class Chain:
         step, end, *sizes = self.carry
         dtype = torch.promote_types(sizes[0].dtype, like.dtype)
         carried, within, full = (size.to(dtype) for size in sizes)
-        total, end = torch.hypot(lift(carried), within), _previous(end)
+        total, end = torch.hypot(nonzero_floor(carried), within), _previous(end)
         fresh = upload((np.diff(step, axis=0, prepend=-1) > 0)[..., None], total.device)
         explained = upload(end.square().sum(-1, keepdim=True), total.device, dtype)
-        keep = torch.where(fresh, ratio(_previous(carried), carried), 1.0)
-        handed = ratio(_previous(full) * fresh, carried)
+        keep = torch.where(fresh, safe_divide(_previous(carried), carried), 1.0)
+        handed = safe_divide(_previous(full) * fresh, carried)
         known = keep.square() + handed.square() * explained
-        rest = root(1 - known, 4 * torch.finfo(sizes[0].dtype).eps)
+        rest = safe_sqrt(1 - known, 4 * torch.finfo(sizes[0].dtype).eps)
         excess = known.detach().clamp_min(1).sqrt()  # rounding must not make the move expand
         moves = (within / total, carried / total, keep / excess, handed / excess, rest, end)
         return _Moves(*(upload(each, like.device, like.dtype) for each in moves))
@@ -91,7 +99,7 @@ class Chain:
         if self.carry is not None:
             step, end, *sizes = self.carry
             carried, within, full = (size.permute(1, 2, 0).unsqueeze(2) for size in sizes)
-            total = torch.hypot(lift(carried), within)
+            total = torch.hypot(nonzero_floor(carried), within)
             later = host_tensor(step.T[:, None, :, None] > step.T[:, None, None, :])
             passed_on = upload(later * end[..., 0].T[:, None, None], total.device, total.dtype)
             own = within / total
@@ -134,8 +142,8 @@ class Chain:
         missing = residual.isnan()
         if self.tied.any():
             missing = missing | (self._repeats(missing) & (noise == 0))
-        hopeless = stddev.isinf()
-        missing = missing | hopeless | ((stddev == 0) & (noise == 0))
+        infinite = stddev.isinf()
+        missing = missing | infinite | ((stddev == 0) & (noise == 0))
         stddev, noise = stddev.masked_fill(missing, 0), noise.masked_fill(missing, 1)
         total = torch.hypot(stddev, noise)
         signal, scaled = stddev / total, residual.masked_fill(missing, 0) / total
@@ -172,7 +180,7 @@ class Chain:
                 terms.append(0.5 * surprise.square() + spread.log())
         costs = torch.stack(terms) + total.log() + 0.5 * math.log(2 * math.pi)
         costs = costs.masked_fill(missing, 0)
-        return -costs.masked_fill(hopeless & (residual == residual), math.inf).sum(0)
+        return -costs.masked_fill(infinite & (residual == residual), math.inf).sum(0)
 
     def _repeats(self, missing: Tensor) -> Tensor:
         """Where the same time has been observed already."""

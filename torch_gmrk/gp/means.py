@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..tensors import full_precision, host_tensor, upload
 from .gains import Gains, functionals, slots
-from .noise import stage_derivatives
+from .white_noise import stage_derivatives
 
 
 class MeanFilter:
@@ -32,8 +32,8 @@ class MeanFilter:
         values = slice(width, 2 * width)
         noise = on_noise[values].expand(len(gains.factor), -1, -1)
         rows = torch.cat([on_state[values] @ gains.factor, noise], 2)
-        nudges = (rows @ gains.rotation[..., :width]).tril(-1) @ gains.whitening
-        self._nudges = self._upload(nudges).unbind()
+        corrections = (rows @ gains.rotation[..., :width]).tril(-1) @ gains.whitening
+        self._corrections = self._upload(corrections).unbind()
 
     def _upload(self, matrices: Tensor) -> Tensor:
         return upload(matrices, self.device, self._dtype)
@@ -48,10 +48,10 @@ class MeanFilter:
         with full_precision(self.device):
             return list((self._forecast @ derivatives).split(self._sizes))
 
-    def nudge(self, n: int, slot: int, residuals: Tensor) -> Tensor:
+    def correction(self, n: int, slot: int, residuals: Tensor) -> Tensor:
         """How the residuals of the earlier slots of step n move the value at `slot`."""
         with full_precision(self.device):
-            return self._nudges[n].select(0, slot).narrow(0, 0, slot) @ residuals
+            return self._corrections[n].select(0, slot).narrow(0, 0, slot) @ residuals
 
     def finish(self, n: int, forecast: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """The value's increment over step n, and the derivatives in the next step's units."""

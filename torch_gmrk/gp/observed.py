@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import peek, upload
+from ..tensors import cpu_values, upload
 
 
 def observation(
@@ -37,6 +37,6 @@ def observation(
             f"noise_std has shape {tuple(noise_std.shape)}, which does not broadcast to the "
             f"posterior's shape {tuple(mean.shape)}."
         ) from None
-    if (seen := peek(noise_std)) is not None and (seen < 0).any():
+    if (seen := cpu_values(noise_std)) is not None and (seen < 0).any():
         raise ValueError("noise_std must not be negative; to train it, learn its logarithm.")
     return value, upload(noise_std, mean.device, dtype)

@@ -12,12 +12,12 @@ from torch.distributions import Normal
 
 from ..stats import Stats
 from ..tensors import real_dtype, take_rows, upload
-from .fields import map_tensors, register_pytree
 from .markov import Chain, Correlation
 from .observed import observation
+from .tree import map_tensors, register_pytree
 
 
-class Reading(NamedTuple):
+class Marginals(NamedTuple):
     """A solution at some times; `mean` and `stddev` have shape (T, B, size)."""
 
     t: Tensor
@@ -26,10 +26,10 @@ class Reading(NamedTuple):
     correlation: Correlation
 
 
-class Source(Protocol):
+class DenseSolution(Protocol):
     """A solve that can be read at new times. Its tensors' last axis runs over the elements."""
 
-    def read(self, t: Any) -> Reading: ...
+    def read(self, t: Any) -> Marginals: ...
 
 
 @dataclass(eq=False, repr=False)
@@ -52,7 +52,7 @@ class Posterior:
     stddev: Tensor
     stats: Stats
     _correlation: Correlation
-    _source: Source | None
+    _dense: DenseSolution | None
 
     @property
     def variance(self) -> Tensor:
@@ -140,13 +140,13 @@ class Posterior:
 
     def __call__(self, t: Any) -> "Posterior":
         """The posterior at other times, in any order. A single time gives T = 1."""
-        if self._source is None:
+        if self._dense is None:
             raise ValueError(
                 "This posterior kept only its output times. To read it at others, pass dense=True "
                 "to odeint_posterior."
             )
         return assemble(
-            self._source.read(t), self.mean.shape[1:], self.mean.dtype, self.stats, self._source
+            self._dense.read(t), self.mean.shape[1:], self.mean.dtype, self.stats, self._dense
         )
 
     def detach(self) -> "Posterior":
@@ -170,14 +170,14 @@ class Posterior:
         if t.device == self.mean.device and (mean.device.type, t.dtype) != ("mps", torch.float64):
             t = t.to(mean.device)
         stddev = upload(self.stddev, mean.device, mean.dtype.to_real())
-        correlation, source = map_tensors((self._correlation, self._source), move)
-        return Posterior(t, mean, stddev, self.stats, correlation, source)
+        correlation, dense = map_tensors((self._correlation, self._dense), move)
+        return Posterior(t, mean, stddev, self.stats, correlation, dense)
 
     def __repr__(self) -> str:
         return (
             f"Posterior(times={len(self.mean)}, state={tuple(self.mean.shape[1:])}, "
             f"dtype={self.mean.dtype}, device={self.mean.device}, "
-            f"dense={self._source is not None}, stats={self.stats})"
+            f"dense={self._dense is not None}, stats={self.stats})"
         )
 
 
@@ -185,13 +185,17 @@ register_pytree(Posterior)
 
 
 def assemble(
-    reading: Reading, shape: Sequence[int], dtype: torch.dtype, stats: Stats, source: Source | None
+    marginals: Marginals,
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    stats: Stats,
+    dense: DenseSolution | None,
 ) -> Posterior:
     """A reading, for a state of this shape and dtype."""
-    t, mean, stddev, correlation = reading
+    t, mean, stddev, correlation = marginals
     mean = mean.to(dtype).reshape(len(mean), *shape)
     stddev = stddev.to(real_dtype(dtype))
-    return Posterior(t, mean, stddev.reshape(mean.shape), stats, correlation, source)
+    return Posterior(t, mean, stddev.reshape(mean.shape), stats, correlation, dense)
 
 
 def _unsorted(series: Tensor, chain: Chain) -> Tensor:

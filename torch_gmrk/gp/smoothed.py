@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, Host, host_tensor, root
+from ..tensors import Array, Host, host_tensor, safe_sqrt
 from .gains import Gains, smoothed_factors
 from .markov import Chain, neighbours, sorting
-from .noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten
+from .white_noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten
 
 
 class _Rows(NamedTuple):
@@ -77,7 +77,7 @@ class Smoothed:
             rows = _rows(gains, step[some], position[some], theta[some])
             parts.append(_uncertain(gains, onward, step[some], rows)[:, 0].square().sum(1))
         observed = (position[:, 0] == 1) & gains.active[step, -1] & gains.values
-        return root(torch.cat(parts).masked_fill(host_tensor(observed), 0))[:, None]
+        return safe_sqrt(torch.cat(parts).masked_fill(host_tensor(observed), 0))[:, None]
 
     def chain(self) -> Chain:
         order = sorting(self.step, self.position)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, Host, host_tensor, root, take, take_rows, upload
+from ..tensors import Array, Host, host_tensor, safe_sqrt, take, take_rows, upload
 from .kernel import Nodes, end_stddev, step_stddev
 from .markov import Carry, Chain, neighbours, sorting
-from .noise import batches, error_rows, quadrature, whiten
+from .white_noise import batches, error_rows, quadrature, whiten
 
 
 def unit_errors(nodes: Nodes, sizes: Host, step: Array) -> tuple[Tensor, Tensor, Tensor]:
@@ -23,7 +23,7 @@ def unit_errors(nodes: Nodes, sizes: Host, step: Array) -> tuple[Tensor, Tensor,
     full = (sizes / longest) ** (len(nodes) + 0.5)
     before = torch.nn.functional.pad(full.square().cumsum(0), (0, 0, 1, 0))
     unit = longest ** (len(nodes) + 0.5) * end_stddev(nodes)
-    return root(take(before, step)), take(full, step), unit
+    return safe_sqrt(take(before, step)), take(full, step), unit
 
 
 def share_of_end(nodes: Nodes, position: Array, theta: Host) -> Tensor:

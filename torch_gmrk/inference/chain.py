@@ -11,11 +11,11 @@ from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.problem import Problem
 from ..rk.loop.dense import Recorder
 from ..rk.loop.loop import integrate, stepper_for
-from ..tensors import lift, settle
+from ..tensors import nonzero_floor, remove_floor
 from .companion import Companion
 from .local import LocalScale, StepScales
-from .request import Outcome, Request
-from .solution import Spread
+from .settings import ModeResult, PosteriorSettings
+from .solution import Uncertainty
 
 
 @dataclass
@@ -33,33 +33,35 @@ class IndependentSteps:
     def stddev(self, where: Location) -> Tensor:
         carried, full, unit = unit_errors(self.nodes, self.grid.sizes(), where.step)
         within = full * share_of_end(self.nodes, where.position, where.theta)
-        return unit * (settle(torch.hypot(lift(carried), within)) if self.accumulate else within)
+        return unit * (
+            remove_floor(torch.hypot(nonzero_floor(carried), within)) if self.accumulate else within
+        )
 
 
-def solve_in_steps(problem: Problem, request: Request) -> Outcome:
+def solve_in_steps(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     """`odeint`'s own solve, with listeners that keep what the calibration needs."""
-    accumulate, stepper = request.mode == "chain", stepper_for(problem, keep_grid=True)
-    recorder = Recorder(problem.layout, problem.y0) if request.dense else None
+    accumulate, stepper = settings.mode == "chain", stepper_for(problem, keep_grid=True)
+    recorder = Recorder(problem.layout, problem.y0) if settings.dense else None
     listener: Recorder | Companion | StepScales | None = recorder
-    if recorder is None and request.rule == "global":
+    if recorder is None and settings.rule == "global":
         listener = Companion(problem, stepper)
-    elif recorder is None and request.rule == "local":
-        listener = StepScales(problem, stepper, accumulate, request.detach)
+    elif recorder is None and settings.rule == "local":
+        listener = StepScales(problem, stepper, accumulate, settings.detach)
     mean = integrate(problem, stepper, [] if listener is None else [listener])
     calls, grid = problem.field.calls, stepper.grid()
 
     process = IndependentSteps(problem.tableau.nodes, grid, accumulate)
-    curve = None if recorder is None else recorder.curve(problem.tableau, grid)
-    spread: Spread
-    with request.calibrating():
+    dense_output = None if recorder is None else recorder.dense_output(problem.tableau, grid)
+    uncertainty: Uncertainty
+    with settings.calibrating():
         if isinstance(listener, Companion):
-            spread = listener.compare(mean, stepper, grid, process)
+            uncertainty = listener.compare(mean, stepper, grid, process)
         elif isinstance(listener, StepScales):
-            spread = listener.spread()
-        elif curve is not None and request.rule == "global":
-            spread = Companion.compare_curves(problem, curve, stepper, process)
-        elif curve is not None and request.rule == "local":
-            spread = LocalScale.of_curve(curve, accumulate)
+            uncertainty = listener.uncertainty()
+        elif dense_output is not None and settings.rule == "global":
+            uncertainty = Companion.compare_curves(problem, dense_output, stepper, process)
+        elif dense_output is not None and settings.rule == "local":
+            uncertainty = LocalScale.of_dense_output(dense_output, accumulate)
         else:
-            spread = request.constant(process, problem.layout)
-    return Outcome(stepper, grid, calls, mean, curve, spread)
+            uncertainty = settings.constant(process, problem.layout)
+    return ModeResult(stepper, grid, calls, mean, dense_output, uncertainty)

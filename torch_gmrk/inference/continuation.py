@@ -11,24 +11,24 @@ from ..gp.gains import slots
 from ..gp.means import MeanFilter
 from ..rk.grid.grid import Grid
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import Curve, Recorder
+from ..rk.loop.dense import DenseOutput, Recorder
 from ..rk.loop.loop import run
 from ..rk.methods.step import rk_step
 from ..rk.stepping.fixed import FixedStepper
-from ..rk.stepping.rule import Attempt
+from ..rk.stepping.step_function import Attempt
 from .companion import estimator_for
-from .request import Outcome, Request
 from .richardson import Comparison, refinement
-from .smooth import MarkovProcess, SmoothedCurve, constant_spread, gains_for, markov_grid, smoothed
-from .solution import Spread
+from .settings import ModeResult, PosteriorSettings
+from .smooth import MarkovProcess, SmoothedMean, constant_scale, gains_for, markov_grid, smoothed
+from .solution import Uncertainty
 
 
 class _Filtering:
     """A rule for `FixedStepper` whose steps are the filter's. Its stages are the nodes' slopes."""
 
-    fsal = fused = False
+    fsal = compiled = False
 
-    held = ("_derivatives", "_last_slope")
+    tensor_attributes = ("_derivatives", "_last_slope")
 
     def __init__(self, problem: Problem, means: MeanFilter) -> None:
         self.field, self.tableau, self._means = problem.field, problem.tableau, means
@@ -53,41 +53,41 @@ class _Filtering:
                 residuals.append(torch.zeros_like(forecast))
                 continue
             if residuals:
-                increment = increment + means.nudge(n, slot, torch.stack(residuals))
+                increment = increment + means.correction(n, slot, torch.stack(residuals))
             slopes[theta] = self.field(times[len(nodes) + slot], y + increment.view(y.shape))
             residuals.append(h * slopes[theta].reshape(size) - forecast)
         increment, self._derivatives = means.finish(n, final, torch.stack(residuals))
         self._index, self._last_slope = n + 1, slopes.get(1.0, y)
         return y + increment.view(y.shape), [slopes[c] for c in nodes], None
 
-    def fork(self) -> Self:
-        twin = copy.copy(self)
-        twin.field = copy.copy(self.field)
-        return twin
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied.field = copy.copy(self.field)
+        return copied
 
 
-def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, Curve, SmoothedCurve]:
+def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, DenseOutput, SmoothedMean]:
     means = MeanFilter(gains_for(problem, grid, values=False), problem.y0)
     stepper = FixedStepper(problem, grid, _Filtering(problem, means))
     recorder = Recorder(problem.layout, problem.y0)
     run(problem, stepper, [recorder])
-    curve = recorder.curve(problem.tableau, grid)
-    return stepper, curve, smoothed(curve, means)
+    dense_output = recorder.dense_output(problem.tableau, grid)
+    return stepper, dense_output, smoothed(dense_output, means)
 
 
-def solve_and_continue(problem: Problem, request: Request) -> Outcome:
+def solve_and_continue(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     grid = markov_grid(problem)
-    stepper, curve, mean = _continued(problem, grid)
+    stepper, dense_output, mean = _continued(problem, grid)
     calls = problem.field.calls
-    spread: Spread
-    with request.calibrating():
-        if request.rule == "global":
+    uncertainty: Uncertainty
+    with settings.calibrating():
+        if settings.rule == "global":
             # Filtering gains an order, but the first step's inexact stages limit it to three.
             order = min(problem.tableau.order + 1, 3)
             fine = refinement(grid, order)[0]
             finer = _continued(replace(problem, callbacks={}), fine)[2]
             estimator, process = estimator_for(problem, grid, order), MarkovProcess(mean.gains)
-            spread = Comparison(estimator, process, (grid, fine), mean, finer)
+            uncertainty = Comparison(estimator, process, (grid, fine), mean, finer)
         else:
-            spread = constant_spread(problem, request, curve, mean.gains)
-    return Outcome(stepper, grid, calls, None, mean, spread)
+            uncertainty = constant_scale(problem, settings, dense_output, mean.gains)
+    return ModeResult(stepper, grid, calls, None, mean, uncertainty)

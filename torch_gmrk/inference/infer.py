@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..gp.fields import map_tensors
-from ..gp.posterior import Reading, Source, assemble
+from ..gp.posterior import DenseSolution, Marginals, assemble
+from ..gp.tree import map_tensors
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
 from ..stats import Stats
 from ..tensors import Array
 from .chain import solve_in_steps
 from .continuation import solve_and_continue
-from .request import Outcome, Request
+from .settings import ModeResult, PosteriorSettings
 from .smooth import solve_and_smooth
-from .solution import Solution, locate, read_spread
+from .solution import Solution, locate, read_uncertainty
 
 _MODES = {
     "chain": solve_in_steps,
@@ -26,47 +26,49 @@ _MODES = {
 }
 
 
-def infer(problem: Problem, request: Request) -> Any:
+def infer(problem: Problem, settings: PosteriorSettings) -> Any:
     """The posterior of each leaf of the state, in the state's structure."""
     span = problem.times
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
-        request = replace(request, mode="chain")
-    outcome = _MODES[request.mode](problem, request)
-    times, where, missed = locate(outcome.grid, span)
-    mean, source = outcome.outputs, None
-    if outcome.mean is not None:
-        mean = outcome.mean.at(where) if mean is None else mean
-        if request.dense:
+        settings = replace(settings, mode="chain")
+    result = _MODES[settings.mode](problem, settings)
+    times, where, missed = locate(result.grid, span)
+    mean, dense_solution = result.outputs, None
+    if result.mean is not None:
+        mean = result.mean.at(where) if mean is None else mean
+        if settings.dense:
             per_sample = problem.layout.per_sample
-            source = Solution(
-                outcome.grid, span, per_sample, outcome.mean, outcome.spread, request.detach
+            dense_solution = Solution(
+                result.grid, span, per_sample, result.mean, result.uncertainty, settings.detach
             )
     assert mean is not None
-    spread = read_spread(outcome.spread, times, where, missed, request.detach)
-    reading = Reading(problem.t, mean, *spread)
-    return posteriors(problem.layout, reading, _stats(problem, outcome), source)
+    uncertainty = read_uncertainty(result.uncertainty, times, where, missed, settings.detach)
+    marginals = Marginals(problem.t, mean, *uncertainty)
+    return posteriors(problem.layout, marginals, _stats(problem, result), dense_solution)
 
 
-def posteriors(layout: Layout, reading: Reading, stats: Stats, source: Source | None) -> Any:
+def posteriors(
+    layout: Layout, marginals: Marginals, stats: Stats, dense_solution: DenseSolution | None
+) -> Any:
     """Cut a reading of the flat state into the user's structure."""
     if not layout.structured:
-        return assemble(reading, layout.shape, layout.dtype, stats, source)
+        return assemble(marginals, layout.shape, layout.dtype, stats, dense_solution)
     parts = []
     for start, size, shape in layout.spans():
 
         def cut(x: Tensor, start: int = start, size: int = size) -> Tensor:
             return x.narrow(-1, start, size)
 
-        own = map_tensors((reading.correlation, source), cut)
-        part = Reading(reading.t, cut(reading.mean), cut(reading.stddev), own[0])
+        own = map_tensors((marginals.correlation, dense_solution), cut)
+        part = Marginals(marginals.t, cut(marginals.mean), cut(marginals.stddev), own[0])
         parts.append(assemble(part, shape, layout.dtype, stats, own[1]))
     return rebuild(layout.template, iter(parts))
 
 
-def _stats(problem: Problem, outcome: Outcome) -> Stats:
+def _stats(problem: Problem, result: ModeResult) -> Stats:
     def counts(values: Array) -> int | Tensor:
         return torch.from_numpy(values.copy()) if problem.layout.per_sample else int(values[0])
 
-    stepper, extra = outcome.stepper, problem.field.calls - outcome.calls
-    accepted, rejected = counts(outcome.grid.counts), counts(stepper.rejected())
-    return Stats(outcome.calls, extra, accepted, rejected, dict(stepper.failures))
+    stepper, extra = result.stepper, problem.field.calls - result.calls
+    accepted, rejected = counts(result.grid.counts), counts(stepper.rejected())
+    return Stats(result.calls, extra, accepted, rejected, dict(stepper.failures))

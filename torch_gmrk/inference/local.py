@@ -17,12 +17,12 @@ from ..gp.stepwise import Stepwise, share_of_end
 from ..rk.grid.grid import Location
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.times import Times
-from ..rk.loop.dense import Curve
-from ..rk.loop.readout import Tap, table_rows
+from ..rk.loop.dense import DenseOutput
+from ..rk.loop.readout import OutputRows, output_row_index
 from ..rk.methods.step import Step, combine
 from ..rk.methods.tableau import Tableau
 from ..rk.stepping.stepper import Stepper
-from ..tensors import Array, host_tensor, lift, settle, take_rows, upload
+from ..tensors import Array, host_tensor, nonzero_floor, remove_floor, take_rows, upload
 
 
 def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
@@ -36,42 +36,42 @@ def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) 
 class LocalScale:
     """The stddev of each step's own error (`full`) and of all before it (`carried`, if any).
 
-    The tables have a row per step or, if `tapped`, a `Tap`'s rows.
+    The tables have a row per step or, if `at_outputs`, a `OutputRows`'s rows.
     """
 
     nodes: Nodes
     carried: Tensor | None
     full: Tensor
-    tapped: bool = False
+    at_outputs: bool = False
     per_sample: bool = False
 
     @classmethod
-    def of_curve(cls, curve: Curve, accumulate: bool) -> Self:
-        tableau, like = curve.tableau, curve.stages.real
-        sizes = torch.nn.functional.pad(host_tensor(curve.grid.sizes()), (0, 0, 0, 1))
+    def of_dense_output(cls, dense_output: DenseOutput, accumulate: bool) -> Self:
+        tableau, like = dense_output.tableau, dense_output.stages.real
+        sizes = torch.nn.functional.pad(host_tensor(dense_output.grid.sizes()), (0, 0, 0, 1))
         h = upload(sizes[: len(like), :, None], like.device, like.dtype)
-        full = step_error(tableau, curve.stages.unbind(2), h, end_stddev(tableau.nodes))
+        full = step_error(tableau, dense_output.stages.unbind(2), h, end_stddev(tableau.nodes))
         if not accumulate:
             return cls(tableau.nodes, None, full)
         errors = full.unbind()
-        carried = [lift(torch.zeros_like(errors[0]))]
+        carried = [nonzero_floor(torch.zeros_like(errors[0]))]
         for error in errors[:-1]:
             carried.append(torch.hypot(carried[-1], error))
         return cls(tableau.nodes, torch.stack(carried), full)
 
     def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
         rows: Array | None = where.step
-        if self.tapped:
-            rows = None if self.per_sample else table_rows(where.step)
+        if self.at_outputs:
+            rows = None if self.per_sample else output_row_index(where.step)
         full = self.full if rows is None else take_rows(self.full, rows)
         share = share_of_end(self.nodes, where.position, where.theta).unsqueeze(-1)
         within = full * upload(share, full.device, full.dtype)
         place = self.nodes, where.step, where.position, where.theta
         if self.carried is None:
             return within.abs(), Stepwise(*place)
-        carried = lift(self.carried)
+        carried = nonzero_floor(self.carried)
         carried = carried if rows is None else take_rows(carried, rows)
-        return settle(torch.hypot(carried, within)), Stepwise(*place, None, carried, full)
+        return remove_floor(torch.hypot(carried, within)), Stepwise(*place, None, carried, full)
 
 
 @dataclass
@@ -82,32 +82,32 @@ class _GridTotals:
     totals: Tensor  # a Tap's rows
 
     def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
-        totals = take_rows(self.totals, table_rows(where.step))
+        totals = take_rows(self.totals, output_row_index(where.step))
         # Seen as the start of the next step, a grid point has inherited all its error.
         step, start = where.step + (where.position == 1), np.zeros_like(where.position)
         nothing = totals.new_zeros(()).expand_as(totals)
-        return settle(totals), Stepwise(self.nodes, step, start, start, None, totals, nothing)
+        return remove_floor(totals), Stepwise(self.nodes, step, start, start, None, totals, nothing)
 
 
 class StepScales:
     """A listener that adds up step errors on the way, keeping only those at the outputs."""
 
-    held = ("_carried", "_tap")
+    tensor_attributes = ("_carried", "_output_rows")
 
     def __init__(self, problem: Problem, stepper: Stepper, accumulate: bool, detach: bool) -> None:
         self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
         self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)
         zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
-        self._carried = lift(zeros) if accumulate else None
+        self._carried = nonzero_floor(zeros) if accumulate else None
         self._on_grid = accumulate and not (self.tableau.adaptive or self.layout.per_sample)
         if self._on_grid:
             grid, times = stepper.grid(), problem.times.values[1:]
             self._on_grid = grid.shift is None and bool(np.isin(times, grid.points[1:]).all())
-        self._tap = Tap(problem.layout, 1 + accumulate - self._on_grid)
+        self._output_rows = OutputRows(problem.layout, 1 + accumulate - self._on_grid)
 
     def __call__(self, step: Step) -> None:
-        carried, hits = self._carried, step.hits
-        if carried is None and hits is None:
+        carried, outputs = self._carried, step.outputs
+        if carried is None and outputs is None:
             return
         stages, h = step.stages, step.h
         if self.detach:
@@ -119,31 +119,31 @@ class StepScales:
         if carried is not None:
             self._carried = carried.hypot(full)
             kept = [self._carried] if self._on_grid else [full, carried]
-        if hits is not None:
-            self._tap.keep(hits, *kept)
+        if outputs is not None:
+            self._output_rows.keep(outputs, *kept)
 
-    def fork(self) -> Self:
-        twin = copy.copy(self)
-        twin._tap = self._tap.fork()
-        return twin
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied._output_rows = self._output_rows.snapshot()
+        return copied
 
-    def spread(self) -> LocalScale | _GridTotals:
-        first, *carried = self._tap.tables(self._length, self.layout.real_dtype)
+    def uncertainty(self) -> LocalScale | _GridTotals:
+        first, *carried = self._output_rows.tables(self._length, self.layout.real_dtype)
         if self._on_grid:
             return _GridTotals(self.tableau.nodes, first)
         carry = carried[0] if carried else None
         return LocalScale(self.tableau.nodes, carry, first, True, self.layout.per_sample)
 
 
-def average_scale(curve: Curve) -> tuple[Tensor, float]:
+def average_scale(dense_output: DenseOutput) -> tuple[Tensor, float]:
     """The root mean square of sigma over the steps, as a tensor (1, size) and a unit."""
-    tableau, like = curve.tableau, curve.stages.real
-    sizes = abs(curve.grid.points[1:] - curve.grid.points[:-1])
+    tableau, like = dense_output.tableau, dense_output.stages.real
+    sizes = abs(dense_output.grid.points[1:] - dense_output.grid.points[:-1])
     longest, q = float(sizes.max()), tableau.order
-    factors = (longest / host_tensor(curve.grid.sizes()).abs()) ** (q - 1)
-    tops = step_error(tableau, curve.stages.unbind(2), 1.0, 1.0)
+    factors = (longest / host_tensor(dense_output.grid.sizes()).abs()) ** (q - 1)
+    tops = step_error(tableau, dense_output.stages.unbind(2), 1.0, 1.0)
     tops = tops * upload(factors[..., None], like.device, like.dtype)
-    peak = lift(tops.detach().abs().amax(0))
+    peak = nonzero_floor(tops.detach().abs().amax(0))
     return peak * torch.linalg.vector_norm(tops / peak, dim=0), longest ** (1 - q) / len(
         sizes
     ) ** 0.5

@@ -24,12 +24,12 @@ from ..rk.grid.grid import Grid, Location, subdivide
 from ..rk.inputs.times import Times
 from ..tensors import (
     Array,
-    alike,
+    cpu_values,
     full_precision,
-    lift,
-    peek,
+    nonzero_floor,
+    remove_floor,
+    same_kind,
     search_columns,
-    settle,
     take,
     take_rows,
     upload,
@@ -94,7 +94,9 @@ class Estimator:
         """`gap` and `samples.gaps` must be fresh differences: they are overwritten."""
         gain = 1 / (1 - 2.0**-self.order)
         slack = _between(self._slack(samples, gain), samples, where)
-        stddev = settle(torch.hypot((gap.abs() if gap.is_complex() else gap).mul_(gain), slack))
+        stddev = remove_floor(
+            torch.hypot((gap.abs() if gap.is_complex() else gap).mul_(gain), slack)
+        )
         stddev.detach().nan_to_num_(torch.inf, torch.inf)
         return stddev
 
@@ -107,7 +109,7 @@ class Estimator:
         sizes = samples.values.detach().abs().nan_to_num_(0.0, 0.0)
         rounding = np.hypot(self.eps * np.sqrt(points), self.output_eps)[..., None] / 2
         slack = torch.maximum(sizes, take_rows(sizes, earlier))
-        slack = lift(slack.mul_(upload(rounding, sizes.device, sizes.dtype)))
+        slack = nonzero_floor(slack.mul_(upload(rounding, sizes.device, sizes.dtype)))
         slack = slack.add(before.abs(), alpha=_LAGGED * gain)
         slack = slack.add_((gaps - before).abs(), alpha=_CHANGE * gain)
         lost = self._lost(samples)
@@ -121,10 +123,10 @@ class Estimator:
         """The last part of the slack at each probe, or None if it is known to be zero."""
         rows = samples.rows(self.probes)
         distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
-        size = lift(take_rows(samples.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
+        size = nonzero_floor(take_rows(samples.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
         gaps = samples.gaps
         if gaps.is_cpu:
-            excess = peek(gaps.detach().abs().amax(0) - _LOST_FROM * size.detach())
+            excess = cpu_values(gaps.detach().abs().amax(0) - _LOST_FROM * size.detach())
             if excess is not None and not (excess > 0).any():
                 return None
         errors = take_rows(gaps, rows).abs().unbind()
@@ -136,7 +138,7 @@ class Estimator:
 def _between(slack: Tensor, samples: Samples, where: Location) -> Tensor:
     """The slack at `where`, linear between grid points, and as good as zero at the very start."""
     count, batch, size = slack.shape
-    slack = torch.cat([slack, lift(slack.new_zeros(1, batch, size))])
+    slack = torch.cat([slack, nonzero_floor(slack.new_zeros(1, batch, size))])
     left, right = (
         np.where(where.position == 0, count, samples.rows(where.step + side)) for side in (0, 1)
     )
@@ -145,7 +147,7 @@ def _between(slack: Tensor, samples: Samples, where: Location) -> Tensor:
         return take_rows(slack, left).lerp(take_rows(slack, right), theta)
     # With few steps, one matrix product is several passes cheaper, above all in backward.
     starts, ends = (
-        alike((rows == np.arange(count + 1)) * 1.0, where.theta) for rows in (left, right)
+        same_kind((rows == np.arange(count + 1)) * 1.0, where.theta) for rows in (left, right)
     )
     weights = upload(starts + where.theta * (ends - starts), slack.device, slack.dtype)
     with full_precision(slack.device):

@@ -9,18 +9,18 @@ from torch import Tensor
 
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
-from ..gp.posterior import Reading
+from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
 from ..rk.drivers.traced import single_step
 from ..rk.grid.grid import locate_between
 from ..rk.inputs.field import Field, Func
 from ..rk.inputs.state import Layout, State
 from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, read_values
-from ..rk.loop.dense import blend
+from ..rk.loop.dense import interpolate
 from ..rk.methods.step import polynomial_weights
 from ..rk.methods.tableau import Tableau
 from ..stats import Stats
-from ..tensors import alike, host_tensor, upload
+from ..tensors import host_tensor, same_kind, upload
 from .infer import posteriors
 from .local import step_error
 from .solution import HOST
@@ -53,7 +53,7 @@ class _OneStep:
     stages: Tensor
     scale: Tensor
 
-    def read(self, t: Any) -> Reading:
+    def read(self, t: Any) -> Marginals:
         tableau, like = self.tableau, self.scale
         (t0, t0_shift, _), (h, h_shift, _) = read_values(self.t0, "t0"), read_values(self.h, "h")
         if h == 0:
@@ -70,16 +70,18 @@ class _OneStep:
         times = read_queries(t, sign, None)
         where = locate_between(start, end, times, np.zeros(times.values.shape, dtype=int))
         # The continuous extension is a better mean inside the step only.
-        inside = alike(((where.position > 0) & (where.position < 1))[..., None] * 1.0, where.theta)
+        inside = same_kind(
+            ((where.position > 0) & (where.position < 1))[..., None] * 1.0, where.theta
+        )
         weights = inside * polynomial_weights(tableau.dense, where.theta, where.h)
         weights = weights + (1 - inside) * polynomial_weights(
             tableau.polynomial, where.theta, where.h
         )
-        mean = blend(self.y0, self.stages, where.step, weights)
+        mean = interpolate(self.y0, self.stages, where.step, weights)
         unit = step_stddev(tableau.nodes, where.position, where.theta).unsqueeze(-1)
         stddev = like * upload(unit, like.device, like.dtype)
         correlation = Stepwise(tableau.nodes, where.step, where.position, where.theta)
-        return Reading(torch.atleast_1d(as_time_tensor(t)), mean, stddev, correlation)
+        return Marginals(torch.atleast_1d(as_time_tensor(t)), mean, stddev, correlation)
 
 
 def _scalar(value: Any, name: str) -> float | Tensor:
@@ -107,7 +109,7 @@ def step_posterior(
     if sigma is None:
         scale = step_error(tableau, stages, size, 1.0)
     else:
-        scale = layout.spread(sigma, "calibration") * abs(size) ** (tableau.order + 0.5)
+        scale = layout.broadcast(sigma, "calibration") * abs(size) ** (tableau.order + 0.5)
     scale = scale.abs().reshape(layout.size)
 
     end = t0 + h
@@ -118,6 +120,6 @@ def step_posterior(
     mean = torch.stack([y, y1]).view(2, 1, layout.size)
     stddev = torch.stack([torch.zeros_like(scale), scale * unit]).unsqueeze(1)
     table = torch.stack(stages).view(1, 1, len(stages), layout.size)
-    source = _OneStep(tableau, t0, h, y.view(layout.size), table, scale)
-    reading = Reading(t, mean, stddev, _Ends(tableau.nodes))
-    return posteriors(layout, reading, Stats(len(stages), 0, 1, 0, {}), source)
+    dense_solution = _OneStep(tableau, t0, h, y.view(layout.size), table, scale)
+    marginals = Marginals(t, mean, stddev, _Ends(tableau.nodes))
+    return posteriors(layout, marginals, Stats(len(stages), 0, 1, 0, {}), dense_solution)

@@ -6,13 +6,13 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..gp.fields import map_tensors
 from ..gp.markov import Correlation
-from ..gp.posterior import Reading
+from ..gp.posterior import Marginals
+from ..gp.tree import map_tensors
 from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.times import Times, as_time_tensor
 from ..rk.loop.dense import read_inside
-from ..rk.loop.readout import blank
+from ..rk.loop.readout import fill_missed
 from ..tensors import Array, upload
 
 HOST = {"host": True}
@@ -23,7 +23,7 @@ class Mean(Protocol):
         """The mean, of shape (T, B, size)."""
 
 
-class Spread(Protocol):
+class Uncertainty(Protocol):
     def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
         """The standard deviation, of shape (T, B, size), and the correlation in time."""
 
@@ -64,12 +64,12 @@ def locate(grid: Grid, times: Times) -> tuple[Times, Location, Array]:
     return times, grid.locate(times), missed
 
 
-def read_spread(
-    spread: Spread, times: Times, where: Location, missed: Array, detach: bool
+def read_uncertainty(
+    uncertainty: Uncertainty, times: Times, where: Location, missed: Array, detach: bool
 ) -> tuple[Tensor, Correlation]:
     with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
-        stddev, correlation = spread.at(times, where)
-    result = blank(stddev, missed), correlation
+        stddev, correlation = uncertainty.at(times, where)
+    result = fill_missed(stddev, missed), correlation
     return map_tensors(result, Tensor.detach, host=True) if detach else result
 
 
@@ -81,11 +81,11 @@ class Solution:
     span: Times = field(metadata=HOST)
     per_sample: bool
     mean: Mean
-    spread: Spread
+    uncertainty: Uncertainty
     detach: bool
 
-    def read(self, t: Any) -> Reading:
+    def read(self, t: Any) -> Marginals:
         times, where, missed = locate(self.grid, read_inside(t, self.span, self.per_sample))
-        mean = blank(self.mean.at(where), missed)
-        spread = read_spread(self.spread, times, where, missed, self.detach)
-        return Reading(torch.atleast_1d(as_time_tensor(t)), mean, *spread)
+        mean = fill_missed(self.mean.at(where), missed)
+        uncertainty = read_uncertainty(self.uncertainty, times, where, missed, self.detach)
+        return Marginals(torch.atleast_1d(as_time_tensor(t)), mean, *uncertainty)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...tensors import upload
-from ..drivers.first_order import final
+from ..drivers.first_order import refuse_second_derivative
 from ..drivers.solve import solve
 from ..grid.stage_times import time_dtype
 from ..inputs.field import Field, Func
@@ -23,9 +23,9 @@ from ..inputs.times import as_time_tensor, read_times
 from ..loop.loop import integrate, stepper_for
 from ..loop.recompute import is_input
 from ..loop.saved_context import Autocast
-from ..methods.tableau import FOREIGN_METHODS
+from ..methods.tableau import TORCHDIFFEQ_METHODS
 from ..stepping.adaptive import AdaptiveStepper
-from .parameters import Audited, strays, warn_of
+from .parameters import CheckedFunc, unlisted_leaves, warn_of_unlisted
 from .settings import Settings, for_adjoint_system
 
 
@@ -57,7 +57,7 @@ class _System:
         self.sources = [*task.parameters, *filter(is_input, args)]
         self.field = Field(task.func, task.layout, rebuild(task.args, iter(args)))
         self.time_dtype = time_dtype(task.layout, read_times(t.detach(), None))
-        self.autocast, self.in_time, self._audited = autocast, in_time, False
+        self.autocast, self.in_time, self._checked = autocast, in_time, False
         zero = torch.zeros((), dtype=task.layout.real_dtype, device=y.device)
         self.zeros = (zero, *(torch.zeros_like(x) for x in (y, y, *self.sources)))
         self.layout = Layout(self.zeros)
@@ -78,14 +78,14 @@ class _System:
         products: Any = [None] * len(inputs)
         with torch.enable_grad():
             k = self.slope(t, inputs[self.in_time])
-            found = [] if self._audited else strays([k], [t, *inputs])
+            found = [] if self._checked else unlisted_leaves([k], [t, *inputs])
         if k.requires_grad:
             # The graph is kept because func may close over one that outlives this call.
             products = torch.autograd.grad(
                 k, inputs, -adjoint, retain_graph=True, allow_unused=True
             )
-        k, self._audited = k.detach(), True
-        warn_of(found)
+        k, self._checked = k.detach(), True
+        warn_of_unlisted(found)
         parts = [products[0] if self.in_time else None, k, *products[self.in_time :]]
         flat = [(zero if x is None else x).flatten() for x, zero in zip(parts, zeros, strict=True)]
         return torch.cat(flat).to(state.dtype)
@@ -100,7 +100,7 @@ class _Intervals:
     def __init__(self, system: _System, settings: Settings, t: Tensor) -> None:
         self.system, self._problem = system, None
         self._settings = settings
-        if settings.method not in FOREIGN_METHODS:
+        if settings.method not in TORCHDIFFEQ_METHODS:
             self._problem = define(system, system.zeros, t, *self._settings, ())
             self._problem.field = Field(system.flat, Layout(self._problem.y0))
 
@@ -152,7 +152,7 @@ class _Adjoint(torch.autograd.Function):
     def forward(ctx: Any, task: _Task, t: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
         count = len(task.layout.shapes)
         y0 = rebuild(task.layout.template, iter(inputs))
-        func = Audited(task.func, inputs[count:]) if task.differentiating else task.func
+        func = CheckedFunc(task.func, inputs[count:]) if task.differentiating else task.func
         result = solve(func, y0, task.t, *task.forward, task.event_fn, task.args)
         time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
         outputs = [part.clone() if part._base is not None else part for part in leaves(series)]
@@ -185,7 +185,9 @@ class _Adjoint(torch.autograd.Function):
             parts = zip([*leaves(layout.split(of_y0)), *of_rest], inputs, strict=True)
             grads = [of_t, *(_cast(grad, x.dtype) for grad, x in parts)]
         sources = [given, *inputs, *grad_outputs]
-        return None, *(None if x is None else final(x, sources, _NO_SECOND) for x in grads)
+        return None, *(
+            None if x is None else refuse_second_derivative(x, sources, _NO_SECOND) for x in grads
+        )
 
 
 def solve_adjoint(

@@ -37,14 +37,14 @@ def adjoint_parameters(
     return list({id(each): each for each in listed if each.requires_grad}.values())
 
 
-def strays(outputs: Sequence[Any], known: Sequence[Tensor]) -> list[weakref.ref[Tensor]]:
+def unlisted_leaves(outputs: Sequence[Any], known: Sequence[Tensor]) -> list[weakref.ref[Tensor]]:
     """The leaves that `outputs` depend on other than through `known`."""
     ends = set(map(edge, filter(is_input, known)))
     graph = ancestry(list(filter(is_input, outputs)), ends.__contains__)
     return list(map(weakref.ref, graph.leaves))
 
 
-def warn_of(found: list[weakref.ref[Tensor]]) -> None:
+def warn_of_unlisted(found: list[weakref.ref[Tensor]]) -> None:
     """Call once the graph is gone: the leaves that `func` made for itself have gone with it."""
     shapes = [tuple(leaf.shape) for reference in found if (leaf := reference()) is not None]
     if shapes:
@@ -56,7 +56,7 @@ def warn_of(found: list[weakref.ref[Tensor]]) -> None:
         )
 
 
-class Audited:
+class CheckedFunc:
     """`func`, with its first call made under autograd to look for tensors that were not listed."""
 
     def __init__(self, func: Func, known: Sequence[Tensor]) -> None:
@@ -73,8 +73,8 @@ class Audited:
             t = t.detach()
             k = self.func(t, rebuild(y, (part.clone() for part in inputs)), *args)
             k = tuple(k) if hasattr(k, "__next__") else k
-            found = strays(leaves(k), [t, *inputs, *self.known])
+            found = unlisted_leaves(leaves(k), [t, *inputs, *self.known])
         k = rebuild(k, iter([x.detach() if isinstance(x, Tensor) else x for x in leaves(k)]))
         self.pending = False
-        warn_of(found)
+        warn_of_unlisted(found)
         return k

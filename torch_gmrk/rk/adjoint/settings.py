@@ -11,7 +11,7 @@ from ..inputs.options import as_mapping, parse_options
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
-from ..methods.tableau import DEFAULT_METHOD, FOREIGN_METHODS, select
+from ..methods.tableau import DEFAULT_METHOD, TORCHDIFFEQ_METHODS, select
 
 
 class Settings(NamedTuple):
@@ -56,7 +56,7 @@ def backward_settings(forward: Settings, given: Settings, t: Any) -> Settings:
     norm = options.get("norm")
     if norm is not None and not callable(norm) and norm != "seminorm":
         raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")
-    if method not in FOREIGN_METHODS:
+    if method not in TORCHDIFFEQ_METHODS:
         tableau = select(method, options)
         if given.options is not None:
             parse_options({**options, "norm": None}, method, tableau)

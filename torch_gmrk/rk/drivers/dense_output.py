@@ -13,9 +13,9 @@ from ..inputs.state import State, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..loop.dense import Recorder, read_inside
 from ..loop.loop import integrate, stepper_for
-from ..loop.readout import blank
-from ..methods.tableau import FOREIGN_METHODS
-from .handover import solve_foreign
+from ..loop.readout import fill_missed
+from ..methods.tableau import TORCHDIFFEQ_METHODS
+from .handover import solve_with_torchdiffeq
 
 
 def solve_dense(
@@ -31,19 +31,21 @@ def solve_dense(
 ) -> Callable[[Any], State]:
     ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
     t = torch.stack(torch.broadcast_tensors(*ends))
-    if method is not None and method in FOREIGN_METHODS:
+    if method is not None and method in TORCHDIFFEQ_METHODS:
         series = _solving_again(func, y0, t, rtol, atol, method, options, args)
     else:
         problem = define(func, y0, t, rtol, atol, method, options, args)
         layout, span = problem.layout, problem.times
         stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
         integrate(problem, stepper, [recorder])
-        curve = recorder.curve(problem.tableau, stepper.grid())
+        dense_output = recorder.dense_output(problem.tableau, stepper.grid())
 
         def series(t: Any) -> State:
             times = read_inside(t, span, layout.per_sample)
-            states = curve.at(curve.grid.locate(times))
-            return layout.unpack_series(blank(states, times.values > curve.grid.points[-1]))
+            states = dense_output.at(dense_output.grid.locate(times))
+            return layout.unpack_series(
+                fill_missed(states, times.values > dense_output.grid.points[-1])
+            )
 
     def solution(t: Any) -> State:
         states = series(t)
@@ -59,7 +61,7 @@ def _solving_again(
 ) -> Callable[[Any], State]:
     """torchdiffeq keeps no steps of these methods, so every query is a solve through its times."""
     span = read_times(t, None)
-    solve_foreign(
+    solve_with_torchdiffeq(
         func, y0, t, rtol, atol, method, options, None, args
     )  # errors come now, not later
 
@@ -72,7 +74,9 @@ def _solving_again(
             if shift is not None:
                 padding = (first, len(values) - first - len(shift))
                 through = through + torch.nn.functional.pad(shift[:, 0], padding) * span.sign[0]
-        states = solve_foreign(func, y0, through[order], rtol, atol, method, options, None, args)
+        states = solve_with_torchdiffeq(
+            func, y0, through[order], rtol, atol, method, options, None, args
+        )
         rows = np.argsort(order)[2:].tolist()
         return rebuild(states, (part[rows] for part in leaves(states)))
 

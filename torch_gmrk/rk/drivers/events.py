@@ -11,18 +11,18 @@ from torch import Tensor
 
 from ...tensors import Array, download, upload
 from ..grid.grid import locate_between
-from ..grid.stage_times import Clock
+from ..grid.stage_times import StageTimes
 from ..inputs.field import Func
 from ..inputs.problem import Problem
 from ..inputs.state import Layout, State
 from ..inputs.times import Times, as_time_tensor
-from ..loop.dense import blend
+from ..loop.dense import interpolate
 from ..loop.loop import run
-from ..loop.readout import blank
+from ..loop.readout import fill_missed
 from ..methods.step import Step, dense_weights
 from ..stepping.adaptive import AdaptiveStepper
 from ..stepping.controlled import Stops
-from ..stepping.per_sample import MemberStepper
+from ..stepping.per_sample import PerSampleStepper
 
 
 class Event:
@@ -54,7 +54,7 @@ class Event:
 class _LastStep:
     """A listener that keeps each member's latest step: in the end, the one with its event."""
 
-    held = ("rows",)
+    tensor_attributes = ("rows",)
 
     def __init__(self, problem: Problem) -> None:
         self._stages = problem.tableau.dense_stages
@@ -69,7 +69,7 @@ class _LastStep:
         self.t0, self.t1 = np.where(moved, step.t0, self.t0), np.where(moved, step.t1, self.t1)
         self.rows = tuple(rows)
 
-    def fork(self) -> Self:
+    def snapshot(self) -> Self:
         return copy.copy(self)
 
 
@@ -119,17 +119,17 @@ def solve_to_event(problem: Problem, event_fn: Func) -> tuple[Tensor, State]:
     if not problem.tableau.adaptive and problem.options.step_size is None:
         raise ValueError("A fixed-step method needs options['step_size'] to look for an event.")
     problem = replace(problem, times=replace(given, values=np.stack([start, start + np.inf])))
-    clock = Clock(layout, problem.times, ())
-    event = Event(event_fn, layout, clock.at(start), problem.y0)
+    stage_times = StageTimes(layout, problem.times, ())
+    event = Event(event_fn, layout, stage_times.at(start), problem.y0)
     with torch.no_grad():
-        initial = download(event(clock.at(start), problem.y0)).ravel()
+        initial = download(event(stage_times.at(start), problem.y0)).ravel()
     if np.isnan(initial).any() and problem.options.on_failure == "raise":
         raise ValueError("event_fn is NaN at the start; check it and y0.")
 
     last, failed = _LastStep(problem), np.zeros(layout.batch, dtype=bool)
     if (initial != 0).any():
         stepper = (
-            MemberStepper(problem, event, over=initial == 0)
+            PerSampleStepper(problem, event, over=initial == 0)
             if layout.per_sample
             else AdaptiveStepper(problem, event)
         )
@@ -144,15 +144,15 @@ def solve_to_event(problem: Problem, event_fn: Func) -> tuple[Tensor, State]:
     def state_at(t: Array) -> Tensor:
         where = locate_between(t0, t1, Times(t[None], given.sign), first)
         weights = dense_weights(problem.tableau, where.theta, where.h)
-        return blend(base, stages.unsqueeze(0), first, weights)
+        return interpolate(base, stages.unsqueeze(0), first, weights)
 
     def value_at(t: Array) -> Array:
-        return download(event(clock.at(t), state_at(t).reshape(layout.shape))).ravel()
+        return download(event(stage_times.at(t), state_at(t).reshape(layout.shape))).ravel()
 
     with torch.no_grad():
         eps = torch.finfo(layout.real_dtype).eps
         time = _last_positive(value_at, last.t0, np.where(failed, last.t0, last.t1), eps)
-    end = blank(state_at(time), failed[None])
+    end = fill_missed(state_at(time), failed[None])
     time = np.where(failed, np.nan, time * given.sign).reshape(layout.lead)
     series = torch.cat([problem.y0.view(end.shape), end])
     return upload(time, problem.t.device, problem.t.dtype), layout.unpack_series(series)

@@ -29,7 +29,7 @@ class _Refuse(torch.autograd.Function):
         raise RuntimeError(ctx.message)
 
 
-def final(gradient: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
+def refuse_second_derivative(gradient: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
     """A gradient, computed in a backward pass, that refuses to be differentiated again."""
     return _Refuse.apply(message, gradient, *sources) if torch.is_grad_enabled() else gradient
 
@@ -48,7 +48,7 @@ class _FirstOrder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        return None, final(grads[0], ctx.saved_tensors, ctx.message)
+        return None, refuse_second_derivative(grads[0], ctx.saved_tensors, ctx.message)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:

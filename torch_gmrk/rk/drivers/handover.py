@@ -29,7 +29,7 @@ def _torchdiffeq_options(method: str, options: Mapping[str, Any], t: Tensor) -> 
     return kept
 
 
-def solve_foreign(
+def solve_with_torchdiffeq(
     func: Func,
     y0: State,
     t: Any,

@@ -8,9 +8,9 @@ from ..inputs.problem import define
 from ..inputs.state import State
 from ..inputs.times import UnreadableTimes
 from ..loop.loop import integrate, stepper_for
-from ..methods.tableau import FOREIGN_METHODS
+from ..methods.tableau import TORCHDIFFEQ_METHODS
 from .events import solve_to_event
-from .handover import solve_foreign
+from .handover import solve_with_torchdiffeq
 from .traced import solve_traced, traceable
 
 
@@ -25,8 +25,8 @@ def solve(
     event_fn: Func | None,
     args: Any,
 ) -> Any:
-    if method is not None and method in FOREIGN_METHODS:
-        return solve_foreign(func, y0, t, rtol, atol, method, options, event_fn, args)
+    if method is not None and method in TORCHDIFFEQ_METHODS:
+        return solve_with_torchdiffeq(func, y0, t, rtol, atol, method, options, event_fn, args)
     try:
         problem = define(func, y0, t, rtol, atol, method, options, args)
     except UnreadableTimes:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...errors import SolverError
-from ...tensors import Array, Host, alike, attach, host_tensor, search_columns, take
+from ...tensors import Array, Host, host_tensor, same_kind, search_columns, take, with_shift
 from ..inputs.options import FIXED_BUDGET, number
 from ..inputs.problem import Problem
 from ..inputs.times import Times, in_forward_time, read_values, shift_of
@@ -51,8 +51,8 @@ class Grid:
 
     def sizes(self) -> Host:
         """The signed size of every step, shape (N, B)."""
-        points = attach(self.points, self.shift)
-        return (points[1:] - points[:-1]) * alike(self.sign, points)
+        points = with_shift(self.points, self.shift)
+        return (points[1:] - points[:-1]) * same_kind(self.sign, points)
 
     def times_at(self, index: Array) -> Times:
         """The grid points with these indices, as times to read a solution at."""
@@ -60,11 +60,11 @@ class Grid:
         shift = None if self.shift is None else take(self.shift, index)
         return Times(take(self.points, index), self.sign, shift)
 
-    def holds(self, times: Times) -> Array:
+    def contains(self, times: Times) -> Array:
         """Which output times some step holds: not the first, nor those past a failure."""
-        held = (times.values <= self.points[-1]) & (self.counts > 0)
-        held[0] = False
-        return held
+        inside = (times.values <= self.points[-1]) & (self.counts > 0)
+        inside[0] = False
+        return inside
 
     def locate(self, times: Times) -> Location:
         """Times outside the grid belong to its first or last step."""
@@ -80,7 +80,7 @@ def locate_between(start: Times, end: Times, times: Times, step: Array) -> Locat
     position = elapsed / (size + empty)
     if times.shift is None and start.shift is None:
         return Location(step, position, position, size * times.sign)
-    now, t0, t1 = (host_tensor(attach(each.values, each.shift)) for each in (times, start, end))
+    now, t0, t1 = (host_tensor(with_shift(each.values, each.shift)) for each in (times, start, end))
     theta = (now - t0) / (t1 - t0 + host_tensor(empty))
     return Location(step, position, theta, (t1 - t0) * host_tensor(times.sign))
 
@@ -203,8 +203,8 @@ def subdivide(grid: Grid, parts: Array) -> Grid:
     following = np.minimum(step + 1, len(parts))
 
     def between(values: Host) -> Host:
-        left, right = values[alike(step, values)], values[alike(following, values)]
-        return left + (right - left) * alike(fraction, values)
+        left, right = values[same_kind(step, values)], values[same_kind(following, values)]
+        return left + (right - left) * same_kind(fraction, values)
 
     def kept(flags: Array | None) -> Array | None:
         return None if flags is None else flags[step] & (fraction == 0)

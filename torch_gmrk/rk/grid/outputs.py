@@ -9,34 +9,34 @@ from typing import Any, Protocol, Self
 import numpy as np
 from torch import Tensor
 
-from ...tensors import Array, Host, alike, column_keys, host_tensor, upload
+from ...tensors import Array, Host, column_keys, host_tensor, same_kind, upload
 from ..inputs.state import Layout
 from ..inputs.times import Times
-from ..methods.step import Hits, dense_weights
+from ..methods.step import OutputsInStep, dense_weights
 from ..methods.tableau import Tableau
 from .grid import Grid, locate_between
 
 ShiftRule = Callable[[Array], Tensor | None]
 
 
-class Finder(Protocol):
+class OutputFinder(Protocol):
     """Finds the times after the first. Steps are shown to it once each, in order.
 
     One made without a tableau leaves out the weights.
     """
 
-    def find(self, index: int, t0: Any, t1: Any) -> Hits | None: ...
+    def find(self, index: int, t0: Any, t1: Any) -> OutputsInStep | None: ...
 
-    def fork(self) -> Self: ...
+    def snapshot(self) -> Self: ...
 
 
 class PlannedFinder:
     """For a grid known in advance: all weights go to the device in one copy."""
 
     def __init__(self, grid: Grid, times: Times, tableau: Tableau | None, layout: Layout) -> None:
-        self._hits: dict[int, Hits] = {}
+        self._outputs: dict[int, OutputsInStep] = {}
         where = grid.locate(times)
-        slots = np.flatnonzero(grid.holds(times))
+        slots = np.flatnonzero(grid.contains(times))
         slots = slots[np.argsort(where.step.ravel()[slots], kind="stable")]
         if not len(slots):
             return
@@ -51,22 +51,22 @@ class PlannedFinder:
 
         blocks: Any = itertools.repeat(None)
         if tableau is not None and inside.any():
-            chosen = alike(slots[~at_end], where.theta)
+            chosen = same_kind(slots[~at_end], where.theta)
             weights = dense_weights(tableau, where.theta.ravel()[chosen], where.h.ravel()[chosen])
             weights = upload(weights, layout.device, layout.work_dtype)
             blocks = iter(weights.split(inside[inside > 0].tolist()))
         if layout.per_sample:
             members = upload(slots % layout.batch, layout.device).split(counts.tolist())
             for step, who, at in zip(steps, members, np.split(slots, starts[1:]), strict=True):
-                self._hits[int(step)] = Hits(next(blocks), 0, who, at)
+                self._outputs[int(step)] = OutputsInStep(next(blocks), 0, who, at)
         else:
             for step, some, end in zip(steps.tolist(), inside.tolist(), ends.tolist(), strict=True):
-                self._hits[step] = Hits(next(blocks) if some else None, end)
+                self._outputs[step] = OutputsInStep(next(blocks) if some else None, end)
 
-    def find(self, index: int, t0: Any, t1: Any) -> Hits | None:
-        return self._hits.get(index)
+    def find(self, index: int, t0: Any, t1: Any) -> OutputsInStep | None:
+        return self._outputs.get(index)
 
-    def fork(self) -> Self:
+    def snapshot(self) -> Self:
         return self
 
 
@@ -87,7 +87,9 @@ class _RunningFinder:
 
         def ends(t: Array) -> Times:
             shift = self.shift_at(t)
-            return Times(t[members], sign, None if shift is None else shift[alike(members, shift)])
+            return Times(
+                t[members], sign, None if shift is None else shift[same_kind(members, shift)]
+            )
 
         now = Times(
             times.values[rows, members], sign, times.shift[host_tensor(rows), host_tensor(members)]
@@ -100,7 +102,7 @@ class _RunningFinder:
         weights = dense_weights(self.tableau, theta, h)
         return upload(weights, self.layout.device, self.layout.work_dtype)
 
-    def fork(self) -> Self:
+    def snapshot(self) -> Self:
         return copy.copy(self)
 
 
@@ -114,26 +116,26 @@ class SharedFinder(_RunningFinder):
         self._values: list[float] = times.values[:, 0].tolist()
         self._next = 1
 
-    def find(self, index: int, t0: float, t1: float) -> Hits | None:
+    def find(self, index: int, t0: float, t1: float) -> OutputsInStep | None:
         values, first = self._values, self._next
         if first == len(values) or values[first] > t1:
             return None
         self._next = last = bisect.bisect_right(values, t1, first)
         inside = bisect.bisect_left(values, t1, first, last) if self.times.shift is None else last
         if inside == first:
-            return Hits(None, last - first)
+            return OutputsInStep(None, last - first)
         if self.tableau is None:
-            return Hits(None, last - inside)
+            return OutputsInStep(None, last - inside)
         if self.times.shift is not None:
             rows = np.arange(first, inside)
             weights = self._weights(rows, np.zeros_like(rows), np.array([t0]), np.array([t1]))
         else:
             theta = (self.times.values[first:inside, 0] - t0) / (t1 - t0)
             weights = self._upload(theta, self.times.sign * (t1 - t0))
-        return Hits(weights, last - inside)
+        return OutputsInStep(weights, last - inside)
 
 
-class MemberFinder(_RunningFinder):
+class PerSampleFinder(_RunningFinder):
     """For per-sample steps that are chosen on the way. A member that stays has t1 == t0."""
 
     def __init__(
@@ -145,7 +147,7 @@ class MemberFinder(_RunningFinder):
         self._next = np.ones(layout.batch, dtype=int)
         self._due = self._values[1]
 
-    def find(self, index: int, t0: Array, t1: Array) -> Hits | None:
+    def find(self, index: int, t0: Array, t1: Array) -> OutputsInStep | None:
         due = np.flatnonzero((self._due <= t1) & (t1 > t0))
         if not len(due):
             return None
@@ -163,4 +165,4 @@ class MemberFinder(_RunningFinder):
         self._next, self._due = self._next.copy(), self._due.copy()  # forks share the old ones
         self._next[due], self._due[due] = last, self._values[last, due]
         weights, slots = self._weights(rows, members, t0, t1), rows * len(t0) + members
-        return Hits(weights, 0, upload(members, self.layout.device), slots)
+        return OutputsInStep(weights, 0, upload(members, self.layout.device), slots)

@@ -24,7 +24,7 @@ def time_dtype(layout: Layout, times: Times) -> torch.dtype:
     return torch.float64 if coarse.any() and layout.device.type != "mps" else layout.real_dtype
 
 
-class Clock:
+class StageTimes:
     """Rounds stage times to the dtype that `func` sees, never to outside the solved interval."""
 
     def __init__(self, layout: Layout, times: Times, nodes: Sequence[float]) -> None:
@@ -47,7 +47,7 @@ class Clock:
         bounds[flags] = self.beside(t[flags], towards)
         return bounds
 
-    def stage_times(
+    def of_steps(
         self,
         t0: Array,
         t1: Array,

@@ -25,7 +25,7 @@ class Field:
     """Calls `func(t, y, *args)` and checks what comes back.
 
     Calling the field counts, and is careful about some habits of programs written for torchdiffeq
-    (see `__call__`). Once `careful` is false, `evaluate` does the same without any state.
+    (see `__call__`). Once `checking` is false, `evaluate` does the same without any state.
     """
 
     def __init__(self, func: Func, layout: Layout, args: Any = ()) -> None:
@@ -35,7 +35,7 @@ class Field:
         self.plain = not layout.structured and layout.dtype is layout.work_dtype
         self.time_dtype: torch.dtype | None = None
         self.calls = 0
-        self.careful = True
+        self.checking = True
         self._last: weakref.ref[Tensor] | None = None
 
     def evaluate(self, t: Tensor, y: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class Field:
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
         self.calls += 1
-        if not self.careful:
+        if not self.checking:
             return self.evaluate(t, y)
         # A func may overwrite its input, or return the same buffer every time. It gets copies and
         # its results are copied, until two calls show that it does neither.
@@ -59,7 +59,7 @@ class Field:
         k = self._evaluate_first(t, y) if self._last is None else self.evaluate(t, y)
         buffer = k if k._base is None else k._base
         if self._last is not None and buffer is not self._last() and y._version == version:
-            self.careful, self._last = False, None
+            self.checking, self._last = False, None
             return k
         self._last = weakref.ref(buffer)
         return k.clone()

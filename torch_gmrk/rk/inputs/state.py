@@ -41,14 +41,14 @@ def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
     return result
 
 
-def align(template: Any, tree: Any, name: str, spread: bool = False) -> list[Any]:
+def align(template: Any, tree: Any, name: str, broadcast: bool = False) -> list[Any]:
     """The parts of `tree` that match the leaves of `template`.
 
-    With `spread`, one number or tensor may stand for a whole branch.
+    With `broadcast`, one number or tensor may stand for a whole branch.
     """
     if not isinstance(template, Mapping | tuple | list):
         return [tree]
-    if spread and not isinstance(tree, Mapping | tuple | list):
+    if broadcast and not isinstance(tree, Mapping | tuple | list):
         return [tree] * len(leaves(template))
     if isinstance(template, Mapping):
         if not isinstance(tree, Mapping) or set(tree) != set(template):
@@ -62,7 +62,7 @@ def align(template: Any, tree: Any, name: str, spread: bool = False) -> list[Any
             got = type(tree).__name__ if parts is None else str(len(parts))
             raise ValueError(f"{name} must have {len(template)} parts, as y0 has, got {got}.")
         pairs = list(zip(template, parts, strict=True))
-    return [leaf for branch, part in pairs for leaf in align(branch, part, name, spread)]
+    return [leaf for branch, part in pairs for leaf in align(branch, part, name, broadcast)]
 
 
 def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
@@ -156,7 +156,7 @@ class Layout:
         parts = [series.narrow(-1, i, n).reshape(len(series), *s) for i, n, s in self.spans()]
         return rebuild(self.template, iter(parts))
 
-    def spread(self, value: Any, name: str) -> Tensor:
+    def broadcast(self, value: Any, name: str) -> Tensor:
         """A real tensor of the solver's shape from one value for all, per leaf or per element."""
         parts = []
         for part, shape in zip(align(self.template, value, name, True), self.shapes, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import peek
+from ...tensors import cpu_values
 from ..methods.step import combine
 from ..methods.tableau import Sum
 from .state import Layout, leaves
@@ -29,10 +29,10 @@ def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> T
             raise ValueError(f"{name} cannot require a gradient; pass {name}.detach().")
         if part is None or isinstance(part, str):
             raise TypeError(f"{name} must be a number, a tensor or a tuple of them, got {part!r}.")
-        seen = peek(part) if isinstance(part, Tensor) else np.asarray(part)
+        seen = cpu_values(part) if isinstance(part, Tensor) else np.asarray(part)
         if seen is not None and not (seen >= 0).all():
             raise ValueError(f"{name} must not be negative or NaN, got {part!r}.")
-    return layout.spread(value, name).clamp_min(floor)
+    return layout.broadcast(value, name).clamp_min(floor)
 
 
 def rms(part: Tensor, dim: int | None = None) -> Tensor:

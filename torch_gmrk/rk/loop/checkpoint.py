@@ -32,7 +32,7 @@ _CHANGED = (
 
 
 class _Holdings:
-    """The tensors that `actors` hold in the attributes that they name in `held`.
+    """The tensors that `actors` hold in the attributes that they name in `tensor_attributes`.
 
     A list is a log that only grows, so only its entries from now on count.
     """
@@ -42,9 +42,9 @@ class _Holdings:
         pending = list(actors)
         while pending:
             actor = pending.pop()
-            for name in getattr(actor, "held", ()):
+            for name in getattr(actor, "tensor_attributes", ()):
                 value = getattr(actor, name)
-                if hasattr(value, "fork"):
+                if hasattr(value, "snapshot"):
                     pending.append(value)
                 else:
                     self._places.append((actor, name, len(value) if type(value) is list else None))
@@ -84,13 +84,15 @@ class _Segment:
         self, march: March, actors: Sequence[Any], length: int, device: torch.device, spying: bool
     ) -> None:
         self._march, self._length, self._spying = march, length, spying
-        self._forks = [actor.fork() for actor in actors]
+        self._forks = [actor.snapshot() for actor in actors]
         self._autocast, self._random = Autocast(device), RandomState(device)
         self._state = _Holdings(self._forks).tensors()
 
     def _conditions(self) -> contextlib.ExitStack:
         stack = self._autocast.restored()
-        if self._spying and self._forks[0].rule.fused:  # the spy cannot see into compiled code
+        if (
+            self._spying and self._forks[0].step_fn.compiled
+        ):  # the spy cannot see into compiled code
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         return stack
 
@@ -121,7 +123,7 @@ class _Segment:
         return True
 
     def _replay(self, state: Sequence[Tensor]) -> list[Tensor]:
-        actors = [actor.fork() for actor in self._forks]
+        actors = [actor.snapshot() for actor in self._forks]
         holdings, start = _Holdings(actors), now()
         holdings.swap(self._state, state)
         with self._conditions(), self._random.restored():

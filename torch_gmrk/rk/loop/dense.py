@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, Host, alike, take_rows, upload
+from ...tensors import Array, Host, same_kind, take_rows, upload
 from ..grid.grid import Grid, Location, distinct_rows
 from ..inputs.state import Layout
 from ..inputs.times import Times, read_queries
@@ -15,14 +15,14 @@ from ..methods.step import Step, dense_weights
 from ..methods.tableau import Tableau
 
 
-def blend(base: Tensor, table: Tensor, step: Array, weights: Host) -> Tensor:
+def interpolate(base: Tensor, table: Tensor, step: Array, weights: Host) -> Tensor:
     """base + sum_i weights[..., i] * table[step, :, i], for a table (N, B, width, size)."""
     weights = upload(weights[..., None], table.device, table.dtype.to_real())
     return base + (weights * take_rows(table, step)).sum(2)
 
 
 @dataclass
-class Curve:
+class DenseOutput:
     """A Runge-Kutta solution with its continuous extension.
 
     Attributes:
@@ -41,29 +41,29 @@ class Curve:
         # Starting from the nearer stored state makes grid points exact.
         ends = where.position == 1
         weights = dense_weights(tableau, where.theta, where.h)
-        weights = weights - dense_weights(tableau, alike(ends * 1.0, where.theta), where.h)
+        weights = weights - dense_weights(tableau, same_kind(ends * 1.0, where.theta), where.h)
         table = self.stages
         if len(tableau.dense_stages) < table.shape[2]:
             table = table.index_select(2, upload(tableau.dense_stages, table.device))
-        return blend(take_rows(self.states, where.step + ends), table, where.step, weights)
+        return interpolate(take_rows(self.states, where.step + ends), table, where.step, weights)
 
 
 class Recorder:
     """A listener that keeps every step."""
 
-    held = ("_steps",)
+    tensor_attributes = ("_steps",)
 
     def __init__(self, layout: Layout, y0: Tensor) -> None:
         self.layout, self.y0 = layout, y0
         self._steps: list[Step] = []
 
     def __call__(self, step: Step) -> None:
-        self._steps.append(step._replace(stages=tuple(step.stages), hits=None))
+        self._steps.append(step._replace(stages=tuple(step.stages), outputs=None))
 
-    def fork(self) -> "Recorder":
+    def snapshot(self) -> "Recorder":
         return Recorder(self.layout, self.y0)
 
-    def curve(self, tableau: Tableau, grid: Grid) -> Curve:
+    def dense_output(self, tableau: Tableau, grid: Grid) -> DenseOutput:
         batch, size, steps = self.layout.batch, self.layout.size, self._steps
         zeros = torch.zeros_like(self.y0)
         width = len(steps[0].stages) if steps else len(tableau.c)
@@ -73,13 +73,13 @@ class Recorder:
         states = states.view(len(steps) + 1, batch, size)
         stages = stages.view(len(steps) + 1, width, batch, size).transpose(1, 2)
         if steps and not self.layout.per_sample:
-            return Curve(tableau, grid, states, stages.narrow(0, 1, len(steps)))
+            return DenseOutput(tableau, grid, states, stages.narrow(0, 1, len(steps)))
         times = grid.points
         if steps and steps[0].t1 is not None:  # members moved in different attempts
             times = np.array([grid.points[0], *(step.t1 for step in steps)])
         rows = distinct_rows(times)
         taken = np.where(rows[1:] > rows[:-1], rows[1:], 0) if steps else rows
-        return Curve(tableau, grid, take_rows(states, rows), take_rows(stages, taken))
+        return DenseOutput(tableau, grid, take_rows(states, rows), take_rows(stages, taken))
 
 
 def read_inside(t: Any, span: Times, per_sample: bool) -> Times:

@@ -11,24 +11,24 @@ from torch import Tensor
 from ...errors import SolverError
 from ...tensors import host_tensor, upload
 from ..grid.grid import fixed_grid
-from ..grid.stage_times import Clock
+from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..stepping.adaptive import AdaptiveStepper
-from ..stepping.compiled import rule_for
+from ..stepping.compiled import step_function_for
 from ..stepping.fixed import FixedStepper
-from ..stepping.per_sample import MemberStepper
+from ..stepping.per_sample import PerSampleStepper
 from ..stepping.stepper import Listener, Stepper
 from .checkpoint import march_in_segments
 from .progress import Progress
-from .readout import MemberReadout, Readout
+from .readout import PerSampleReadout, Readout
 
 
 def stepper_for(problem: Problem, keep_grid: bool = False) -> Stepper:
     """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`."""
     if problem.tableau.adaptive:
-        kind = MemberStepper if problem.layout.per_sample else AdaptiveStepper
+        kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
         return kind(problem, keep_grid=keep_grid)
-    return FixedStepper(problem, fixed_grid(problem), rule_for(problem))
+    return FixedStepper(problem, fixed_grid(problem), step_function_for(problem))
 
 
 def _march(actors: Sequence[Any], steps: int | None) -> None:
@@ -56,7 +56,7 @@ def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> No
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
     """The solution at the output times, of shape (T, B, size)."""
-    readout = MemberReadout(problem) if problem.layout.per_sample else Readout(problem)
+    readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
     try:
         run(problem, stepper, [readout, *listeners])
     except SolverError as error:
@@ -73,6 +73,6 @@ def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:
         return series
     idle = (times.values[0] == times.values[-1]) * times.sign
     elapsed = (times.shift - times.shift[0]) * host_tensor(idle)
-    slope = problem.field(Clock(layout, times, ()).at(times.values[0]), problem.y0)
+    slope = problem.field(StageTimes(layout, times, ()).at(times.values[0]), problem.y0)
     slope = slope.reshape(layout.batch, layout.size).nan_to_num()
     return series + upload(elapsed.unsqueeze(-1), layout.device, layout.real_dtype) * slope

@@ -8,17 +8,17 @@ from ..methods.step import Step
 from ..stepping.stepper import Stepper
 
 
-class _Silence:
+class _NoProgress:
     """A replay shows nothing."""
 
     def __call__(self, step: Step) -> None:
         pass
 
-    def fork(self) -> "_Silence":
+    def snapshot(self) -> "_NoProgress":
         return self
 
 
-class Progress(_Silence):
+class Progress(_NoProgress):
     """A listener that shows the time covered by the member with the longest way to go."""
 
     def __init__(self, times: Times, stepper: Stepper) -> None:
@@ -39,8 +39,8 @@ class Progress(_Silence):
         covered = bar.total - np.max(self._end - t) if bar.total else np.max(t - self._start)
         bar.update(max(float(covered) - bar.n, 0.0))
 
-    def fork(self) -> _Silence:
-        return _Silence()
+    def snapshot(self) -> _NoProgress:
+        return _NoProgress()
 
     def close(self) -> None:
         self._bar.close()

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...tensors import Array, full_precision, is_differentiated, upload
 from ..inputs.problem import Problem
 from ..inputs.state import Layout, leaves
-from ..methods.step import Hits, Step
+from ..methods.step import OutputsInStep, Step
 
 
 def _in_output_order(
@@ -35,7 +35,7 @@ class Readout:
     are written in place, which saves a pass over the largest tensor of the solve.
     """
 
-    held = ("_parts",)
+    tensor_attributes = ("_parts",)
 
     def __init__(self, problem: Problem) -> None:
         self.layout, self.times = problem.layout, problem.times
@@ -50,12 +50,12 @@ class Readout:
         self._buffer: Tensor | None = None
 
     def __call__(self, step: Step) -> None:
-        hits = step.hits
-        if hits is not None:
-            if hits.weights is not None:
-                self._interpolate(step, hits.weights)
-            self._parts += [step.y1] * hits.at_end
-            self._count += hits.at_end
+        outputs = step.outputs
+        if outputs is not None:
+            if outputs.weights is not None:
+                self._interpolate(step, outputs.weights)
+            self._parts += [step.y1] * outputs.at_end
+            self._count += outputs.at_end
 
     def _interpolate(self, step: Step, weights: Tensor) -> None:
         stages, size = torch.stack([step.stages[i] for i in self._stages]), self.layout.size
@@ -93,16 +93,16 @@ class Readout:
             return buffer.narrow(0, 0, count).unsqueeze(1)
         return (torch.cat(blocks) if len(blocks) > 1 else blocks[0]).unsqueeze(1)
 
-    def fork(self) -> Self:
-        twin = copy.copy(self)
-        twin._parts = []
-        return twin
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied._parts = []
+        return copied
 
 
-class MemberReadout:
+class PerSampleReadout:
     """The solution at the output times, when each member has its own steps."""
 
-    held = ("_blocks",)
+    tensor_attributes = ("_blocks",)
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -110,9 +110,9 @@ class MemberReadout:
         self._slots: list[Array] = []
 
     def __call__(self, step: Step) -> None:
-        if step.hits is None:
+        if step.outputs is None:
             return
-        weights, _, members, slots = step.hits
+        weights, _, members, slots = step.outputs
         assert weights is not None and members is not None and slots is not None
         stages = torch.stack([step.stages[i] for i in self.problem.tableau.dense_stages])
         stages = stages.index_select(1, members)
@@ -124,20 +124,20 @@ class MemberReadout:
         """The outputs, of shape (T, B, size); NaN past the time that a member `reached`."""
         problem, missed = self.problem, self.problem.times.values > reached
         series = _in_output_order(self._blocks, self._slots, problem.y0, len(missed))
-        return blank(series.view(*missed.shape, problem.layout.size), missed)
+        return fill_missed(series.view(*missed.shape, problem.layout.size), missed)
 
-    def fork(self) -> "MemberReadout":
-        return MemberReadout(self.problem)
+    def snapshot(self) -> "PerSampleReadout":
+        return PerSampleReadout(self.problem)
 
 
-def blank(series: Tensor, missed: Array, value: float = float("nan")) -> Tensor:
+def fill_missed(series: Tensor, missed: Array, value: float = float("nan")) -> Tensor:
     """`series` of shape (T, B, size), with `value` at the times that were `missed`."""
     if not missed.any():
         return series
     return series.masked_fill(upload(missed[..., None], series.device), value)
 
 
-class Tap:
+class OutputRows:
     """Keeps state-shaped tensors from the steps that hold outputs.
 
     Its tables have shape (R, B, size). With shared steps there is a row for each such step, after
@@ -145,19 +145,19 @@ class Tap:
     step holds it.
     """
 
-    held = ("_rows",)
+    tensor_attributes = ("_rows",)
 
     def __init__(self, layout: Layout, width: int) -> None:
         self.layout, self._width = layout, width
         self._rows: list[tuple[Tensor, ...]] = []
         self._slots: list[Array] = []
 
-    def keep(self, hits: Hits, *tensors: Tensor) -> None:
-        if hits.members is not None:
-            tensors = tuple(tensor.index_select(0, hits.members) for tensor in tensors)
+    def keep(self, outputs: OutputsInStep, *tensors: Tensor) -> None:
+        if outputs.members is not None:
+            tensors = tuple(tensor.index_select(0, outputs.members) for tensor in tensors)
         self._rows.append(tensors)
-        if hits.slots is not None:
-            self._slots.append(hits.slots)
+        if outputs.slots is not None:
+            self._slots.append(outputs.slots)
 
     def tables(self, length: int, dtype: torch.dtype) -> list[Tensor]:
         """One table for each kept tensor, given the number of output times. Call it once."""
@@ -174,10 +174,10 @@ class Tap:
             tables.append(table.view(len(table), layout.batch, layout.size))
         return tables
 
-    def fork(self) -> "Tap":
-        return Tap(self.layout, self._width)
+    def snapshot(self) -> "OutputRows":
+        return OutputRows(self.layout, self._width)
 
 
-def table_rows(step: Array) -> Array:
-    """With shared steps, each output's row in a `Tap`'s tables, given its step (T, 1)."""
+def output_row_index(step: Array) -> Array:
+    """With shared steps, each output's row in a `OutputRows`'s tables, given its step (T, 1)."""
     return np.append(0, np.unique(step[1:, 0], return_inverse=True)[1] + 1)[:, None]

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...tensors import Array, Host, alike, powers
+from ...tensors import Array, Host, powers, same_kind
 from .tableau import Sum, Tableau
 
 Derivative = Callable[[Tensor, Tensor], Tensor]
 
 
-class Hits(NamedTuple):
+class OutputsInStep(NamedTuple):
     """The output times that fall in one step.
 
     With shared steps, `weights` has a row for each time inside the step and `at_end` counts those
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     y0: Tensor
     y1: Tensor
     stages: Sequence[Tensor]
-    hits: Hits | None
+    outputs: OutputsInStep | None
     moved: Tensor | None = None
 
 
@@ -77,7 +77,7 @@ def rk_step(
 def polynomial_weights(coefficients: Any, theta: Host, h: Host) -> Host:
     """h * b_i(theta), with a last axis over the rows of `coefficients`."""
     matrix = np.asarray(coefficients).T
-    return (powers(theta, len(matrix) - 1) * (theta * h)[..., None]) @ alike(matrix, theta)
+    return (powers(theta, len(matrix) - 1) * (theta * h)[..., None]) @ same_kind(matrix, theta)
 
 
 def dense_weights(tableau: Tableau, theta: Host, h: Host) -> Host:

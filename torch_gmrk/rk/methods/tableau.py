@@ -160,7 +160,7 @@ TABLEAUS = {
 }
 PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
 DEFAULT_METHOD = "dopri5"
-FOREIGN_METHODS = (
+TORCHDIFFEQ_METHODS = (
     "dopri8",
     "fehlberg2",
     "adaptive_heun",
@@ -186,13 +186,13 @@ def _node(name: str, value: Any) -> float:
 def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
     """The tableau of one of our own methods. Entries that it does not take are ignored."""
     method = DEFAULT_METHOD if method is None else method
-    if method in FOREIGN_METHODS:
+    if method in TORCHDIFFEQ_METHODS:
         raise ValueError(
             f"method {method!r} is run by torchdiffeq and has no posterior. "
             f"Use one of: {', '.join(TABLEAUS)}."
         )
     if not isinstance(method, str) or method not in TABLEAUS:
-        raise ValueError(unknown("method", method, [*TABLEAUS, *FOREIGN_METHODS]))
+        raise ValueError(unknown("method", method, [*TABLEAUS, *TORCHDIFFEQ_METHODS]))
     if method == "gmrk2" and "alpha" in parameters:
         return second_order(_node("alpha", parameters["alpha"]))
     if method == "gmrk3" and ("u" in parameters or "v" in parameters):

@@ -32,27 +32,31 @@ class AdaptiveStepper(ControlledStepper):
         self._finder = self.finder(problem.times, problem.tableau)
         self._spent = self._rejected = 0
         self._finite = True
-        self._low, self._high = float(self._clock.low[0]), float(self._clock.high[0])
+        self._low, self._high = float(self._stage_times.low[0]), float(self._stage_times.high[0])
         self._careful = problem.times.shift is not None or problem.options.perturb
         self._careful |= self._stops.jumps is not None
         self.done = self.t == self._landings[-1]
         self.h = math.nan if self.done else float(self._start()[0])
 
     def _attempt(self, t0: float, t1: float, landing: bool) -> Any:
-        rule, clock = self.rule, self._clock
+        step_fn, stage_times = self.step_fn, self._stage_times
         h: Any = self._sign * (t1 - t0)
         if self._careful:
             times, size = self._timing(np.array([t0]), np.array([t1]), np.array([landing]))
-            if rule.fused or self.problem.times.shift is not None:
+            if step_fn.compiled or self.problem.times.shift is not None:
                 h = size
         else:  # the same in floats, which is several times faster
             layout, low = self.problem.layout, self._low
-            high = min(self._high, float(clock.beside(t1, -math.inf))) if landing else self._high
-            values = [self._sign * min(max(t0 + c * (t1 - t0), low), high) for c in clock.nodes]
-            times = torch.tensor(values, dtype=clock.dtype, device=layout.device)
-            if rule.fused:
+            high = (
+                min(self._high, float(stage_times.beside(t1, -math.inf))) if landing else self._high
+            )
+            values = [
+                self._sign * min(max(t0 + c * (t1 - t0), low), high) for c in stage_times.nodes
+            ]
+            times = torch.tensor(values, dtype=stage_times.dtype, device=layout.device)
+            if step_fn.compiled:
                 size = torch.full((1,), h, dtype=layout.real_dtype, device=layout.device)
-                return h, *rule(times.unsqueeze(0), size, self._y, self._k)
+                return h, *step_fn(times.unsqueeze(0), size, self._y, self._k)
         return h, *self._apply(times, h)
 
     def advance(self) -> Step:
@@ -91,7 +95,7 @@ class AdaptiveStepper(ControlledStepper):
         if problem.callbacks:
             problem.notify("callback_accept_step", t0, y0, size)
         self.t, self._y, self._index = t1, y1, self._index + 1
-        self._k = stages[-1] if self.rule.fsal and not options.perturb else None
+        self._k = stages[-1] if self.step_fn.fsal and not options.perturb else None
         if self._points is not None:
             self._points.append(t1)
         self.done = t1 == self._landings[-1] or event <= 0
@@ -100,10 +104,10 @@ class AdaptiveStepper(ControlledStepper):
             jumps = self._stops.jumps_at(np.array([t1]))
             if jumps is not None and jumps[0]:
                 self._k = None
-        hits = self._finder.find(0, t0, t1)
-        if hits is not None:
+        outputs = self._finder.find(0, t0, t1)
+        if outputs is not None:
             self._spent = 0
-        return Step(self._index - 1, t0, t1, h, y0, y1, stages, hits)
+        return Step(self._index - 1, t0, t1, h, y0, y1, stages, outputs)
 
     def _growth(self, error: float) -> float:
         options = self.problem.options
@@ -117,7 +121,13 @@ class AdaptiveStepper(ControlledStepper):
     def _fail(self, proposal: float) -> None:
         t, h, spent = np.array([self.t]), np.array([proposal]), self._spent >= self._budget
         causes = diagnose(
-            self.problem, self._clock, t, self._y, h, np.array([spent]), np.array([self._finite])
+            self.problem,
+            self._stage_times,
+            t,
+            self._y,
+            h,
+            np.array([spent]),
+            np.array([self._finite]),
         )
         raise solver_error(self.problem, t, causes, np.array([0]), np.array([spent]))
 
@@ -131,7 +141,7 @@ class AdaptiveStepper(ControlledStepper):
     def rejected(self) -> Array:
         return np.array([self._rejected])
 
-    def fork(self) -> Self:
-        twin = super().fork()
-        twin._finder, twin._points = self._finder.fork(), None
-        return twin
+    def snapshot(self) -> Self:
+        copied = super().snapshot()
+        copied._finder, copied._points = self._finder.snapshot(), None
+        return copied

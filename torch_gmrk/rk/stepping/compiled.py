@@ -11,7 +11,7 @@ from ..inputs.field import Field
 from ..inputs.problem import Problem
 from ..inputs.tolerance import Tolerance
 from ..methods.tableau import Tableau
-from .rule import Attempt, RungeKutta, attempt
+from .step_function import Attempt, RungeKutta, attempt
 
 
 def _needed(guards: Sequence[Any]) -> list[bool]:
@@ -66,10 +66,10 @@ class _Stacked(Sequence[Tensor]):
         return self._rows[self._start : self._start + self._count][index]
 
 
-class FusedRungeKutta(RungeKutta):
+class CompiledRungeKutta(RungeKutta):
     """Steps eagerly while `func` is still being checked, and through the graph from then on."""
 
-    fused = True
+    compiled = True
 
     def __init__(self, problem: Problem, tolerance: Tolerance | None) -> None:
         super().__init__(problem.field, problem.tableau, tolerance)
@@ -78,7 +78,7 @@ class FusedRungeKutta(RungeKutta):
 
     def ready(self, k0: Tensor | None) -> bool:
         """Only a stage shows whether the states to come need a gradient."""
-        return not self.field.careful and (k0 is not None if self.fsal else self._started)
+        return not self.field.checking and (k0 is not None if self.fsal else self._started)
 
     def eagerly(self, times: Tensor, h: Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
         self._started = True
@@ -106,9 +106,9 @@ class FusedRungeKutta(RungeKutta):
         return [(y1, stages[i * count : (i + 1) * count + 1], error) for i, y1 in enumerate(ends)]
 
 
-def rule_for(problem: Problem, tolerance: Tolerance | None = None) -> RungeKutta:
+def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> RungeKutta:
     if problem.options.compile:
-        return FusedRungeKutta(problem, tolerance)
+        return CompiledRungeKutta(problem, tolerance)
     return RungeKutta(problem.field, problem.tableau, tolerance)
 
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ...tensors import Array, download, host_tensor
 from ..grid.grid import Grid
-from ..grid.stage_times import Clock
+from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET, number
 from ..inputs.problem import Problem
-from .compiled import rule_for
-from .rule import Attempt, Rule
+from .compiled import step_function_for
+from .step_function import Attempt, StepFunction
 
 # Given the time and state at the end of a trial step, a value per member that is positive until
 # that member's event has happened.
@@ -64,7 +64,7 @@ class Stops:
         return Grid(points, self.times.sign, self.shift_at(points), landed, self.jumps_at(points))
 
 
-def first_step(problem: Problem, clock: Clock, k0: Tensor) -> Array:
+def first_step(problem: Problem, stage_times: StageTimes, k0: Tensor) -> Array:
     """Hairer, Norsett and Wanner's starting step (section II.4), probing inside the interval."""
     tolerance, y0 = problem.tolerance, problem.y0
     assert tolerance is not None
@@ -76,8 +76,8 @@ def first_step(problem: Problem, clock: Clock, k0: Tensor) -> Array:
         probe = np.where((size < 1e-5) | (slope < 1e-5), 1e-6, 0.01 * size / slope)
         probe = np.where(probe > 0, probe, 1e-6)
         inside = np.minimum(probe, span)
-        y1 = torch.addcmul(y0, k0, clock.step_size(inside * problem.times.sign))
-        k1 = problem.field(clock.at(start + inside), y1)
+        y1 = torch.addcmul(y0, k0, stage_times.step_size(inside * problem.times.sign))
+        k1 = problem.field(stage_times.at(start + inside), y1)
         bend = np.fmax(slope, download(tolerance.norm((k1 - k0) / scale)).ravel() / inside)
         h = (0.01 / bend) ** (1 / problem.tableau.order)
         h = np.where(bend <= 1e-15, np.maximum(1e-6, 1e-3 * probe), h)
@@ -91,19 +91,19 @@ class ControlledStepper:
     That is so for adaptive methods, and for any method that looks for an event.
     """
 
-    held = ("_y", "_k")
+    tensor_attributes = ("_y", "_k")
 
     def __init__(self, problem: Problem, watch: Watch | None) -> None:
         self.problem, self.watch = problem, watch
         options, tableau = problem.options, problem.tableau
-        self.rule: Rule = rule_for(problem, problem.tolerance)
+        self.step_fn: StepFunction = step_function_for(problem, problem.tolerance)
         if options.unroll > 1:
             raise ValueError(
                 "unroll takes steps ahead, so it cannot look for an event; leave it out."
             )
         self.failures: dict[int, str] = {}
         self._stops = Stops(problem)
-        self._clock = Clock(problem.layout, problem.times, tableau.c)
+        self._stage_times = StageTimes(problem.layout, problem.times, tableau.c)
         self._budget = options.max_num_steps or ADAPTIVE_BUDGET
         self._index = 0
         self._y: Tensor = problem.y0
@@ -119,16 +119,16 @@ class ControlledStepper:
             return np.full_like(start, number("step_size", problem.options.step_size))
         self._k = self._first_stage(start)
         if problem.options.first_step is None:
-            return first_step(problem, self._clock, self._k)
+            return first_step(problem, self._stage_times, self._k)
         return np.full_like(start, problem.options.first_step)
 
     def _first_stage(self, t: Array) -> Tensor:
         shift = self._stops.shift_at(t)
         if shift is None and self._stops.jumps is None:
-            return self.rule.field(self._clock.at(t), self._y)
+            return self.step_fn.field(self._stage_times.at(t), self._y)
         shifts = None if shift is None else (shift, shift)
-        times = self._clock.stage_times(t, t, self._stops.jumps_at(t), None, shifts)
-        return self.rule.field(times.select(0, 0), self._y)
+        times = self._stage_times.of_steps(t, t, self._stops.jumps_at(t), None, shifts)
+        return self.step_fn.field(times.select(0, 0), self._y)
 
     def _timing(self, t0: Array, t1: Array, landing: Array) -> tuple[Tensor, Tensor]:
         """The stage times and the signed size of each member's step, on the device."""
@@ -140,36 +140,36 @@ class ControlledStepper:
         first, last = stops.shift_at(t0), stops.shift_at(t1)
         if first is not None and last is not None:
             size, shifts = size + (last - first) * host_tensor(sign), (first, last)
-        times = self._clock.stage_times(t0, t1, after, before, shifts)
-        return times, self._clock.step_size(size)
+        times = self._stage_times.of_steps(t0, t1, after, before, shifts)
+        return times, self._stage_times.step_size(size)
 
     def _apply(self, times: Tensor, h: Any) -> Attempt:
-        if self.rule.fused:
-            return self.rule(times.unsqueeze(0), h.unsqueeze(0), self._y, self._k)
-        return self.rule(times.unbind(), h, self._y, self._k)
+        if self.step_fn.compiled:
+            return self.step_fn(times.unsqueeze(0), h.unsqueeze(0), self._y, self._k)
+        return self.step_fn(times.unbind(), h, self._y, self._k)
 
     def _read(self, error: Tensor | None, t1: Any, y1: Tensor) -> Any:
         """An attempt's error norm and event value: the one read of the device that it makes."""
-        reading: Any
+        marginals: Any
         if self.watch is None:
             assert error is not None
-            reading = (download(error) if error.ndim else error.item()), 1.0
+            marginals = (download(error) if error.ndim else error.item()), 1.0
         else:
             with torch.no_grad():
-                value = self.watch(self._clock.at(np.atleast_1d(t1)), y1)
+                value = self.watch(self._stage_times.at(np.atleast_1d(t1)), y1)
                 both = torch.stack([torch.zeros_like(value) if error is None else error, value])
-            reading = download(both)
+            marginals = download(both)
         if self._readings is not None:
             if self._replay is not None:
                 self._replay += 1
                 return self._readings[self._replay - 1]
-            self._readings.append(reading)
-        return reading
+            self._readings.append(marginals)
+        return marginals
 
-    def fork(self) -> Self:
-        twin = copy.copy(self)
-        twin.rule, twin.failures = self.rule.fork(), dict(self.failures)
-        twin.problem = replace(self.problem, callbacks={}, field=twin.rule.field)
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied.step_fn, copied.failures = self.step_fn.snapshot(), dict(self.failures)
+        copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
         if self._replay is None and self._readings is not None:
-            twin._replay = len(self._readings)
-        return twin
+            copied._replay = len(self._readings)
+        return copied

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...errors import SolverError
 from ...tensors import Array, autocasting, download, host_tensor, upload
-from ..grid.stage_times import Clock
+from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET
 from ..inputs.problem import Problem
 
@@ -48,7 +48,13 @@ def _precision(problem: Problem) -> torch.dtype:
 
 
 def diagnose(
-    problem: Problem, clock: Clock, t: Array, y: Tensor, h: Array, spent: Array, finite: Array
+    problem: Problem,
+    stage_times: StageTimes,
+    t: Array,
+    y: Tensor,
+    h: Array,
+    spent: Array,
+    finite: Array,
 ) -> Array:
     """The likely cause of failure, for each member that cannot go on from `y` at time `t`.
 
@@ -61,7 +67,7 @@ def diagnose(
         return download(padded.amax(1))
 
     with torch.no_grad(), np.errstate(all="ignore"):
-        now, y = clock.at(t), y.detach()
+        now, y = stage_times.at(t), y.detach()
         k = problem.field(now, y)
         size, elapsed = largest(y), t - times.values[0]
         grown = size > 1e3 * largest(problem.y0)
@@ -75,7 +81,7 @@ def diagnose(
         pattern = host_tensor(np.cos(np.arange(y.numel())).reshape(y.shape))
         direction = upload(pattern, layout.device, layout.work_dtype)
         for _ in range(6 if spent.any() else 0):
-            scale = clock.step_size(np.nan_to_num(nudge / largest(direction), posinf=0.0))
+            scale = stage_times.step_size(np.nan_to_num(nudge / largest(direction), posinf=0.0))
             direction = problem.field(now, y + scale * direction) - k
             radius, last = largest(direction) / nudge, radius
             stiff = h * np.sqrt(radius * last) > 1.5  # two rounds, as rotations alternate

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...tensors import Array, take, upload
 from ..grid.grid import Grid, distinct_rows
-from ..grid.outputs import MemberFinder
+from ..grid.outputs import PerSampleFinder
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
@@ -20,7 +20,7 @@ from .failure import diagnose, solver_error
 _EPS = 2.0**-52
 
 
-class MemberStepper(ControlledStepper):
+class PerSampleStepper(ControlledStepper):
     """`AdaptiveStepper`'s controller for every member at once.
 
     `func` always sees the whole batch. A member that has finished is parked at its initial value
@@ -89,7 +89,7 @@ class MemberStepper(ControlledStepper):
             if problem.callbacks and who.any():
                 problem.notify(name, self.t, y0, size * who)
         if not accepted.any():
-            self._k = stages[0] if self.rule.fsal else None
+            self._k = stages[0] if self.step_fn.fsal else None
             return None
         step = self._move(accepted, t1, h, y1, stages)
         self._land(accepted & landing, accepted & (event <= 0))
@@ -120,14 +120,14 @@ class MemberStepper(ControlledStepper):
         t0, y0, moved = self.t, self._y, None if accepted.all() else self._mask(accepted)
         self.t, self._index = np.where(accepted, t1, t0), self._index + 1
         self._y, self._k = y1 if moved is None else torch.where(moved, y1, y0), None
-        if self.rule.fsal and not self.problem.options.perturb:
+        if self.step_fn.fsal and not self.problem.options.perturb:
             self._k = stages[-1] if moved is None else torch.where(moved, stages[-1], stages[0])
         if self._points is not None:
             self._points.append(self.t)
-        hits = self._finder.find(0, t0, self.t)
-        if hits is not None and hits.slots is not None:
-            self._spent[hits.slots % len(t0)] = 0
-        return Step(self._index - 1, t0, self.t, h, y0, y1, stages, hits, moved)
+        outputs = self._finder.find(0, t0, self.t)
+        if outputs is not None and outputs.slots is not None:
+            self._spent[outputs.slots % len(t0)] = 0
+        return Step(self._index - 1, t0, self.t, h, y0, y1, stages, outputs, moved)
 
     def _growth(self, error: Array) -> Array:
         options, finite = self.problem.options, np.isfinite(error)
@@ -159,7 +159,7 @@ class MemberStepper(ControlledStepper):
     def _give_up(self, stuck: Array, proposal: Array) -> None:
         problem, spent = self.problem, self._spent >= self._budget
         t = np.where(self._active, self.t, problem.times.values[0])
-        causes = diagnose(problem, self._clock, t, self._y, proposal, spent, self._finite)
+        causes = diagnose(problem, self._stage_times, t, self._y, proposal, spent, self._finite)
         members = np.flatnonzero(stuck)
         if problem.options.on_failure == "raise":
             raise solver_error(problem, self.t, causes, members, spent)
@@ -172,8 +172,8 @@ class MemberStepper(ControlledStepper):
         self._park(stuck)
         self._k = None
 
-    def finder(self, times: Times, tableau: Tableau | None = None) -> MemberFinder:
-        return MemberFinder(times, self._stops.shift_at, tableau, self.problem.layout)
+    def finder(self, times: Times, tableau: Tableau | None = None) -> PerSampleFinder:
+        return PerSampleFinder(times, self._stops.shift_at, tableau, self.problem.layout)
 
     def grid(self) -> Grid:
         assert self._points is not None
@@ -183,7 +183,7 @@ class MemberStepper(ControlledStepper):
     def rejected(self) -> Array:
         return self._rejected
 
-    def fork(self) -> Self:
-        twin = super().fork()
-        twin._finder, twin._points = self._finder.fork(), None
-        return twin
+    def snapshot(self) -> Self:
+        copied = super().snapshot()
+        copied._finder, copied._points = self._finder.snapshot(), None
+        return copied

@@ -1,23 +1,24 @@
 """The two roles in a solve: a stepper takes steps, and listeners keep what they need of them.
 
-Both can `fork`: make a copy of their present state from which checkpointing can replay the steps
-that follow. In `held` they name the attributes whose tensors depend on the steps, so that
-checkpointing can cut those from the graph. A list among them may only grow, and starts empty in a
-fork.
+Checkpointing asks two things of both:
+
+- `snapshot()` returns a copy of the present state, from which the following steps can be replayed.
+- `tensor_attributes` names the attributes whose tensors depend on the steps. A list among them may
+  only grow, and starts empty in a snapshot.
 """
 
 from typing import Any, Protocol, Self
 
 from ...tensors import Array
 from ..grid.grid import Grid
-from ..grid.outputs import Finder
+from ..grid.outputs import OutputFinder
 from ..inputs.times import Times
 from ..methods.step import Step
-from .rule import Rule
+from .step_function import StepFunction
 
 
 class Stepper(Protocol):
-    rule: Rule
+    step_fn: StepFunction
     done: bool
     failures: dict[int, str]  # the cause for each member that was given up
 
@@ -28,7 +29,7 @@ class Stepper(Protocol):
     def advance(self) -> Step | None:
         """Go on to the next accepted step. None means that the last members were given up."""
 
-    def finder(self, times: Times) -> Finder:
+    def finder(self, times: Times) -> OutputFinder:
         """A finder of other times among the steps to come."""
 
     def grid(self) -> Grid:
@@ -37,10 +38,10 @@ class Stepper(Protocol):
     def rejected(self) -> Array:
         """The number of rejected attempts of each member."""
 
-    def fork(self) -> Self: ...
+    def snapshot(self) -> Self: ...
 
 
 class Listener(Protocol):
     def __call__(self, step: Step) -> None: ...
 
-    def fork(self) -> "Listener": ...
+    def snapshot(self) -> "Listener": ...

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..polynomials import lagrange_integrals
-from ..tensors import Array, host_tensor, powers, root
+from ..tensors import Array, host_tensor, powers, safe_sqrt
 from .kernel import Nodes
 
 # Independent noise added to each row before whitening, relative to the prior's size. It lies far
@@ -58,7 +58,7 @@ def quadrature(nodes: Nodes, positions: Array, thetas: Tensor | None = None) -> 
     return Quadrature(
         (values[:, :-1, None] + np.diff(values)[..., None] * points).reshape(len(values), -1),
         (breaks[:, :-1, None] + lengths * host_tensor(points)).flatten(1),
-        root(lengths * host_tensor(weights)).flatten(1),
+        safe_sqrt(lengths * host_tensor(weights)).flatten(1),
     )
 
 

@@ -14,13 +14,13 @@ from ..rk.grid.grid import Grid
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, leaves
 from ..rk.stepping.stepper import Stepper
-from .solution import ConstantScale, Mean, Spread, UnitProcess
+from .solution import ConstantScale, Mean, Uncertainty, UnitProcess
 
 MODES = ("chain", "restart", "smooth", "continue")
 _GLOBAL_MODES = ("chain", "continue")
 
 
-class Outcome(NamedTuple):
+class ModeResult(NamedTuple):
     """What a mode makes of a problem."""
 
     stepper: Stepper
@@ -28,11 +28,11 @@ class Outcome(NamedTuple):
     calls: int  # before calibration
     outputs: Tensor | None  # the mean at the output times, if the loop has read it already
     mean: Mean | None  # the mean at any time, if the steps were kept
-    spread: Spread
+    uncertainty: Uncertainty
 
 
 @dataclass
-class Request:
+class PosteriorSettings:
     mode: str
     rule: str  # "global", "local" or "constant"
     sigma: Any
@@ -46,7 +46,7 @@ class Request:
         sigma, unit = self.sigma, 1.0
         if isinstance(sigma, float | int):
             sigma, unit = 1.0, float(sigma)
-        sigma = layout.spread(sigma, "calibration").reshape(layout.batch, layout.size)
+        sigma = layout.broadcast(sigma, "calibration").reshape(layout.batch, layout.size)
         return ConstantScale(process, sigma, unit)
 
 
@@ -83,12 +83,12 @@ def check_mode(mode: str, calibration: Any) -> str:
     return rule
 
 
-def make_request(
+def posterior_settings(
     problem: Problem, mode: str, calibration: Any, detach: bool, dense: bool
-) -> Request:
+) -> PosteriorSettings:
     rule, options = check_mode(mode, calibration), problem.options
     if rule == "constant":
-        problem.layout.spread(calibration, "calibration")  # a wrong shape fails before the solve
+        problem.layout.broadcast(calibration, "calibration")  # a wrong shape fails before the solve
     if mode in ("smooth", "continue"):
         if problem.tableau.adaptive or problem.tableau.order > 3:
             raise ValueError(
@@ -104,4 +104,4 @@ def make_request(
         for feature, wanted in refused.items():
             if wanted:
                 raise ValueError(f"mode={mode!r} does not support {feature}; use mode='chain'.")
-    return Request(mode, rule, calibration, bool(detach), bool(dense))
+    return PosteriorSettings(mode, rule, calibration, bool(detach), bool(dense))

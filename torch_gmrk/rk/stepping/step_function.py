@@ -15,15 +15,15 @@ from ..methods.tableau import Tableau
 Attempt = tuple[Tensor, Sequence[Tensor], Tensor | None]  # y1, the stages, the error norm
 
 
-class Rule(Protocol):
+class StepFunction(Protocol):
     field: Field
     nodes: tuple[float, ...]
     fsal: bool
-    fused: bool  # if so, `times` and `h` are tensors with a leading axis of length one
+    compiled: bool  # if so, `times` and `h` are tensors with a leading axis of length one
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt: ...
 
-    def fork(self) -> Self: ...
+    def snapshot(self) -> Self: ...
 
 
 def attempt(
@@ -45,7 +45,7 @@ def attempt(
 class RungeKutta:
     """A tableau's step, with its error norm if there is a tolerance to meet."""
 
-    fused = False
+    compiled = False
 
     def __init__(self, field: Field, tableau: Tableau, tolerance: Tolerance | None) -> None:
         self.field, self.tableau, self.tolerance = field, tableau, tolerance
@@ -54,14 +54,14 @@ class RungeKutta:
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
         field = self.field
-        if field.careful or (self.fsal and k0 is None):
+        if field.checking or (self.fsal and k0 is None):
             return attempt(field, self.tableau, self.tolerance, times, h, y, k0)
         field.calls += self.calls
         if self.tolerance is None:
             return *rk_step(field.evaluate, self.tableau, times, h, y, k0), None
         return attempt(field.evaluate, self.tableau, self.tolerance, times, h, y, k0)
 
-    def fork(self) -> Self:
-        twin = copy.copy(self)
-        twin.field = copy.copy(self.field)
-        return twin
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied.field = copy.copy(self.field)
+        return copied
