@@ -12,6 +12,7 @@ from torch import Tensor
 from ...tensors import Array, download, upload
 from ..grid.grid import locate_between
 from ..grid.stage_times import StageTimes
+from ..grid.stops import Stops
 from ..inputs.field import Func
 from ..inputs.problem import Problem
 from ..inputs.state import Layout, State
@@ -21,7 +22,6 @@ from ..loop.loop import run
 from ..loop.readout import fill_missed
 from ..methods.step import Step, dense_weights
 from ..stepping.adaptive import AdaptiveStepper
-from ..stepping.controlled import Stops
 from ..stepping.per_sample import PerSampleStepper
 
 
@@ -129,7 +129,7 @@ def solve_to_event(problem: Problem, event_fn: Func) -> tuple[Tensor, State]:
     last, failed = _LastStep(problem), np.zeros(layout.batch, dtype=bool)
     if (initial != 0).any():
         stepper = (
-            PerSampleStepper(problem, event, over=initial == 0)
+            PerSampleStepper(problem, event, finished=initial == 0)
             if layout.per_sample
             else AdaptiveStepper(problem, event)
         )

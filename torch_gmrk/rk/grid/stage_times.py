@@ -1,5 +1,6 @@
 """The time tensors that `func` receives."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -79,6 +80,14 @@ class StageTimes:
             times = times + moved * host_tensor(self.sign)
         times = times if self.layout.per_sample else times.squeeze(-1)
         return upload(times, self.layout.device, self.dtype)
+
+    def of_shared_step(self, t0: float, t1: float, before: bool) -> Tensor:
+        """`of_steps` for one shared step, in floats, which is several times faster."""
+        sign, low, high = self.sign.item(), self.low.item(), self.high.item()
+        if before:
+            high = min(high, float(self.beside(t1, -math.inf)))
+        values = [sign * min(max(t0 + c * (t1 - t0), low), high) for c in self.nodes]
+        return torch.tensor(values, dtype=self.dtype, device=self.layout.device)
 
     def at(self, t: Array) -> Tensor:
         """One time per member, in the shape that `func` takes."""

@@ -128,7 +128,7 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
         if len(_COMPILED) == _KEPT:
             del _COMPILED[next(iter(_COMPILED))]
         # torch.compile keeps only a few graphs per code object, so each key gets code of its own.
-        name = f"fused_steps_{hash(key) % 2**32:08x}"
+        name = f"compiled_steps_{hash(key) % 2**32:08x}"
         function = types.FunctionType(_steps.__code__.replace(co_name=name), globals(), name)
         _COMPILED[key] = torch.compile(function, **settings)
     return _COMPILED[key]

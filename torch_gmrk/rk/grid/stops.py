@@ -1,0 +1,46 @@
+"""The times on which an adaptive step must end."""
+
+import numpy as np
+from torch import Tensor
+
+from ...tensors import Array, host_tensor
+from ..inputs.problem import Problem
+from .grid import Grid
+
+
+class Stops:
+    """The times on which a step must end: `step_t`, `jump_t` and the last time.
+
+    Attributes:
+        values: Shape (S, B) in forward time, sorted, each column padded with its last time.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        options, self.times = problem.options, problem.times
+        start, self.end = self.times.values[0], self.times.values[-1]
+        self.jumps = options.jump_t
+        self.values = self.end[None]
+        given = [each for each in (options.step_t, options.jump_t) if each is not None]
+        if given:
+            stops = np.unique(np.concatenate(given))[:, None] * self.times.sign
+            stops = np.where((stops > start) & (stops < self.end), stops, self.end)
+            self.values = np.vstack([np.sort(stops, axis=0), self.end])
+
+    def jumps_at(self, t: Array) -> Array | None:
+        return None if self.jumps is None else np.isin(t * self.times.sign, self.jumps)
+
+    def shift_at(self, t: Array) -> Tensor | None:
+        """The derivative of grid points, step sizes being constants.
+
+        They move with t[0] until one lands on a stop, and the last one is t[-1].
+        """
+        shift = self.times.shift
+        if shift is None:
+            return None
+        return shift[0] * host_tensor(t < self.values[0]) + shift[-1] * host_tensor(t == self.end)
+
+    def grid(self, points: Array) -> Grid:
+        landed = points == self.end
+        for stop in self.values[:-1]:
+            landed |= points == stop
+        return Grid(points, self.times.sign, self.shift_at(points), landed, self.jumps_at(points))
