@@ -9,10 +9,11 @@ from ..gp.kernel import Nodes
 from ..gp.stepwise import Stepwise, share_of_end, unit_errors
 from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import Recorder
+from ..rk.loop.dense import DenseOutput, Recorder
 from ..rk.loop.loop import integrate, stepper_for
+from ..rk.stepping.stepper import Stepper
 from ..tensors import nonzero_floor, remove_floor
-from .companion import Companion
+from .companion import StatesNearOutputs, all_states, calibrate_globally
 from .local import LocalScale, StepScales
 from .settings import ModeResult, PosteriorSettings
 from .solution import Uncertainty
@@ -33,35 +34,53 @@ class IndependentSteps:
     def stddev(self, where: Location) -> Tensor:
         carried, full, unit = unit_errors(self.nodes, self.grid.sizes(), where.step)
         within = full * share_of_end(self.nodes, where.position, where.theta)
-        return unit * (
-            remove_floor(torch.hypot(nonzero_floor(carried), within)) if self.accumulate else within
-        )
+        if not self.accumulate:
+            return unit * within
+        return unit * remove_floor(torch.hypot(nonzero_floor(carried), within))
 
 
 def solve_in_steps(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     """`odeint`'s own solve, with listeners that keep what the calibration needs."""
-    accumulate, stepper = settings.mode == "chain", stepper_for(problem, keep_grid=True)
-    recorder = Recorder(problem.layout, problem.y0) if settings.dense else None
-    listener: Recorder | Companion | StepScales | None = recorder
-    if recorder is None and settings.rule == "global":
-        listener = Companion(problem, stepper)
-    elif recorder is None and settings.rule == "local":
-        listener = StepScales(problem, stepper, accumulate, settings.detach)
+    stepper = stepper_for(problem, keep_grid=True)
+    listener = _listener(problem, settings, stepper)
     mean = integrate(problem, stepper, [] if listener is None else [listener])
     calls, grid = problem.field.calls, stepper.grid()
 
-    process = IndependentSteps(problem.tableau.nodes, grid, accumulate)
-    dense_output = None if recorder is None else recorder.dense_output(problem.tableau, grid)
-    uncertainty: Uncertainty
+    kept: DenseOutput | StatesNearOutputs | StepScales | None
+    kept = (
+        listener.dense_output(problem.tableau, grid) if isinstance(listener, Recorder) else listener
+    )
     with settings.calibrating():
-        if isinstance(listener, Companion):
-            uncertainty = listener.compare(mean, stepper, grid, process)
-        elif isinstance(listener, StepScales):
-            uncertainty = listener.uncertainty()
-        elif dense_output is not None and settings.rule == "global":
-            uncertainty = Companion.compare_curves(problem, dense_output, stepper, process)
-        elif dense_output is not None and settings.rule == "local":
-            uncertainty = LocalScale.of_dense_output(dense_output, accumulate)
-        else:
-            uncertainty = settings.constant(process, problem.layout)
+        uncertainty = _calibrate(problem, settings, stepper, grid, kept)
+    dense_output = kept if isinstance(kept, DenseOutput) else None
     return ModeResult(stepper, grid, calls, mean, dense_output, uncertainty)
+
+
+def _listener(
+    problem: Problem, settings: PosteriorSettings, stepper: Stepper
+) -> Recorder | StatesNearOutputs | StepScales | None:
+    if settings.dense:
+        return Recorder(problem.layout, problem.y0)
+    if settings.rule == "global":
+        return StatesNearOutputs(problem, stepper)
+    if settings.rule == "local":
+        return StepScales(problem, stepper, settings.mode == "chain", settings.detach)
+    return None
+
+
+def _calibrate(
+    problem: Problem,
+    settings: PosteriorSettings,
+    stepper: Stepper,
+    grid: Grid,
+    kept: DenseOutput | StatesNearOutputs | StepScales | None,
+) -> Uncertainty:
+    process = IndependentSteps(problem.tableau.nodes, grid, settings.mode == "chain")
+    if kept is None or settings.rule == "constant":
+        return settings.constant(process, problem.layout)
+    if isinstance(kept, StepScales):
+        return kept.uncertainty()
+    if isinstance(kept, DenseOutput) and settings.rule == "local":
+        return LocalScale.of_dense_output(kept, process.accumulate)
+    states = all_states(kept) if isinstance(kept, DenseOutput) else kept.states(grid)
+    return calibrate_globally(problem, stepper, grid, states, process, settings.dense)

@@ -1,175 +1,170 @@
-"""The second solve of the global calibration, for Runge-Kutta means."""
+"""The two solves of the global calibration, for Runge-Kutta means.
+
+The first solve keeps its states at a few grid points. The companion then repeats it with halved
+steps, and keeps its states at the same points. It comes afterwards so that a `func` with state or
+randomness gives `odeint`'s mean.
+"""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..gp.markov import Correlation
-from ..rk.grid.grid import Grid, Location
-from ..rk.grid.outputs import OutputFinder, PlannedFinder
+from ..rk.grid.grid import Grid
+from ..rk.grid.outputs import PlannedFinder
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.times import Times
 from ..rk.loop.dense import DenseOutput, Recorder
-from ..rk.loop.loop import integrate, run
-from ..rk.loop.readout import OutputRows, fill_missed
-from ..rk.methods.step import OutputsInStep, Step
+from ..rk.loop.loop import integrate
+from ..rk.loop.readout import OutputRows
+from ..rk.methods.step import Step
 from ..rk.stepping.compiled import step_function_for
 from ..rk.stepping.fixed import FixedStepper
 from ..rk.stepping.stepper import Stepper
 from ..tensors import Array, take, upload
-from .richardson import Comparison, Estimator, Samples, probe_points, probe_times, refinement
+from .richardson import FinerMean, FinerOutputs, GlobalScale, GridStates, probe_times, refinement
 from .solution import UnitProcess
 
 
-def estimator_for(problem: Problem, grid: Grid, order: int) -> Estimator:
-    eps, output_eps = (
-        torch.finfo(x).eps for x in (problem.layout.work_dtype, problem.layout.dtype)
-    )
-    return Estimator(order, eps, output_eps, probe_points(grid, problem.times))
+class StatesNearOutputs:
+    """A listener that keeps the states at the probes, and at the ends of each step with an output
+    and of the step before it."""
 
+    tensor_attributes = ("_previous", "_states", "_at_outputs", "_at_probes")
 
-def _finer_stepper(problem: Problem, first: Stepper, fine: Grid) -> FixedStepper:
-    y0, layout = problem.y0, problem.layout
-    failed_at_start = (fine.counts == 0) & np.isin(np.arange(layout.batch), list(first.failures))
-    if failed_at_start.any():  # their initial values may be what failed
-        donor = y0.detach().narrow(0, int(np.argmax(fine.counts)), 1)
-        y0 = torch.where(upload(failed_at_start.reshape(layout.member_shape), y0.device), donor, y0)
-    quiet = replace(problem, y0=y0, callbacks={})
-    return FixedStepper(quiet, fine, step_function_for(quiet))
+    def __init__(self, problem: Problem, stepper: Stepper) -> None:
+        self.problem = problem
+        self._probes = stepper.finder(probe_times(problem.times))
+        self._previous = problem.y0  # the start of the step before
+        # With shared steps: pairs of a grid point and its state, and the latest of those points.
+        self._states = [(0, problem.y0)]
+        self._latest_points = {-1, 0}
+        # With per-sample steps:
+        self._at_outputs = OutputRows(problem.layout, 3)
+        self._at_probes = OutputRows(problem.layout, 1)
 
-
-class _Witness:
-    """Keeps a solve's states around the steps that hold outputs, and at the probes."""
-
-    tensor_attributes: tuple[str, ...] = ("_before", "_states", "_around", "_probed")
-
-    def __init__(self, problem: Problem, probes: OutputFinder) -> None:
-        self.problem, self._probes, self._before = problem, probes, problem.y0
-        # When steps are shared: states by grid point, and the latest of those points.
-        self._states, self._kept = [(0, problem.y0)], {-1, 0}
-        self._around, self._probed = OutputRows(problem.layout, 3), OutputRows(problem.layout, 1)
-
-    def _see(self, step: Step, outputs: OutputsInStep | None) -> None:
-        n, probed = step.number, self._probes.find(step.number, step.t0, step.t1)
+    def __call__(self, step: Step) -> None:
+        probes = self._probes.find(step.number, step.t0, step.t1)
         if self.problem.layout.per_sample:
-            if outputs is not None:
-                self._around.keep(outputs, self._before, step.y0, step.y1)
-            if probed is not None:
-                self._probed.keep(probed, step.y1)
-        elif outputs is not None or probed is not None:
-            around = [(n - 1, self._before), (n, step.y0)] if outputs is not None else []
-            self._states += [row for row in (*around, (n + 1, step.y1)) if row[0] not in self._kept]
-            self._kept = {*(point for point, _ in around), n + 1} | (self._kept & {n})
+            if step.outputs is not None:
+                self._at_outputs.keep(step.outputs, self._previous, step.y0, step.y1)
+            if probes is not None:
+                self._at_probes.keep(probes, step.y1)
+        elif step.outputs is not None or probes is not None:
+            self._keep_shared(step)
         moved = step.moved
-        self._before = step.y0 if moved is None else torch.where(moved, step.y0, self._before)
+        self._previous = step.y0 if moved is None else torch.where(moved, step.y0, self._previous)
 
-    def table(self, grid: Grid) -> tuple[Array, Tensor]:
-        """The points and values of `Samples`. Call it once."""
-        layout, times, states = self.problem.layout, self.problem.times, dict(self._states)
-        self._states = []
-        table = torch.stack(list(states.values())).view(len(states), layout.batch, layout.size)
+    def _keep_shared(self, step: Step) -> None:
+        n = step.number
+        wanted = [(n + 1, step.y1)]
+        if step.outputs is not None:
+            wanted = [(n - 1, self._previous), (n, step.y0), *wanted]
+        self._states += [pair for pair in wanted if pair[0] not in self._latest_points]
+        self._latest_points = {point for point, _ in wanted} | (self._latest_points & {n})
+
+    def states(self, grid: Grid) -> GridStates:
+        """What was kept. Call it once."""
+        layout, times = self.problem.layout, self.problem.times
+        states, self._states = dict(self._states), []
+        order = sorted(states)
+        table = torch.stack([states[n] for n in order]).view(len(order), layout.batch, layout.size)
         if not layout.per_sample:
-            return np.array(list(states))[:, None], table
+            return GridStates(np.array(order)[:, None], table)
         points, tables = [np.zeros((1, layout.batch), dtype=int)], [table]
-        taps = (self._around, times, (-1, 0, 1)), (self._probed, probe_times(times), (1,))
-        for tap, sought, offsets in taps:
+        kept = (self._at_outputs, times, (-1, 0, 1)), (self._at_probes, probe_times(times), (1,))
+        for rows, sought, offsets in kept:
             step, found = grid.locate(sought).step, grid.contains(sought)
             points += [np.where(found, (step + offset).clip(min=0), -1) for offset in offsets]
-            tables += tap.tables(len(step), layout.work_dtype)
-        return np.vstack(points), torch.cat(tables)
+            tables += rows.tables(len(step), torch.zeros_like(self.problem.y0))
+        return GridStates(np.vstack(points), torch.cat(tables))
 
     def snapshot(self) -> Self:
         copied = copy.copy(self)
-        copied._probes, copied._states = self._probes.snapshot(), []
-        copied._around, copied._probed = self._around.snapshot(), self._probed.snapshot()
+        copied._probes = self._probes.snapshot()
+        copied._states = []
+        copied._at_outputs = self._at_outputs.snapshot()
+        copied._at_probes = self._at_probes.snapshot()
         return copied
 
 
-class _FineWitness(_Witness):
-    """Sees the companion's steps as the coarse steps that they make up."""
+class _StatesAtPoints:
+    """A listener that keeps the states at grid points (R, B) known in advance.
 
-    tensor_attributes = (*_Witness.tensor_attributes, "_start")
-
-    def __init__(self, problem: Problem, grid: Grid, ends: Array) -> None:
-        layout, times = problem.layout, problem.times
-        super().__init__(problem, PlannedFinder(grid, probe_times(times), None, layout))
-        self._outputs = PlannedFinder(grid, times, None, layout)
-        self._ends, self._index, self._start = ends, 0, problem.y0
-
-    def __call__(self, step: Step) -> None:
-        index = self._index
-        if step.number + 1 == self._ends[index + 1]:
-            whole = step._replace(number=index, y0=self._start, moved=None)
-            self._see(whole, self._outputs.find(index, None, None))
-            self._index, self._start = index + 1, step.y1
-
-
-@dataclass
-class _Gaps:
-    """The global calibration at the output times."""
-
-    estimator: Estimator
-    process: UnitProcess
-    gap: Tensor
-    samples: Samples
-
-    def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
-        stddev = self.estimator.stddev(self.gap, where, self.samples)
-        return stddev, self.process.correlation(where)
-
-
-class Companion(_Witness):
-    """Listens to the first solve, then repeats it with halved steps.
-
-    The repeat comes afterwards so that a `func` with state or randomness gives `odeint`'s mean.
+    The first row is point 0. With shared steps the points increase.
     """
 
-    def __init__(self, problem: Problem, stepper: Stepper) -> None:
-        super().__init__(problem, stepper.finder(probe_times(problem.times)))
+    tensor_attributes = ("_rows",)
+
+    def __init__(self, problem: Problem, grid: Grid, points: Array) -> None:
+        self._y0, self._count = problem.y0, len(points)
+        times = Times(np.where(points > 0, take(grid.points, points), np.inf), grid.sign)
+        self._finder = PlannedFinder(grid, times, None, problem.layout)
+        self._rows = OutputRows(problem.layout, 1)
 
     def __call__(self, step: Step) -> None:
-        self._see(step, step.outputs)
+        found = self._finder.find(step.number, None, None)
+        if found is not None:
+            self._rows.keep(found, step.y1)
 
-    def compare(self, mean: Tensor, stepper: Stepper, grid: Grid, process: UnitProcess) -> _Gaps:
-        problem, order = self.problem, self.problem.tableau.order
-        missed = problem.times.values > grid.points[-1]
-        if stepper.failures:
-            step = grid.locate(problem.times).step
-            grid = _up_to(grid, np.where(grid.contains(problem.times), step, -1).max(0) + 1)
-        fine, ends = refinement(grid, order)
-        finer = _finer_stepper(problem, stepper, fine)
-        witness = _FineWitness(finer.problem, grid, ends)
-        gap = mean - integrate(finer.problem, finer, [witness])
-        if stepper.failures:
-            gap = fill_missed(gap, missed | (grid.counts == 0), 0.0)
-        points, values = self.table(grid)
-        samples = Samples(points, values, values - witness.table(grid)[1])
-        return _Gaps(estimator_for(problem, grid, order), process, gap, samples)
+    def values(self) -> Tensor:
+        return self._rows.tables(self._count, self._y0)[0]
 
-    @staticmethod
-    def compare_curves(
-        problem: Problem, dense_output: DenseOutput, stepper: Stepper, process: UnitProcess
-    ) -> Comparison:
-        """The same for a solve that keeps every step, which needs no listener."""
-        tableau, fine = problem.tableau, refinement(dense_output.grid, problem.tableau.order)[0]
-        finer = _finer_stepper(problem, stepper, fine)
-        recorder = Recorder(problem.layout, finer.problem.y0)
-        run(finer.problem, finer, [recorder])
-        estimator, grids = (
-            estimator_for(problem, dense_output.grid, tableau.order),
-            (dense_output.grid, fine),
-        )
-        return Comparison(
-            estimator, process, grids, dense_output, recorder.dense_output(tableau, fine)
-        )
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied._rows = self._rows.snapshot()
+        return copied
 
 
-def _up_to(grid: Grid, counts: Array) -> Grid:
-    """The first `counts` steps of each member: a failed one is not followed into its failure."""
+def all_states(dense_output: DenseOutput) -> GridStates:
+    points = np.arange(len(dense_output.states))[:, None]
+    return GridStates(np.minimum(points, dense_output.grid.counts), dense_output.states)
+
+
+def calibrate_globally(
+    problem: Problem,
+    first: Stepper,
+    grid: Grid,
+    states: GridStates,
+    process: UnitProcess,
+    dense: bool,
+) -> GlobalScale:
+    """Run the companion of the solve that `first` made, and compare the two."""
+    order = problem.tableau.order
+    if first.failures and not dense:
+        grid = _up_to_last_output(grid, problem.times)
+    fine_grid, fine_points = refinement(grid, order)
+    companion = _companion_problem(problem, first, fine_grid)
+
+    wanted = fine_points[np.minimum(states.points.clip(min=0), grid.counts)]
+    at_points = _StatesAtPoints(companion, fine_grid, wanted)
+    recorder = Recorder(companion.layout, companion.y0)
+    stepper = FixedStepper(companion, fine_grid, step_function_for(companion))
+    outputs = integrate(companion, stepper, [at_points, recorder] if dense else [at_points])
+
+    finer: FinerMean | FinerOutputs = FinerOutputs(outputs)
+    if dense:
+        finer = FinerMean(fine_grid, recorder.dense_output(problem.tableau, fine_grid))
+    return GlobalScale.compare(problem, grid, order, states, at_points.values(), finer, process)
+
+
+def _companion_problem(problem: Problem, first: Stepper, grid: Grid) -> Problem:
+    """It fires no callbacks. A member that failed at once starts from another's initial value."""
+    y0, layout = problem.y0, problem.layout
+    if first.failures:
+        failed_at_start = (grid.counts == 0) & np.isin(np.arange(layout.batch), [*first.failures])
+        substitute = y0.detach().narrow(0, int(np.argmax(grid.counts)), 1)
+        mask = upload(failed_at_start.reshape(layout.member_shape), y0.device)
+        y0 = torch.where(mask, substitute, y0)
+    return replace(problem, y0=y0, callbacks={})
+
+
+def _up_to_last_output(grid: Grid, times: Times) -> Grid:
+    """The grid without the steps on which a member went on into its failure."""
+    counts = np.where(grid.contains(times), grid.locate(times).step, -1).max(0) + 1
     rows = np.minimum(np.arange(counts.max() + 1)[:, None], counts)
     parts = (grid.shift, grid.before, grid.after)
     shift, before, after = (None if x is None else take(x, rows) for x in parts)

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,15 +17,14 @@ from ..rk.loop.loop import run
 from ..rk.methods.step import rk_step
 from ..rk.stepping.fixed import FixedStepper
 from ..rk.stepping.step_function import Attempt
-from .companion import estimator_for
-from .richardson import Comparison, refinement
+from .richardson import FinerMean, GlobalScale, GridStates, refinement
 from .settings import ModeResult, PosteriorSettings
 from .smooth import MarkovProcess, SmoothedMean, constant_scale, gains_for, markov_grid, smoothed
 from .solution import Uncertainty
 
 
 class _Filtering:
-    """A rule for `FixedStepper` whose steps are the filter's. Its stages are the nodes' slopes."""
+    """A step function whose steps are the filter's. Its stages are the slopes at the nodes."""
 
     fsal = compiled = False
 
@@ -75,6 +75,18 @@ def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, DenseOutput,
     return stepper, dense_output, smoothed(dense_output, means)
 
 
+def _calibrate_globally(problem: Problem, grid: Grid, mean: SmoothedMean) -> GlobalScale:
+    # Filtering gains an order, but the first step's inexact stages limit it to three.
+    order = min(problem.tableau.order + 1, 3)
+    fine_grid = refinement(grid, order)[0]
+    finer = FinerMean(fine_grid, _continued(replace(problem, callbacks={}), fine_grid)[2])
+    points = np.arange(len(grid.points))[:, None]
+    times = grid.times_at(points)
+    states = GridStates(points, mean.at(grid.locate(times)))
+    process = MarkovProcess(mean.gains)
+    return GlobalScale.compare(problem, grid, order, states, finer.at(times), finer, process)
+
+
 def solve_and_continue(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     grid = markov_grid(problem)
     stepper, dense_output, mean = _continued(problem, grid)
@@ -82,12 +94,7 @@ def solve_and_continue(problem: Problem, settings: PosteriorSettings) -> ModeRes
     uncertainty: Uncertainty
     with settings.calibrating():
         if settings.rule == "global":
-            # Filtering gains an order, but the first step's inexact stages limit it to three.
-            order = min(problem.tableau.order + 1, 3)
-            fine = refinement(grid, order)[0]
-            finer = _continued(replace(problem, callbacks={}), fine)[2]
-            estimator, process = estimator_for(problem, grid, order), MarkovProcess(mean.gains)
-            uncertainty = Comparison(estimator, process, (grid, fine), mean, finer)
+            uncertainty = _calibrate_globally(problem, grid, mean)
         else:
             uncertainty = constant_scale(problem, settings, dense_output, mean.gains)
     return ModeResult(stepper, grid, calls, None, mean, uncertainty)

@@ -16,7 +16,7 @@ from .chain import solve_in_steps
 from .continuation import solve_and_continue
 from .settings import ModeResult, PosteriorSettings
 from .smooth import solve_and_smooth
-from .solution import Solution, locate, read_uncertainty
+from .solution import Solution, locate, marginals_at
 
 _MODES = {
     "chain": solve_in_steps,
@@ -32,25 +32,25 @@ def infer(problem: Problem, settings: PosteriorSettings) -> Any:
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
     result = _MODES[settings.mode](problem, settings)
-    times, where, missed = locate(result.grid, span)
+    query = locate(result.grid, span)
     mean, dense_solution = result.outputs, None
-    if result.mean is not None:
-        mean = result.mean.at(where) if mean is None else mean
-        if settings.dense:
-            per_sample = problem.layout.per_sample
-            dense_solution = Solution(
-                result.grid, span, per_sample, result.mean, result.uncertainty, settings.detach
-            )
-    assert mean is not None
-    uncertainty = read_uncertainty(result.uncertainty, times, where, missed, settings.detach)
-    marginals = Marginals(problem.t, mean, *uncertainty)
+    if mean is None:
+        assert result.mean is not None
+        mean = result.mean.at(query.where)
+    if settings.dense:
+        assert result.mean is not None
+        per_sample = problem.layout.per_sample
+        dense_solution = Solution(
+            result.grid, span, per_sample, result.mean, result.uncertainty, settings.detach
+        )
+    marginals = marginals_at(problem.t, query, mean, result.uncertainty, settings.detach)
     return posteriors(problem.layout, marginals, _stats(problem, result), dense_solution)
 
 
 def posteriors(
     layout: Layout, marginals: Marginals, stats: Stats, dense_solution: DenseSolution | None
 ) -> Any:
-    """Cut a reading of the flat state into the user's structure."""
+    """Cut the marginals of the flat state into the user's structure."""
     if not layout.structured:
         return assemble(marginals, layout.shape, layout.dtype, stats, dense_solution)
     parts = []

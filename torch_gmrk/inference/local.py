@@ -14,15 +14,14 @@ from torch import Tensor
 
 from ..gp.kernel import Nodes, end_stddev
 from ..gp.stepwise import Stepwise, share_of_end
-from ..rk.grid.grid import Location
 from ..rk.inputs.problem import Problem
-from ..rk.inputs.times import Times
 from ..rk.loop.dense import DenseOutput
 from ..rk.loop.readout import OutputRows, output_row_index
 from ..rk.methods.step import Step, combine
 from ..rk.methods.tableau import Tableau
 from ..rk.stepping.stepper import Stepper
 from ..tensors import Array, host_tensor, nonzero_floor, remove_floor, take_rows, upload
+from .solution import Query
 
 
 def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
@@ -36,7 +35,7 @@ def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) 
 class LocalScale:
     """The stddev of each step's own error (`full`) and of all before it (`carried`, if any).
 
-    The tables have a row per step or, if `at_outputs`, a `OutputRows`'s rows.
+    The tables have a row per step or, if `at_outputs`, those of `OutputRows`.
     """
 
     nodes: Nodes
@@ -59,7 +58,8 @@ class LocalScale:
             carried.append(torch.hypot(carried[-1], error))
         return cls(tableau.nodes, torch.stack(carried), full)
 
-    def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
+    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Stepwise]:
+        where = query.where
         rows: Array | None = where.step
         if self.at_outputs:
             rows = None if self.per_sample else output_row_index(where.step)
@@ -79,9 +79,10 @@ class _GridTotals:
     """The stddev of the summed errors, for outputs that all lie on grid points."""
 
     nodes: Nodes
-    totals: Tensor  # a Tap's rows
+    totals: Tensor  # in the rows of `OutputRows`
 
-    def at(self, times: Times, where: Location) -> tuple[Tensor, Stepwise]:
+    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Stepwise]:
+        where = query.where
         totals = take_rows(self.totals, output_row_index(where.step))
         # Seen as the start of the next step, a grid point has inherited all its error.
         step, start = where.step + (where.position == 1), np.zeros_like(where.position)
@@ -97,8 +98,8 @@ class StepScales:
     def __init__(self, problem: Problem, stepper: Stepper, accumulate: bool, detach: bool) -> None:
         self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
         self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)
-        zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
-        self._carried = nonzero_floor(zeros) if accumulate else None
+        self._zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
+        self._carried = nonzero_floor(self._zeros) if accumulate else None
         self._on_grid = accumulate and not (self.tableau.adaptive or self.layout.per_sample)
         if self._on_grid:
             grid, times = stepper.grid(), problem.times.values[1:]
@@ -128,7 +129,7 @@ class StepScales:
         return copied
 
     def uncertainty(self) -> LocalScale | _GridTotals:
-        first, *carried = self._output_rows.tables(self._length, self.layout.real_dtype)
+        first, *carried = self._output_rows.tables(self._length, self._zeros)
         if self._on_grid:
             return _GridTotals(self.tableau.nodes, first)
         carry = carried[0] if carried else None
@@ -144,6 +145,5 @@ def average_scale(dense_output: DenseOutput) -> tuple[Tensor, float]:
     tops = step_error(tableau, dense_output.stages.unbind(2), 1.0, 1.0)
     tops = tops * upload(factors[..., None], like.device, like.dtype)
     peak = nonzero_floor(tops.detach().abs().amax(0))
-    return peak * torch.linalg.vector_norm(tops / peak, dim=0), longest ** (1 - q) / len(
-        sizes
-    ) ** 0.5
+    unit = longest ** (1 - q) / len(sizes) ** 0.5
+    return peak * torch.linalg.vector_norm(tops / peak, dim=0), unit

@@ -13,7 +13,7 @@ so it does not depend on which times were asked for. It has three parts:
 
 import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -21,7 +21,10 @@ from torch import Tensor
 
 from ..gp.markov import Correlation
 from ..rk.grid.grid import Grid, Location, subdivide
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.state import Layout
 from ..rk.inputs.times import Times
+from ..rk.loop.readout import fill_missed
 from ..tensors import (
     Array,
     cpu_values,
@@ -34,7 +37,7 @@ from ..tensors import (
     take_rows,
     upload,
 )
-from .solution import HOST, Mean, UnitProcess
+from .solution import HOST, Mean, Query, UnitProcess
 
 _LAGGED, _CHANGE = 0.3, 0.5
 # The peak error over the peak size at which the last part sets in, and at which it is whole.
@@ -57,121 +60,135 @@ def probe_times(times: Times) -> Times:
     return Times(np.where(_PROBES == 1, end, start + _PROBES * (end - start)), times.sign)
 
 
-def probe_points(grid: Grid, span: Times) -> Array:
+def _probe_points(grid: Grid, span: Times) -> Array:
     """The index (K, B) of the first grid point at or after each probe."""
     return search_columns(grid.points, probe_times(span).values).clip(max=grid.counts)
 
 
-class Samples(NamedTuple):
-    """Both solves at some grid points, in any order: those around the times and at the probes."""
+class GridStates(NamedTuple):
+    """A solve at some grid points, in any order: at least those near outputs and at the probes."""
 
     points: Array  # (R, B), indices in the grid; -1 marks a row that holds nothing
     values: Tensor  # (R, B, size)
-    gaps: Tensor
 
-    def rows(self, wanted: Array) -> Array:
-        order = np.argsort(self.points, axis=0, kind="stable")
-        found = search_columns(take(self.points, order), wanted.clip(min=0))
-        return take(order, found.clip(max=len(order) - 1))
+
+def _rows(points: Array, wanted: Array) -> Array:
+    """The row of `points` in which each wanted grid point stands."""
+    order = np.argsort(points, axis=0, kind="stable")
+    found = search_columns(take(points, order), wanted.clip(min=0))
+    return take(order, found.clip(max=len(order) - 1))
 
 
 @dataclass
-class Estimator:
-    """Turns gaps between the solves into standard deviations.
+class FinerOutputs:
+    """The finer solve, known at the output times only."""
+
+    outputs: Tensor
+
+    def at(self, times: Times) -> Tensor:
+        return self.outputs
+
+
+@dataclass
+class FinerMean:
+    """The finer solve, known at any time."""
+
+    grid: Grid = field(metadata=HOST)
+    mean: Mean
+
+    def at(self, times: Times) -> Tensor:
+        return self.mean.at(self.grid.locate(times))
+
+
+@dataclass
+class GlobalScale:
+    """The global calibration of one solve.
 
     Attributes:
-        eps: Of the dtype in which the steps were taken.
-        output_eps: Of the dtype in which `func` and the user see the state.
-        probes: See `probe_points`.
+        gain: 1 / (1 - 2^-p).
+        slack: Shape (R, B, size), at the grid points `points`.
     """
 
-    order: int
-    eps: float
-    output_eps: float
-    probes: Array
-
-    def stddev(self, gap: Tensor, where: Location, samples: Samples) -> Tensor:
-        """`gap` and `samples.gaps` must be fresh differences: they are overwritten."""
-        gain = 1 / (1 - 2.0**-self.order)
-        slack = _between(self._slack(samples, gain), samples, where)
-        stddev = remove_floor(
-            torch.hypot((gap.abs() if gap.is_complex() else gap).mul_(gain), slack)
-        )
-        stddev.detach().nan_to_num_(torch.inf, torch.inf)
-        return stddev
-
-    def _slack(self, samples: Samples, gain: float) -> Tensor:
-        """The slack at each row of `samples`. It is finite: a lost companion shows in the gap."""
-        points, gaps = samples.points.clip(min=0), samples.gaps
-        gaps.detach().nan_to_num_(0.0, 0.0, 0.0)
-        earlier = samples.rows(points - 1)
-        before = take_rows(gaps, earlier)
-        sizes = samples.values.detach().abs().nan_to_num_(0.0, 0.0)
-        rounding = np.hypot(self.eps * np.sqrt(points), self.output_eps)[..., None] / 2
-        slack = torch.maximum(sizes, take_rows(sizes, earlier))
-        slack = nonzero_floor(slack.mul_(upload(rounding, sizes.device, sizes.dtype)))
-        slack = slack.add(before.abs(), alpha=_LAGGED * gain)
-        slack = slack.add_((gaps - before).abs(), alpha=_CHANGE * gain)
-        lost = self._lost(samples)
-        if lost is not None:
-            following = search_columns(self.probes, points).clip(max=len(lost) - 1)
-            slack = slack.add_(take_rows(lost, following))
-        slack.detach().nan_to_num_()
-        return slack
-
-    def _lost(self, samples: Samples) -> Tensor | None:
-        """The last part of the slack at each probe, or None if it is known to be zero."""
-        rows = samples.rows(self.probes)
-        distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
-        size = nonzero_floor(take_rows(samples.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
-        gaps = samples.gaps
-        if gaps.is_cpu:
-            excess = cpu_values(gaps.detach().abs().amax(0) - _LOST_FROM * size.detach())
-            if excess is not None and not (excess > 0).any():
-                return None
-        errors = take_rows(gaps, rows).abs().unbind()
-        peaks = torch.stack(list(itertools.accumulate(errors, torch.maximum)))
-        share = (peaks / size).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
-        return peaks * (share * (0.5 / (_LOST_AT - _LOST_FROM)))
-
-
-def _between(slack: Tensor, samples: Samples, where: Location) -> Tensor:
-    """The slack at `where`, linear between grid points, and as good as zero at the very start."""
-    count, batch, size = slack.shape
-    slack = torch.cat([slack, nonzero_floor(slack.new_zeros(1, batch, size))])
-    left, right = (
-        np.where(where.position == 0, count, samples.rows(where.step + side)) for side in (0, 1)
-    )
-    if batch > 1 or count > 32:
-        theta = upload(where.theta[..., None], slack.device, slack.dtype)
-        return take_rows(slack, left).lerp(take_rows(slack, right), theta)
-    # With few steps, one matrix product is several passes cheaper, above all in backward.
-    starts, ends = (
-        same_kind((rows == np.arange(count + 1)) * 1.0, where.theta) for rows in (left, right)
-    )
-    weights = upload(starts + where.theta * (ends - starts), slack.device, slack.dtype)
-    with full_precision(slack.device):
-        return (weights @ slack.view(count + 1, size)).unsqueeze(1)
-
-
-@dataclass
-class Comparison:
-    """The global calibration of two solves that kept all their steps."""
-
-    estimator: Estimator
+    gain: float
+    finer: FinerOutputs | FinerMean
+    points: Array
+    slack: Tensor
     process: UnitProcess = field(metadata=HOST)
-    grids: tuple[Grid, Grid] = field(metadata=HOST)
-    coarse: Mean
-    fine: Mean
 
-    def _both(self, times: Times) -> tuple[Tensor, Tensor]:
-        value = self.coarse.at(self.grids[0].locate(times))
-        return value, value - self.fine.at(self.grids[1].locate(times))
+    @classmethod
+    def compare(
+        cls,
+        problem: Problem,
+        grid: Grid,
+        order: int,
+        states: GridStates,
+        finer_states: Tensor,
+        finer: FinerOutputs | FinerMean,
+        process: UnitProcess,
+    ) -> Self:
+        gain = 1 / (1 - 2.0**-order)
+        gaps = states.values - finer_states
+        gaps.detach().nan_to_num_(0.0, 0.0, 0.0)  # a companion that is not finite shows in e
+        previous = _rows(states.points, states.points - 1)
+        gaps_before = take_rows(gaps, previous)
 
-    def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
-        grid, step = self.grids[0], where.step
-        points = np.vstack([self.estimator.probes, step - 1, step, step + 1]).clip(0, grid.counts)
-        points = np.unique(points)[:, None] if points.shape[1] == 1 else points
-        samples = Samples(points, *self._both(grid.times_at(points)))
-        stddev = self.estimator.stddev(self._both(times)[1], where, samples)
-        return stddev, self.process.correlation(where)
+        slack = _rounding(problem.layout, states, previous)
+        slack = slack.add(gaps_before.abs(), alpha=_LAGGED * gain)
+        slack = slack.add_((gaps - gaps_before).abs(), alpha=_CHANGE * gain)
+        lost = _lost(states, gaps, _probe_points(grid, problem.times))
+        if lost is not None:
+            slack = slack.add_(lost)
+        slack.detach().nan_to_num_()
+        return cls(gain, finer, states.points, slack, process)
+
+    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Correlation]:
+        gap = mean - self.finer.at(query.times)
+        if query.missed.any():  # a failed member's NaN must stay out of the others' gradients
+            gap = fill_missed(gap, query.missed | (query.where.position == 0), 0.0)
+        size = (gap.abs() if gap.is_complex() else gap).mul_(self.gain)
+        stddev = remove_floor(torch.hypot(size, self._slack_at(query.where)))
+        stddev.detach().nan_to_num_(torch.inf, torch.inf)
+        return stddev, self.process.correlation(query.where)
+
+    def _slack_at(self, where: Location) -> Tensor:
+        """It is linear between grid points, and as good as zero at the very start."""
+        count, batch, size = self.slack.shape
+        slack = torch.cat([self.slack, nonzero_floor(self.slack.new_zeros(1, batch, size))])
+        at_start = where.position == 0
+        left = np.where(at_start, count, _rows(self.points, where.step))
+        right = np.where(at_start, count, _rows(self.points, where.step + 1))
+        if batch > 1 or count > 32 or not slack.is_cpu:
+            theta = upload(where.theta[..., None], slack.device, slack.dtype)
+            return take_rows(slack, left).lerp(take_rows(slack, right), theta)
+        # With few steps on a CPU, one matrix product is several passes cheaper.
+        starts = same_kind((left == np.arange(count + 1)) * 1.0, where.theta)
+        ends = same_kind((right == np.arange(count + 1)) * 1.0, where.theta)
+        weights = upload(starts + where.theta * (ends - starts), slack.device, slack.dtype)
+        with full_precision(slack.device):
+            return (weights @ slack.view(count + 1, size)).unsqueeze(1)
+
+
+def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
+    """Half an ulp for each step taken, and half an ulp of the dtype in which the user sees it."""
+    step_eps, output_eps = torch.finfo(layout.work_dtype).eps, torch.finfo(layout.dtype).eps
+    share = np.hypot(step_eps * np.sqrt(states.points.clip(min=0)), output_eps)[..., None] / 2
+    sizes = states.values.detach().abs().nan_to_num_(0.0, 0.0)
+    sizes = torch.maximum(sizes, take_rows(sizes, previous))
+    return nonzero_floor(sizes.mul_(upload(share, sizes.device, sizes.dtype)))
+
+
+def _lost(states: GridStates, gaps: Tensor, probes: Array) -> Tensor | None:
+    """The last part of the slack at each row of `states`, or None if it is known to be zero."""
+    rows = _rows(states.points, probes)
+    distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
+    size = nonzero_floor(take_rows(states.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
+    if gaps.is_cpu:
+        excess = cpu_values(gaps.detach().abs().amax(0) - _LOST_FROM * size.detach())
+        if excess is not None and not (excess > 0).any():
+            return None
+    errors = take_rows(gaps, rows).abs().unbind()
+    peaks = torch.stack(list(itertools.accumulate(errors, torch.maximum)))
+    share = (peaks / size).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
+    at_probes = peaks * (share * (0.5 / (_LOST_AT - _LOST_FROM)))
+    following = search_columns(probes, states.points.clip(min=0)).clip(max=len(probes) - 1)
+    return take_rows(at_probes, following)

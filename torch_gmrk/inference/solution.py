@@ -1,7 +1,7 @@
-"""What every mode produces: a mean and a spread that can be read at locations in the grid."""
+"""What every mode produces: a mean and an uncertainty that can be read at any query."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -18,13 +18,21 @@ from ..tensors import Array, upload
 HOST = {"host": True}
 
 
+class Query(NamedTuple):
+    """Times at which a solve is read."""
+
+    times: Times
+    where: Location
+    missed: Array  # the times that a failed member did not reach; they are moved to its last point
+
+
 class Mean(Protocol):
     def at(self, where: Location) -> Tensor:
         """The mean, of shape (T, B, size)."""
 
 
 class Uncertainty(Protocol):
-    def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
+    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Correlation]:
         """The standard deviation, of shape (T, B, size), and the correlation in time."""
 
 
@@ -50,27 +58,28 @@ class ConstantScale:
     sigma: Tensor
     unit: float = 1.0
 
-    def at(self, times: Times, where: Location) -> tuple[Tensor, Correlation]:
-        stddev = self.process.stddev(where).unsqueeze(-1) * self.unit
+    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Correlation]:
+        stddev = self.process.stddev(query.where).unsqueeze(-1) * self.unit
         stddev = upload(stddev, self.sigma.device, self.sigma.dtype) * self.sigma.abs()
-        return stddev, self.process.correlation(where)
+        return stddev, self.process.correlation(query.where)
 
 
-def locate(grid: Grid, times: Times) -> tuple[Times, Location, Array]:
-    """Place times in the grid. Those that a failed member missed are moved to its last point."""
+def locate(grid: Grid, times: Times) -> Query:
     missed = times.values > grid.points[-1]
     if missed.any():
         times = Times(times.values.clip(max=grid.points[-1]), times.sign, times.shift, times.dtype)
-    return times, grid.locate(times), missed
+    return Query(times, grid.locate(times), missed)
 
 
-def read_uncertainty(
-    uncertainty: Uncertainty, times: Times, where: Location, missed: Array, detach: bool
-) -> tuple[Tensor, Correlation]:
+def marginals_at(
+    t: Tensor, query: Query, mean: Tensor, uncertainty: Uncertainty, detach: bool
+) -> Marginals:
+    """The posterior at the times `t`, given its mean there."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
-        stddev, correlation = uncertainty.at(times, where)
-    result = fill_missed(stddev, missed), correlation
-    return map_tensors(result, Tensor.detach, host=True) if detach else result
+        stddev, correlation = uncertainty.at(query, mean)
+    if detach:
+        stddev, correlation = map_tensors((stddev, correlation), Tensor.detach, host=True)
+    return Marginals(t, mean, fill_missed(stddev, query.missed), correlation)
 
 
 @dataclass
@@ -85,7 +94,7 @@ class Solution:
     detach: bool
 
     def read(self, t: Any) -> Marginals:
-        times, where, missed = locate(self.grid, read_inside(t, self.span, self.per_sample))
-        mean = fill_missed(self.mean.at(where), missed)
-        uncertainty = read_uncertainty(self.uncertainty, times, where, missed, self.detach)
-        return Marginals(torch.atleast_1d(as_time_tensor(t)), mean, *uncertainty)
+        query = locate(self.grid, read_inside(t, self.span, self.per_sample))
+        mean = fill_missed(self.mean.at(query.where), query.missed)
+        t = torch.atleast_1d(as_time_tensor(t))
+        return marginals_at(t, query, mean, self.uncertainty, self.detach)

@@ -141,8 +141,7 @@ class OutputRows:
     """Keeps state-shaped tensors from the steps that hold outputs.
 
     Its tables have shape (R, B, size). With shared steps there is a row for each such step, after
-    a row of zeros; with per-sample steps there is a row for each output time, of zeros where no
-    step holds it.
+    one for the first time; with per-sample steps there is a row for each output time.
     """
 
     tensor_attributes = ("_rows",)
@@ -159,18 +158,20 @@ class OutputRows:
         if outputs.slots is not None:
             self._slots.append(outputs.slots)
 
-    def tables(self, length: int, dtype: torch.dtype) -> list[Tensor]:
-        """One table for each kept tensor, given the number of output times. Call it once."""
+    def tables(self, length: int, default: Tensor) -> list[Tensor]:
+        """One table for each kept tensor, given the number of output times. Call it once.
+
+        `default` stands for the times that no step holds.
+        """
         layout = self.layout
-        zeros = torch.zeros(layout.shape, dtype=dtype, device=layout.device)
         columns, tables = [[row[i] for row in self._rows] for i in range(self._width)], []
         self._rows = []
         while columns:
             column = columns.pop(0)
             if layout.per_sample:
-                table = _in_output_order(column, self._slots, zeros, length)
+                table = _in_output_order(column, self._slots, default, length)
             else:
-                table = torch.stack([zeros, *(column or [zeros] * (length > 1))])
+                table = torch.stack([default, *(column or [default] * (length > 1))])
             tables.append(table.view(len(table), layout.batch, layout.size))
         return tables
 
@@ -179,5 +180,5 @@ class OutputRows:
 
 
 def output_row_index(step: Array) -> Array:
-    """With shared steps, each output's row in a `OutputRows`'s tables, given its step (T, 1)."""
+    """With shared steps, each output's row in the tables of `OutputRows`, given its step (T, 1)."""
     return np.append(0, np.unique(step[1:, 0], return_inverse=True)[1] + 1)[:, None]
