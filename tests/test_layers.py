@@ -7,8 +7,17 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "torch_gmrk"
-SHARED = {"errors", "polynomials", "stats", "tensors"}
-RK_FROM_THE_BOTTOM = ["methods", "inputs", "grid", "stepping", "loop", "drivers", "adjoint"]
+SHARED = {"common", "errors", "stats"}
+RK_FROM_THE_BOTTOM = [
+    "methods",
+    "inputs",
+    "grid",
+    "stepping",
+    "checkpoint",
+    "loop",
+    "drivers",
+    "adjoint",
+]
 RK = [f"rk.{name}" for name in RK_FROM_THE_BOTTOM]
 MAY_IMPORT = {
     "shared": set(),

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, Host, host_tensor
+from ..common.tensors import Array, Host, host_tensor
 from .kernel import Nodes
 from .white_noise import error_rows, prior_rows, quadrature, taylor
 

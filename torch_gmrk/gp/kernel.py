@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd, polymul, polypow, polyval
 from torch import Tensor
 
-from ..polynomials import lagrange_integrals
-from ..tensors import Array, Host, host_tensor, powers, safe_sqrt, same_kind
+from ..common.polynomials import lagrange_integrals
+from ..common.tensors import Array, Host, host_tensor, powers, safe_sqrt, same_kind
 
 Nodes = tuple[float, ...]
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import (
+from ..common.tensors import (
     Array,
     full_precision,
     host_tensor,

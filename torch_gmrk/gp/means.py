@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import full_precision, host_tensor, upload
+from ..common.tensors import full_precision, host_tensor, upload
 from .gains import Gains, functionals, slots
 from .white_noise import stage_derivatives
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors import cpu_values, upload
+from ..common.tensors import cpu_values, upload
 
 
 def observation(

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
+from ..common.tensors import real_dtype, take_rows, upload
 from ..stats import Stats
-from ..tensors import real_dtype, take_rows, upload
 from .markov import Chain, Correlation
 from .observed import observation
 from .tree import map_tensors, register_pytree

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, Host, host_tensor, safe_sqrt
+from ..common.tensors import Array, Host, host_tensor, safe_sqrt
 from .gains import Gains, smoothed_factors
 from .markov import Chain, neighbours, sorting
 from .white_noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..common.tensors import nonzero_floor, remove_floor
 from ..gp.kernel import Nodes
 from ..gp.stepwise import Stepwise, share_of_end, unit_errors
 from ..rk.grid.grid import Grid, Location
@@ -12,7 +13,6 @@ from ..rk.inputs.problem import Problem
 from ..rk.loop.dense import DenseOutput, Recorder
 from ..rk.loop.loop import integrate, stepper_for
 from ..rk.stepping.stepper import Stepper
-from ..tensors import nonzero_floor, remove_floor
 from .companion import StatesNearOutputs, all_states, calibrate_globally
 from .local import LocalScale, StepScales
 from .settings import ModeResult, PosteriorSettings

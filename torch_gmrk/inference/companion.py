@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.tensors import Array, take, upload
 from ..rk.grid.grid import Grid
 from ..rk.grid.outputs import PlannedFinder
 from ..rk.inputs.problem import Problem
@@ -24,7 +25,6 @@ from ..rk.methods.step import Step
 from ..rk.stepping.compiled import step_function_for
 from ..rk.stepping.fixed import FixedStepper
 from ..rk.stepping.stepper import Stepper
-from ..tensors import Array, take, upload
 from .richardson import FinerMean, FinerOutputs, GlobalScale, GridStates, probe_times, refinement
 from .solution import UnitProcess
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.tensors import Array
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
 from ..stats import Stats
-from ..tensors import Array
 from .chain import solve_in_steps
 from .continuation import solve_and_continue
 from .settings import ModeResult, PosteriorSettings

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.tensors import Array, host_tensor, nonzero_floor, remove_floor, take_rows, upload
 from ..gp.kernel import Nodes, end_stddev
 from ..gp.stepwise import Stepwise, share_of_end
 from ..rk.inputs.problem import Problem
@@ -20,7 +21,6 @@ from ..rk.loop.readout import OutputRows, output_row_index
 from ..rk.methods.step import Step, combine
 from ..rk.methods.tableau import Tableau
 from ..rk.stepping.stepper import Stepper
-from ..tensors import Array, host_tensor, nonzero_floor, remove_floor, take_rows, upload
 from .solution import Query
 
 

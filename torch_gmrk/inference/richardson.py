@@ -19,13 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..gp.markov import Correlation
-from ..rk.grid.grid import Grid, Location, subdivide
-from ..rk.inputs.problem import Problem
-from ..rk.inputs.state import Layout
-from ..rk.inputs.times import Times
-from ..rk.loop.readout import fill_missed
-from ..tensors import (
+from ..common.tensors import (
     Array,
     cpu_values,
     full_precision,
@@ -37,6 +31,12 @@ from ..tensors import (
     take_rows,
     upload,
 )
+from ..gp.markov import Correlation
+from ..rk.grid.grid import Grid, Location, subdivide
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.state import Layout
+from ..rk.inputs.times import Times
+from ..rk.loop.readout import fill_missed
 from .solution import HOST, Mean, Query, UnitProcess
 
 _LAGGED, _CHANGE = 0.3, 0.5

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.tensors import host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Marginals
@@ -20,7 +21,6 @@ from ..rk.loop.dense import interpolate
 from ..rk.methods.step import polynomial_weights
 from ..rk.methods.tableau import Tableau
 from ..stats import Stats
-from ..tensors import host_tensor, same_kind, upload
 from .infer import posteriors
 from .local import step_error
 from .solution import HOST

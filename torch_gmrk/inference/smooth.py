@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..common.tensors import host_tensor, take_rows, upload
 from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
@@ -14,7 +15,6 @@ from ..rk.loop.dense import DenseOutput, Recorder, interpolate
 from ..rk.loop.loop import run
 from ..rk.stepping.compiled import step_function_for
 from ..rk.stepping.fixed import FixedStepper
-from ..tensors import host_tensor, take_rows, upload
 from .local import average_scale
 from .settings import ModeResult, PosteriorSettings
 from .solution import HOST, ConstantScale

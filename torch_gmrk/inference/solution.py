@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..common.tensors import Array, upload
 from ..gp.markov import Correlation
 from ..gp.posterior import Marginals
 from ..gp.tree import map_tensors
@@ -13,7 +14,6 @@ from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.times import Times, as_time_tensor
 from ..rk.loop.dense import read_inside
 from ..rk.loop.readout import fill_missed
-from ..tensors import Array, upload
 
 HOST = {"host": True}
 

@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tensors import upload
+from ...common.saved_context import Autocast
+from ...common.tensors import upload
+from ..checkpoint.recompute import is_input
 from ..drivers.first_order import refuse_second_derivative
 from ..drivers.solve import solve
 from ..grid.stage_times import time_dtype
@@ -21,8 +23,6 @@ from ..inputs.problem import CALLBACKS, define
 from ..inputs.state import Layout, State, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..loop.loop import integrate, stepper_for
-from ..loop.recompute import is_input
-from ..loop.saved_context import Autocast
 from ..methods.tableau import TORCHDIFFEQ_METHODS
 from ..stepping.adaptive import AdaptiveStepper
 from .parameters import CheckedFunc, unlisted_leaves, warn_of_unlisted

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..checkpoint.recompute import ancestry, edge, is_input
 from ..inputs.field import Func
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
-from ..loop.recompute import ancestry, edge, is_input
 
 
 def _parameters(module: nn.Module) -> list[Tensor]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...tensors import host_tensor
+from ...common.tensors import host_tensor
 from ..inputs.field import Func
 from ..inputs.problem import define
 from ..inputs.state import State, leaves, rebuild

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, download, upload
+from ...common.tensors import Array, download, upload
 from ..grid.grid import locate_between
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops

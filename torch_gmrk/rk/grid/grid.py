@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.tensors import Array, Host, host_tensor, same_kind, search_columns, take, with_shift
 from ...errors import SolverError
-from ...tensors import Array, Host, host_tensor, same_kind, search_columns, take, with_shift
 from ..inputs.options import FIXED_BUDGET, number
 from ..inputs.problem import Problem
 from ..inputs.times import Times, in_forward_time, read_values, shift_of

@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from torch import Tensor
 
-from ...tensors import Array, Host, column_keys, host_tensor, same_kind, upload
+from ...common.tensors import Array, Host, column_keys, host_tensor, same_kind, upload
 from ..inputs.state import Layout
 from ..inputs.times import Times
 from ..methods.step import OutputsInStep, dense_weights

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, host_tensor, upload
+from ...common.tensors import Array, host_tensor, upload
 from ..inputs.state import Layout
 from ..inputs.times import Times
 

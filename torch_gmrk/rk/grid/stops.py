@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from ...tensors import Array, host_tensor
+from ...common.tensors import Array, host_tensor
 from ..inputs.problem import Problem
 from .grid import Grid
 

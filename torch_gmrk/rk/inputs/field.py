@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tensors import real_dtype
+from ...common.tensors import real_dtype
 from .state import Layout
 
 Func = Callable[..., Any]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...common.tensors import Array
 from ...errors import unknown
-from ...tensors import Array
 from ..methods.tableau import DEFAULT_METHOD, PARAMETERS, Tableau
 
 ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event

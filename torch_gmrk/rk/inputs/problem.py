@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tensors import host_tensor
+from ...common.tensors import host_tensor
 from ..methods.tableau import Tableau, select, with_interpolation
 from .field import Field, Func
 from .options import Options, as_mapping, parse_options

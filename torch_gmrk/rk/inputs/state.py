@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...tensors import real_dtype
+from ...common.tensors import real_dtype
 
 State = Any  # a tensor, or nested tuples, lists, named tuples and dicts of tensors
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, host_tensor, is_differentiated
+from ...common.tensors import Array, host_tensor, is_differentiated
 
 
 class UnreadableTimes(ValueError):

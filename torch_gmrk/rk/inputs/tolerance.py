@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import cpu_values
+from ...common.tensors import cpu_values
 from ..methods.step import combine
 from ..methods.tableau import Sum
 from .state import Layout, leaves

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, Host, same_kind, take_rows, upload
+from ...common.tensors import Array, Host, same_kind, take_rows, upload
 from ..grid.grid import Grid, Location, distinct_rows
 from ..inputs.state import Layout
 from ..inputs.times import Times, read_queries

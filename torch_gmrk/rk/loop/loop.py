@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
-from ...tensors import host_tensor, upload
+from ..checkpoint.segments import march_in_segments
 from ..grid.grid import fixed_grid
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
@@ -18,7 +19,6 @@ from ..stepping.compiled import step_function_for
 from ..stepping.fixed import FixedStepper
 from ..stepping.per_sample import PerSampleStepper
 from ..stepping.stepper import Listener, Stepper
-from .checkpoint import march_in_segments
 from .progress import Progress
 from .readout import PerSampleReadout, Readout
 

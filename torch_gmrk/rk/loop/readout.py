@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, full_precision, is_differentiated, upload
+from ...common.tensors import Array, full_precision, is_differentiated, upload
 from ..inputs.problem import Problem
 from ..inputs.state import Layout, leaves
 from ..methods.step import OutputsInStep, Step

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...tensors import Array, Host, powers, same_kind
+from ...common.tensors import Array, Host, powers, same_kind
 from .tableau import Sum, Tableau
 
 Derivative = Callable[[Tensor, Tensor], Tensor]

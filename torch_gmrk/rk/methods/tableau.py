@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.polynomials import lagrange_integrals
 from ...errors import unknown
-from ...polynomials import lagrange_integrals
 
 
 class Sum(NamedTuple):

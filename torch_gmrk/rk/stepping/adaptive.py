@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array
+from ...common.tensors import Array
 from ..grid.grid import Grid
 from ..grid.outputs import SharedFinder
 from ..inputs.problem import Problem

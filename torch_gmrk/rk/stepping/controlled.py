@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, download, host_tensor
+from ...common.tensors import Array, download, host_tensor
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.options import number

@@ -8,7 +8,7 @@ import math
 from types import SimpleNamespace
 from typing import Any, Generic, TypeVar
 
-from ...tensors import Array
+from ...common.tensors import Array
 from ..inputs.options import ADAPTIVE_BUDGET, Options
 
 Number = TypeVar("Number", float, Array)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.tensors import Array, autocasting, download, host_tensor, upload
 from ...errors import SolverError
-from ...tensors import Array, autocasting, download, host_tensor, upload
 from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET
 from ..inputs.problem import Problem

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, download
+from ...common.tensors import Array, download
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 

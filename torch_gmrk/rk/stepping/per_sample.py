@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import Array, take, upload
+from ...common.tensors import Array, take, upload
 from ..grid.grid import Grid, distinct_rows
 from ..grid.outputs import PerSampleFinder
 from ..inputs.problem import Problem

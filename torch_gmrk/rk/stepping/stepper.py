@@ -9,7 +9,7 @@ Checkpointing asks two things of both:
 
 from typing import Any, Protocol, Self
 
-from ...tensors import Array
+from ...common.tensors import Array
 from ..grid.grid import Grid
 from ..grid.outputs import OutputFinder
 from ..inputs.times import Times

@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ...tensors import is_transformed
+from ...common.saved_context import Autocast, RandomState
+from ...common.tensors import is_transformed
 from ..inputs.state import leaves, rebuild
 from .recompute import Ancestry, Spy, age, ancestry, edge, is_input, now, recomputed
-from .saved_context import Autocast, RandomState
 
 March = Callable[[Sequence[Any], int], None]  # takes this many steps with a stepper and listeners
 

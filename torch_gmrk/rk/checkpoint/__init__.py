@@ -1,0 +1,1 @@
+"""Backpropagation in square-root memory: runs of steps are replayed during backward."""
