@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 from pathlib import Path
 
 import pytest
@@ -68,3 +69,10 @@ def test_every_file_is_in_a_layer_and_no_folder_has_more_than_twelve():
     assert {layer_of(module_of(path)) for path in FILES} == set(MAY_IMPORT)
     sizes = {folder: len(list(folder.glob("*.py"))) for folder in {path.parent for path in FILES}}
     assert {folder: size for folder, size in sizes.items() if size > 12} == {}
+
+
+def test_pytorchs_private_names_appear_in_one_module_only():
+    private = re.compile(
+        r"torch[\w.]*\._[a-zA-Z]|import _|\._(version|base|sequence_nr|backward_hooks)\b"
+    )
+    assert [path.name for path in FILES if private.search(path.read_text())] == ["compat.py"]

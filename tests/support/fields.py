@@ -91,3 +91,13 @@ def gradients(loss, *sources):
     """The gradients of modules and tensors, as a flat list."""
     inputs = [x for s in sources for x in (s.parameters() if isinstance(s, nn.Module) else [s])]
     return torch.autograd.grad(loss, inputs, materialize_grads=True)
+
+
+def graph_size(tensor):
+    """The number of nodes in the autograd graph behind a tensor."""
+    seen, pending = set(), [tensor.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    return len(seen)

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .compat import is_fake, is_transformed, to_list
+
 Array: TypeAlias = NDArray[Any]
 Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
 
@@ -58,7 +60,7 @@ def download(values: Tensor) -> Array:
         return values.numpy(force=True).astype(np.float64)
     except RuntimeError:  # torch.func's wrappers have no storage to share
         try:
-            return np.array(values.tolist(), dtype=np.float64)
+            return np.array(to_list(values), dtype=np.float64)
         except RuntimeError as error:
             raise RuntimeError(
                 "Adaptive steps and events depend on values, which cannot be read under vmap or "
@@ -75,6 +77,11 @@ def cpu_values(values: Tensor) -> Array | None:
     if type(values) is not Tensor or is_transformed(values):
         return None
     return values.to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors."""
+    return not (tensor.is_meta or is_fake(tensor))
 
 
 def search_columns(columns: Array, queries: Array) -> Array:
@@ -111,11 +118,6 @@ def take_rows(table: Tensor, index: Array) -> Tensor:
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """`dtype.to_real()`, in a form that torch.compile traces."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
-
-
-def is_transformed(value: Tensor) -> bool:
-    """Whether `value` is a wrapper made by vmap or another transform of torch.func."""
-    return torch.func.debug_unwrap(value, recurse=False) is not value
 
 
 def is_differentiated(value: Tensor) -> bool:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch import Tensor
-from torch.utils import _pytree
+
+from ..common.compat import register_pytree_node
 
 
 def map_tensors(value: Any, function: Callable[[Tensor], Any], host: bool = False) -> Any:
@@ -52,11 +53,4 @@ def register_pytree(kind: type) -> None:
         items = iter(tensors)
         return map_tensors(skeleton.value, lambda _: next(items), host=True)
 
-    def with_keys(value: Any) -> tuple[list[Any], _Skeleton]:
-        tensors, skeleton = flatten(value)
-        return [(_pytree.SequenceKey(i), x) for i, x in enumerate(tensors)], skeleton
-
-    name = f"torch_gmrk.{kind.__name__}"
-    _pytree.register_pytree_node(
-        kind, flatten, unflatten, serialized_type_name=name, flatten_with_keys_fn=with_keys
-    )
+    register_pytree_node(kind, flatten, unflatten)

@@ -7,11 +7,11 @@ randomness gives `odeint`'s mean.
 
 import copy
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..common.tensors import Array, take, upload
 from ..rk.grid.grid import Grid

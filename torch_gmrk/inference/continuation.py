@@ -2,11 +2,12 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..gp.gains import slots
 from ..gp.means import MeanFilter

@@ -6,11 +6,12 @@ Squares are never formed, so the result has the dtype's whole range.
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..common.tensors import Array, host_tensor, nonzero_floor, remove_floor, take_rows, upload
 from ..gp.kernel import Nodes, end_stddev

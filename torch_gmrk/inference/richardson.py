@@ -13,11 +13,12 @@ so it does not depend on which times were asked for. It has three parts:
 
 import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ..common.tensors import (
     Array,

@@ -10,6 +10,7 @@ from fields import (
     MODES,
     ONE,
     gradients,
+    graph_size,
     linspace,
     settings,
     tensor,
@@ -91,15 +92,6 @@ def test_checkpoints_replay_on_another_thread_as_on_a_gpu():
     assert_close(slope, -2 * (-rate).exp(), rtol=1e-6, atol=0)
 
 
-def nodes(tensor):
-    seen, pending = set(), [tensor.grad_fn]
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            seen.add(node)
-            pending += [parent for parent, _ in node.next_functions]
-    return len(seen)
-
-
 @pytest.mark.parametrize("in_time", [False, True])
 def test_checkpointing_drops_the_graph_also_with_closures_hooks_and_shared_weights(in_time):
     mlp, results, sizes = MLP(), [], []
@@ -113,7 +105,7 @@ def test_checkpointing_drops_the_graph_also_with_closures_hooks_and_shared_weigh
             return mlp(now, y) * early + (late if now > 0.1 else 0)
 
         y = odeint(func, y0, t, **settings("midpoint", 0.00201, checkpoint=checkpoint))
-        sizes.append(nodes(y))
+        sizes.append(graph_size(y))
         results.append(gradients(y.square().sum(), mlp, early, late, *[t] * in_time))
     assert_close(*results, rtol=1e-11, atol=1e-13)
     assert sizes[1] < sizes[0] / 30

@@ -1,5 +1,7 @@
 """Derivatives of a solve, in every gradient mode and under torch.func."""
 
+import functools
+
 import pytest
 import torch
 from fields import (
@@ -139,4 +141,20 @@ def test_a_field_that_calls_autograd_works_in_every_gradient_mode():
         calls.append(func.calls)
     assert_close(results[1], results[0], rtol=1e-12, atol=1e-13)
     assert_close(results[2], results[0], rtol=1e-6, atol=1e-6)
-    assert calls == [200, 400, 400]
+    assert calls == [200, 396, 400]  # the first step is not replayed
+
+
+@pytest.mark.parametrize(
+    "solve", [odeint_adjoint, functools.partial(odeint, options={"checkpoint": True})]
+)
+def test_func_sees_the_default_device_in_backward_too(solve):
+    seen, rate = set(), tensor(1.0, requires_grad=True)
+
+    def func(t, y, rate):
+        seen.add(torch.ones(()).device.type)
+        return -rate * y
+
+    with torch.device("meta"):
+        solve(func, ONE, [0, 1], args=(rate,))[-1].backward()
+    assert seen == {"meta"}
+    assert_close(rate.grad, -(-rate).exp(), rtol=1e-5, atol=0)

@@ -12,9 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.saved_context import Autocast
+from ...common.compat import view_base
+from ...common.graph import needs_grad
+from ...common.saved_context import SavedModes
 from ...common.tensors import upload
-from ..checkpoint.recompute import is_input
 from ..drivers.first_order import refuse_second_derivative
 from ..drivers.solve import solve
 from ..grid.stage_times import time_dtype
@@ -49,15 +50,13 @@ def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
 class _System:
     """The adjoint system. Its state is one flat tensor, which `layout` splits into the tuple."""
 
-    def __init__(
-        self, task: _Task, t: Tensor, y: Tensor, autocast: Autocast, in_time: bool
-    ) -> None:
+    def __init__(self, task: _Task, t: Tensor, y: Tensor, modes: SavedModes, in_time: bool) -> None:
         # Fresh leaves stop each vector-Jacobian product at args, short of what made them.
-        args = [x.detach().requires_grad_() if is_input(x) else x for x in leaves(task.args)]
-        self.sources = [*task.parameters, *filter(is_input, args)]
+        args = [x.detach().requires_grad_() if needs_grad(x) else x for x in leaves(task.args)]
+        self.sources = [*task.parameters, *filter(needs_grad, args)]
         self.field = Field(task.func, task.layout, rebuild(task.args, iter(args)))
         self.time_dtype = time_dtype(task.layout, read_times(t.detach(), None))
-        self.autocast, self.in_time, self._checked = autocast, in_time, False
+        self.modes, self.in_time, self._checked = modes, in_time, False
         zero = torch.zeros((), dtype=task.layout.real_dtype, device=y.device)
         self.zeros = (zero, *(torch.zeros_like(x) for x in (y, y, *self.sources)))
         self.layout = Layout(self.zeros)
@@ -66,7 +65,7 @@ class _System:
                 setattr(self, name, getattr(task.func, f"{name}_adjoint"))
 
     def slope(self, t: Tensor, y: Tensor) -> Tensor:
-        with self.autocast.restored():
+        with self.modes.restored():
             return self.field(t, y)
 
     def flat(self, t: Tensor, state: Tensor) -> Tensor:
@@ -155,8 +154,8 @@ class _Adjoint(torch.autograd.Function):
         func = CheckedFunc(task.func, inputs[count:]) if task.differentiating else task.func
         result = solve(func, y0, task.t, *task.forward, task.event_fn, task.args)
         time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
-        outputs = [part.clone() if part._base is not None else part for part in leaves(series)]
-        ctx.task, ctx.autocast = task, Autocast(task.layout.device)
+        outputs = [part if view_base(part) is part else part.clone() for part in leaves(series)]
+        ctx.task, ctx.modes = task, SavedModes(task.layout.device)
         ctx.mark_non_differentiable(*time)
         ctx.save_for_backward(t, *inputs, *outputs, *time)
         return (*outputs, *time)
@@ -175,7 +174,7 @@ class _Adjoint(torch.autograd.Function):
 
         with torch.no_grad():
             ys = packed(outputs)
-            system = _System(task, t, ys[0], ctx.autocast, ctx.needs_input_grad[1])
+            system = _System(task, t, ys[0], ctx.modes, ctx.needs_input_grad[1])
             of_y0, of_times, of_rest = _solve_backwards(task, system, t, ys, packed(grad_outputs))
             of_t = None
             if system.in_time:
@@ -204,7 +203,7 @@ def solve_adjoint(
     task = _Task(
         func, layout, t, args, event_fn, forward, backward, parameters, torch.is_grad_enabled()
     )
-    inputs = [*leaves(y0), *parameters, *filter(is_input, leaves(args))]
+    inputs = [*leaves(y0), *parameters, *filter(needs_grad, leaves(args))]
     outputs = _Adjoint.apply(task, as_time_tensor(t), *inputs)
     series = rebuild(layout.template, iter(outputs))
     return series if event_fn is None else (outputs[-1], series)

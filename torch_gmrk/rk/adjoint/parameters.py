@@ -8,17 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checkpoint.recompute import ancestry, edge, is_input
+from ...common.compat import module_parameters
+from ...common.graph import ancestry, edge, needs_grad
 from ..inputs.field import Func
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
-
-
-def _parameters(module: nn.Module) -> list[Tensor]:
-    if not getattr(module, "_is_replica", False):
-        return list(module.parameters())
-    # DataParallel's replicas hold their parameters as plain attributes.
-    return [x for part in module.modules() for x in vars(part).values() if isinstance(x, Tensor)]
 
 
 def adjoint_parameters(
@@ -32,15 +26,15 @@ def adjoint_parameters(
         )
     if listed is None:
         modules = [each for each in (func, *leaves(args)) if isinstance(each, nn.Module)]
-        listed = [parameter for module in modules for parameter in _parameters(module)]
+        listed = [parameter for module in modules for parameter in module_parameters(module)]
     listed = [listed] if isinstance(listed, Tensor) else listed
     return list({id(each): each for each in listed if each.requires_grad}.values())
 
 
 def unlisted_leaves(outputs: Sequence[Any], known: Sequence[Tensor]) -> list[weakref.ref[Tensor]]:
     """The leaves that `outputs` depend on other than through `known`."""
-    ends = set(map(edge, filter(is_input, known)))
-    graph = ancestry(list(filter(is_input, outputs)), ends.__contains__)
+    ends = set(map(edge, filter(needs_grad, known)))
+    graph = ancestry(list(filter(needs_grad, outputs)), ends)
     return list(map(weakref.ref, graph.leaves))
 
 

@@ -1,14 +1,19 @@
-"""Backpropagation in square-root memory: each run of steps drops its graph, and is replayed later.
+"""Backpropagation in square-root memory: a solve is cut into segments, each replayed in backward.
 
-`torch.utils.checkpoint` does not serve here. Its reentrant form gives no gradient to the tensors
-that `func` closes over. Its other form keeps every node of the graph, which is linear in the steps
-and fragments the heap so badly that little resident memory is saved.
+A segment is first taken under autograd like any other code. It is then stored in the first of these
+ways that gives exactly backpropagation's result:
 
-A segment runs under autograd like any other code, so its graph shows exactly what it depends on.
-If a dependency cannot be named as a tensor, the segment simply keeps its graph.
+1. Its graph is dropped, and one node with named inputs stands for it.
+2. `torch.utils.checkpoint` keeps the graph's nodes and drops their tensors. That serves hooks in
+   `func`, FSDP, and code whose inputs cannot be seen. It saves less: the nodes are linear in the
+   steps, and they fragment the heap.
+3. Its graph is kept. That is left for a `func` of the second kind that also differentiates, since
+   each of its own backward passes would replay the segment.
 """
 
 import contextlib
+import itertools
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -16,136 +21,169 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from ...common.saved_context import Autocast, RandomState
-from ...common.tensors import is_transformed
-from ..inputs.state import leaves, rebuild
-from .recompute import Ancestry, Spy, age, ancestry, edge, is_input, now, recomputed
+from ...common.graph import ancestry, edge
+from ...common.saved_context import SavedBuffers, SavedModes, SavedRandomState, reachable_modules
+from ..inputs.problem import Problem
+from .carried import CarriedTensors
+from .fingerprint import Fingerprint
+from .inputs import InputTracker, Substitution
+from .recompute import recomputed
 
-March = Callable[[Sequence[Any], int], None]  # takes this many steps with a stepper and listeners
+# Takes up to this many steps with a stepper, which comes first, and its listeners.
+TakeSteps = Callable[[Sequence[Any], int | None], None]
 
 _CHANGED = (
     "With checkpoint=True, func runs again during backward, and it did something else than in the "
     "forward pass. Do not change func, what it closes over or its train/eval mode between the two "
-    "(pass per-call tensors in args), or turn checkpoint off."
+    "(pass per-call tensors in args), and let it draw from PyTorch's default generators only. "
+    "Or turn checkpoint off."
 )
-
-
-class _Holdings:
-    """The tensors that `actors` hold in the attributes that they name in `tensor_attributes`.
-
-    A list is a log that only grows, so only its entries from now on count.
-    """
-
-    def __init__(self, actors: Sequence[Any]) -> None:
-        self._places: list[tuple[Any, str, int | None]] = []
-        pending = list(actors)
-        while pending:
-            actor = pending.pop()
-            for name in getattr(actor, "tensor_attributes", ()):
-                value = getattr(actor, name)
-                if hasattr(value, "snapshot"):
-                    pending.append(value)
-                else:
-                    self._places.append((actor, name, len(value) if type(value) is list else None))
-
-    def _values(self) -> Iterator[Any]:
-        for actor, name, start in self._places:
-            yield getattr(actor, name) if start is None else getattr(actor, name)[start:]
-
-    def tensors(self) -> list[Tensor]:
-        """Those that need a gradient."""
-        return list({id(x): x for x in leaves(list(self._values())) if is_input(x)}.values())
-
-    def made_since(self, start: int) -> list[Tensor]:
-        """Those computed since `start`, in an order that a replay repeats."""
-        made = [x for x in self.tensors() if x.grad_fn is not None and age(x.grad_fn) > start]
-        return sorted(made, key=lambda x: (age(x.grad_fn), x.output_nr))
-
-    def swap(self, old: Sequence[Tensor], new: Sequence[Tensor]) -> None:
-        table = dict(zip(map(id, old), new, strict=True))
-        for (actor, name, start), value in zip(self._places, self._values(), strict=True):
-            value = rebuild(value, (table.get(id(x), x) for x in leaves(value)))
-            if start is None:
-                setattr(actor, name, value)
-            else:
-                getattr(actor, name)[start:] = value
-
-
-def _graph_since(start: int, outputs: Sequence[Tensor]) -> Ancestry:
-    ages = range(start, now())  # each thread counts for itself, so other nodes may be any age
-    return ancestry(outputs, lambda e: age(e[0]) not in ages and not hasattr(e[0], "variable"))
+_RETAINED_TOO_LATE = (
+    "retain_grad() was called after the solve on a tensor that func or a callback had stored. With "
+    "checkpoint=True the gradient no longer passes through that tensor. Call retain_grad() where "
+    "the tensor is stored, or turn checkpoint off."
+)
+_NOTHING_SAVED = (
+    "checkpoint=True saves no memory for this func: it calls autograd or torch.func, and also "
+    "registers hooks or passes trainable tensors to compiled, scripted or custom autograd code. "
+    "The gradients are exact. For less memory, use odeint_adjoint."
+)
 
 
 class _Segment:
     """A run of steps, with what it takes to repeat it."""
 
     def __init__(
-        self, march: March, actors: Sequence[Any], length: int, device: torch.device, spying: bool
+        self,
+        problem: Problem,
+        take_steps: TakeSteps,
+        participants: Sequence[Any],
+        length: int,
+        buffers: SavedBuffers,
     ) -> None:
-        self._march, self._length, self._spying = march, length, spying
-        self._forks = [actor.snapshot() for actor in actors]
-        self._autocast, self._random = Autocast(device), RandomState(device)
-        self._state = _Holdings(self._forks).tensors()
+        self._take_steps, self._length = take_steps, length
+        self._snapshots = [each.snapshot() for each in participants]
+        self.state = CarriedTensors(self._snapshots).in_graph()
+        self._modes = SavedModes(problem.layout.device)
+        self._random_state = SavedRandomState(problem.layout.device)
+        self._buffers = buffers
+        self._precision = problem.layout.func_precision()
+        self._fingerprint = Fingerprint()
+        self._inputs: list[Tensor] = []
+        self._operations = 0
+        self._stored_by_func: list[weakref.ref[Tensor]] = []
 
-    def _conditions(self) -> contextlib.ExitStack:
-        stack = self._autocast.restored()
-        if (
-            self._spying and self._forks[0].step_fn.compiled
-        ):  # the spy cannot see into compiled code
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        return stack
+    def _take(self, participants: Sequence[Any], fingerprint: Fingerprint) -> None:
+        self._take_steps([*participants, fingerprint], self._length)
+        fingerprint.finish()
 
-    def run(self, actors: Sequence[Any], given: Sequence[Tensor]) -> bool:
-        """Take the steps and drop their graph. Returns False if it had to be kept."""
-        holdings, start = _Holdings(actors), now()
-        spy = Spy(start)
-        with self._conditions(), spy if self._spying else contextlib.nullcontext():
-            self._march(actors, self._length)
-        made = holdings.made_since(start)
-        if not made or any(
-            is_transformed(x) or forward_ad.unpack_dual(x).tangent is not None for x in made
-        ):
+    def take_tracked(self, participants: Sequence[Any], tracker: InputTracker, drop: bool) -> bool:
+        """Take the steps. Returns whether their graph can be dropped, which `drop` then does."""
+        carried = CarriedTensors(participants)
+        with self._modes.restored(), tracker:
+            self._take(participants, self._fingerprint)
+        outputs = carried.computed_since(self.state)
+        if not outputs or any(forward_ad.unpack_dual(x).tangent is not None for x in outputs):
             return True
-        graph, known = _graph_since(start, made), {edge(x): x for x in given} | spy.found
-        free = set(map(edge, self._state))
-        ends = [link for link in graph.ends if link not in free]
-        if not all(link in known for link in ends):
+        dependencies = tracker.dependencies(outputs)
+        if dependencies is None or tracker.bound_to_graph:
             return False
+        if not drop:
+            return True
 
-        values, self._size = [x.detach() for x in made], (len(made), graph.size)
-        candidates = [weakref.ref(leaf) for leaf in graph.leaves if edge(leaf) not in free]
-        holdings.swap(made, values)
-        del made, graph  # the leaves that func made for itself go with them
-        survivors = [leaf for reference in candidates if (leaf := reference()) is not None]
-        self._fixed = [known[link] for link in ends] + survivors
-        holdings.swap(values, recomputed(self._replay, values, self._state, self._fixed))
+        values = [x.detach() for x in outputs]
+        carried.replace(outputs, values)
+        del outputs
+        self._stored_by_func = tracker.release()
+        self._inputs = [x for each in dependencies.candidates if (x := each()) is not None]
+        self._operations = dependencies.operations
+        if self._inputs:
+            carried.replace(values, recomputed(self._recompute, values, self._inputs))
         return True
 
-    def _replay(self, state: Sequence[Tensor]) -> list[Tensor]:
-        actors = [actor.snapshot() for actor in self._forks]
-        holdings, start = _Holdings(actors), now()
-        holdings.swap(self._state, state)
-        with self._conditions(), self._random.restored():
-            self._march(actors, self._length)
-        made = holdings.made_since(start)
-        graph = ancestry(made, set(map(edge, self._fixed)).__contains__)
-        # A view may be a time on which func set requires_grad; the replay has made its own.
-        used = set(graph.ends)
-        missing = any(edge(x) not in used for x in self._fixed if x._base is None)
-        if missing or (len(made), graph.size) != self._size:
+    def _recompute(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The segment's outputs, computed from stand-ins for its inputs."""
+        if any(x is not None and x.retains_grad for x in (ref() for ref in self._stored_by_func)):
+            raise RuntimeError(_RETAINED_TOO_LATE)
+        participants = [each.snapshot() for each in self._snapshots]
+        carried = CarriedTensors(participants)
+        carried.replace(self._inputs, inputs)
+        start = carried.in_graph()
+        self._replay(participants, Substitution(self._inputs, inputs))
+
+        outputs = carried.computed_since(start)
+        graph = ancestry(outputs, set(map(edge, inputs)))
+        # A leaf that `func` made and stored is an input, but the replay makes its own.
+        made_by_func = {id(reference()) for reference in self._stored_by_func}
+        pairs = zip(self._inputs, inputs, strict=True)
+        needed = {edge(stand_in) for x, stand_in in pairs if id(x) not in made_by_func}
+        if not needed <= graph.ends or len(graph.operations) != self._operations:
             raise RuntimeError(_CHANGED)
-        return made
+        return outputs
+
+    def take_with_torch_checkpoint(self, participants: Sequence[Any]) -> None:
+        first_run = [participants]  # emptied, so that the graph does not keep the stepper alive
+
+        def run() -> None:
+            # TorchScript's optimiser changes what a function saves from one call to the next.
+            with torch.jit.optimized_execution(False):
+                if first_run:
+                    with self._modes.restored():
+                        self._take(first_run.pop(), self._fingerprint)
+                else:
+                    self._replay([x.snapshot() for x in self._snapshots], contextlib.nullcontext())
+
+        with set_checkpoint_early_stop(False):  # a replay is checked at its end
+            checkpoint(run, use_reentrant=False, preserve_rng_state=False)
+
+    def _replay(
+        self, participants: Sequence[Any], substitution: contextlib.AbstractContextManager[Any]
+    ) -> None:
+        fingerprint = Fingerprint()
+        with (
+            self._modes.restored(),
+            self._random_state.restored(),
+            self._buffers.restored(),
+            substitution,
+        ):
+            self._take(participants, fingerprint)
+        if not self._fingerprint.matches(fingerprint, self._precision):
+            raise RuntimeError(_CHANGED)
 
 
-def march_in_segments(march: March, actors: Sequence[Any], args: Any, device: torch.device) -> None:
-    """Run a stepper, `actors[0]`, and its listeners to the end.
+def _segments(
+    problem: Problem, take_steps: TakeSteps, participants: Sequence[Any]
+) -> Iterator[_Segment]:
+    """N steps make about 4 sqrt(N) segments, of at most sqrt(N) / 2 steps.
 
-    Segments lengthen as they go, so that N steps make about 4 sqrt(N) of them, of at most
-    sqrt(N) / 2 steps: a step's graph holds many times the one state that a segment keeps.
+    They are short because a step's graph holds many times the one state that a segment keeps.
     """
-    given, count, spying = list(filter(is_input, leaves(args))), 0, False
-    while not actors[0].done:
-        segment = _Segment(march, actors, 1 + count // 8, device, spying)
-        spying |= not segment.run(actors, given)
-        count += 1
+    modules, buffers = reachable_modules(problem.field.func, problem.field.args), None
+    for count in itertools.count():
+        if participants[0].done:
+            return
+        buffers = SavedBuffers(modules, buffers)
+        yield _Segment(problem, take_steps, participants, 1 + count // 8, buffers)
+
+
+def run_in_segments(problem: Problem, take_steps: TakeSteps, participants: Sequence[Any]) -> None:
+    """Run a stepper, `participants[0]`, and its listeners to the end."""
+    segments = _segments(problem, take_steps, participants)
+    expected: dict[int, Tensor] = {}
+    differentiates = False
+    for index, segment in enumerate(segments):
+        tracker = InputTracker(segment.state, expected.values())
+        # The first step keeps its graph, since `func` may compute something there and cache it.
+        droppable = segment.take_tracked(participants, tracker, drop=index > 0)
+        differentiates |= tracker.differentiates
+        expected |= tracker.deferred
+        if problem.options.compile or not (droppable or tracker.deferred):
+            break
+
+    if differentiates and not participants[0].done:
+        warnings.warn(_NOTHING_SAVED, stacklevel=2)
+        take_steps(participants, None)
+    for segment in segments:
+        segment.take_with_torch_checkpoint(participants)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.tensors import is_differentiated, is_transformed
+from ...common.compat import is_transformed
+from ...common.tensors import is_differentiated
 from ..inputs.field import Field, Func
 from ..inputs.state import Layout, State, leaves, rebuild
 from .events import Event

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.compat import graph_break
 from ..grid.grid import SLIVER
 from ..inputs.field import Field, Func
 from ..inputs.problem import CALLBACKS
@@ -83,8 +84,8 @@ def solve_traced(
 def outside_graph(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` eagerly, also from compiled code: its loop depends on values."""
     if torch.compiler.is_dynamo_compiling():
-        torch._dynamo.graph_break(
-            msg="torch_gmrk can trace only odeint with a fixed-step method, and either no "
+        graph_break(
+            "torch_gmrk can trace only odeint with a fixed-step method, and either no "
             "step_size or t as a list of numbers. For other solves, use options={'compile': True}."
         )
         return torch.compiler.disable(function)(*arguments)

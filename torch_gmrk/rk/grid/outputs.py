@@ -4,10 +4,11 @@ import bisect
 import copy
 import itertools
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
+from typing_extensions import Self
 
 from ...common.tensors import Array, Host, column_keys, host_tensor, same_kind, upload
 from ..inputs.state import Layout

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.compat import view_base, write_count
 from ...common.tensors import real_dtype
 from .state import Layout
 
@@ -55,10 +56,10 @@ class Field:
         # its results are copied, until two calls show that it does neither.
         with torch.inference_mode(False) if y.is_inference() else contextlib.nullcontext():
             y = y.clone()  # an inference tensor would not count the writes to it
-        version = y._version
+        writes = write_count(y)
         k = self._evaluate_first(t, y) if self._last is None else self.evaluate(t, y)
-        buffer = k if k._base is None else k._base
-        if self._last is not None and buffer is not self._last() and y._version == version:
+        buffer = view_base(k)
+        if self._last is not None and buffer is not self._last() and write_count(y) == writes:
             self.checking, self._last = False, None
             return k
         self._last = weakref.ref(buffer)

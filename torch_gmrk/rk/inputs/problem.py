@@ -1,5 +1,6 @@
 """An initial value problem with every input normalised: one tensor, and time that increases."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.compat import transforms_active
 from ...common.tensors import host_tensor
 from ..methods.tableau import Tableau, select, with_interpolation
 from .field import Field, Func
@@ -43,7 +45,14 @@ class Problem:
             if self.layout.per_sample:
                 t0, size = (x.to(self.layout.real_dtype).to(y.device) for x in (t0, size))
             lead = self.layout.lead
-            self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
+            with self._outside_checkpoint():
+                self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
+
+    def _outside_checkpoint(self) -> contextlib.AbstractContextManager[Any]:
+        """A replay calls no callback, so a callback's graph must keep its own tensors."""
+        if not self.options.checkpoint or transforms_active():
+            return contextlib.nullcontext()
+        return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
 
 
 def define(

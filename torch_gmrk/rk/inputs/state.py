@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.tensors import real_dtype
+from ...common.tensors import autocasting, real_dtype
 
 State = Any  # a tensor, or nested tuples, lists, named tuples and dicts of tensors
 
@@ -116,6 +116,12 @@ class Layout:
             )
         self.work_dtype = torch.promote_types(self.dtype, torch.float32)
         self.real_dtype = real_dtype(self.work_dtype)
+
+    def func_precision(self) -> torch.dtype:
+        """The dtype whose rounding `func`'s output carries."""
+        return (
+            torch.get_autocast_dtype(self.device.type) if autocasting(self.device) else self.dtype
+        )
 
     def align(self, tree: Any, name: str) -> list[Any]:
         return align(self.template, tree, name)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.compat import to_list
 from ...common.tensors import Array, host_tensor, is_differentiated
 
 
@@ -74,7 +75,7 @@ def read_values(t: Any, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
 def _listed(t: Any) -> Any:
     if isinstance(t, tuple | list):
         return [_listed(each) for each in t]
-    return t.tolist() if isinstance(t, Tensor) else t
+    return to_list(t) if isinstance(t, Tensor) else t
 
 
 def in_forward_time(values: Array, shift: Tensor | None, sign: Array, dtype: torch.dtype) -> Times:

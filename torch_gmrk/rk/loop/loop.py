@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.compat import transforms_active
 from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
-from ..checkpoint.segments import march_in_segments
+from ..checkpoint.segments import run_in_segments
 from ..grid.grid import fixed_grid
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
@@ -31,8 +32,8 @@ def stepper_for(problem: Problem, keep_grid: bool = False) -> Stepper:
     return FixedStepper(problem, fixed_grid(problem), step_function_for(problem))
 
 
-def _march(actors: Sequence[Any], steps: int | None) -> None:
-    stepper, *listeners = actors
+def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
+    stepper, *listeners = participants
     for _ in itertools.repeat(None) if steps is None else range(steps):
         step = None if stepper.done else stepper.advance()
         if step is None:
@@ -45,13 +46,15 @@ def _march(actors: Sequence[Any], steps: int | None) -> None:
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
     with contextlib.ExitStack() as stack:
-        actors: list[Any] = [stepper, *listeners]
+        participants: list[Any] = [stepper, *listeners]
         if problem.options.progress:
-            actors.append(stack.enter_context(contextlib.closing(Progress(problem.times, stepper))))
-        if problem.options.checkpoint and torch.is_grad_enabled():
-            march_in_segments(_march, actors, problem.field.args, problem.layout.device)
+            participants.append(
+                stack.enter_context(contextlib.closing(Progress(problem.times, stepper)))
+            )
+        if problem.options.checkpoint and torch.is_grad_enabled() and not transforms_active():
+            run_in_segments(problem, _take_steps, participants)
         else:
-            _march(actors, None)
+            _take_steps(participants, None)
 
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:

@@ -3,11 +3,12 @@
 import copy
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...common.tensors import Array, full_precision, is_differentiated, upload
 from ..inputs.problem import Problem

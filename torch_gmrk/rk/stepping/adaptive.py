@@ -2,11 +2,12 @@
 
 import math
 from array import array
-from typing import NoReturn, Self
+from typing import NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...common.tensors import Array
 from ..grid.grid import Grid

@@ -7,25 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.compat import cpu_compile_options
 from ..inputs.field import Field
 from ..inputs.problem import Problem
 from ..inputs.tolerance import Tolerance
 from ..methods.tableau import Tableau
 from .step_function import Attempt, RungeKutta, attempt
 
-
-def _needed(guards: Sequence[Any]) -> list[bool]:
-    """The tableau is part of the key under which a graph is kept, so it need not be checked."""
-    return [not guard.name.startswith("tableau") for guard in guards]
-
-
-# On small states, Python and checks between kernels cost more than the kernels do.
-_CPU_OPTIONS = {
-    "cpp_wrapper": True,
-    "size_asserts": False,
-    "alignment_asserts": False,
-    "guard_filter_fn": _needed,
-}
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _KEPT = 256
 
@@ -75,10 +63,14 @@ class CompiledRungeKutta(RungeKutta):
         super().__init__(problem.field, problem.tableau, tolerance)
         self._compiled = _compiled(problem, tolerance is not None)
         self._started = False
+        # Checkpointing watches the first step's operations, which it cannot do inside a graph.
+        self._start_eagerly = problem.options.checkpoint or not self.fsal
 
     def ready(self, k0: Tensor | None) -> bool:
         """Only a stage shows whether the states to come need a gradient."""
-        return not self.field.checking and (k0 is not None if self.fsal else self._started)
+        if self.field.checking or (self.fsal and k0 is None):
+            return False
+        return self._started or not self._start_eagerly
 
     def eagerly(self, times: Tensor, h: Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
         self._started = True
@@ -116,13 +108,11 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
     """The compiled steps for this kind of `func`, method and settings."""
     func, layout, options = problem.field.func, problem.layout, problem.options
     settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
-    if not settings and layout.device.type == "cpu":
-        settings["options"] = dict(_CPU_OPTIONS)
     shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
     key: tuple[Any, ...] = (
         (getattr(func, "__code__", type(func)), shapes),
         (problem.tableau.c, problem.tableau.b, controlled, options.unroll),
-        (layout.per_sample, layout.dtype, repr(settings)),
+        (layout.per_sample, layout.dtype, layout.device.type, repr(settings)),
     )
     if key not in _COMPILED:
         if len(_COMPILED) == _KEPT:
@@ -130,5 +120,7 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
         # torch.compile keeps only a few graphs per code object, so each key gets code of its own.
         name = f"compiled_steps_{hash(key) % 2**32:08x}"
         function = types.FunctionType(_steps.__code__.replace(co_name=name), globals(), name)
+        if not settings and layout.device.type == "cpu":
+            settings["options"] = cpu_compile_options("tableau")  # which is part of the key
         _COMPILED[key] = torch.compile(function, **settings)
     return _COMPILED[key]

@@ -6,11 +6,12 @@ That is so for adaptive methods, and for any method that looks for an event.
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...common.tensors import Array, download, host_tensor
 from ..grid.stage_times import StageTimes
@@ -107,7 +108,7 @@ class ControlledStepper:
             self._recorded.append(values)
             return values
         self._replay_position += 1
-        if self._replay_position > len(self._recorded):  # the solve itself has not got this far
+        if self._replay_position > len(self._recorded):  # func has changed; the replay will say so
             return values
         return self._recorded[self._replay_position - 1]
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, autocasting, download, host_tensor, upload
+from ...common.tensors import Array, download, host_tensor, upload
 from ...errors import SolverError
 from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET
@@ -41,12 +41,6 @@ _ADVICE = {
 }
 
 
-def _precision(problem: Problem) -> torch.dtype:
-    """The dtype whose rounding `func`'s output carries."""
-    device = problem.layout.device
-    return torch.get_autocast_dtype(device.type) if autocasting(device) else problem.layout.dtype
-
-
 def diagnose(
     problem: Problem,
     stage_times: StageTimes,
@@ -76,7 +70,7 @@ def diagnose(
 
         # Power iteration on finite differences estimates the Jacobian's spectral radius. Explicit
         # methods are stable only while h times it is below about 3.
-        eps = torch.finfo(_precision(problem)).eps
+        eps = torch.finfo(problem.layout.func_precision()).eps
         nudge, radius = math.sqrt(eps) * np.maximum(size, 1e-3), np.zeros_like(size)
         pattern = host_tensor(np.cos(np.arange(y.numel())).reshape(y.shape))
         direction = upload(pattern, layout.device, layout.work_dtype)
@@ -116,7 +110,7 @@ def solver_error(
     elif cause not in ("non-finite", "no event"):
         how = ": underflow in dt, the step size"
     message = f"{subject} stopped at t={time:.7g}{how}. "
-    message += _ADVICE[cause].replace("{dtype}", str(_precision(problem)))
+    message += _ADVICE[cause].replace("{dtype}", str(problem.layout.func_precision()))
     if per_sample:
         message += " With options['on_failure']='nan' the other members finish."
     failed = tuple(members.tolist()) if per_sample else ()

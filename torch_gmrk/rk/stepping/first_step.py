@@ -14,18 +14,21 @@ def select_first_step(problem: Problem, stage_times: StageTimes, k0: Tensor) -> 
     tolerance, y0, times = problem.tolerance, problem.y0, problem.times
     assert tolerance is not None
     start, span = times.values[0], times.values[-1] - times.values[0]
-    with torch.no_grad(), np.errstate(all="ignore"):
-        scale = tolerance.allowance(y0.abs())
-        norms = torch.stack([tolerance.norm(y0 / scale), tolerance.norm(k0 / scale)])
+    with np.errstate(all="ignore"):
+        with torch.no_grad():
+            scale = tolerance.allowance(y0.abs())
+            norms = torch.stack([tolerance.norm(y0 / scale), tolerance.norm(k0 / scale)])
         size, slope = download(norms).reshape(2, -1)
 
         # An Euler step that changes the state by a hundredth measures the second derivative.
+        # `func` sees it as it sees any other step: it may call autograd, or cache what it computes.
         trial = np.where((size < 1e-5) | (slope < 1e-5), 1e-6, 0.01 * size / slope)
         trial = np.where(trial > 0, trial, 1e-6)
         inside = np.minimum(trial, span)
         y1 = torch.addcmul(y0, k0, stage_times.step_size(inside * times.sign))
         k1 = problem.field(stage_times.at(start + inside), y1)
-        curvature = download(tolerance.norm((k1 - k0) / scale)).ravel() / inside
+        with torch.no_grad():
+            curvature = download(tolerance.norm((k1 - k0) / scale)).ravel() / inside
 
         largest = np.fmax(slope, curvature)
         h = (0.01 / largest) ** (1 / problem.tableau.order)

@@ -1,11 +1,11 @@
 """Adaptive steps that each member of a batch chooses for itself, controlled in NumPy arrays."""
 
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...common.tensors import Array, take, upload
 from ..grid.grid import Grid, distinct_rows

@@ -7,7 +7,9 @@ Checkpointing asks two things of both:
   only grow, and starts empty in a snapshot.
 """
 
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
+
+from typing_extensions import Self
 
 from ...common.tensors import Array
 from ..grid.grid import Grid

@@ -1,0 +1,85 @@
+"""The unofficial corners of PyTorch still behave as the package assumes."""
+
+import pytest
+import torch
+from torch import nn
+from torch._subclasses import FakeTensorMode
+
+from torch_gmrk.common import compat
+
+
+def under(transform, probe):
+    seen = []
+
+    def function(x):
+        seen.append(probe(x))
+        return x.sum()
+
+    transform(function)(torch.ones(2, 2))
+    return seen[0]
+
+
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.vmap])
+@pytest.mark.parametrize("official", [True, False])
+def test_transforms_are_noticed(transform, official, monkeypatch):
+    if not official:
+        monkeypatch.delattr(torch.func, "debug_unwrap", raising=False)
+    assert under(transform, compat.is_transformed)
+    assert under(transform, lambda _: compat.transforms_active())
+    assert not compat.is_transformed(torch.ones(1)) and not compat.transforms_active()
+
+
+def test_values_can_be_listed_under_grad_but_not_under_vmap():
+    assert under(torch.func.grad, compat.to_list) == [[1, 1], [1, 1]]
+    with pytest.raises(RuntimeError):
+        under(torch.func.vmap, compat.to_list)
+
+
+def test_fake_tensors_are_told_from_real_ones():
+    with FakeTensorMode():
+        fake = torch.ones(1)
+    assert compat.is_fake(fake) and not compat.is_fake(torch.ones(1))
+
+
+def test_writes_through_a_view_are_counted():
+    x = torch.ones(2)
+    before = compat.write_count(x)
+    x[:1].zero_()
+    assert compat.write_count(x) == before + 1
+    assert compat.view_base(x[:1]) is x and compat.view_base(x) is x
+    with torch.inference_mode():
+        assert compat.write_count(torch.ones(1)) is None
+
+
+def test_the_parameters_of_a_data_parallel_replica_are_found():
+    layer = nn.Linear(1, 1, bias=False)
+    replica = layer._replicate_for_data_parallel()
+    replica.weight = 2 * layer.weight
+    assert [*map(id, compat.module_parameters(replica))] == [id(replica.weight)]
+    assert [*map(id, compat.module_parameters(layer))] == [id(layer.weight)]
+
+
+def test_a_graph_break_splits_a_graph():
+    graphs = []
+
+    def function(x):
+        x = x.sin()
+        compat.graph_break("here")
+        return x.cos()
+
+    torch.compile(function, backend=lambda graph, _: graphs.append(graph) or graph)(torch.ones(1))
+    assert len(graphs) == 2
+
+
+def test_the_compiler_accepts_the_cpu_options():
+    options = compat.cpu_compile_options("tableau")
+    assert options["cpp_wrapper"] and callable(torch.compile(torch.sin, options=options))
+
+
+def test_a_registered_class_passes_through_vmap():
+    class Box:
+        def __init__(self, value):
+            self.value = value
+
+    compat.register_pytree_node(Box, lambda box: ([box.value], None), lambda xs, _: Box(*xs))
+    assert torch.func.vmap(lambda x: Box(2 * x))(torch.ones(3)).value.tolist() == [2, 2, 2]

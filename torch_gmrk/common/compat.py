@@ -1,0 +1,108 @@
+"""Every use of PyTorch that is unofficial, or that differs between the supported releases.
+
+Look here first after an upgrade. `tests/common/test_compat.py` tests each function.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.torch_version import TorchVersion
+from torch.utils import _pytree
+
+TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
+
+
+def is_transformed(value: Tensor) -> bool:
+    """Whether `value` is a wrapper made by vmap or another transform of torch.func."""
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(value, recurse=False) is not value
+    return torch._C._functorch.is_functorch_wrapped_tensor(value)
+
+
+def transforms_active() -> bool:
+    """Whether the caller runs inside a transform of torch.func."""
+    if hasattr(torch._C, "_are_functorch_transforms_active"):
+        return torch._C._are_functorch_transforms_active()
+    return is_transformed(torch.empty(0, device="cpu"))  # this sees every transform but vmap
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Whether `tensor` is a stand-in without values, such as export and compile trace with."""
+    return any(kind.__name__ == "FakeTensor" for kind in type(tensor).__mro__)
+
+
+def to_list(values: Tensor) -> Any:
+    """`values.tolist()`, which older releases refuse under torch.func's `grad` and `jvp`."""
+    try:
+        return values.tolist()
+    except RuntimeError:
+        if not transforms_active():
+            raise
+    if values.ndim == 0:
+        return values.item()
+    return [to_list(row) for row in values.unbind()]
+
+
+def write_count(tensor: Tensor) -> int | None:
+    """How often the tensor has been written in place. Inference tensors do not count."""
+    return None if tensor.is_inference() else getattr(tensor, "_version", None)
+
+
+def view_base(tensor: Tensor) -> Tensor:
+    """The tensor of which `tensor` is a view, or itself."""
+    base = getattr(tensor, "_base", None)
+    return tensor if base is None else base
+
+
+def module_parameters(module: nn.Module) -> list[Tensor]:
+    """`module.parameters()`, also for DataParallel's replicas, where they are plain attributes."""
+    if not getattr(module, "_is_replica", False):
+        return list(module.parameters())
+    return [x for part in module.modules() for x in vars(part).values() if isinstance(x, Tensor)]
+
+
+def graph_break(message: str) -> None:
+    """Leave a compiled graph. With `fullgraph=True`, the error shows `message` where it can."""
+    if _GRAPH_BREAK_TAKES_A_MESSAGE:
+        torch._dynamo.graph_break(msg=message)
+    else:
+        torch._dynamo.graph_break()
+
+
+_GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
+
+
+def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
+    """Inductor's options for small CPU graphs, as far as this release has them.
+
+    There Python and checks between kernels cost more than the kernels do. Arguments whose names
+    start with `unguarded_prefix` are not checked before a graph is reused.
+    """
+    import torch._inductor
+
+    def needed(guards: Sequence[Any]) -> list[bool]:
+        return [not guard.name.startswith(unguarded_prefix) for guard in guards]
+
+    known = torch._inductor.list_options()
+    wanted = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
+    options: dict[str, Any] = {name: value for name, value in wanted.items() if name in known}
+    if TORCH >= "2.8":
+        options["guard_filter_fn"] = needed
+    return options
+
+
+def register_pytree_node(
+    kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]
+) -> None:
+    """Let torch.export and torch.func take `kind` apart into tensors and put it back together."""
+
+    def with_keys(value: Any) -> tuple[list[Any], Any]:
+        tensors, context = flatten(value)
+        return [(_pytree.SequenceKey(i), x) for i, x in enumerate(tensors)], context
+
+    name = f"torch_gmrk.{kind.__name__}"
+    _pytree.register_pytree_node(
+        kind, flatten, unflatten, serialized_type_name=name, flatten_with_keys_fn=with_keys
+    )
