@@ -3,14 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
+TORCH ?= 2.13.0
+# The oldest supported Python: pyenv's, if there is one.
+OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || echo python3.10)
 
-.PHONY: demo test lint bench bench-all
+.PHONY: demo test test-versions lint bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The oldest and the newest supported releases. Each takes some 5 GB.
+test-versions:
+	$(MAKE) test VENV=.venv-versions/oldest TORCH=2.5.1 PYTHON=$(OLDEST_PYTHON)
+	$(MAKE) test VENV=.venv-versions/newest TORCH=2.14.1
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -32,10 +40,10 @@ bench-all: bench
 # torch goes in first, so that nothing that depends on it picks another version.
 $(VENV)/.has-torch:
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q torch==2.13.0
+	$(BIN)/python -m pip install -q torch==$(TORCH)
 	touch $@
 
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml $(VENV)/.has-torch
-	$(BIN)/python -m pip install -q torch==2.13.0 -e ".[$*]"
+	$(BIN)/python -m pip install -q torch==$(TORCH) -e ".[$*]"
 	touch $@

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .common.hints import TimeLike
 from .errors import missing_extra
 from .gp.posterior import Posterior
 from .losses import gaussian_nll, variance_penalty
@@ -79,7 +80,7 @@ class TrajectoryModule(LightningModule):
         self.model = model
         self.log_noise = nn.Parameter(noise.log(), requires_grad=learn_noise)
 
-    def forward(self, y0: Any, t: Any, *args: Any) -> Any:
+    def forward(self, y0: Any, t: TimeLike, *args: Any) -> Any:
         """The states at `t`, time first."""
         return self.model(y0, t, args=args)
 

@@ -1,11 +1,12 @@
 """Loss terms that use the solver's uncertainty. Both accept a structure of posteriors."""
 
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
+from .common.hints import State
 from .errors import unknown
 from .gp.observed import observation
 from .gp.posterior import Posterior
@@ -16,7 +17,7 @@ __all__ = ["gaussian_nll", "variance_penalty"]
 _REDUCTIONS = ("mean", "sum", "none")
 
 
-def _posteriors(posterior: Any) -> list[Posterior]:
+def _posteriors(posterior: State) -> list[Posterior]:
     parts = leaves(posterior)
     for part in parts:
         if not isinstance(part, Posterior):
@@ -44,7 +45,23 @@ def _pointwise(posterior: Posterior | Tensor, target: Any, noise_std: Any) -> tu
     return loss.masked_fill(skipped, 0), skipped.logical_not().sum()
 
 
-def gaussian_nll(posterior: Any, target: Any, noise_std: Any, *, reduction: str = "mean") -> Any:
+@overload
+def gaussian_nll(
+    posterior: Posterior | Tensor,
+    target: Tensor,
+    noise_std: float | Tensor | None,
+    *,
+    reduction: str = ...,
+) -> Tensor: ...
+@overload
+def gaussian_nll(
+    posterior: State, target: State, noise_std: State, *, reduction: Literal["mean", "sum"] = ...
+) -> Tensor: ...
+@overload
+def gaussian_nll(posterior: State, target: State, noise_std: State, *, reduction: str) -> State: ...
+def gaussian_nll(
+    posterior: State, target: State, noise_std: State, *, reduction: str = "mean"
+) -> Any:
     """The negative log density of each point, under N(mean, stddev^2 + noise_std^2).
 
     Unlike `Posterior.log_prob` it ignores correlation in time, and so costs next to nothing.
@@ -74,7 +91,7 @@ def gaussian_nll(posterior: Any, target: Any, noise_std: Any, *, reduction: str 
     return total if reduction == "sum" else total / torch.stack(counts).sum().clamp_min(1)
 
 
-def variance_penalty(posterior: Any) -> Tensor:
+def variance_penalty(posterior: State) -> Tensor:
     """The mean variance at the last time.
 
     With `calibration="local"` it penalises the trajectory's q-th derivative for no further calls

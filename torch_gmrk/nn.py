@@ -1,22 +1,30 @@
 """Modules: one probabilistic step, and a field with its solver's settings."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from torch import Tensor, nn
 
+from .common.hints import (
+    Args,
+    CalibrationLike,
+    Func,
+    OptionsLike,
+    State,
+    StateT,
+    TimeLike,
+    ToleranceLike,
+)
 from .errors import unknown
 from .gp.kernel import end_stddev
+from .gp.posterior import Posterior
 from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
-from .rk.inputs.field import Func
 from .rk.inputs.options import as_mapping
-from .rk.inputs.state import State
 from .rk.methods.tableau import PARAMETERS, TORCHDIFFEQ_METHODS, select, third_order
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 
-def _hold(module: nn.Module, name: str, value: Any) -> None:
+def _set_or_register(module: nn.Module, name: str, value: Any) -> None:
     """Set an attribute so that a tensor follows `.to()` and enters the state dict."""
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
@@ -41,10 +49,15 @@ class GMRKStep(nn.Module):
         >>> post.mean[-1], post.stddev[-1], post([0.05, 0.2]).mean
     """
 
-    calibration: Any
+    calibration: CalibrationLike
 
     def __init__(
-        self, func: Func, method: str = "gmrk3", *, calibration: Any = "local", **parameters: float
+        self,
+        func: Func,
+        method: str = "gmrk3",
+        *,
+        calibration: CalibrationLike = "local",
+        **parameters: float,
     ) -> None:
         super().__init__()
         self.method, self._given = method, parameters
@@ -64,7 +77,7 @@ class GMRKStep(nn.Module):
                 "method=..., dense=True) for that."
             )
         self.func = func
-        _hold(self, "calibration", calibration)
+        _set_or_register(self, "calibration", calibration)
 
     def _derive(self) -> None:
         self._tableau = select(self.method, self._given)
@@ -79,6 +92,14 @@ class GMRKStep(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._derive()
+
+    if TYPE_CHECKING:  # `nn.Module.__call__` would hide the result's type
+
+        @overload
+        def __call__(self, t0: float | Tensor, y0: Tensor, h: float | Tensor) -> Posterior: ...
+        @overload
+        def __call__(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any: ...
+        def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
     def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
         """The `Posterior` at `[t0, t0 + h]`. Call it for other times, inside the step or not."""
@@ -105,21 +126,21 @@ class NeuralODE(nn.Module):
     The other arguments are those of `odeint_posterior`, and stay as attributes of the same names.
     """
 
-    calibration: Any
+    calibration: CalibrationLike
 
     def __init__(
         self,
         func: Func,
         *,
-        rtol: Any = 1e-7,
-        atol: Any = 1e-9,
+        rtol: ToleranceLike = 1e-7,
+        atol: ToleranceLike = 1e-9,
         method: str | None = None,
-        options: Mapping[str, Any] | None = None,
+        options: OptionsLike = None,
         mode: str = "chain",
-        calibration: Any = None,
+        calibration: CalibrationLike = None,
         detach_stddev: bool = False,
         adjoint: bool = False,
-        adjoint_options: Mapping[str, Any] | None = None,
+        adjoint_options: OptionsLike = None,
     ) -> None:
         super().__init__()
         self.options = dict(as_mapping(options))
@@ -129,10 +150,31 @@ class NeuralODE(nn.Module):
         self.func, self.rtol, self.atol, self.method = func, rtol, atol, method
         self.mode, self.detach_stddev = mode, detach_stddev
         self.adjoint, self.adjoint_options = adjoint, adjoint_options
-        _hold(self, "calibration", calibration)
+        _set_or_register(self, "calibration", calibration)
+
+    if TYPE_CHECKING:
+
+        @overload
+        def __call__(
+            self,
+            y0: StateT,
+            t: TimeLike = ...,
+            *,
+            args: Args = ...,
+            posterior: Literal[False] = ...,
+        ) -> StateT: ...
+        @overload
+        def __call__(
+            self, y0: Tensor, t: TimeLike = ..., *, args: Args = ..., posterior: Literal[True]
+        ) -> Posterior: ...
+        @overload
+        def __call__(
+            self, y0: State, t: TimeLike = ..., *, args: Args = ..., posterior: bool
+        ) -> Any: ...
+        def __call__(self, *arguments: Any, **kwargs: Any) -> Any: ...
 
     def forward(
-        self, y0: State, t: Any = (0.0, 1.0), *, args: Sequence[Any] = (), posterior: bool = False
+        self, y0: State, t: TimeLike = (0.0, 1.0), *, args: Args = (), posterior: bool = False
     ) -> Any:
         """The states at the times `t`, of shape (T, *state), or their posterior."""
         if posterior:
@@ -142,14 +184,22 @@ class NeuralODE(nn.Module):
             return odeint_adjoint(self.func, y0, t, adjoint_options=options, **self._settings(args))
         return odeint(self.func, y0, t, **self._settings(args))
 
+    @overload
     def posterior(
-        self, y0: State, t: Any = (0.0, 1.0), *, args: Sequence[Any] = (), **overrides: Any
+        self, y0: Tensor, t: TimeLike = ..., *, args: Args = ..., **overrides: Any
+    ) -> Posterior: ...
+    @overload
+    def posterior(
+        self, y0: State, t: TimeLike = ..., *, args: Args = ..., **overrides: Any
+    ) -> Any: ...
+    def posterior(
+        self, y0: State, t: TimeLike = (0.0, 1.0), *, args: Args = (), **overrides: Any
     ) -> Any:
         """`odeint_posterior` with this module's settings, but for the `overrides`."""
         own = {name: getattr(self, name) for name in ("mode", "calibration", "detach_stddev")}
         return odeint_posterior(self.func, y0, t, **{**self._settings(args), **own, **overrides})
 
-    def _settings(self, args: Sequence[Any]) -> dict[str, Any]:
+    def _settings(self, args: Args) -> dict[str, Any]:
         names = ("rtol", "atol", "method", "options")
         return {"args": args, **{name: getattr(self, name) for name in names}}
 

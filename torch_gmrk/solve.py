@@ -1,40 +1,77 @@
 """The entry points. docs/reference.md describes every argument and option."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypedDict, TypeVar, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
+from .common.hints import (
+    Args,
+    CalibrationLike,
+    Func,
+    OptionsLike,
+    State,
+    StateT,
+    TimeLike,
+    ToleranceLike,
+)
+from .gp.posterior import Posterior
 from .inference.infer import infer
 from .inference.settings import posterior_settings
 from .rk.adjoint.adjoint import solve_adjoint
 from .rk.adjoint.parameters import adjoint_parameters
-from .rk.adjoint.settings import Settings, backward_settings
+from .rk.adjoint.settings import backward_settings
 from .rk.drivers.dense_output import solve_dense
 from .rk.drivers.event_gradient import link_event_time
 from .rk.drivers.events import event_span
 from .rk.drivers.solve import solve
 from .rk.drivers.traced import outside_graph, solve_traced, traceable
-from .rk.inputs.field import Func, check_args
+from .rk.inputs.field import check_args
 from .rk.inputs.options import as_mapping
-from .rk.inputs.problem import define
-from .rk.inputs.state import State
+from .rk.inputs.problem import SolverSettings, define
 
-Options = Mapping[str, Any] | None
+Key = TypeVar("Key")
 
 
+@overload
+def odeint(
+    func: Func,
+    y0: StateT,
+    t: TimeLike,
+    *,
+    rtol: ToleranceLike = ...,
+    atol: ToleranceLike = ...,
+    method: str | None = ...,
+    options: OptionsLike = ...,
+    event_fn: None = ...,
+    args: Args = ...,
+) -> StateT: ...
+@overload
+def odeint(
+    func: Func,
+    y0: StateT,
+    t: TimeLike,
+    *,
+    rtol: ToleranceLike = ...,
+    atol: ToleranceLike = ...,
+    method: str | None = ...,
+    options: OptionsLike = ...,
+    event_fn: Func,
+    args: Args = ...,
+) -> tuple[Tensor, StateT]: ...
 def odeint(
     func: Func,
     y0: State,
-    t: Any,
+    t: TimeLike,
     *,
-    rtol: Any = 1e-7,
-    atol: Any = 1e-9,
+    rtol: ToleranceLike = 1e-7,
+    atol: ToleranceLike = 1e-9,
     method: str | None = None,
-    options: Options = None,
+    options: OptionsLike = None,
     event_fn: Func | None = None,
-    args: Sequence[Any] = (),
+    args: Args = (),
 ) -> Any:
     """Solve dy/dt = func(t, y, *args) with y(t[0]) = y0, as `torchdiffeq.odeint` does.
 
@@ -59,24 +96,56 @@ def odeint(
     Raises:
         SolverError: If the last time cannot be reached.
     """
-    compiling = torch.compiler.is_compiling()
-    if compiling and event_fn is None and traceable(func, t, method, as_mapping(options)):
-        return solve_traced(func, y0, t, method, as_mapping(options), args)
-    return outside_graph(solve, func, y0, t, rtol, atol, method, options, event_fn, args)
+    settings = SolverSettings(rtol, atol, method, as_mapping(options))
+    if torch.compiler.is_compiling() and event_fn is None and traceable(func, t, settings):
+        return solve_traced(func, y0, t, settings, args)
+    return outside_graph(solve, func, y0, t, settings, event_fn, args)
 
 
+class _PosteriorArguments(TypedDict, total=False):
+    rtol: ToleranceLike
+    atol: ToleranceLike
+    method: str | None
+    options: OptionsLike
+    args: Args
+    mode: str
+    calibration: CalibrationLike
+    detach_stddev: bool
+    dense: bool
+
+
+@overload
+def odeint_posterior(
+    func: Func, y0: Tensor, t: TimeLike, **kwargs: Unpack[_PosteriorArguments]
+) -> Posterior: ...
+@overload
+def odeint_posterior(
+    func: Func, y0: tuple[Tensor, ...], t: TimeLike, **kwargs: Unpack[_PosteriorArguments]
+) -> tuple[Posterior, ...]: ...
+@overload
+def odeint_posterior(
+    func: Func, y0: list[Tensor], t: TimeLike, **kwargs: Unpack[_PosteriorArguments]
+) -> list[Posterior]: ...
+@overload
+def odeint_posterior(
+    func: Func, y0: Mapping[Key, Tensor], t: TimeLike, **kwargs: Unpack[_PosteriorArguments]
+) -> dict[Key, Posterior]: ...
+@overload
+def odeint_posterior(
+    func: Func, y0: State, t: TimeLike, **kwargs: Unpack[_PosteriorArguments]
+) -> Any: ...
 def odeint_posterior(
     func: Func,
     y0: State,
-    t: Any,
+    t: TimeLike,
     *,
-    rtol: Any = 1e-7,
-    atol: Any = 1e-9,
+    rtol: ToleranceLike = 1e-7,
+    atol: ToleranceLike = 1e-9,
     method: str | None = None,
-    options: Options = None,
-    args: Sequence[Any] = (),
+    options: OptionsLike = None,
+    args: Args = (),
     mode: str = "chain",
-    calibration: Any = None,
+    calibration: CalibrationLike = None,
     detach_stddev: bool = False,
     dense: bool = False,
 ) -> Any:
@@ -94,28 +163,64 @@ def odeint_posterior(
     """
 
     def solve_and_infer() -> Any:
-        problem = define(func, y0, t, rtol, atol, method, options, args)
+        problem = define(func, y0, t, SolverSettings(rtol, atol, method, as_mapping(options)), args)
         return infer(problem, posterior_settings(problem, mode, calibration, detach_stddev, dense))
 
     return outside_graph(solve_and_infer)
 
 
+@overload
+def odeint_adjoint(
+    func: Func,
+    y0: StateT,
+    t: TimeLike,
+    *,
+    rtol: ToleranceLike = ...,
+    atol: ToleranceLike = ...,
+    method: str | None = ...,
+    options: OptionsLike = ...,
+    event_fn: None = ...,
+    adjoint_rtol: ToleranceLike | None = ...,
+    adjoint_atol: ToleranceLike | None = ...,
+    adjoint_method: str | None = ...,
+    adjoint_options: OptionsLike = ...,
+    adjoint_params: Iterable[Tensor] | None = ...,
+    args: Args = ...,
+) -> StateT: ...
+@overload
+def odeint_adjoint(
+    func: Func,
+    y0: StateT,
+    t: TimeLike,
+    *,
+    rtol: ToleranceLike = ...,
+    atol: ToleranceLike = ...,
+    method: str | None = ...,
+    options: OptionsLike = ...,
+    event_fn: Func,
+    adjoint_rtol: ToleranceLike | None = ...,
+    adjoint_atol: ToleranceLike | None = ...,
+    adjoint_method: str | None = ...,
+    adjoint_options: OptionsLike = ...,
+    adjoint_params: Iterable[Tensor] | None = ...,
+    args: Args = ...,
+) -> tuple[Tensor, StateT]: ...
 def odeint_adjoint(
     func: Func,
     y0: State,
-    t: Any,
+    t: TimeLike,
     *,
-    rtol: Any = 1e-7,
-    atol: Any = 1e-9,
+    rtol: ToleranceLike = 1e-7,
+    atol: ToleranceLike = 1e-9,
     method: str | None = None,
-    options: Options = None,
+    options: OptionsLike = None,
     event_fn: Func | None = None,
-    adjoint_rtol: Any = None,
-    adjoint_atol: Any = None,
+    adjoint_rtol: ToleranceLike | None = None,
+    adjoint_atol: ToleranceLike | None = None,
     adjoint_method: str | None = None,
-    adjoint_options: Options = None,
+    adjoint_options: OptionsLike = None,
     adjoint_params: Iterable[Tensor] | None = None,
-    args: Sequence[Any] = (),
+    args: Args = (),
 ) -> Any:
     """`odeint` with gradients from the continuous adjoint, in memory that ignores the steps.
 
@@ -125,9 +230,10 @@ def odeint_adjoint(
     """
 
     def solve_with_adjoint() -> Any:
-        forward, extra = Settings(rtol, atol, method, as_mapping(options)), check_args(args)
-        given = Settings(adjoint_rtol, adjoint_atol, adjoint_method, adjoint_options)
-        backward = backward_settings(forward, given, t)
+        forward, extra = SolverSettings(rtol, atol, method, as_mapping(options)), check_args(args)
+        backward = backward_settings(
+            forward, t, adjoint_rtol, adjoint_atol, adjoint_method, adjoint_options
+        )
         parameters = adjoint_parameters(func, extra, adjoint_params)
         return solve_adjoint(func, y0, t, event_fn, extra, forward, backward, parameters)
 
@@ -136,15 +242,15 @@ def odeint_adjoint(
 
 def odeint_event(
     func: Func,
-    y0: State,
-    t0: Any,
+    y0: StateT,
+    t0: TimeLike,
     *,
     event_fn: Func,
     reverse_time: bool = False,
     odeint_interface: Callable[..., Any] = odeint,
-    args: Sequence[Any] = (),
+    args: Args = (),
     **kwargs: Any,
-) -> tuple[Tensor, State]:
+) -> tuple[Tensor, StateT]:
     """Solve from `t0` until `event_fn(t, y)` changes sign, with gradients through that time.
 
     Gradients also reach tensors that `event_fn` closes over. With `options={"per_sample": True}`,
@@ -164,18 +270,19 @@ def odeint_event(
 
 def odeint_dense(
     func: Func,
-    y0: State,
-    t0: Any,
-    t1: Any,
+    y0: StateT,
+    t0: TimeLike,
+    t1: TimeLike,
     *,
-    rtol: Any = 1e-7,
-    atol: Any = 1e-9,
+    rtol: ToleranceLike = 1e-7,
+    atol: ToleranceLike = 1e-9,
     method: str | None = None,
-    options: Options = None,
-    args: Sequence[Any] = (),
-) -> Callable[[Any], State]:
+    options: OptionsLike = None,
+    args: Args = (),
+) -> Callable[[TimeLike], StateT]:
     """Solve from `t0` to `t1`, and return the solution as a function of time.
 
     The function gives shape (*state) for one time, and (T, *state) for T times in any order.
     """
-    return outside_graph(solve_dense, func, y0, t0, t1, rtol, atol, method, options, args)
+    settings = SolverSettings(rtol, atol, method, as_mapping(options))
+    return outside_graph(solve_dense, func, y0, t0, t1, settings, args)

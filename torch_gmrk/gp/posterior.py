@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
+from ..common.hints import TimeLike
 from ..common.tensors import real_dtype, take_rows, upload
 from ..stats import Stats
 from .markov import Chain, Correlation
@@ -29,7 +30,7 @@ class Marginals(NamedTuple):
 class DenseSolution(Protocol):
     """A solve that can be read at new times. Its tensors' last axis runs over the elements."""
 
-    def read(self, t: Any) -> Marginals: ...
+    def read(self, t: TimeLike) -> Marginals: ...
 
 
 @dataclass(eq=False, repr=False)
@@ -138,7 +139,7 @@ class Posterior:
         flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
         return flat if chain.order is None else take_rows(flat, chain.order)
 
-    def __call__(self, t: Any) -> "Posterior":
+    def __call__(self, t: TimeLike) -> "Posterior":
         """The posterior at other times, in any order. A single time gives T = 1."""
         if self._dense is None:
             raise ValueError(

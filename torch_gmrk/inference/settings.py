@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.hints import CalibrationLike
 from ..errors import unknown
 from ..rk.grid.grid import Grid
 from ..rk.inputs.problem import Problem
@@ -50,7 +51,7 @@ class PosteriorSettings:
         return ConstantScale(process, sigma, unit)
 
 
-def calibration_rule(calibration: Any) -> str:
+def calibration_rule(calibration: CalibrationLike) -> str:
     if isinstance(calibration, str):
         if calibration not in ("global", "local"):
             message = unknown("calibration", calibration, ["global", "local"])
@@ -68,7 +69,7 @@ def calibration_rule(calibration: Any) -> str:
     return "constant"
 
 
-def check_mode(mode: str, calibration: Any) -> str:
+def check_mode(mode: str, calibration: CalibrationLike) -> str:
     """The calibration rule that these two arguments select."""
     if mode not in MODES:
         raise ValueError(unknown("mode", mode, MODES))
@@ -84,7 +85,7 @@ def check_mode(mode: str, calibration: Any) -> str:
 
 
 def posterior_settings(
-    problem: Problem, mode: str, calibration: Any, detach: bool, dense: bool
+    problem: Problem, mode: str, calibration: CalibrationLike, detach: bool, dense: bool
 ) -> PosteriorSettings:
     rule, options = check_mode(mode, calibration), problem.options
     if rule == "constant":

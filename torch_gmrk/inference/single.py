@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.hints import Func, State, TimeLike
 from ..common.tensors import host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
@@ -14,8 +15,8 @@ from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
 from ..rk.drivers.traced import single_step
 from ..rk.grid.grid import locate_between
-from ..rk.inputs.field import Field, Func
-from ..rk.inputs.state import Layout, State
+from ..rk.inputs.field import Field
+from ..rk.inputs.state import Layout
 from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, read_values
 from ..rk.loop.dense import interpolate
 from ..rk.methods.step import polynomial_weights
@@ -53,7 +54,7 @@ class _OneStep:
     stages: Tensor
     scale: Tensor
 
-    def read(self, t: Any) -> Marginals:
+    def read(self, t: TimeLike) -> Marginals:
         tableau, like = self.tableau, self.scale
         (t0, t0_shift, _), (h, h_shift, _) = read_values(self.t0, "t0"), read_values(self.h, "h")
         if h == 0:
@@ -99,7 +100,7 @@ def _scalar(value: Any, name: str) -> float | Tensor:
 
 
 def step_posterior(
-    func: Func, tableau: Tableau, unit: float, sigma: Any, t0: Any, y0: State, h: Any
+    func: Func, tableau: Tableau, unit: float, sigma: Any, t0: TimeLike, y0: State, h: Any
 ) -> Any:
     """The posterior at [t0, t0 + h]. `unit` is the stddev of R(1); `sigma` None means "local"."""
     layout, t0, h = Layout(y0), _scalar(t0, "t0"), _scalar(h, "h")

@@ -1,11 +1,12 @@
 """What every mode produces: a mean and an uncertainty that can be read at any query."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from ..common.hints import TimeLike
 from ..common.tensors import Array, upload
 from ..gp.markov import Correlation
 from ..gp.posterior import Marginals
@@ -93,8 +94,8 @@ class Solution:
     uncertainty: Uncertainty
     detach: bool
 
-    def read(self, t: Any) -> Marginals:
+    def read(self, t: TimeLike) -> Marginals:
         query = locate(self.grid, read_inside(t, self.span, self.per_sample))
         mean = fill_missed(self.mean.at(query.where), query.missed)
-        t = torch.atleast_1d(as_time_tensor(t))
-        return marginals_at(t, query, mean, self.uncertainty, self.detach)
+        given = torch.atleast_1d(as_time_tensor(t))
+        return marginals_at(given, query, mean, self.uncertainty, self.detach)

@@ -14,31 +14,32 @@ from torch import Tensor
 
 from ...common.compat import view_base
 from ...common.graph import needs_grad
+from ...common.hints import Func, State, TimeLike
 from ...common.saved_context import SavedModes
 from ...common.tensors import upload
 from ..drivers.first_order import refuse_second_derivative
 from ..drivers.solve import solve
 from ..grid.stage_times import time_dtype
-from ..inputs.field import Field, Func
-from ..inputs.problem import CALLBACKS, define
-from ..inputs.state import Layout, State, leaves, rebuild
+from ..inputs.field import Field
+from ..inputs.problem import CALLBACKS, SolverSettings, define
+from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..loop.loop import integrate, stepper_for
 from ..methods.tableau import TORCHDIFFEQ_METHODS
 from ..stepping.adaptive import AdaptiveStepper
 from .parameters import CheckedFunc, unlisted_leaves, warn_of_unlisted
-from .settings import Settings, for_adjoint_system
+from .settings import for_adjoint_system
 
 
 @dataclass
 class _Task:
     func: Func
     layout: Layout
-    t: Any  # as the user gave it
+    t: TimeLike  # as the user gave it
     args: tuple[Any, ...]
     event_fn: Func | None
-    forward: Settings
-    backward: Settings
+    forward: SolverSettings
+    backward: SolverSettings
     parameters: list[Tensor]
     differentiating: bool
 
@@ -96,17 +97,17 @@ class _System:
 class _Intervals:
     """Solves the adjoint system across one interval after another."""
 
-    def __init__(self, system: _System, settings: Settings, t: Tensor) -> None:
+    def __init__(self, system: _System, settings: SolverSettings, t: Tensor) -> None:
         self.system, self._problem = system, None
         self._settings = settings
         if settings.method not in TORCHDIFFEQ_METHODS:
-            self._problem = define(system, system.zeros, t, *self._settings, ())
+            self._problem = define(system, system.zeros, t, self._settings, ())
             self._problem.field = Field(system.flat, Layout(self._problem.y0))
 
     def __call__(self, state: Tensor, t: Tensor) -> Tensor:
         layout, problem = self.system.layout, self._problem
         if problem is None:
-            series = solve(self.system, layout.split(state), t, *self._settings, None, ())
+            series = solve(self.system, layout.split(state), t, self._settings, None, ())
             return layout.pack([part.select(0, 1) for part in series])
         problem.y0, problem.t, problem.times = state, t, read_times(t, None)
         stepper = stepper_for(problem)
@@ -152,7 +153,7 @@ class _Adjoint(torch.autograd.Function):
         count = len(task.layout.shapes)
         y0 = rebuild(task.layout.template, iter(inputs))
         func = CheckedFunc(task.func, inputs[count:]) if task.differentiating else task.func
-        result = solve(func, y0, task.t, *task.forward, task.event_fn, task.args)
+        result = solve(func, y0, task.t, task.forward, task.event_fn, task.args)
         time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
         outputs = [part if view_base(part) is part else part.clone() for part in leaves(series)]
         ctx.task, ctx.modes = task, SavedModes(task.layout.device)
@@ -192,11 +193,11 @@ class _Adjoint(torch.autograd.Function):
 def solve_adjoint(
     func: Func,
     y0: State,
-    t: Any,
+    t: TimeLike,
     event_fn: Func | None,
     args: tuple[Any, ...],
-    forward: Settings,
-    backward: Settings,
+    forward: SolverSettings,
+    backward: SolverSettings,
     parameters: list[Tensor],
 ) -> Any:
     layout = Layout(y0)

@@ -10,14 +10,12 @@ from torch import Tensor, nn
 
 from ...common.compat import module_parameters
 from ...common.graph import ancestry, edge, needs_grad
-from ..inputs.field import Func
+from ...common.hints import Args, Func
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
 
 
-def adjoint_parameters(
-    func: Func, args: Sequence[Any], listed: Iterable[Tensor] | None
-) -> list[Tensor]:
+def adjoint_parameters(func: Func, args: Args, listed: Iterable[Tensor] | None) -> list[Tensor]:
     """The distinct parameters that need a gradient, apart from the tensors in `args`."""
     if listed is None and not isinstance(func, nn.Module) and not args:
         raise ValueError(

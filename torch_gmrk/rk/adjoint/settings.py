@@ -1,33 +1,33 @@
 """The tolerances, method and norm of the adjoint's backward solve."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...common.hints import OptionsLike, TimeLike, ToleranceLike
 from ...errors import unknown
 from ..inputs.options import as_mapping, parse_options
+from ..inputs.problem import SolverSettings
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
 from ..methods.tableau import DEFAULT_METHOD, TORCHDIFFEQ_METHODS, select
 
 
-class Settings(NamedTuple):
-    """In the order in which `solve` and `define` take them."""
-
-    rtol: Any
-    atol: Any
-    method: str | None
-    options: Any
-
-
-def backward_settings(forward: Settings, given: Settings, t: Any) -> Settings:
-    """Fill the gaps in `given` from `forward`, and refuse now what would fail in backward."""
-    method = forward.method if given.method is None else given.method
-    if given.options is not None:
-        options = dict(as_mapping(given.options, "adjoint_options"))
+def backward_settings(
+    forward: SolverSettings,
+    t: TimeLike,
+    rtol: ToleranceLike | None,
+    atol: ToleranceLike | None,
+    method: str | None,
+    given_options: OptionsLike,
+) -> SolverSettings:
+    """Fill what was not given from `forward`, and refuse now what would fail in backward."""
+    method = forward.method if method is None else method
+    if given_options is not None:
+        options = dict(as_mapping(given_options, "adjoint_options"))
     elif forward.options and (method or DEFAULT_METHOD) != (forward.method or DEFAULT_METHOD):
         raise ValueError(
             "adjoint_method differs from method, so options cannot serve for both. "
@@ -58,20 +58,20 @@ def backward_settings(forward: Settings, given: Settings, t: Any) -> Settings:
         raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")
     if method not in TORCHDIFFEQ_METHODS:
         tableau = select(method, options)
-        if given.options is not None:
+        if given_options is not None:
             parse_options({**options, "norm": None}, method, tableau)
-    rtol = forward.rtol if given.rtol is None else given.rtol
-    return Settings(rtol, forward.atol if given.atol is None else given.atol, method, options)
+    rtol = forward.rtol if rtol is None else rtol
+    return SolverSettings(rtol, forward.atol if atol is None else atol, method, options)
 
 
 def for_adjoint_system(
-    layout: Layout, forward: Settings, backward: Settings, extras: int
-) -> Settings:
+    layout: Layout, forward: SolverSettings, backward: SolverSettings, extras: int
+) -> SolverSettings:
     """`backward`, restated for the state `(adj_t, y, adj_y, *adj_params)` with `extras` params."""
     options = {name: value for name, value in backward.options.items() if name != "norm"}
     norm = _norm(layout, backward.options.get("norm"), forward.options.get("norm"))
     rtol, atol = (_per_part(each, layout, extras) for each in (backward.rtol, backward.atol))
-    return Settings(
+    return SolverSettings(
         rtol, atol, backward.method, options if norm is None else {**options, "norm": norm}
     )
 

@@ -1,15 +1,14 @@
 """`odeint_dense`: a solution as a function of time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 
+from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
-from ..inputs.field import Func
-from ..inputs.problem import define
-from ..inputs.state import State, leaves, rebuild
+from ..inputs.problem import SolverSettings, define
+from ..inputs.state import leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..loop.dense import Recorder, read_inside
 from ..loop.loop import integrate, stepper_for
@@ -21,33 +20,30 @@ from .handover import solve_with_torchdiffeq
 def solve_dense(
     func: Func,
     y0: State,
-    t0: Any,
-    t1: Any,
-    rtol: Any,
-    atol: Any,
-    method: str | None,
-    options: Any,
-    args: Any,
-) -> Callable[[Any], State]:
+    t0: TimeLike,
+    t1: TimeLike,
+    settings: SolverSettings,
+    args: Args,
+) -> Callable[[TimeLike], State]:
     ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
     t = torch.stack(torch.broadcast_tensors(*ends))
-    if method is not None and method in TORCHDIFFEQ_METHODS:
-        series = _solving_again(func, y0, t, rtol, atol, method, options, args)
+    if settings.method in TORCHDIFFEQ_METHODS:
+        series = _solving_again(func, y0, t, settings, args)
     else:
-        problem = define(func, y0, t, rtol, atol, method, options, args)
+        problem = define(func, y0, t, settings, args)
         layout, span = problem.layout, problem.times
         stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
         integrate(problem, stepper, [recorder])
         dense_output = recorder.dense_output(problem.tableau, stepper.grid())
 
-        def series(t: Any) -> State:
+        def series(t: TimeLike) -> State:
             times = read_inside(t, span, layout.per_sample)
             states = dense_output.at(dense_output.grid.locate(times))
             return layout.unpack_series(
                 fill_missed(states, times.values > dense_output.grid.points[-1])
             )
 
-    def solution(t: Any) -> State:
+    def solution(t: TimeLike) -> State:
         states = series(t)
         if as_time_tensor(t).ndim:
             return states
@@ -57,15 +53,13 @@ def solve_dense(
 
 
 def _solving_again(
-    func: Func, y0: State, t: Any, rtol: Any, atol: Any, method: str, options: Any, args: Any
-) -> Callable[[Any], State]:
+    func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args
+) -> Callable[[TimeLike], State]:
     """torchdiffeq keeps no steps of these methods, so every query is a solve through its times."""
     span = read_times(t, None)
-    solve_with_torchdiffeq(
-        func, y0, t, rtol, atol, method, options, None, args
-    )  # errors come now, not later
+    solve_with_torchdiffeq(func, y0, t, settings, None, args)  # errors come now, not later
 
-    def series(query: Any) -> State:
+    def series(query: TimeLike) -> State:
         times = read_inside(query, span, False)
         values = np.concatenate([span.values, times.values])[:, 0]
         order = np.argsort(values, kind="stable")
@@ -74,9 +68,7 @@ def _solving_again(
             if shift is not None:
                 padding = (first, len(values) - first - len(shift))
                 through = through + torch.nn.functional.pad(shift[:, 0], padding) * span.sign[0]
-        states = solve_with_torchdiffeq(
-            func, y0, through[order], rtol, atol, method, options, None, args
-        )
+        states = solve_with_torchdiffeq(func, y0, through[order], settings, None, args)
         rows = np.argsort(order)[2:].tolist()
         return rebuild(states, (part[rows] for part in leaves(states)))
 

@@ -1,15 +1,15 @@
 """The derivative of the time at which an event happens."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...common.compat import is_transformed
+from ...common.hints import Args, Func, State
 from ...common.tensors import is_differentiated
-from ..inputs.field import Field, Func
-from ..inputs.state import Layout, State, leaves, rebuild
+from ..inputs.field import Field
+from ..inputs.state import Layout, leaves, rebuild
 from .events import Event
 from .first_order import first_order
 
@@ -31,7 +31,7 @@ def _partials(event: Event, t: Tensor, y: Tensor) -> Sequence[Tensor]:
 
 
 def link_event_time(
-    func: Func, event_fn: Func, args: Any, t0: Tensor, time: Tensor, solution: State
+    func: Func, event_fn: Func, args: Args, t0: Tensor, time: Tensor, solution: State
 ) -> tuple[Tensor, State]:
     """Give the event's time its derivative, and the final state the part that follows from it.
 

@@ -3,20 +3,19 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ...common.hints import Func, State, TimeLike
 from ...common.tensors import Array, download, upload
 from ..grid.grid import locate_between
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
-from ..inputs.field import Func
 from ..inputs.problem import Problem
-from ..inputs.state import Layout, State
+from ..inputs.state import Layout
 from ..inputs.times import Times, as_time_tensor
 from ..loop.dense import interpolate
 from ..loop.loop import run
@@ -101,7 +100,7 @@ def _last_positive(
     return low
 
 
-def event_span(t0: Any, reverse: bool) -> Tensor:
+def event_span(t0: TimeLike, reverse: bool) -> Tensor:
     """The start, and a second time that gives the direction."""
     start = as_time_tensor(t0, "t0").squeeze()
     return torch.stack(

@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inputs.field import Func, check_args
-from ..inputs.options import as_mapping, ours_only
-from ..inputs.problem import CALLBACKS
-from ..inputs.state import Layout, State, leaves, rebuild
+from ...common.hints import Args, Func, State, TimeLike
+from ..inputs.field import check_args
+from ..inputs.options import ours_only
+from ..inputs.problem import CALLBACKS, SolverSettings
+from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 
 
-def _torchdiffeq_options(method: str, options: Mapping[str, Any], t: Tensor) -> dict[str, Any]:
+def _torchdiffeq_options(
+    method: str | None, options: Mapping[str, Any], t: Tensor
+) -> dict[str, Any]:
     ours = ours_only(options)
     wanted = [name for name in ours if options[name] not in (False, None, "raise")]
     if wanted or t.ndim == 2:
@@ -32,19 +35,17 @@ def _torchdiffeq_options(method: str, options: Mapping[str, Any], t: Tensor) -> 
 def solve_with_torchdiffeq(
     func: Func,
     y0: State,
-    t: Any,
-    rtol: Any,
-    atol: Any,
-    method: str,
-    options: Any,
+    t: TimeLike,
+    settings: SolverSettings,
     event_fn: Func | None,
-    args: Any,
+    args: Args,
 ) -> Any:
     """`torchdiffeq.odeint`, with other structures passed to it as flat tuples."""
     import torchdiffeq  # it imports SciPy, which our own methods do without
 
+    rtol, atol, method, given = settings
     layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
-    options = _torchdiffeq_options(method, as_mapping(options), tensor)
+    options = _torchdiffeq_options(method, given, tensor)
     read_times(t, None)
     if tensor is not t and layout.device.type == "mps":
         tensor = tensor.to(layout.real_dtype)
@@ -68,14 +69,14 @@ def solve_with_torchdiffeq(
             theirs(tol, name) if len(leaves(tol)) > 1 else tol
             for name, tol in (("rtol", rtol), ("atol", atol))
         )
-    watch = None if event_fn is None else lambda t, y: event_fn(t, ours(y))
+    event = None if event_fn is None else lambda t, y: event_fn(t, ours(y))
 
     y, tensor = theirs(y0, "y0"), tensor.to(layout.device)
-    settings = {"rtol": rtol, "atol": atol, "method": method, "options": options}
+    keywords = {"rtol": rtol, "atol": atol, "method": method, "options": options}
     if len(tensor) > 2 and bool((tensor[1:] == tensor[:-1]).any()):  # torchdiffeq refuses ties
         rows = torch.unique_consecutive(tensor.detach(), return_inverse=True)[1]
         firsts = torch.cat([rows.new_ones(1), rows.diff()]).bool()
-        result = torchdiffeq.odeint(field, y, tensor[firsts], event_fn=watch, **settings)
+        result = torchdiffeq.odeint(field, y, tensor[firsts], event_fn=event, **keywords)
         return rebuild(layout.template, (part[rows] for part in leaves(result)))
-    result = torchdiffeq.odeint(field, y, tensor, event_fn=watch, **settings)
+    result = torchdiffeq.odeint(field, y, tensor, event_fn=event, **keywords)
     return ours(result) if event_fn is None else (result[0], ours(result[1]))

@@ -1,25 +1,29 @@
 """Fixed steps when the host cannot see `t`: in a compiled graph, under export or under vmap."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ...common.compat import graph_break
+from ...common.hints import Args, Func, State, TimeLike
 from ..grid.grid import SLIVER
-from ..inputs.field import Field, Func
-from ..inputs.problem import CALLBACKS
-from ..inputs.state import Layout, State
+from ..inputs.field import Field
+from ..inputs.problem import CALLBACKS, SolverSettings
+from ..inputs.state import Layout
 from ..methods.step import combine, rk_step
 from ..methods.tableau import PARAMETERS, TABLEAUS, Tableau, select, weighted
+
+Result = TypeVar("Result")
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
 
 
-def traceable(func: Func, t: Any, method: str | None, options: Mapping[str, Any]) -> bool:
+def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
     """Whether the steps follow from shapes and Python numbers alone."""
+    _, _, method, options = settings
     if method is None or method not in TABLEAUS or TABLEAUS[method].adaptive:
         return False
     for name in options:
@@ -54,13 +58,12 @@ def single_step(
     return rk_step(func, tableau, times, placed(h) if isinstance(h, Tensor) else h, y0)
 
 
-def solve_traced(
-    func: Func, y0: State, t: Any, method: str | None, options: Mapping[str, Any], args: Any
-) -> State:
-    layout, tableau = Layout(y0), select(method, options)
+def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
+    layout, tableau = Layout(y0), select(settings.method, settings.options)
     field, y = Field(func, layout, args), layout.pack(y0)
+    assert isinstance(t, Tensor | tuple | list)
     times: Any = t.unbind() if isinstance(t, Tensor) else [float(time) for time in t]
-    outputs, size = [y], options.get("step_size")
+    outputs, size = [y], settings.options.get("step_size")
     if size is None:
         for i in range(1, len(times)):
             y, _ = single_step(field, tableau, times[i - 1], times[i] - times[i - 1], y)
@@ -81,7 +84,7 @@ def solve_traced(
     return layout.unpack_series(torch.stack(outputs).view(len(outputs), 1, layout.size))
 
 
-def outside_graph(function: Callable[..., Any], *arguments: Any) -> Any:
+def outside_graph(function: Callable[..., Result], *arguments: object) -> Result:
     """Call `function` eagerly, also from compiled code: its loop depends on values."""
     if torch.compiler.is_dynamo_compiling():
         graph_break(

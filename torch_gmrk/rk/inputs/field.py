@@ -3,20 +3,18 @@
 import contextlib
 import warnings
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...common.compat import view_base, write_count
+from ...common.hints import Args, Func
 from ...common.tensors import real_dtype
 from .state import Layout
 
-Func = Callable[..., Any]
 
-
-def check_args(args: Any) -> tuple[Any, ...]:
+def check_args(args: Args) -> tuple[Any, ...]:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(value,).")
     return tuple(args)
@@ -29,7 +27,7 @@ class Field:
     (see `__call__`). Once `checking` is false, `evaluate` does the same without any state.
     """
 
-    def __init__(self, func: Func, layout: Layout, args: Any = ()) -> None:
+    def __init__(self, func: Func, layout: Layout, args: Args = ()) -> None:
         if not callable(func):
             raise TypeError(f"func must be callable as func(t, y), got {type(func).__name__}.")
         self.func, self.layout, self.args = func, layout, check_args(args)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...common.hints import OptionsLike
 from ...common.tensors import Array
 from ...errors import unknown
 from ..methods.tableau import DEFAULT_METHOD, PARAMETERS, Tableau
@@ -50,7 +51,7 @@ class Options:
     progress: bool = False
 
 
-def as_mapping(options: Any, name: str = "options") -> Mapping[str, Any]:
+def as_mapping(options: OptionsLike, name: str = "options") -> Mapping[str, Any]:
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"{name} must be a dict, got {type(options).__name__}.")
     return options or {}

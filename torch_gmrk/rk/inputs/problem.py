@@ -2,23 +2,33 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...common.compat import transforms_active
+from ...common.hints import Args, Func, State, TimeLike, ToleranceLike
 from ...common.tensors import host_tensor
 from ..methods.tableau import Tableau, select, with_interpolation
-from .field import Field, Func
-from .options import Options, as_mapping, parse_options
-from .state import Layout, State
+from .field import Field
+from .options import Options, parse_options
+from .state import Layout
 from .times import Times, as_time_tensor, read_times
 from .tolerance import Tolerance
 
 CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
+
+
+class SolverSettings(NamedTuple):
+    """The arguments of an entry point that say how to solve."""
+
+    rtol: ToleranceLike
+    atol: ToleranceLike
+    method: str | None
+    options: Mapping[str, Any]
 
 
 @dataclass
@@ -55,18 +65,9 @@ class Problem:
         return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
 
 
-def define(
-    func: Func,
-    y0: State,
-    t: Any,
-    rtol: Any,
-    atol: Any,
-    method: str | None,
-    options: Any,
-    args: Any,
-) -> Problem:
+def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> Problem:
     """Check the arguments of an entry point and bring them into the solver's form."""
-    given = as_mapping(options)
+    rtol, atol, method, given = settings
     tableau = select(method, given)
     parsed = parse_options(given, method, tableau)
     tableau = with_interpolation(tableau, parsed.interp)

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.hints import State
 from ...common.tensors import autocasting, real_dtype
-
-State = Any  # a tensor, or nested tuples, lists, named tuples and dicts of tensors
 
 
 def leaves(tree: Any) -> list[Any]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...common.compat import to_list
+from ...common.hints import TimeLike
 from ...common.tensors import Array, host_tensor, is_differentiated
 
 
@@ -32,7 +33,7 @@ class Times:
     dtype: torch.dtype = torch.float64
 
 
-def as_time_tensor(t: Any, name: str = "t") -> Tensor:
+def as_time_tensor(t: TimeLike, name: str = "t") -> Tensor:
     """`t` as a floating-point tensor. Python numbers and integers become float64."""
     if isinstance(t, tuple | list) and any(isinstance(each, Tensor) for each in t):
         t = torch.stack([as_time_tensor(each, name).cpu().double() for each in t])
@@ -56,7 +57,7 @@ def shift_of(value: Any) -> Tensor | None:
     return value - value.detach()
 
 
-def read_values(t: Any, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
+def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
     """The values of `t` in float64, their shift, and the precision in which they came."""
     tensor = as_time_tensor(t, name)
     try:
@@ -72,7 +73,7 @@ def read_values(t: Any, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
     return values.reshape(tensor.shape), shift_of(tensor), tensor.dtype
 
 
-def _listed(t: Any) -> Any:
+def _listed(t: TimeLike) -> Any:
     if isinstance(t, tuple | list):
         return [_listed(each) for each in t]
     return to_list(t) if isinstance(t, Tensor) else t
@@ -94,7 +95,7 @@ def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
         raise ValueError("t is empty; it needs at least one time.")
 
 
-def read_times(t: Any, batch: int | None) -> Times:
+def read_times(t: TimeLike, batch: int | None) -> Times:
     """The output times of a solve. `batch` is None for shared steps."""
     values, shift, dtype = read_values(t, "t")
     _check_shape(values.shape, batch)
@@ -112,7 +113,7 @@ def read_times(t: Any, batch: int | None) -> Times:
     return times
 
 
-def read_queries(t: Any, sign: Array, batch: int | None) -> Times:
+def read_queries(t: TimeLike, sign: Array, batch: int | None) -> Times:
     """Times, in any order, at which to read a finished solve. One time counts as T = 1."""
     values, shift, dtype = read_values(t, "t")
     values = np.atleast_1d(values)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.hints import ToleranceLike
 from ...common.tensors import cpu_values
 from ..methods.step import combine
 from ..methods.tableau import Sum
@@ -47,7 +48,11 @@ class Tolerance:
     """
 
     def __init__(
-        self, layout: Layout, rtol: Any, atol: Any, norm: Callable[..., Any] | None
+        self,
+        layout: Layout,
+        rtol: ToleranceLike,
+        atol: ToleranceLike,
+        norm: Callable[..., Any] | None,
     ) -> None:
         self.layout, self.custom = layout, norm
         self.rtol = as_tolerance("rtol", rtol, layout)

@@ -1,12 +1,12 @@
 """Solutions that keep every step, to be read at any time."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.hints import TimeLike
 from ...common.tensors import Array, Host, same_kind, take_rows, upload
 from ..grid.grid import Grid, Location, distinct_rows
 from ..inputs.state import Layout
@@ -82,7 +82,7 @@ class Recorder:
         return DenseOutput(tableau, grid, take_rows(states, rows), take_rows(stages, taken))
 
 
-def read_inside(t: Any, span: Times, per_sample: bool) -> Times:
+def read_inside(t: TimeLike, span: Times, per_sample: bool) -> Times:
     """Query times, checked to lie between the first and last times of `span` but for rounding."""
     times = read_queries(t, span.sign, len(span.sign) if per_sample else None)
     start, end = span.values[0], span.values[-1]
