@@ -45,7 +45,7 @@ def start(device: torch.device) -> None:
 def timed(run: Callable[[], object], device: torch.device) -> float:
     def wait() -> None:
         if device.type != "cpu":
-            torch.accelerator.synchronize(device)
+            torch.get_device_module(device).synchronize()
 
     wait()
     began = time.perf_counter()

@@ -10,6 +10,8 @@ import memory
 import pytest
 import torch
 
+from torch_gmrk.rk.stepping import compiled
+
 ROOT = Path(__file__).parent.parent
 pytestmark = [
     pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"),
@@ -94,9 +96,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text(), {"__name__": "docs"}
-    with torch.compiler.set_stance("force_eager"):  # test_compile.py covers the compiler
-        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-            exec(block, scope)
+    # test_compile.py covers the compiler.
+    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    monkeypatch.setattr(compiled, "_COMPILED", {})
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, scope)
     plt.close("all")
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target

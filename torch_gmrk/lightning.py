@@ -132,9 +132,9 @@ def _unpack(batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
             batch["y0"],
             batch["t"],
             batch["y"],
-            *(args if isinstance(args, tuple | list) else [args]),
+            *(args if isinstance(args, (tuple, list)) else [args]),
         )
-    if not isinstance(batch, tuple | list) or len(batch) < 3:
+    if not isinstance(batch, (tuple, list)) or len(batch) < 3:
         raise ValueError("A batch must be (y0, t, y, *args), or a dict with 'y0', 't' and 'y'.")
     y0, t, y, *args = batch
     t = torch.as_tensor(t)

@@ -71,6 +71,17 @@ def test_a_graph_break_splits_a_graph():
     assert len(graphs) == 2
 
 
+def test_a_backend_counts_as_compiling():
+    seen = []
+
+    def backend(graph, inputs):
+        seen.append(compat.is_being_compiled())
+        return graph
+
+    torch.compile(lambda x: x.sin(), backend=backend)(torch.ones(1))
+    assert seen == [True] and not compat.is_being_compiled()
+
+
 def test_the_compiler_accepts_the_cpu_options():
     options = compat.cpu_compile_options("tableau")
     assert options["cpp_wrapper"] and callable(torch.compile(torch.sin, options=options))

@@ -1,7 +1,10 @@
 """Small problems that several test files use."""
 
+import pytest
 import torch
 from torch import nn
+
+from torch_gmrk.common.compat import TORCH
 
 F64 = torch.float64
 ORDERS = {
@@ -18,6 +21,10 @@ METHODS = list(ORDERS)
 ADAPTIVE = ["bosh3", "dopri5"]
 FIXED = [method for method in METHODS if method not in ADAPTIVE]
 MODES = ["chain", "restart", "smooth", "continue"]
+
+
+def needs_torch(version, feature):
+    return pytest.mark.skipif(version > TORCH, reason=f"{feature}: needs torch {version}")
 
 
 def tensor(values, **kwargs):

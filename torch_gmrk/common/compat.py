@@ -12,6 +12,8 @@ from torch.torch_version import TorchVersion
 from torch.utils import _pytree
 
 TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
+_GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
+_BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
 
 
 def is_transformed(value: Tensor) -> bool:
@@ -26,6 +28,13 @@ def transforms_active() -> bool:
     if hasattr(torch._C, "_are_functorch_transforms_active"):
         return torch._C._are_functorch_transforms_active()
     return is_transformed(torch.empty(0, device="cpu"))  # this sees every transform but vmap
+
+
+def is_being_compiled() -> bool:
+    """`torch.compiler.is_compiling()`, which in older releases misses the backend's own tracing."""
+    if torch.compiler.is_compiling():
+        return True
+    return _BACKENDS_TRACE_UNANNOUNCED and torch._guards.TracingContext.try_get() is not None
 
 
 def is_fake(tensor: Tensor) -> bool:
@@ -68,10 +77,7 @@ def graph_break(message: str) -> None:
     if _GRAPH_BREAK_TAKES_A_MESSAGE:
         torch._dynamo.graph_break(msg=message)
     else:
-        torch._dynamo.graph_break()
-
-
-_GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
+        torch._dynamo.graph_break()  # torch_gmrk cannot trace this solve; torch 2.7 says why.
 
 
 def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:

@@ -131,7 +131,7 @@ def _referents(value: object) -> list[object]:
         parts = [value.func, *value.args, *value.keywords.values()]
     elif isinstance(value, dict):
         parts = value.values()
-    elif isinstance(value, tuple | list):
+    elif isinstance(value, (tuple, list)):
         parts = value[:_SEARCH_WIDTH]
     else:
         parts = getattr(value, "__dict__", {}).values()

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..common.compat import register_pytree_node
@@ -39,6 +40,21 @@ class _Skeleton:
 
     def __deepcopy__(self, memo: Any) -> "_Skeleton":
         return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Skeleton) and _plain(self.value) == _plain(other.value)
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+
+def _plain(value: Any) -> Any:
+    """`value` without its tensors, in types that compare by content."""
+    if dataclasses.is_dataclass(value):
+        return type(value), [_plain(getattr(value, x.name)) for x in dataclasses.fields(value)]
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return Tensor if isinstance(value, Tensor) else value
 
 
 def register_pytree(kind: type) -> None:

@@ -45,7 +45,7 @@ class PosteriorSettings:
 
     def constant(self, process: UnitProcess, layout: Layout) -> ConstantScale:
         sigma, unit = self.sigma, 1.0
-        if isinstance(sigma, float | int):
+        if isinstance(sigma, (float, int)):
             sigma, unit = 1.0, float(sigma)
         sigma = layout.broadcast(sigma, "calibration").reshape(layout.batch, layout.size)
         return ConstantScale(process, sigma, unit)

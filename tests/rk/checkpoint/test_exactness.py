@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from fields import F64, MLP, gradients, graph_size, linspace, settings, tensor
+from fields import F64, MLP, gradients, graph_size, linspace, needs_torch, settings, tensor
 from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
@@ -283,6 +283,7 @@ def test_forward_mode_passes_through():
         assert_close(*(torch.autograd.forward_ad.unpack_dual(y).tangent for y in results))
 
 
+@needs_torch("2.6", "FSDP2 on CPUs")
 def test_two_fsdp_processes_get_the_gradients_of_one(tmp_path):
     script = Path(__file__).parents[2] / "support" / "sharding.py"
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

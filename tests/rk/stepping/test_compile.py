@@ -8,6 +8,7 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 
 from torch_gmrk import GMRKStep, odeint, odeint_posterior
+from torch_gmrk.common.compat import TORCH
 
 
 @pytest.fixture
@@ -147,5 +148,6 @@ def test_other_solves_run_eagerly_inside_compiled_code_or_say_why_not(counter):
     assert_close(torch.compile(solve, backend=counter)(tensor(1.0)), solve(tensor(1.0)))
     assert counter.frame_count >= 1
     torch.compiler.reset()
-    with pytest.raises(Exception, match="can trace only odeint with a fixed-step method"):
+    says = "can trace only odeint with a fixed-step" if TORCH >= "2.7" else "torch 2.7 says why"
+    with pytest.raises(Exception, match=says):
         torch.compile(solve, backend=counter, fullgraph=True)(tensor(1.0))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...common.compat import is_transformed, transforms_active
+from ...common.compat import is_being_compiled, is_transformed, transforms_active
 from ...common.graph import ancestry, edge
 
 _VIEW_PROPERTIES = {"T", "mT", "H", "mH", "real", "imag"}
@@ -49,7 +49,7 @@ class Substitution(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if torch.compiler.is_compiling() or _reads_or_sets_an_attribute(func):
+        if is_being_compiled() or _reads_or_sets_an_attribute(func):
             return func(*args, **kwargs)
         if torch.is_grad_enabled() or func is torch.autograd.grad:
             args = [_replaced(each, self._replace) for each in args]
@@ -131,7 +131,7 @@ class InputTracker(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if torch.compiler.is_compiling() or _reads_or_sets_an_attribute(func):
+        if is_being_compiled() or _reads_or_sets_an_attribute(func):
             return func(*args, **kwargs)
         self.differentiates |= func is torch.autograd.grad or transforms_active()
         if getattr(func, "__name__", "") in _BOUND_TO_THE_GRAPH:

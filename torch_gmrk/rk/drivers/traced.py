@@ -34,34 +34,35 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
         return False
     if isinstance(t, Tensor):
         return t.ndim == 1 and len(t) > 0 and t.is_floating_point() and size is None
-    if not isinstance(t, tuple | list) or len(t) < 2:
+    if not isinstance(t, (tuple, list)) or len(t) < 2:
         return False
     for i, time in enumerate(t):
-        if not isinstance(time, float | int) or (i and not (time - t[i - 1]) * (t[-1] - t[0]) > 0):
+        if not isinstance(time, (float, int)) or (i and not (time - t[i - 1]) * (t[-1] - t[0]) > 0):
             return False
-    return size is None or (isinstance(size, float | int) and abs(t[-1] - t[0]) < _LONGEST * size)
+    return size is None or (isinstance(size, (float, int)) and abs(t[-1] - t[0]) < _LONGEST * size)
+
+
+def _on_device(value: float | Tensor, layout: Layout) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(layout.real_dtype).to(layout.device)
+    return torch.full((), value, dtype=layout.real_dtype, device=layout.device)
 
 
 def single_step(
     field: Field, tableau: Tableau, t0: float | Tensor, h: float | Tensor, y0: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """One step from a time and a size that are floats or 0-d tensors."""
-    layout = field.layout
-
-    def placed(value: float | Tensor) -> Tensor:
-        if isinstance(value, Tensor):
-            return value.to(layout.real_dtype).to(layout.device)
-        return torch.full((), value, dtype=layout.real_dtype, device=layout.device)
-
-    times = [placed(t0 + c * h) for c in tableau.c]
+    times = [_on_device(t0 + c * h, field.layout) for c in tableau.c]
     func = field.evaluate if torch.compiler.is_compiling() else field
-    return rk_step(func, tableau, times, placed(h) if isinstance(h, Tensor) else h, y0)
+    return rk_step(
+        func, tableau, times, _on_device(h, field.layout) if isinstance(h, Tensor) else h, y0
+    )
 
 
 def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
     layout, tableau = Layout(y0), select(settings.method, settings.options)
     field, y = Field(func, layout, args), layout.pack(y0)
-    assert isinstance(t, Tensor | tuple | list)
+    assert isinstance(t, (Tensor, tuple, list))
     times: Any = t.unbind() if isinstance(t, Tensor) else [float(time) for time in t]
     outputs, size = [y], settings.options.get("step_size")
     if size is None:

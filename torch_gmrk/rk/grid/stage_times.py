@@ -41,7 +41,7 @@ class StageTimes:
 
     def beside(self, t: Any, towards: float) -> Any:
         """The neighbour of `t` among the times that `func` can see."""
-        return np.nextafter(self._kind(t), self._kind(towards))
+        return np.nextafter(np.asarray(t, self._kind), self._kind(towards))
 
     def _where_beside(self, flags: Array, t: Array, towards: float) -> Array:
         bounds = np.full(t.shape, -towards, dtype=self._kind)

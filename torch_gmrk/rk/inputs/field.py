@@ -15,7 +15,7 @@ from .state import Layout
 
 
 def check_args(args: Args) -> tuple[Any, ...]:
-    if not isinstance(args, tuple | list):
+    if not isinstance(args, (tuple, list)):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(value,).")
     return tuple(args)
 

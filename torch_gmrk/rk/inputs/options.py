@@ -129,7 +129,7 @@ def _checked(name: str, value: Any) -> Any:
 def number(name: str, value: Any) -> float:
     """The value of a number or a one-element tensor."""
     try:
-        return float(value.item() if isinstance(value, torch.Tensor | np.ndarray) else value)
+        return float(value.item() if isinstance(value, (torch.Tensor, np.ndarray)) else value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be one number, got {value!r}.") from None
 

@@ -15,7 +15,7 @@ def leaves(tree: Any) -> list[Any]:
     """Everything in `tree` that is not a tuple, a list or a dict, in order."""
     if isinstance(tree, Mapping):
         tree = list(tree.values())
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         return [leaf for branch in tree for leaf in leaves(branch)]
     return [tree]
 
@@ -25,7 +25,7 @@ def rebuild(template: Any, items: Iterator[Any]) -> Any:
     if isinstance(template, Mapping):
         mapping = {key: rebuild(branch, items) for key, branch in template.items()}
         return mapping if type(template) is dict else _same_mapping(template, mapping)
-    if isinstance(template, tuple | list):
+    if isinstance(template, (tuple, list)):
         branches = [rebuild(branch, items) for branch in template]
         kind: Any = type(template)
         return kind(*branches) if hasattr(template, "_fields") else kind(branches)
@@ -45,9 +45,9 @@ def align(template: Any, tree: Any, name: str, broadcast: bool = False) -> list[
 
     With `broadcast`, one number or tensor may stand for a whole branch.
     """
-    if not isinstance(template, Mapping | tuple | list):
+    if not isinstance(template, (Mapping, tuple, list)):
         return [tree]
-    if broadcast and not isinstance(tree, Mapping | tuple | list):
+    if broadcast and not isinstance(tree, (Mapping, tuple, list)):
         return [tree] * len(leaves(template))
     if isinstance(template, Mapping):
         if not isinstance(tree, Mapping) or set(tree) != set(template):

@@ -35,7 +35,7 @@ class Times:
 
 def as_time_tensor(t: TimeLike, name: str = "t") -> Tensor:
     """`t` as a floating-point tensor. Python numbers and integers become float64."""
-    if isinstance(t, tuple | list) and any(isinstance(each, Tensor) for each in t):
+    if isinstance(t, (tuple, list)) and any(isinstance(each, Tensor) for each in t):
         t = torch.stack([as_time_tensor(each, name).cpu().double() for each in t])
     if not isinstance(t, Tensor):
         try:
@@ -74,7 +74,7 @@ def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dty
 
 
 def _listed(t: TimeLike) -> Any:
-    if isinstance(t, tuple | list):
+    if isinstance(t, (tuple, list)):
         return [_listed(each) for each in t]
     return to_list(t) if isinstance(t, Tensor) else t
 

@@ -17,7 +17,7 @@ from .state import Layout, leaves
 
 def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
     """`rtol` or `atol`, checked, as a tensor that broadcasts to the solver's state."""
-    if isinstance(value, float | int) and value >= 0:
+    if isinstance(value, (float, int)) and value >= 0:
         # An axis keeps Dynamo from taking it for a Python float.
         shape = (1,) if layout.shape else ()
         return torch.full(shape, max(value, floor), dtype=layout.real_dtype, device=layout.device)
@@ -58,7 +58,7 @@ class Tolerance:
         self.rtol = as_tolerance("rtol", rtol, layout)
         # An element that is zero and stays zero must not give 0 / 0 when atol is zero.
         self.atol = as_tolerance("atol", atol, layout, torch.finfo(layout.real_dtype).tiny)
-        if all(isinstance(each, float | int) and each == 0 for each in (rtol, atol)):
+        if all(isinstance(each, (float, int)) and each == 0 for each in (rtol, atol)):
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
         self._plain = norm is None and not (layout.structured or layout.per_sample)
         self._per_element = 1 / math.sqrt(max(layout.size, 1))
