@@ -11,11 +11,26 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ..common.hints import TimeLike
-from ..common.tensors import real_dtype, take_rows, upload
+from ..common.tensors import Array, real_dtype, take_rows, upload
 from ..stats import Stats
 from .markov import Chain, Correlation
 from .observed import observation
 from .tree import map_tensors, register_pytree
+
+
+@dataclass
+class SignedError:
+    """What the global calibration knows beyond the standard deviation.
+
+    Attributes:
+        value: The estimate of the mean minus the truth.
+        lost: One where the solves have parted too far to extrapolate, else zero. None is all zeros.
+        steps: Shape (T, B), how many steps have added their rounding.
+    """
+
+    value: Tensor
+    lost: Tensor | None
+    steps: Array
 
 
 class Marginals(NamedTuple):
@@ -25,6 +40,7 @@ class Marginals(NamedTuple):
     mean: Tensor
     stddev: Tensor
     correlation: Correlation
+    error: SignedError | None = None
 
 
 class DenseSolution(Protocol):
@@ -54,6 +70,24 @@ class Posterior:
     stats: Stats
     _correlation: Correlation
     _dense: DenseSolution | None
+    _error: SignedError | None = None
+
+    @property
+    def error(self) -> Tensor:
+        """The signed estimate of `mean` minus the truth. It needs `calibration="global"`."""
+        return signed_error(self).value.to(self.mean.dtype)
+
+    @property
+    def corrected(self) -> Tensor:
+        """`mean - error`: Richardson's extrapolation, for no further calls of `func`.
+
+        It is NaN where the solution is lost, since extrapolation means nothing there.
+        """
+        estimate = signed_error(self)
+        unusable = estimate.value.isfinite().logical_not()
+        if estimate.lost is not None:
+            unusable = unusable | (estimate.lost > 0)
+        return (self.mean - self.error).masked_fill(unusable, math.nan)
 
     @property
     def variance(self) -> Tensor:
@@ -85,7 +119,10 @@ class Posterior:
     def rsample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Whole trajectories, reparameterised, of shape (*sample_shape, T, *state)."""
+        """Whole trajectories, reparameterised, of shape (*sample_shape, T, *state).
+
+        For a quantity that pools elements, use `propagate` instead; see `sample`.
+        """
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         chain, parts = self._correlation.chain(), 1 + self.mean.is_complex()
         like = self._flat(self.stddev, chain).squeeze(-1)
@@ -97,7 +134,12 @@ class Posterior:
     def sample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """`rsample` without a gradient."""
+        """`rsample` without a gradient.
+
+        Do not use samples for a quantity that pools elements, such as a loss, a mean or an energy.
+        Their elements are independent and real errors are not, so the spread can be wrong by a
+        factor of 50 either way. Use `propagate(fn, post)` for that.
+        """
         with torch.no_grad():
             return self.rsample(sample_shape, generator=generator)
 
@@ -171,8 +213,8 @@ class Posterior:
         if t.device == self.mean.device and (mean.device.type, t.dtype) != ("mps", torch.float64):
             t = t.to(mean.device)
         stddev = upload(self.stddev, mean.device, mean.dtype.to_real())
-        correlation, dense = map_tensors((self._correlation, self._dense), move)
-        return Posterior(t, mean, stddev, self.stats, correlation, dense)
+        parts = map_tensors((self._correlation, self._dense, self._error), move)
+        return Posterior(t, mean, stddev, self.stats, *parts)
 
     def __repr__(self) -> str:
         return (
@@ -185,6 +227,15 @@ class Posterior:
 register_pytree(Posterior)
 
 
+def signed_error(posterior: Posterior) -> SignedError:
+    if posterior._error is None:
+        raise ValueError(
+            "This posterior has no signed estimate of its error. Get one from odeint_posterior "
+            "with calibration='global', in the mode 'chain' or 'continue'."
+        )
+    return posterior._error
+
+
 def assemble(
     marginals: Marginals,
     shape: Sequence[int],
@@ -192,11 +243,13 @@ def assemble(
     stats: Stats,
     dense: DenseSolution | None,
 ) -> Posterior:
-    """A reading, for a state of this shape and dtype."""
-    t, mean, stddev, correlation = marginals
+    """The posterior of a state of this shape and dtype."""
+    t, mean, stddev, correlation, error = marginals
     mean = mean.to(dtype).reshape(len(mean), *shape)
-    stddev = stddev.to(real_dtype(dtype))
-    return Posterior(t, mean, stddev.reshape(mean.shape), stats, correlation, dense)
+    stddev = stddev.to(real_dtype(dtype)).reshape(mean.shape)
+    if error is not None:
+        error = map_tensors(error, lambda x: x.reshape(mean.shape))
+    return Posterior(t, mean, stddev, stats, correlation, dense, error)
 
 
 def _unsorted(series: Tensor, chain: Chain) -> Tensor:

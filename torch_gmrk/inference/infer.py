@@ -59,9 +59,10 @@ def posteriors(
         def cut(x: Tensor, start: int = start, size: int = size) -> Tensor:
             return x.narrow(-1, start, size)
 
-        own = map_tensors((marginals.correlation, dense_solution), cut)
-        part = Marginals(marginals.t, cut(marginals.mean), cut(marginals.stddev), own[0])
-        parts.append(assemble(part, shape, layout.dtype, stats, own[1]))
+        own, own_solution = map_tensors((tuple(marginals[1:]), dense_solution), cut)
+        parts.append(
+            assemble(Marginals(marginals.t, *own), shape, layout.dtype, stats, own_solution)
+        )
     return rebuild(layout.template, iter(parts))
 
 

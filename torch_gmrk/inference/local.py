@@ -22,7 +22,7 @@ from ..rk.loop.readout import OutputRows, output_row_index
 from ..rk.methods.step import Step, combine
 from ..rk.methods.tableau import Tableau
 from ..rk.stepping.stepper import Stepper
-from .solution import Query
+from .solution import ErrorBars, Query
 
 
 def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
@@ -59,7 +59,7 @@ class LocalScale:
             carried.append(torch.hypot(carried[-1], error))
         return cls(tableau.nodes, torch.stack(carried), full)
 
-    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Stepwise]:
+    def at(self, query: Query, mean: Tensor) -> ErrorBars:
         where = query.where
         rows: Array | None = where.step
         if self.at_outputs:
@@ -69,10 +69,11 @@ class LocalScale:
         within = full * upload(share, full.device, full.dtype)
         place = self.nodes, where.step, where.position, where.theta
         if self.carried is None:
-            return within.abs(), Stepwise(*place)
+            return ErrorBars(within.abs(), Stepwise(*place))
         carried = nonzero_floor(self.carried)
         carried = carried if rows is None else take_rows(carried, rows)
-        return remove_floor(torch.hypot(carried, within)), Stepwise(*place, None, carried, full)
+        stddev = remove_floor(torch.hypot(carried, within))
+        return ErrorBars(stddev, Stepwise(*place, None, carried, full))
 
 
 @dataclass
@@ -82,13 +83,14 @@ class _GridTotals:
     nodes: Nodes
     totals: Tensor  # in the rows of `OutputRows`
 
-    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Stepwise]:
+    def at(self, query: Query, mean: Tensor) -> ErrorBars:
         where = query.where
         totals = take_rows(self.totals, output_row_index(where.step))
         # Seen as the start of the next step, a grid point has inherited all its error.
         step, start = where.step + (where.position == 1), np.zeros_like(where.position)
         nothing = totals.new_zeros(()).expand_as(totals)
-        return remove_floor(totals), Stepwise(self.nodes, step, start, start, None, totals, nothing)
+        correlation = Stepwise(self.nodes, step, start, start, None, totals, nothing)
+        return ErrorBars(remove_floor(totals), correlation)
 
 
 class StepScales:

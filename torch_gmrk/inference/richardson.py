@@ -32,13 +32,13 @@ from ..common.tensors import (
     take_rows,
     upload,
 )
-from ..gp.markov import Correlation
+from ..gp.posterior import SignedError
 from ..rk.grid.grid import Grid, Location, subdivide
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import Times
 from ..rk.loop.readout import fill_missed
-from .solution import HOST, Mean, Query, UnitProcess
+from .solution import HOST, ErrorBars, Mean, Query, UnitProcess
 
 _LAGGED, _CHANGE = 0.3, 0.5
 # The peak error over the peak size at which the last part sets in, and at which it is whole.
@@ -108,12 +108,14 @@ class GlobalScale:
     Attributes:
         gain: 1 / (1 - 2^-p).
         slack: Shape (R, B, size), at the grid points `points`.
+        lost: Likewise; see `SignedError`.
     """
 
     gain: float
     finer: FinerOutputs | FinerMean
     points: Array
     slack: Tensor
+    lost: Tensor | None
     process: UnitProcess = field(metadata=HOST)
 
     @classmethod
@@ -136,20 +138,28 @@ class GlobalScale:
         slack = _rounding(problem.layout, states, previous)
         slack = slack.add(gaps_before.abs(), alpha=_LAGGED * gain)
         slack = slack.add_((gaps - gaps_before).abs(), alpha=_CHANGE * gain)
-        lost = _lost(states, gaps, _probe_points(grid, problem.times))
-        if lost is not None:
-            slack = slack.add_(lost)
+        lost, peaks = None, _peaks(states, gaps, _probe_points(grid, problem.times))
+        if peaks is not None:
+            slack = slack.add_(peaks.slack())
+            lost = peaks.lost(gain, problem.layout.sizes)
         slack.detach().nan_to_num_()
-        return cls(gain, finer, states.points, slack, process)
+        return cls(gain, finer, states.points, slack, lost, process)
 
-    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Correlation]:
+    def at(self, query: Query, mean: Tensor) -> ErrorBars:
+        where = query.where
         gap = mean - self.finer.at(query.times)
         if query.missed.any():  # a failed member's NaN must stay out of the others' gradients
-            gap = fill_missed(gap, query.missed | (query.where.position == 0), 0.0)
-        size = (gap.abs() if gap.is_complex() else gap).mul_(self.gain)
-        stddev = remove_floor(torch.hypot(size, self._slack_at(query.where)))
+            gap = fill_missed(gap, query.missed | (where.position == 0), 0.0)
+        error = gap.mul_(self.gain)
+        size = error.abs() if error.is_complex() else error
+        stddev = remove_floor(torch.hypot(size, self._slack_at(where)))
         stddev.detach().nan_to_num_(torch.inf, torch.inf)
-        return stddev, self.process.correlation(query.where)
+
+        steps, lost = where.step + (where.position > 0), None
+        if self.lost is not None:
+            lost = take_rows(self.lost, _rows(self.points, steps))
+        correlation = self.process.correlation(where)
+        return ErrorBars(stddev, correlation, SignedError(error, lost, steps))
 
     def _slack_at(self, where: Location) -> Tensor:
         """It is linear between grid points, and as good as zero at the very start."""
@@ -178,18 +188,41 @@ def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
     return nonzero_floor(sizes.mul_(upload(share, sizes.device, sizes.dtype)))
 
 
-def _lost(states: GridStates, gaps: Tensor, probes: Array) -> Tensor | None:
-    """The last part of the slack at each row of `states`, or None if it is known to be zero."""
+class _Peaks(NamedTuple):
+    """How far the solves have parted, as seen at the probes."""
+
+    gaps: Tensor  # (K, B, size), the largest so far
+    sizes: Tensor  # (B, size), the largest of the solution at any probe
+    following: Array  # (R, B), the first probe at or after each grid point kept
+
+    def slack(self) -> Tensor:
+        share = (self.gaps / self.sizes).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
+        return take_rows(self.gaps * (share * (0.5 / (_LOST_AT - _LOST_FROM))), self.following)
+
+    def lost(self, gain: float, leaf_sizes: list[int]) -> Tensor:
+        """Where a tensor's mean error is 30% of its mean size, or an element's 60% of both sizes.
+
+        An element that merely stays near zero has a large relative error, but is not lost.
+        """
+        flags, errors = [], self.gaps.detach() * (gain / _LOST_AT)
+        leaves = errors.split(leaf_sizes, -1), self.sizes.detach().split(leaf_sizes, -1)
+        for error, size in zip(*leaves, strict=True):
+            typical = size.mean(-1, keepdim=True)
+            alone = error > 2 * torch.maximum(size, typical)
+            flags.append(alone | (error.mean(-1, keepdim=True) > typical))
+        return take_rows(torch.cat(flags, -1).to(errors.dtype), self.following)
+
+
+def _peaks(states: GridStates, gaps: Tensor, probes: Array) -> _Peaks | None:
+    """None if the solves are known to be close everywhere."""
     rows = _rows(states.points, probes)
     distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
-    size = nonzero_floor(take_rows(states.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
+    sizes = nonzero_floor(take_rows(states.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
     if gaps.is_cpu:
-        excess = cpu_values(gaps.detach().abs().amax(0) - _LOST_FROM * size.detach())
+        excess = cpu_values(gaps.detach().abs().amax(0) - _LOST_FROM * sizes.detach())
         if excess is not None and not (excess > 0).any():
             return None
-    errors = take_rows(gaps, rows).abs().unbind()
-    peaks = torch.stack(list(itertools.accumulate(errors, torch.maximum)))
-    share = (peaks / size).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
-    at_probes = peaks * (share * (0.5 / (_LOST_AT - _LOST_FROM)))
+    at_probes = take_rows(gaps, rows).abs().unbind()
+    so_far = torch.stack(list(itertools.accumulate(at_probes, torch.maximum)))
     following = search_columns(probes, states.points.clip(min=0)).clip(max=len(probes) - 1)
-    return take_rows(at_probes, following)
+    return _Peaks(so_far, sizes, following)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..common.hints import TimeLike
 from ..common.tensors import Array, upload
 from ..gp.markov import Correlation
-from ..gp.posterior import Marginals
+from ..gp.posterior import Marginals, SignedError
 from ..gp.tree import map_tensors
 from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.times import Times, as_time_tensor
@@ -32,9 +32,14 @@ class Mean(Protocol):
         """The mean, of shape (T, B, size)."""
 
 
+class ErrorBars(NamedTuple):
+    stddev: Tensor  # (T, B, size)
+    correlation: Correlation
+    error: SignedError | None = None
+
+
 class Uncertainty(Protocol):
-    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Correlation]:
-        """The standard deviation, of shape (T, B, size), and the correlation in time."""
+    def at(self, query: Query, mean: Tensor) -> ErrorBars: ...
 
 
 class UnitProcess(Protocol):
@@ -59,10 +64,10 @@ class ConstantScale:
     sigma: Tensor
     unit: float = 1.0
 
-    def at(self, query: Query, mean: Tensor) -> tuple[Tensor, Correlation]:
+    def at(self, query: Query, mean: Tensor) -> ErrorBars:
         stddev = self.process.stddev(query.where).unsqueeze(-1) * self.unit
         stddev = upload(stddev, self.sigma.device, self.sigma.dtype) * self.sigma.abs()
-        return stddev, self.process.correlation(query.where)
+        return ErrorBars(stddev, self.process.correlation(query.where))
 
 
 def locate(grid: Grid, times: Times) -> Query:
@@ -77,10 +82,13 @@ def marginals_at(
 ) -> Marginals:
     """The posterior at the times `t`, given its mean there."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
-        stddev, correlation = uncertainty.at(query, mean)
+        bars = uncertainty.at(query, mean)
     if detach:
-        stddev, correlation = map_tensors((stddev, correlation), Tensor.detach, host=True)
-    return Marginals(t, mean, fill_missed(stddev, query.missed), correlation)
+        bars = ErrorBars(*map_tensors(tuple(bars), Tensor.detach, host=True))
+    stddev, correlation, error = bars
+    if error is not None:
+        error.value = fill_missed(error.value, query.missed)
+    return Marginals(t, mean, fill_missed(stddev, query.missed), correlation, error)
 
 
 @dataclass
