@@ -1,4 +1,4 @@
-"""Error bars against the true error: our two calibrations and probdiffeq's four settings."""
+"""Error bars against the true error: on states, beside probdiffeq's, and on derived quantities."""
 
 import importlib.util
 import itertools
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import derived
 import matplotlib.pyplot as plt
 import torch
 from harness import parser, start, table
@@ -152,10 +153,15 @@ def draw(scores: list[Score], path: Path) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--output", type=Path, default=Path("figures"))
+    arguments.add_argument("--only", choices=["states", "derived"])
     options = arguments.parse_args()
     if options.device.type != "cpu":
         arguments.error("calibration does not depend on the device; this runs on the CPU")
     start(options.device)
+    if options.only != "states":
+        derived.report(1 if options.quick else 3, options.quick)
+    if options.only == "derived":
+        return
     with_peer = not options.quick and importlib.util.find_spec("probdiffeq") is not None
     scores: list[Score] = []
     for problem in problems()[:: 22 if options.quick else 1]:

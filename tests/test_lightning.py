@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from fields import MLP
+from fields import MLP, gradients
 from fitting import GRADIENT_MODES, make_module, make_trainer, one_step, shard, trajectories
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
@@ -105,6 +105,22 @@ def test_the_monitor_logs_the_solve_and_warns_only_when_its_error_matters():
         assert metrics["solver/calls"] == post.stats.calls and module.model.func.training
         assert metrics["solver/rejected"] == post.stats.rejected.float().mean()
         assert_close(metrics["solver/stddev"], post.variance.mean().sqrt(), rtol=1e-3, atol=0)
+
+
+def test_the_monitor_logs_the_gradients_error_and_warns_when_it_is_large():
+    module = make_module(module={"solver_variance": False, "lr": 0.0}, method="euler")
+    trainer = make_trainer(
+        max_steps=1, callbacks=[SolverMonitor(threshold=9, gradient_threshold=0.01)]
+    )
+    with pytest.warns(UserWarning, match="changes the gradient by"):
+        trainer.fit(module, loader())
+    tight = make_module(module={"solver_variance": False}, rtol=1e-6)
+    coarse, exact = (
+        torch.cat([x.flatten() for x in gradients(each._loss(trajectories().tensors), each)])
+        for each in (module, tight)
+    )
+    true = (coarse - exact).norm() / exact.norm()
+    assert_close(trainer.callback_metrics["solver/gradient_error"], true, rtol=0.1, atol=0)
 
 
 def test_batches_may_be_dicts_with_args_and_must_be_batch_first():

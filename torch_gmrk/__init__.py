@@ -3,21 +3,29 @@
 from . import losses, plot
 from .errors import SolverError
 from .gp.posterior import Posterior
+from .inference.derived.estimate import Estimate
+from .inference.derived.program import estimate_error
+from .inference.derived.propagate import propagate
 from .nn import GMRKStep, NeuralODE
+from .patching import patch_torchdiffeq
 from .solve import odeint, odeint_adjoint, odeint_dense, odeint_event, odeint_posterior
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Estimate",
     "GMRKStep",
     "NeuralODE",
     "Posterior",
     "SolverError",
+    "estimate_error",
     "losses",
     "odeint",
     "odeint_adjoint",
     "odeint_dense",
     "odeint_event",
     "odeint_posterior",
+    "patch_torchdiffeq",
     "plot",
+    "propagate",
 ]

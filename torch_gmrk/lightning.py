@@ -1,7 +1,8 @@
 """Fitting trajectories with Lightning, which is the [lightning] extra."""
 
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from .common.hints import TimeLike
 from .errors import missing_extra
 from .gp.posterior import Posterior
+from .inference.derived.estimate import rms, widened
+from .inference.derived.program import estimate_error
 from .losses import gaussian_nll, variance_penalty
 from .nn import NeuralODE
 from .rk.inputs.state import align, leaves, rebuild
@@ -104,6 +107,13 @@ class TrajectoryModule(LightningModule):
         )
 
     def _step(self, batch: Any, stage: str) -> Tensor:
+        loss = self._loss(batch)
+        if self._trainer is not None:
+            size, name = len(leaves(_unpack(batch)[0])[0]), f"{stage}_loss"
+            self.log(name, loss, batch_size=size, prog_bar=True, sync_dist=stage != "train")
+        return loss
+
+    def _loss(self, batch: Any) -> Tensor:
         y0, t, target, args = _unpack(batch)
         noise, penalty = self.log_noise.exp(), self.hparams["penalty"]
         with_variance = self.hparams["solver_variance"]
@@ -112,12 +122,7 @@ class TrajectoryModule(LightningModule):
         if not with_variance:
             prediction = self.model(y0, t, args=args) if posterior is None else _means(posterior)
         loss = gaussian_nll(prediction, target, noise)
-        if penalty:
-            loss = loss + penalty * variance_penalty(posterior)
-        if self._trainer is not None:
-            size, name = len(leaves(y0)[0]), f"{stage}_loss"
-            self.log(name, loss, batch_size=size, prog_bar=True, sync_dist=stage != "train")
-        return loss
+        return loss + penalty * variance_penalty(posterior) if penalty else loss
 
 
 def _means(posterior: Any) -> Any:
@@ -155,18 +160,32 @@ class SolverMonitor(Callback):
     Every `every_n_steps` training steps it solves the batch once more, without autograd and with
     the global calibration, whatever the model trains with. It logs "solver/calls",
     "solver/accepted", "solver/rejected", "solver/stddev" and "solver/fit_error"; the last two are
-    root mean squares over the observed points.
+    root mean squares over the observed points. It also logs "solver/gradient_error", the norm of
+    the error that the solver causes in the loss's gradient, over the gradient's norm.
 
     Args:
         threshold: Warn, once, when the stddev exceeds this share of the fit's error.
+        gradient_threshold: Warn, once, when the gradient's relative error exceeds this. Measuring
+            it takes some six times the calls and the memory of a training step; None leaves it out.
 
     The module must be a `TrajectoryModule`, or else override `solve`.
     """
 
-    def __init__(self, every_n_steps: int = 10, threshold: float = 0.1) -> None:
-        if every_n_steps < 1 or not threshold > 0:
-            raise ValueError("every_n_steps and threshold must be positive.")
-        self.every_n_steps, self.threshold, self._warned = every_n_steps, threshold, False
+    def __init__(
+        self,
+        every_n_steps: int = 10,
+        threshold: float = 0.1,
+        gradient_threshold: float | None = 0.2,
+    ) -> None:
+        if (
+            every_n_steps < 1
+            or not threshold > 0
+            or not (gradient_threshold is None or gradient_threshold > 0)
+        ):
+            raise ValueError("every_n_steps and the thresholds must be positive.")
+        self.every_n_steps, self.threshold = every_n_steps, threshold
+        self.gradient_threshold = gradient_threshold
+        self._warned: set[str] = set()
 
     def solve(self, module: LightningModule, batch: Any) -> tuple[Any, Any]:
         """The calibrated posterior for a batch, and the targets in the shape of its mean."""
@@ -179,30 +198,73 @@ class SolverMonitor(Callback):
         mode = "continue" if module.model.mode == "continue" else "chain"
         return module.model.posterior(y0, t, args=args, mode=mode, calibration="global"), target
 
+    def loss(self, module: LightningModule, batch: Any) -> Tensor:
+        """The loss whose gradient is watched: a `TrajectoryModule`'s own, or the squared error."""
+        if isinstance(module, TrajectoryModule) and type(self).solve is SolverMonitor.solve:
+            return module._loss(batch)
+        posterior, target = self.solve(module, batch)
+        return gaussian_nll(_means(posterior), target, 1.0)
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if trainer.global_step > 1 and trainer.global_step % self.every_n_steps:
             return
-        # In eval mode the extra solve draws no dropout masks and moves no running statistics.
-        modes = [(module, module.training) for module in pl_module.modules()]
-        pl_module.eval()
-        try:
-            with torch.no_grad(), trainer.precision_plugin.forward_context():
+        with _measuring(trainer, pl_module):
+            with torch.no_grad():
                 metrics = _metrics(*self.solve(pl_module, batch))
-        finally:
-            for module, training in modes:
-                module.training = training
+            if self.gradient_threshold is not None:
+                metrics |= self._gradient_error(pl_module, batch)
         logged = {f"solver/{name}": value for name, value in metrics.items()}
         pl_module.log_dict(logged, on_step=True, on_epoch=False, batch_size=1)
-        if not self._warned and metrics["stddev"] > self.threshold * metrics["fit_error"]:
-            self._warned = True
-            warnings.warn(
+
+        if metrics["stddev"] > self.threshold * metrics["fit_error"]:
+            self._warn_once(
+                "stddev",
                 f"The solver's error ({metrics['stddev']:.2g}) is no longer small beside the fit's "
-                f"({metrics['fit_error']:.2g}), so the field may be learning its mistakes. "
-                "Take smaller steps or tighten the tolerances.",
-                stacklevel=1,
+                f"({metrics['fit_error']:.2g}), so the field may be learning its mistakes.",
             )
+        if metrics.get("gradient_error", 0) > (self.gradient_threshold or 0):
+            self._warn_once(
+                "gradient",
+                f"The solver's error changes the gradient by {metrics['gradient_error']:.0%}, so "
+                "training follows the discrete steps rather than the differential equation.",
+            )
+
+    def _gradient_error(self, module: LightningModule, batch: Any) -> dict[str, float]:
+        parameters = [p for p in module.parameters() if p.requires_grad]
+
+        def gradient() -> Tensor | None:
+            with torch.enable_grad():
+                loss = self.loss(module, batch)
+            if not loss.requires_grad:
+                return None
+            grads = torch.autograd.grad(loss, parameters, allow_unused=True)
+            used = [widened(grad.to_dense()).flatten() for grad in grads if grad is not None]
+            return torch.cat(used) if used else None
+
+        estimate = estimate_error(gradient) if parameters else None
+        if estimate is None:
+            return {}
+        return {"gradient_error": float(rms(estimate.error) / rms(estimate.corrected))}
+
+    def _warn_once(self, subject: str, message: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            warnings.warn(f"{message} Take smaller steps or tighten the tolerances.", stacklevel=1)
+
+
+@contextlib.contextmanager
+def _measuring(trainer: Trainer, module: LightningModule) -> Iterator[None]:
+    """In eval mode an extra solve draws no dropout masks and moves no running statistics."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        with trainer.precision_plugin.forward_context():
+            yield
+    finally:
+        for part, training in modes:
+            part.training = training
 
 
 def _metrics(posterior: Any, target: Any) -> dict[str, float]:

@@ -14,11 +14,13 @@ from .common.hints import (
     TimeLike,
     ToleranceLike,
 )
+from .common.program_run import current_run
 from .errors import unknown
 from .gp.kernel import end_stddev
 from .gp.posterior import Posterior
 from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
+from .rk.drivers.traced import outside_graph
 from .rk.inputs.options import as_mapping
 from .rk.methods.tableau import PARAMETERS, TORCHDIFFEQ_METHODS, select, third_order
 from .solve import odeint, odeint_adjoint, odeint_posterior
@@ -104,7 +106,10 @@ class GMRKStep(nn.Module):
     def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
         """The `Posterior` at `[t0, t0 + h]`. Call it for other times, inside the step or not."""
         sigma = None if isinstance(self.calibration, str) else self.calibration
-        return step_posterior(self.func, self._tableau, self._unit, sigma, t0, y0, h)
+        arguments = self.func, self._tableau, self._unit, sigma, t0, y0, h
+        if current_run() is None:
+            return step_posterior(*arguments)
+        return outside_graph(step_posterior, *arguments)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v!r}" for k, v in {"method": self.method, **self._given}.items())

@@ -17,6 +17,7 @@ from .common.hints import (
     TimeLike,
     ToleranceLike,
 )
+from .common.program_run import current_run
 from .gp.posterior import Posterior
 from .inference.infer import infer
 from .inference.settings import posterior_settings
@@ -29,8 +30,8 @@ from .rk.drivers.events import event_span
 from .rk.drivers.solve import solve
 from .rk.drivers.traced import outside_graph, solve_traced, traceable
 from .rk.inputs.field import check_args
-from .rk.inputs.options import as_mapping
-from .rk.inputs.problem import SolverSettings, define
+from .rk.inputs.options import SolverSettings, as_mapping
+from .rk.inputs.problem import define
 
 Key = TypeVar("Key")
 
@@ -97,7 +98,8 @@ def odeint(
         SolverError: If the last time cannot be reached.
     """
     settings = SolverSettings(rtol, atol, method, as_mapping(options))
-    if torch.compiler.is_compiling() and event_fn is None and traceable(func, t, settings):
+    tracing = torch.compiler.is_compiling() and current_run() is None
+    if tracing and event_fn is None and traceable(func, t, settings):
         return solve_traced(func, y0, t, settings, args)
     return outside_graph(solve, func, y0, t, settings, event_fn, args)
 

@@ -1,14 +1,18 @@
 """What `func` sees besides its arguments, saved so that it can be called again in the same way."""
 
 import contextlib
-import functools
-import inspect
+import random
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .compat import write_count
+from .program_run import current_run, running
+from .reachable import modules_among, reachable
+
+_GENERATORS = (torch.Generator, np.random.Generator)
 
 
 def _default_device() -> torch.device:
@@ -16,7 +20,7 @@ def _default_device() -> torch.device:
 
 
 class SavedModes:
-    """The autocast settings and the default device, neither of which reaches a backward pass."""
+    """What does not reach a backward pass: autocast, the default device, `estimate_error`."""
 
     def __init__(self, device: torch.device) -> None:
         kinds = [kind for kind in {"cpu", device.type} if torch.amp.is_autocast_available(kind)]
@@ -25,6 +29,7 @@ class SavedModes:
             for kind in kinds
         ]
         self._default_device = _default_device()
+        self._run = current_run()
 
     def restored(self) -> contextlib.ExitStack:
         """Cached casts of weights are left off: they would tie separate graphs together."""
@@ -34,6 +39,8 @@ class SavedModes:
                 stack.enter_context(torch.autocast(kind, dtype, enabled, cache_enabled=False))
         if _default_device() != self._default_device:
             stack.enter_context(self._default_device)
+        if self._run is not None or current_run() is not None:
+            stack.enter_context(running(self._run, inside_solve=True))
         return stack
 
 
@@ -59,6 +66,34 @@ class SavedRandomState:
             yield
         finally:
             now.apply()
+
+
+class SavedGenerators:
+    """Every source of randomness that a program is likely to use.
+
+    These are the default generators of PyTorch, NumPy and Python, and those among `objects`.
+    """
+
+    def __init__(self, objects: Iterable[object]) -> None:
+        objects = list(objects)
+        devices = {torch.device("cpu"), *(x.device for x in objects if isinstance(x, Tensor))}
+        if torch.cuda.is_initialized():
+            devices.add(torch.device("cuda", torch.cuda.current_device()))
+        self._defaults = [SavedRandomState(device) for device in devices]
+        self._python, self._numpy = random.getstate(), np.random.get_state()
+        self._own_torch = [(x, x.get_state()) for x in objects if isinstance(x, torch.Generator)]
+        bits = [x.bit_generator for x in objects if isinstance(x, np.random.Generator)]
+        self._own_numpy = [(x, x.state) for x in bits]
+
+    def apply(self) -> None:
+        for default in self._defaults:
+            default.apply()
+        random.setstate(self._python)
+        np.random.set_state(self._numpy)
+        for generator, state in self._own_torch:
+            generator.set_state(state)
+        for bit_generator, bit_state in self._own_numpy:
+            bit_generator.state = bit_state
 
 
 # A buffer of more elements is copied again only once it has been written to. Smaller ones are
@@ -94,52 +129,32 @@ class SavedBuffers:
             yield
 
 
-_SEARCH_DEPTH, _SEARCH_WIDTH = 6, 1000
+class SavedProgramState:
+    """The generators, buffers and gradients that running some callables may change."""
 
+    def __init__(self, *roots: object) -> None:
+        objects = reachable(*roots)
+        modules = modules_among(objects)
+        tensors = [x for x in objects if isinstance(x, Tensor)]
+        tensors += [x for module in modules for x in module.parameters(recurse=False)]
+        self._random_sources: list[object] = [x for x in objects if isinstance(x, _GENERATORS)]
+        self._random_sources += {x.device: x for x in tensors}.values()
+        self._generators = self.generators_now()
+        self._buffers = SavedBuffers(modules)
+        trainable = {id(x): x for x in tensors if x.requires_grad and x.is_leaf}.values()
+        self._grads = [(x, None if x.grad is None else x.grad.clone()) for x in trainable]
 
-def reachable_modules(*roots: object) -> list[nn.Module]:
-    """The modules that a callable may use: itself, and those a few references away from it."""
-    found: dict[int, nn.Module] = {}
-    seen: set[int] = set()
-    level = list(roots)
-    for _ in range(_SEARCH_DEPTH):
-        following: list[object] = []
-        for value in level[:_SEARCH_WIDTH]:
-            if id(value) in seen:
-                continue
-            seen.add(id(value))
-            if isinstance(value, nn.Module):
-                found.update((id(module), module) for module in value.modules())
-            following += _referents(value)
-        level = following
-    return list(found.values())
+    def generators_now(self) -> SavedGenerators:
+        return SavedGenerators(self._random_sources)
 
-
-def _referents(value: object) -> list[object]:
-    """What `value` refers to, short of numbers, tensors, classes and Python modules."""
-    parts: Iterable[object]
-    if inspect.isfunction(value):
-        names = value.__code__.co_names
-        parts = [
-            *_closure(value),
-            *(value.__defaults__ or ()),
-            *(value.__globals__[name] for name in names if name in value.__globals__),
-        ]
-    elif inspect.ismethod(value):
-        parts = [value.__self__, value.__func__]
-    elif isinstance(value, functools.partial):
-        parts = [value.func, *value.args, *value.keywords.values()]
-    elif isinstance(value, dict):
-        parts = value.values()
-    elif isinstance(value, (tuple, list)):
-        parts = value[:_SEARCH_WIDTH]
-    else:
-        parts = getattr(value, "__dict__", {}).values()
-    plain = (type(None), int, float, str, Tensor, type, type(torch))
-    return [part for part in parts if not isinstance(part, plain)]
-
-
-def _closure(function: object) -> Iterator[object]:
-    for cell in getattr(function, "__closure__", None) or ():
-        with contextlib.suppress(ValueError):  # the variable has no value yet
-            yield cell.cell_contents
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        """The block starts from the saved state, and leaves no trace in the present one."""
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.generators_now().apply)
+            self._generators.apply()
+            stack.enter_context(self._buffers.restored())
+            for tensor, grad in self._grads:
+                stack.callback(setattr, tensor, "grad", tensor.grad)
+                tensor.grad = None if grad is None else grad.clone()
+            yield

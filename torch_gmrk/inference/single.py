@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..common.hints import Func, State, TimeLike
+from ..common.program_run import current_run, is_refined
 from ..common.tensors import host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
-from ..rk.drivers.traced import single_step
+from ..rk.drivers.traced import refined_end, single_step
 from ..rk.grid.grid import locate_between
 from ..rk.inputs.field import Field
 from ..rk.inputs.state import Layout
@@ -53,8 +54,14 @@ class _OneStep:
     y0: Tensor
     stages: Tensor
     scale: Tensor
+    refined: bool
 
     def read(self, t: TimeLike) -> Marginals:
+        if self.refined:
+            raise ValueError(
+                "estimate_error can refine the end of a GMRKStep, but not its posterior at other "
+                "times. Use odeint_posterior(..., dense=True) for those."
+            )
         tableau, like = self.tableau, self.scale
         (t0, t0_shift, _), (h, h_shift, _) = read_values(self.t0, "t0"), read_values(self.h, "h")
         if h == 0:
@@ -106,6 +113,9 @@ def step_posterior(
     layout, t0, h = Layout(y0), _scalar(t0, "t0"), _scalar(h, "h")
     y = layout.pack(y0)
     y1, stages = single_step(Field(func, layout), tableau, t0, h, y)
+    refined = current_run() is not None and is_refined(layout.func_precision())
+    if refined:
+        y1 = refined_end(Field(func, layout), tableau, t0, h, y)
     size = h.to(layout.real_dtype).to(layout.device) if isinstance(h, Tensor) else h
     if sigma is None:
         scale = step_error(tableau, stages, size, 1.0)
@@ -121,6 +131,6 @@ def step_posterior(
     mean = torch.stack([y, y1]).view(2, 1, layout.size)
     stddev = torch.stack([torch.zeros_like(scale), scale * unit]).unsqueeze(1)
     table = torch.stack(stages).view(1, 1, len(stages), layout.size)
-    dense_solution = _OneStep(tableau, t0, h, y.view(layout.size), table, scale)
+    dense_solution = _OneStep(tableau, t0, h, y.view(layout.size), table, scale, refined)
     marginals = Marginals(t, mean, stddev, _Ends(tableau.nodes))
     return posteriors(layout, marginals, Stats(len(stages), 0, 1, 0, {}), dense_solution)

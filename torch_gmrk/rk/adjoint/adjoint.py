@@ -15,16 +15,18 @@ from torch import Tensor
 from ...common.compat import view_base
 from ...common.graph import needs_grad
 from ...common.hints import Func, State, TimeLike
+from ...common.program_run import current_run, solving
 from ...common.saved_context import SavedModes
 from ...common.tensors import upload
 from ..drivers.first_order import refuse_second_derivative
 from ..drivers.solve import solve
 from ..grid.stage_times import time_dtype
 from ..inputs.field import Field
-from ..inputs.problem import CALLBACKS, SolverSettings, define
+from ..inputs.options import SolverSettings
+from ..inputs.problem import CALLBACKS, define
 from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
-from ..loop.loop import integrate, stepper_for
+from ..loop.loop import integrate, solve_problem, stepper_for
 from ..methods.tableau import TORCHDIFFEQ_METHODS
 from ..stepping.adaptive import AdaptiveStepper
 from .parameters import CheckedFunc, unlisted_leaves, warn_of_unlisted
@@ -110,6 +112,8 @@ class _Intervals:
             series = solve(self.system, layout.split(state), t, self._settings, None, ())
             return layout.pack([part.select(0, 1) for part in series])
         problem.y0, problem.t, problem.times = state, t, read_times(t, None)
+        if problem.subdivisions > 1:
+            return solve_problem(problem).select(0, 1).squeeze(0)
         stepper = stepper_for(problem)
         state = integrate(problem, stepper).select(0, 1).squeeze(0)
         if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
@@ -157,6 +161,7 @@ class _Adjoint(torch.autograd.Function):
         time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
         outputs = [part if view_base(part) is part else part.clone() for part in leaves(series)]
         ctx.task, ctx.modes = task, SavedModes(task.layout.device)
+        ctx.run = current_run()
         ctx.mark_non_differentiable(*time)
         ctx.save_for_backward(t, *inputs, *outputs, *time)
         return (*outputs, *time)
@@ -173,7 +178,7 @@ class _Adjoint(torch.autograd.Function):
             flat = torch.cat(rows, 1) if layout.structured else rows[0]
             return flat.to(layout.work_dtype).reshape(len(t), *layout.shape).unbind()
 
-        with torch.no_grad():
+        with torch.no_grad(), solving(ctx.run):
             ys = packed(outputs)
             system = _System(task, t, ys[0], ctx.modes, ctx.needs_input_grad[1])
             of_y0, of_times, of_rest = _solve_backwards(task, system, t, ys, packed(grad_outputs))

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ...common.hints import OptionsLike, TimeLike, ToleranceLike
 from ...errors import unknown
-from ..inputs.options import as_mapping, parse_options
-from ..inputs.problem import SolverSettings
+from ..inputs.options import SolverSettings, as_mapping, parse_options
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms

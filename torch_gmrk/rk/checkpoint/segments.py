@@ -24,7 +24,8 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ...common.graph import ancestry, edge
-from ...common.saved_context import SavedBuffers, SavedModes, SavedRandomState, reachable_modules
+from ...common.reachable import modules_among, reachable
+from ...common.saved_context import SavedBuffers, SavedModes, SavedRandomState
 from ..inputs.problem import Problem
 from .carried import CarriedTensors
 from .fingerprint import Fingerprint
@@ -160,7 +161,7 @@ def _segments(
 
     They are short because a step's graph holds many times the one state that a segment keeps.
     """
-    modules, buffers = reachable_modules(problem.field.func, problem.field.args), None
+    modules, buffers = modules_among(reachable(problem.field.func, problem.field.args)), None
     for count in itertools.count():
         if participants[0].done:
             return

@@ -7,7 +7,8 @@ import torch
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
-from ..inputs.problem import SolverSettings, define
+from ..inputs.options import SolverSettings
+from ..inputs.problem import define
 from ..inputs.state import leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..loop.dense import Recorder, read_inside

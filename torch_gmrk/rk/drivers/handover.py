@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
+from ...common.original_torchdiffeq import original_torchdiffeq
+from ...common.program_run import is_refined
 from ..inputs.field import check_args
-from ..inputs.options import ours_only
-from ..inputs.problem import CALLBACKS, SolverSettings
+from ..inputs.options import SolverSettings, ours_only
+from ..inputs.problem import CALLBACKS
+from ..inputs.refinement import refined_settings
 from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
+
+_PARTS = 8  # into which a refined solve cuts fixed steps
 
 
 def _torchdiffeq_options(
@@ -32,6 +37,25 @@ def _torchdiffeq_options(
     return kept
 
 
+def _refined(settings: SolverSettings, layout: Layout) -> SolverSettings:
+    refined = refined_settings(settings, layout, _PARTS)
+    constructor = settings.options.get("grid_constructor")
+    adams = "adams" in str(settings.method)
+    if adams:  # its high orders, which more steps would reach, are barely stable
+        order = min(settings.options.get("max_order", 5), 5)
+        refined = settings._replace(options={**refined.options, "max_order": order})
+    on_a_grid = adams or constructor is not None
+    if "step_size" in refined.options or not on_a_grid:
+        return refined
+
+    def finer(func: Func, y0: Tensor, t: Tensor) -> Tensor:
+        grid = t if constructor is None else constructor(func, y0, t)
+        shares = torch.arange(_PARTS, device=grid.device).to(grid.dtype) / _PARTS
+        return torch.cat([(grid[:-1, None] + grid.diff()[:, None] * shares).flatten(), grid[-1:]])
+
+    return refined._replace(options={**refined.options, "grid_constructor": finer})
+
+
 def solve_with_torchdiffeq(
     func: Func,
     y0: State,
@@ -41,10 +65,11 @@ def solve_with_torchdiffeq(
     args: Args,
 ) -> Any:
     """`torchdiffeq.odeint`, with other structures passed to it as flat tuples."""
-    import torchdiffeq  # it imports SciPy, which our own methods do without
-
-    rtol, atol, method, given = settings
+    torchdiffeq = original_torchdiffeq()
     layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
+    if is_refined(layout.func_precision()):
+        settings = _refined(settings, layout)
+    rtol, atol, method, given = settings
     options = _torchdiffeq_options(method, given, tensor)
     read_times(t, None)
     if tensor is not t and layout.device.type == "mps":

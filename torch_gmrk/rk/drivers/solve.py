@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
-from ..inputs.problem import SolverSettings, define
+from ..inputs.options import SolverSettings
+from ..inputs.problem import define
+from ..inputs.refinement import refined_settings
 from ..inputs.times import UnreadableTimes
-from ..loop.loop import integrate, stepper_for
+from ..loop.loop import solve_problem
 from ..methods.tableau import TORCHDIFFEQ_METHODS
 from .events import solve_to_event
 from .handover import solve_with_torchdiffeq
@@ -24,5 +26,9 @@ def solve(
             return solve_traced(func, y0, t, settings, args)
         raise
     if event_fn is not None:
+        if problem.subdivisions > 1:  # steps towards an event are not known in advance
+            problem = define(
+                func, y0, t, refined_settings(settings, problem.layout, problem.subdivisions), args
+            )
         return solve_to_event(problem, event_fn)
-    return problem.layout.unpack_series(integrate(problem, stepper_for(problem)))
+    return problem.layout.unpack_series(solve_problem(problem))

@@ -9,9 +9,12 @@ from torch import Tensor
 
 from ...common.compat import graph_break
 from ...common.hints import Args, Func, State, TimeLike
+from ...common.program_run import current_run, is_refined, solving
 from ..grid.grid import SLIVER
 from ..inputs.field import Field
-from ..inputs.problem import CALLBACKS, SolverSettings
+from ..inputs.options import SolverSettings
+from ..inputs.problem import CALLBACKS
+from ..inputs.refinement import subdivisions
 from ..inputs.state import Layout
 from ..methods.step import combine, rk_step
 from ..methods.tableau import PARAMETERS, TABLEAUS, Tableau, select, weighted
@@ -59,6 +62,16 @@ def single_step(
     )
 
 
+def refined_end(
+    field: Field, tableau: Tableau, t0: float | Tensor, h: float | Tensor, y: Tensor
+) -> Tensor:
+    """The end of a step that is cut into parts, for `estimate_error`."""
+    parts = subdivisions(tableau.order)
+    for part in range(parts):
+        y, _ = single_step(field, tableau, t0 + h * (part / parts), h / parts, y)
+    return y
+
+
 def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
     layout, tableau = Layout(y0), select(settings.method, settings.options)
     field, y = Field(func, layout, args), layout.pack(y0)
@@ -66,8 +79,10 @@ def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, a
     times: Any = t.unbind() if isinstance(t, Tensor) else [float(time) for time in t]
     outputs, size = [y], settings.options.get("step_size")
     if size is None:
+        refined = current_run() is not None and is_refined(layout.func_precision())
         for i in range(1, len(times)):
-            y, _ = single_step(field, tableau, times[i - 1], times[i] - times[i - 1], y)
+            step = field, tableau, times[i - 1], times[i] - times[i - 1], y
+            y = refined_end(*step) if refined else single_step(*step)[0]
             outputs.append(y)
     else:
         span = times[-1] - times[0]
@@ -86,11 +101,15 @@ def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, a
 
 
 def outside_graph(function: Callable[..., Result], *arguments: object) -> Result:
-    """Call `function` eagerly, also from compiled code: its loop depends on values."""
+    """Run a solve eagerly, also from compiled code: its loop depends on values."""
     if torch.compiler.is_dynamo_compiling():
         graph_break(
             "torch_gmrk can trace only odeint with a fixed-step method, and either no "
             "step_size or t as a list of numbers. For other solves, use options={'compile': True}."
         )
-        return torch.compiler.disable(function)(*arguments)
-    return function(*arguments)
+        return torch.compiler.disable(outside_graph)(function, *arguments)
+    run = current_run()
+    if run is None:
+        return function(*arguments)
+    with solving(run):
+        return function(*arguments)

@@ -116,7 +116,7 @@ def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
         _check_budget(len(grid.points) - 1, problem, "The grid has")
     if options.perturb:
         grid.before = grid.after = np.ones(grid.points.shape, dtype=bool)
-    return grid
+    return subdivide(grid, problem.subdivisions)
 
 
 def _check_budget(steps: float, problem: Problem, subject: str) -> None:
@@ -195,8 +195,12 @@ def _constructed(problem: Problem) -> Times:
     return grid
 
 
-def subdivide(grid: Grid, parts: Array) -> Grid:
+def subdivide(grid: Grid, parts: Array | int) -> Grid:
     """The grid with step n cut into `parts[n]` equal steps."""
+    if isinstance(parts, int):
+        if parts == 1:
+            return grid
+        parts = np.full(len(grid.points) - 1, parts)
     ends = np.concatenate([[0], np.cumsum(parts)])
     step = np.append(np.repeat(np.arange(len(parts)), parts), len(parts))
     fraction = ((np.arange(ends[-1] + 1) - ends[step]) / np.append(parts, 1)[step])[:, None]

@@ -4,12 +4,12 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...common.hints import OptionsLike
+from ...common.hints import OptionsLike, ToleranceLike
 from ...common.tensors import Array
 from ...errors import unknown
 from ..methods.tableau import DEFAULT_METHOD, PARAMETERS, Tableau
@@ -22,6 +22,15 @@ _OURS_ONLY = ("checkpoint", "compile", "unroll", "per_sample", "on_failure", "pr
 _FIXED = ("step_size", "grid_constructor", "perturb")
 _POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
 _ADAPTIVE = (*_POSITIVE, "min_step", "step_t", "jump_t")
+
+
+class SolverSettings(NamedTuple):
+    """The arguments of an entry point that say how to solve."""
+
+    rtol: ToleranceLike
+    atol: ToleranceLike
+    method: str | None
+    options: Mapping[str, Any]
 
 
 @dataclass

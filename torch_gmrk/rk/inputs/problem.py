@@ -2,33 +2,26 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...common.compat import transforms_active
-from ...common.hints import Args, Func, State, TimeLike, ToleranceLike
+from ...common.hints import Args, Func, State, TimeLike
+from ...common.program_run import current_run, is_refined
 from ...common.tensors import host_tensor
 from ..methods.tableau import Tableau, select, with_interpolation
 from .field import Field
-from .options import Options, parse_options
+from .options import Options, SolverSettings, parse_options
+from .refinement import subdivisions
 from .state import Layout
 from .times import Times, as_time_tensor, read_times
 from .tolerance import Tolerance
 
 CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
-
-
-class SolverSettings(NamedTuple):
-    """The arguments of an entry point that say how to solve."""
-
-    rtol: ToleranceLike
-    atol: ToleranceLike
-    method: str | None
-    options: Mapping[str, Any]
 
 
 @dataclass
@@ -42,6 +35,7 @@ class Problem:
     options: Options
     tolerance: Tolerance | None
     callbacks: dict[str, Callable[..., Any]]
+    subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
 
     def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
         """Call one of torchdiffeq's step callbacks, `callback(t0, y0, dt)`, if `func` has it."""
@@ -85,6 +79,9 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
     times = read_times(t, layout.batch if layout.per_sample else None)
     field = Field(func, layout, args)
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
+    parts = 1
+    if current_run() is not None and is_refined(layout.func_precision()):
+        parts = subdivisions(tableau.order)
 
     callbacks = {name: getattr(func, name) for name in CALLBACKS if hasattr(func, name)}
     if not tableau.adaptive:
@@ -96,4 +93,4 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
                     stacklevel=3,
                 )
     y = layout.pack(y0)
-    return Problem(field, layout, y, tensor, times, tableau, parsed, tolerance, callbacks)
+    return Problem(field, layout, y, tensor, times, tableau, parsed, tolerance, callbacks, parts)

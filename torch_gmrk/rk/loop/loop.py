@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from ...common.compat import transforms_active
 from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
 from ..checkpoint.segments import run_in_segments
-from ..grid.grid import fixed_grid
+from ..grid.grid import fixed_grid, subdivide
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..stepping.adaptive import AdaptiveStepper
@@ -26,10 +27,27 @@ from .readout import PerSampleReadout, Readout
 
 def stepper_for(problem: Problem, keep_grid: bool = False) -> Stepper:
     """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`."""
-    if problem.tableau.adaptive:
-        kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
+    if not problem.tableau.adaptive:
+        return FixedStepper(problem, fixed_grid(problem), step_function_for(problem))
+    kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
+    if problem.subdivisions == 1:
         return kind(problem, keep_grid=keep_grid)
-    return FixedStepper(problem, fixed_grid(problem), step_function_for(problem))
+    # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
+    first = kind(problem, keep_grid=True)
+    run(problem, first, [])
+    grid, quiet = subdivide(first.grid(), problem.subdivisions), replace(problem, callbacks={})
+    return FixedStepper(quiet, grid, step_function_for(quiet))
+
+
+def solve_problem(problem: Problem) -> Tensor:
+    """The solution at the output times, of shape (T, B, size)."""
+    order = problem.tableau.order
+    if problem.subdivisions == 1 or order > 2:
+        return integrate(problem, stepper_for(problem))
+    # At low orders, Richardson's extrapolation refines a solve for far fewer calls.
+    halved, quartered = (replace(problem, subdivisions=parts) for parts in (2, 4))
+    coarse, fine = (integrate(each, stepper_for(each)) for each in (halved, quartered))
+    return fine + (fine - coarse) / (2**order - 1)
 
 
 def _take_steps(participants: Sequence[Any], steps: int | None) -> None:

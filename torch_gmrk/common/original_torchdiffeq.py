@@ -1,0 +1,28 @@
+"""torchdiffeq's own public functions, whatever has been put in their place."""
+
+import functools
+import importlib.util
+import sys
+from types import ModuleType
+
+
+@functools.cache
+def original_torchdiffeq() -> ModuleType:
+    """A second copy of the package's top module, which no patch reaches.
+
+    Its submodules are the shared ones, so a method that a user has registered there is known. It is
+    loaded late because it imports SciPy, which our own methods do without.
+    """
+    if "torchdiffeq" not in sys.modules:
+        importlib.import_module("torchdiffeq")
+    specs = (finder.find_spec("torchdiffeq", None) for finder in sys.meta_path)
+    spec = next((spec for spec in specs if spec is not None), None)
+    if spec is None or spec.loader is None:
+        raise ImportError("This method is run by torchdiffeq; `pip install torchdiffeq`.")
+    module, in_use = importlib.util.module_from_spec(spec), sys.modules["torchdiffeq"]
+    sys.modules["torchdiffeq"] = module  # where its relative imports look for their parent
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        sys.modules["torchdiffeq"] = in_use
+    return module

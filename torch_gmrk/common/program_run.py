@@ -1,0 +1,71 @@
+"""How `estimate_error` reaches the solves inside a program: the run that this thread is in."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass
+class ProgramRun:
+    """One of the two runs of a program.
+
+    Attributes:
+        refined: Whether every solve is to be made much more accurate.
+        after_solve: Called after each outermost solve, forward or backward.
+        precision: The coarsest dtype of any solve so far; None if there has been none.
+    """
+
+    refined: bool
+    after_solve: Callable[[], None] | None
+    precision: torch.dtype | None = None
+
+    def note_solve(self, precision: torch.dtype) -> None:
+        if self.precision is None or torch.finfo(precision).eps > torch.finfo(self.precision).eps:
+            self.precision = precision
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.run: ProgramRun | None = None
+        self.inside_solve = False
+
+
+_state = _ThreadState()
+
+
+def current_run() -> ProgramRun | None:
+    return _state.run
+
+
+def is_refined(precision: torch.dtype) -> bool:
+    """Report a solve to the current run, if there is one, and ask whether to refine it."""
+    run = _state.run
+    if run is None:
+        return False
+    run.note_solve(precision)
+    return run.refined
+
+
+@contextlib.contextmanager
+def running(run: ProgramRun | None, inside_solve: bool = False) -> Iterator[None]:
+    before = _state.run, _state.inside_solve
+    _state.run, _state.inside_solve = run, inside_solve
+    try:
+        yield
+    finally:
+        _state.run, _state.inside_solve = before
+
+
+@contextlib.contextmanager
+def solving(run: ProgramRun | None) -> Iterator[None]:
+    """Marks a solve that belongs to `run`."""
+    outermost = not _state.inside_solve
+    try:
+        with running(run, inside_solve=True):
+            yield
+    finally:
+        if outermost and run is not None and run.after_solve is not None:
+            run.after_solve()

@@ -1,0 +1,1 @@
+"""Error bars on quantities that are derived from solutions."""

@@ -1,0 +1,86 @@
+"""The error of a whole program, from running it again with every solve refined."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any, ParamSpec, overload
+
+import torch
+from torch import Tensor
+
+from ...common.program_run import ProgramRun, running
+from ...common.saved_context import SavedGenerators, SavedProgramState
+from ...common.tensors import nonzero_floor
+from ...rk.inputs.state import rebuild
+from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
+
+Arguments = ParamSpec("Arguments")
+
+# The second run's own error, as a share of the first's.
+_REMAINING = 0.1
+# Up to this many ulps, the difference between the runs is taken to be rounding.
+_ROUNDING_ULPS = 30
+
+
+@overload
+def estimate_error(
+    program: Callable[Arguments, Tensor | float],
+    /,
+    *args: Arguments.args,
+    **kwargs: Arguments.kwargs,
+) -> Estimate: ...
+@overload
+def estimate_error(
+    program: Callable[Arguments, Any], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+) -> Any: ...
+def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """An `Estimate` of whatever `program(*args, **kwargs)` returns, in the same structure.
+
+    The program may make any number of solves, with events, gradients, the adjoint and torchdiffeq's
+    methods. It runs as it is, and then again with every solve on this thread made much more
+    accurate, which takes about five times the calls of `func`.
+
+    Both runs make the same random draws outside `func`. Afterwards the generators, and the buffers
+    and `.grad`s of the modules that the program refers to, stand as after one run. Every other side
+    effect happens twice, so keep optimiser steps, files and iterators out of the program.
+
+    Raises:
+        ValueError: If the program makes no solve with torch_gmrk.
+    """
+    before = SavedProgramState(program, args, kwargs)
+    # A refined solve makes more draws inside `func`, so each is followed by the first run's state.
+    states: deque[SavedGenerators] = deque()
+    first = ProgramRun(False, lambda: states.append(before.generators_now()))
+    second = ProgramRun(True, lambda: states.popleft().apply() if states else None)
+    try:
+        with running(first):
+            result = program(*args, **kwargs)
+        if first.precision is None:
+            raise ValueError(
+                "The program made no solve with torch_gmrk on this thread, so there is no solver "
+                "error to estimate. If it calls torchdiffeq, call patch_torchdiffeq() first."
+            )
+        # The second run may overwrite what the first returned.
+        values = [x if x is None else x.clone() for x in result_leaves(result, "program")]
+        with before.restored(), running(second):
+            refined = result_leaves(program(*args, **kwargs), "program")
+    finally:
+        first.after_solve = second.after_solve = None  # a later backward pass is no part of a run
+    check_same_shapes(values, refined, "program")
+    pairs = zip(values, refined, strict=True)
+    estimates = [
+        None if a is None or b is None else _compare(a, b, first.precision) for a, b in pairs
+    ]
+    return rebuild(result, iter(estimates))
+
+
+def _compare(value: Tensor, refined: Tensor, precision: torch.dtype) -> Estimate:
+    """An element's difference may vanish by chance, so its slack comes from the whole tensor's."""
+    error = value - refined
+    eps = max(torch.finfo(precision).eps, torch.finfo(value.dtype).eps)
+    size = torch.maximum(widened(value).abs(), widened(error).abs()).detach()
+    typical_size, typical_error = nonzero_floor(rms(size)), rms(error)
+    rounding = torch.minimum(typical_error, _ROUNDING_ULPS * eps * typical_size).detach()
+    # Elements far smaller than the rest, such as the tail of a decay, have smaller errors too.
+    share = (10 * size / typical_size).clamp(max=1)
+    slacks = [share * _REMAINING * typical_error, share * rounding, 2 * eps * size]
+    return make_estimate(value, error, slacks)

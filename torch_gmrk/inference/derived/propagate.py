@@ -1,0 +1,132 @@
+"""The error of a function of a solution, from the signed estimate of the solution's error."""
+
+import math
+from collections.abc import Callable
+from typing import Any, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.hints import State
+from ...common.saved_context import SavedProgramState
+from ...common.tensors import cpu_values, upload
+from ...gp.posterior import Posterior, signed_error
+from ...rk.inputs.state import leaves, rebuild
+from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, widened
+
+# The share of `stddev` that is taken to lie in no known direction.
+_UNDIRECTED = 0.2
+# An estimate is lost if moving the lost elements changes it by this share of its error.
+_LOST_SHARE = 0.3
+
+
+@overload
+def propagate(fn: Callable[[Any], Tensor | float], post: State) -> Estimate: ...
+@overload
+def propagate(fn: Callable[[Any], Any], post: State) -> Any: ...
+def propagate(fn: Callable[[Any], Any], post: State) -> Any:
+    """An `Estimate` of `fn(solution)`: a loss, a likelihood, an energy, logits.
+
+    The error is `fn(mean) - fn(corrected)`, so it has the direction that real errors share and
+    samples lack. The bar adds a margin, from the change of `fn` under two perturbations of random
+    sign. `fn` is called at most five times, from the same random state, and the result is
+    differentiable.
+
+    Args:
+        fn: Takes tensors of shape (T, *state), in the structure of `post`. If it returns a
+            structure, so does `propagate`.
+        post: A `Posterior` with the global calibration, or a structure of them.
+
+    Example:
+        >>> post = odeint_posterior(func, y0, t)
+        >>> loss = propagate(lambda y: cross_entropy(head(y[-1]), labels), post)
+        >>> loss.mean, loss.stddev, loss.corrected
+    """
+    parts = leaves(post)
+    for part in parts:
+        if not isinstance(part, Posterior):
+            raise TypeError(
+                f"propagate(fn, post) needs a Posterior, got {type(part).__name__}. Solve with "
+                "odeint_posterior, or wrap the whole computation in estimate_error."
+            )
+    corrected = [widened(part.mean) - _finite(signed_error(part).value) for part in parts]
+    before = SavedProgramState(fn)
+
+    def call(series: list[Tensor]) -> Any:
+        copies = (x.to(part.mean.dtype, copy=True) for x, part in zip(series, parts, strict=True))
+        return fn(rebuild(post, copies))
+
+    def values_at(changes: list[Tensor] | None) -> list[Any]:
+        series = corrected if changes is None else list(map(torch.add, corrected, changes))
+        with before.restored():
+            found = result_leaves(call(series), "fn")
+        check_same_shapes(values, found, "fn")
+        return found
+
+    random_state = before.generators_now()
+    try:
+        result = call([part.mean for part in parts])
+    finally:
+        random_state.apply()
+    values = result_leaves(result, "fn")
+    at_corrected = values_at(None)
+    signs = np.random.default_rng(0)
+    perturbed = [values_at([_perturbation(part, signs) for part in parts]) for _ in range(2)]
+    at_lost = values_at(list(map(_lost_change, parts))) if any(map(_may_be_lost, parts)) else None
+
+    estimates: list[Estimate | None] = []
+    for i, (value, exact) in enumerate(zip(values, at_corrected, strict=True)):
+        if value is None:
+            estimates.append(None)
+            continue
+        error, lost = value - exact, None
+        slacks = [widened(x[i] - exact).abs() * (_UNDIRECTED / math.sqrt(2)) for x in perturbed]
+        eps = max(torch.finfo(x.dtype).eps for x in (value, *(part.mean for part in parts)))
+        slacks.append(widened(value.detach()).abs() * eps)  # fn's own rounding
+        if at_lost is not None:
+            slacks.append(widened(at_lost[i] - exact).abs())
+            lost = slacks[-1] > torch.maximum(_LOST_SHARE * error.abs(), slacks[-2])
+        estimates.append(make_estimate(value, error, slacks, lost))
+    return rebuild(result, iter(estimates))
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.masked_fill(values.isfinite().logical_not(), 0)
+
+
+def _perturbation(post: Posterior, signs: np.random.Generator) -> Tensor:
+    """Of the size of `stddev`, with rounding enlarged so that all of it reaches the slack.
+
+    An element's sign is the same at all times, since its error persists.
+    """
+    mean, steps = widened(post.mean.detach()), signed_error(post).steps
+    share = np.hypot(torch.finfo(mean.dtype).eps * np.sqrt(steps), torch.finfo(post.mean.dtype).eps)
+    share = share * (steps > 0) / (2 * _UNDIRECTED)
+    shape = (len(mean), -1, *[1] * (mean.ndim - 2))[: mean.ndim]
+    rounding = mean.abs() * upload(share.reshape(shape), mean.device, mean.dtype.to_real())
+    size = _finite(widened(post.stddev) + rounding)
+
+    def random_signs() -> Tensor:
+        drawn = signs.integers(0, 2, mean.shape[1:], dtype=np.int8) * 2 - 1
+        return upload(drawn, mean.device, size.dtype)
+
+    if mean.is_complex():
+        return size * torch.complex(random_signs(), random_signs()) / math.sqrt(2)
+    return size * random_signs()
+
+
+def _may_be_lost(post: Posterior) -> bool:
+    infinite = cpu_values(post.stddev.isinf().any())
+    return signed_error(post).lost is not None or infinite is None or bool(infinite)
+
+
+def _lost_change(post: Posterior) -> Tensor:
+    """Half a bar further on where the solution is lost, and NaN where the bar is infinite."""
+    estimate = signed_error(post)
+    change = torch.zeros_like(estimate.value)
+    if estimate.lost is not None:
+        direction = _finite(estimate.value.detach()).sgn()
+        direction = direction + (direction == 0)
+        change = direction * estimate.lost * _finite(widened(post.stddev)) / -2
+    return change.masked_fill(post.stddev.isinf(), torch.nan)
