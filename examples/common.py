@@ -12,6 +12,7 @@ def arguments(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a short run with rough results")
     parser.add_argument("--output", type=Path, default=Path("figures"), help="where pictures go")
+    parser.add_argument("--device", type=torch.device, default="cpu")
     torch.manual_seed(0)
     torch.set_num_threads(1)  # these models are too small to gain from more
     return parser.parse_args()

@@ -15,16 +15,15 @@ SPAN = torch.tensor([0.0, 1.0])
 Data = tuple[Tensor, Tensor]
 
 
-def load() -> tuple[Data, Data]:
+def load(device: torch.device) -> tuple[Data, Data]:
     """Training and held-out images with their labels."""
     images, labels = load_digits(return_X_y=True)
     x, held_x, y, held_y = train_test_split(
         images / 16, labels, test_size=0.25, random_state=0, stratify=labels
     )
-    return (torch.tensor(x).float(), torch.tensor(y)), (
-        torch.tensor(held_x).float(),
-        torch.tensor(held_y),
-    )
+    x, held_x = (torch.tensor(each).float().to(device) for each in (x, held_x))
+    y, held_y = (torch.tensor(each).to(device) for each in (y, held_y))
+    return (x, y), (held_x, held_y)
 
 
 class Classifier(nn.Module):

@@ -20,7 +20,7 @@ MEASURES = ("held-out accuracy, %", "dopri5's calls", "true error of the trainin
 
 def run(weight: float, seed: int, epochs: int, data: Data, held: Data) -> list[float]:
     torch.manual_seed(seed)
-    model = Classifier()
+    model = Classifier().to(data[0].device)
 
     def loss(x: Tensor, y: Tensor) -> Tensor:
         post = odeint_posterior(model, x, SPAN, calibration="local", **COARSE)
@@ -29,8 +29,9 @@ def run(weight: float, seed: int, epochs: int, data: Data, held: Data) -> list[f
     train(model, data, loss, range(epochs), epochs)
     with torch.no_grad():
         test = odeint_posterior(model, held[0], SPAN, rtol=1e-5, atol=1e-6, calibration="local")
-        exact = odeint(copy.deepcopy(model).double(), held[0].double(), SPAN, rtol=1e-9)[-1]
-        error = (odeint(model, held[0], SPAN, **COARSE)[-1] - exact).square().mean().sqrt()
+        precise = copy.deepcopy(model).cpu().double()
+        exact = odeint(precise, held[0].cpu().double(), SPAN, rtol=1e-9)[-1]
+        error = (odeint(model, held[0], SPAN, **COARSE)[-1].cpu() - exact).square().mean().sqrt()
         return [100 * model.accuracy(test.mean[-1], held[1]), test.stats.calls, float(error)]
 
 
@@ -39,7 +40,7 @@ def main() -> None:
     weights, seeds, epochs = (
         ([0, 10000], 2, 40) if options.quick else ([0, 10, 100, 1000, 10000], 5, 40)
     )
-    data, held = load()
+    data, held = load(options.device)
     results = torch.tensor(
         [[run(w, seed, epochs, data, held) for seed in range(seeds)] for w in weights]
     )

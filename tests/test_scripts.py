@@ -41,6 +41,11 @@ def test_the_quickstart_learns_and_its_bars_match_the_error(run):
     out = run("examples/quickstart.py")
     bar, error, _ = numbers(out, "1.00")
     assert numbers(out, "Held-out accuracy")[0] > 80 and 0.5 < bar / error < 2
+    (loss, bar), (truth,) = (
+        numbers(out.replace("+-", ""), "Held-out loss:"),
+        numbers(out, "The truth:"),
+    )
+    assert abs(loss - truth) <= 2 * bar < 1e-2
 
 
 def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(run, tmp_path):
@@ -54,6 +59,7 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
     ("name", "pictures", "says"),
     [
         ("theophylline", 1, "coarse + solver variance |"),
+        ("flow_matching", 1, "by a tight solve"),
         ("normalising_flow", 1, "RMS error bar"),
         ("batch_experiment", 1, "64 oscillators"),
         ("paper_figures", 3, "SE kernel"),
