@@ -16,6 +16,7 @@ RK_FROM_THE_BOTTOM = [
     "stepping",
     "checkpoint",
     "loop",
+    "events",
     "drivers",
     "adjoint",
 ]

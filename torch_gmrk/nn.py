@@ -20,9 +20,9 @@ from .gp.kernel import end_stddev
 from .gp.posterior import Posterior
 from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
-from .rk.drivers.traced import outside_graph
+from .rk.drivers.entry import outside_graph
 from .rk.inputs.options import as_mapping
-from .rk.methods.tableau import PARAMETERS, TORCHDIFFEQ_METHODS, select, third_order
+from .rk.methods.tableau import PARAMETERS, is_handed_over, select, third_order
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 
@@ -149,7 +149,7 @@ class NeuralODE(nn.Module):
     ) -> None:
         super().__init__()
         self.options = dict(as_mapping(options))
-        if method not in TORCHDIFFEQ_METHODS:
+        if not is_handed_over(method):
             select(method, self.options)
         check_mode(mode, calibration)
         self.func, self.rtol, self.atol, self.method = func, rtol, atol, method

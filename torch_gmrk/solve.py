@@ -1,5 +1,6 @@
 """The entry points. docs/reference.md describes every argument and option."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypedDict, TypeVar, overload
 
@@ -25,13 +26,15 @@ from .rk.adjoint.adjoint import solve_adjoint
 from .rk.adjoint.parameters import adjoint_parameters
 from .rk.adjoint.settings import backward_settings
 from .rk.drivers.dense_output import solve_dense
-from .rk.drivers.event_gradient import link_event_time
-from .rk.drivers.events import event_span
+from .rk.drivers.entry import outside_graph
 from .rk.drivers.solve import solve
-from .rk.drivers.traced import outside_graph, solve_traced, traceable
+from .rk.drivers.traced import solve_traced, traceable
+from .rk.events.gradient import FollowedEvent, link_event_time
+from .rk.events.search import EventResult, event_span
 from .rk.inputs.field import check_args
 from .rk.inputs.options import SolverSettings, as_mapping
 from .rk.inputs.problem import define
+from .rk.inputs.times import as_time_tensor
 
 Key = TypeVar("Key")
 
@@ -87,7 +90,8 @@ def odeint(
         method: "dopri5" (the default), "bosh3", "rk4", "gmrk1", "gmrk2", "gmrk3", or any other
             name that torchdiffeq knows.
         options: For instance `step_size`, `checkpoint`, `per_sample` or `compile`.
-        event_fn: Stop when `event_fn(t, y)` changes sign; see `odeint_event` for its gradient.
+        event_fn: Stop when `event_fn(t, y)` changes sign; its time has a gradient.
+            Use `odeint_event` for a final state whose gradient follows that time.
         args: Further arguments of `func`.
 
     Returns:
@@ -101,7 +105,21 @@ def odeint(
     tracing = torch.compiler.is_compiling() and current_run() is None
     if tracing and event_fn is None and traceable(func, t, settings):
         return solve_traced(func, y0, t, settings, args)
-    return outside_graph(solve, func, y0, t, settings, event_fn, args)
+    if event_fn is None:
+        return outside_graph(solve, func, y0, t, settings, None, args)
+    search = functools.partial(solve, func, y0, t, settings, event_fn, args)
+    return outside_graph(_find_event, search, func, y0, t, event_fn, args)
+
+
+def _find_event(
+    search: Callable[[], EventResult],
+    func: Func,
+    y0: State,
+    t: TimeLike,
+    event_fn: Func,
+    args: Args,
+) -> tuple[Tensor, State]:
+    return link_event_time(func, event_fn, args, as_time_tensor(t)[0], y0, search())
 
 
 class _PosteriorArguments(TypedDict, total=False):
@@ -239,7 +257,9 @@ def odeint_adjoint(
         parameters = adjoint_parameters(func, extra, adjoint_params)
         return solve_adjoint(func, y0, t, event_fn, extra, forward, backward, parameters)
 
-    return outside_graph(solve_with_adjoint)
+    if event_fn is None:
+        return outside_graph(solve_with_adjoint)
+    return outside_graph(_find_event, solve_with_adjoint, func, y0, t, event_fn, args)
 
 
 def odeint_event(
@@ -264,8 +284,11 @@ def odeint_event(
 
     def solve_and_link() -> tuple[Tensor, State]:
         t, extra = event_span(t0, reverse_time), {"args": args} if check_args(args) else {}
-        time, solution = odeint_interface(func, y0, t, event_fn=event_fn, **extra, **kwargs)
-        return link_event_time(func, event_fn, args, t[0], time, solution)
+        event = FollowedEvent(event_fn)
+        time, solution = odeint_interface(func, y0, t, event_fn=event, **extra, **kwargs)
+        if event.linked:  # by an entry point of ours
+            return time, solution
+        return link_event_time(func, event, args, t[0], y0, EventResult(time, solution, None))
 
     return outside_graph(solve_and_link)
 

@@ -3,6 +3,7 @@
 Look here first after an upgrade. `tests/common/test_compat.py` tests each function.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -57,6 +58,25 @@ def to_list(values: Tensor) -> Any:
 def write_count(tensor: Tensor) -> int | None:
     """How often the tensor has been written in place. Inference tensors do not count."""
     return None if tensor.is_inference() else getattr(tensor, "_version", None)
+
+
+def owns_its_memory(tensor: Tensor) -> bool:
+    """Whether no other tensor, graph or library holds this one's memory. If in doubt, False."""
+    try:
+        storage = tensor.untyped_storage()
+        holders = torch._C._storage_Use_Count(storage._cdata)  # the tensor, and `storage` here
+        return holders == 2 and tensor._use_count() == 1 and storage.resizable()  # type: ignore[attr-defined]
+    except (AttributeError, RuntimeError):  # another release, or a tensor without a storage
+        return False
+
+
+def _references_to_a_local() -> int:
+    value = object()
+    return min(sys.getrefcount(value), 2)  # a debugger may hold one more
+
+
+# `sys.getrefcount` of an object that one local variable holds, in that variable's own function.
+ONE_LOCAL_REFERENCE = _references_to_a_local()
 
 
 def view_base(tensor: Tensor) -> Tensor:

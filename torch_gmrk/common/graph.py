@@ -1,10 +1,16 @@
 """Walks over autograd's graph."""
 
+import contextlib
 from collections.abc import Container, Sequence
 from typing import NamedTuple, TypeGuard
 
 from torch import Tensor
-from torch.autograd.graph import Node, get_gradient_edge
+from torch.autograd.graph import (
+    Node,
+    disable_saved_tensors_hooks,
+    get_gradient_edge,
+    saved_tensors_hooks,
+)
 
 Edge = tuple[Node, int]  # a node of the graph, and which of its outputs
 
@@ -41,3 +47,12 @@ def ancestry(outputs: Sequence[Tensor], ends: Container[Edge]) -> Ancestry:
             else:
                 found.operations.add(node)
     return found
+
+
+def without_saved_tensor_hooks() -> contextlib.AbstractContextManager[None]:
+    """For a graph that is no part of the one around it, which may be checkpointed or offloaded."""
+    try:
+        with disable_saved_tensors_hooks(""):  # it raises if there are any
+            return contextlib.nullcontext()
+    except RuntimeError:
+        return saved_tensors_hooks(Tensor.detach, lambda saved: saved)

@@ -2,8 +2,11 @@
 
 import functools
 import importlib.util
+import re
 import sys
 from types import ModuleType
+
+import torch
 
 
 @functools.cache
@@ -26,3 +29,27 @@ def original_torchdiffeq() -> ModuleType:
     finally:
         sys.modules["torchdiffeq"] = in_use
     return module
+
+
+_NOTHING = torch.empty(0, device="cpu")
+_RELEASED = (
+    "dopri8",
+    "fehlberg2",
+    "adaptive_heun",
+    "explicit_adams",
+    "implicit_adams",
+    "fixed_adams",
+    "scipy_solver",
+)
+
+
+def torchdiffeq_methods() -> list[str]:
+    """The names that the installed torchdiffeq knows now, a user's own among them.
+
+    It has no public list of them, but its error for an unknown name has one.
+    """
+    try:
+        original_torchdiffeq().odeint(None, _NOTHING, _NOTHING, method="")
+    except ValueError as error:
+        return re.findall(r'"([^"]+)"', str(error).partition("{")[2]) or list(_RELEASED)
+    return list(_RELEASED)

@@ -49,9 +49,11 @@ def powers(x: Host, highest: int) -> Host:
 
 
 def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Copy host data to `device`. The cast comes first, since some devices have no float64."""
+    """Copy to `device`. A cast is made apart from the copy, on the side that has float64."""
     tensor = host_tensor(values)
-    return (tensor if dtype is None else tensor.to(dtype)).to(device)
+    if dtype is None:
+        return tensor.to(device)
+    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
 
 
 def download(values: Tensor) -> Array:
@@ -69,14 +71,19 @@ def download(values: Tensor) -> Array:
             ) from error
 
 
+def is_plain_cpu(tensor: Tensor) -> bool:
+    """Whether this is an ordinary CPU tensor, whose values cost nothing to look at."""
+    if torch.compiler.is_compiling() or not tensor.is_cpu:
+        return False
+    tensor = tensor.detach()  # under a transform or a fake mode, this makes a wrapper or a fake
+    return type(tensor) is Tensor and not is_transformed(tensor)
+
+
 def cpu_values(values: Tensor) -> Array | None:
-    """The values of an ordinary CPU tensor, which cost nothing to look at; None for any other."""
-    if torch.compiler.is_compiling() or not values.is_cpu:
+    """The values of an ordinary CPU tensor; None for any other."""
+    if not is_plain_cpu(values):
         return None
-    values = values.detach()  # under a transform or a fake mode, this makes a wrapper or a fake
-    if type(values) is not Tensor or is_transformed(values):
-        return None
-    return values.to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
+    return values.detach().to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
 
 
 def has_values(tensor: Tensor) -> bool:

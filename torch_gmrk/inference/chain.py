@@ -50,7 +50,7 @@ def solve_in_steps(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     kept = (
         listener.dense_output(problem.tableau, grid) if isinstance(listener, Recorder) else listener
     )
-    with settings.calibrating():
+    with settings.calibrating(problem, mean):
         uncertainty = _calibrate(problem, settings, stepper, grid, kept)
     dense_output = kept if isinstance(kept, DenseOutput) else None
     return ModeResult(stepper, grid, calls, mean, dense_output, uncertainty)

@@ -71,7 +71,9 @@ class StatesNearOutputs:
         layout, times = self.problem.layout, self.problem.times
         states, self._states = dict(self._states), []
         order = sorted(states)
-        table = torch.stack([states[n] for n in order]).view(len(order), layout.batch, layout.size)
+        table = torch.stack([states[n] for n in order]).reshape(
+            len(order), layout.batch, layout.size
+        )
         if not layout.per_sample:
             return GridStates(np.array(order)[:, None], table)
         points, tables = [np.zeros((1, layout.batch), dtype=int)], [table]

@@ -41,7 +41,7 @@ class _Filtering:
         n, means, nodes, size = self._index, self._means, self.tableau.nodes, y.numel()
         if n == 0:
             stages = rk_step(self.field, self.tableau, times, h, y)[1]
-            self._derivatives = means.start(h * torch.stack(stages).view(len(nodes), size))
+            self._derivatives = means.start(h * torch.stack(stages).reshape(len(nodes), size))
             slopes = dict(zip(nodes, stages, strict=True))
         else:
             slopes = {0.0: self._last_slope}
@@ -93,7 +93,7 @@ def solve_and_continue(problem: Problem, settings: PosteriorSettings) -> ModeRes
     stepper, dense_output, mean = _continued(problem, grid)
     calls = problem.field.calls
     uncertainty: Uncertainty
-    with settings.calibrating():
+    with settings.calibrating(problem, dense_output.states):
         if settings.rule == "global":
             uncertainty = _calibrate_globally(problem, grid, mean)
         else:

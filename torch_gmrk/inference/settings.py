@@ -2,11 +2,10 @@
 
 import math
 import numbers
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..common.hints import CalibrationLike
@@ -40,8 +39,9 @@ class PosteriorSettings:
     detach: bool
     dense: bool
 
-    def calibrating(self) -> AbstractContextManager[Any]:
-        return torch.set_grad_enabled(torch.is_grad_enabled() and not self.detach)
+    def calibrating(self, problem: Problem, mean: Tensor) -> AbstractContextManager[None]:
+        """The context in which to compute the error bars of `mean`."""
+        return problem.field.without_graph(mean.requires_grad) if self.detach else nullcontext()
 
     def constant(self, process: UnitProcess, layout: Layout) -> ConstantScale:
         sigma, unit = self.sigma, 1.0

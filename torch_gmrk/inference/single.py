@@ -128,9 +128,9 @@ def step_posterior(
         t = torch.stack([t0 + torch.zeros_like(end), end])
     else:
         t = torch.tensor([t0, end], dtype=torch.float64, device="cpu")
-    mean = torch.stack([y, y1]).view(2, 1, layout.size)
+    mean = torch.stack([y, y1]).reshape(2, 1, layout.size)
     stddev = torch.stack([torch.zeros_like(scale), scale * unit]).unsqueeze(1)
-    table = torch.stack(stages).view(1, 1, len(stages), layout.size)
-    dense_solution = _OneStep(tableau, t0, h, y.view(layout.size), table, scale, refined)
+    table = torch.stack(stages).reshape(1, 1, len(stages), layout.size)
+    dense_solution = _OneStep(tableau, t0, h, y.reshape(layout.size), table, scale, refined)
     marginals = Marginals(t, mean, stddev, _Ends(tableau.nodes))
     return posteriors(layout, marginals, Stats(len(stages), 0, 1, 0, {}), dense_solution)

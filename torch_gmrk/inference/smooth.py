@@ -96,7 +96,7 @@ def solve_and_smooth(problem: Problem, settings: PosteriorSettings) -> ModeResul
         recorder.dense_output(problem.tableau, grid),
         gains_for(problem, grid, values=True),
     )
-    with settings.calibrating():
+    with settings.calibrating(problem, dense_output.states):
         uncertainty = constant_scale(problem, settings, dense_output, gains)
     mean = smoothed(dense_output, MeanFilter(gains, problem.y0))
     return ModeResult(stepper, grid, problem.field.calls, None, mean, uncertainty)

@@ -13,7 +13,7 @@ from fields import (
 from torch import nn
 from torch.testing import assert_close
 
-from torch_gmrk import odeint, odeint_adjoint
+from torch_gmrk import SolverError, odeint, odeint_adjoint
 
 
 def test_the_adjoint_warns_of_a_tensor_that_was_not_listed():
@@ -85,3 +85,39 @@ def test_the_adjoint_warns_of_a_tensor_that_is_used_only_late():
 def test_bad_adjoint_settings_fail_before_the_solve(kwargs, message):
     with pytest.raises(ValueError, match=message):
         odeint_adjoint(MLP(), tensor([[1.0, 0.0]]), [0, 1], **kwargs)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "adaptive_heun"])
+def test_a_failure_of_the_backward_solve_says_that_it_is_one(method):
+    y0, kwargs = tensor(1.0, requires_grad=True), {"rtol": 1e-2, "atol": 1e-2, "method": method}
+    y = odeint_adjoint(lambda t, y: -500 * (y - t.cos()), y0, [0, 2], adjoint_params=(), **kwargs)
+    with pytest.raises(SolverError, match=r"backward solve failed.*checkpoint"):
+        y[-1].backward()
+
+
+def test_it_warns_once_the_reconstruction_has_drifted():
+    def slope(solve, t):
+        rate = tensor(30.0, requires_grad=True)
+        y = solve(lambda t, y, k: k * (t.cos() - y).sin(), ONE, t, args=(rate,), rtol=1e-6)
+        return gradients(y[-1], rate)[0]
+
+    exact = slope(odeint, [0, 3])
+    assert abs(slope(odeint_adjoint, torch.linspace(0, 3, 31)) / exact - 1) < 1e-2
+    with pytest.warns(UserWarning, match=r"gradient may be wrong.*checkpoint"):
+        assert abs(slope(odeint_adjoint, [0, 3]) / exact - 1) > 0.1
+
+
+def test_sparse_tensors_work_or_are_refused():
+    table, matrix = nn.Embedding(3, 2, sparse=True).double(), torch.eye(2, dtype=F64).to_sparse()
+
+    def func(t, y, matrix, table):
+        return -(matrix @ y) * table(torch.tensor([1])).T
+
+    y0 = torch.ones(2, 1, dtype=F64)
+    results = [
+        gradients(solve(func, y0, [0, 1], args=(matrix, table)).sum(), table)[0].to_dense()
+        for solve in (odeint, odeint_adjoint)
+    ]
+    assert_close(*results, rtol=1e-5, atol=0)
+    with pytest.raises(TypeError, match=r"sparse_coo.*checkpoint"):
+        odeint_adjoint(func, y0, [0, 1], args=(matrix.requires_grad_(), table))

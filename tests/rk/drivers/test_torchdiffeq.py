@@ -1,5 +1,7 @@
 """Differential tests: the same program, with torchdiffeq's functions and with ours."""
 
+import sys
+
 import pytest
 import torch
 import torchcde
@@ -247,3 +249,13 @@ def test_torchcde_gives_the_same_results(adjoint, method, monkeypatch):
         )
         results.append((z, gradients(z.square().sum(), func, z0)))
     assert_close(*results, rtol=1e-5, atol=1e-5)
+
+
+def test_a_method_that_a_user_registered_is_handed_over(monkeypatch):
+    y0, t = tensor([1.0, 0.0]), tensor([0, 1])
+    with pytest.raises(ValueError, match="only in torchdiffeq's development branch"):
+        torch_gmrk.odeint(oscillator, y0, t, method="tsit5")
+    solvers = sys.modules[torchdiffeq.odeint.__module__].SOLVERS  # which is how users do it
+    monkeypatch.setitem(solvers, "tsit5", solvers["fehlberg2"])
+    ours, theirs = both("odeint_adjoint", method="tsit5", rtol=1e-4, atol=1e-4)
+    assert_close(ours, theirs)

@@ -1,5 +1,7 @@
 """Where steps, stages and outputs fall in time."""
 
+import math
+
 import pytest
 import torch
 from fields import (
@@ -93,3 +95,25 @@ def test_perturb_keeps_stages_on_one_side_of_a_jump_on_the_grid():
         **settings("rk4", 0.25, perturb=True),
     )
     assert post.mean[-1] == 1.75 and post.stddev[-1] < 1e-15
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "solve",
+    [
+        odeint,
+        lambda *a, **k: odeint_adjoint(*a, adjoint_params=(), **k),
+        lambda *a, options, **k: odeint(*a, options={**options, "checkpoint": True}),
+        lambda *a, options, **k: odeint(*a, options={**options, "per_sample": True}),
+        lambda *a, **k: odeint_posterior(*a, **k).corrected,
+    ],
+)
+def test_a_jump_gets_its_gradient(solve, sign):
+    jumps = tensor([0.6 * sign, 7.0], requires_grad=True)
+
+    def func(t, y):
+        return -sign * y * (sign * t < 0.6)
+
+    y = solve(func, ONE[None], tensor([0, 0.3, 0.8, 1]) * sign, options={"jump_t": jumps})
+    expected = tensor([-2 * sign * math.exp(-0.6), 0])
+    assert_close(gradients(y.sum(), jumps)[0], expected, rtol=1e-5, atol=0)

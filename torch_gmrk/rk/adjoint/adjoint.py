@@ -1,9 +1,4 @@
-"""Gradients by the continuous adjoint: a second ODE, solved backwards in constant memory.
-
-With a = dL/dy, it is a' = -a df/dy, alongside y itself and the integrals of -a df/dt and
--a df/dp. Its state is torchdiffeq's, `(adj_t, y, adj_y, *adj_params)`, which norms and callbacks
-see.
-"""
+"""Gradients by the continuous adjoint: a second ODE, solved backwards in constant memory."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,135 +8,22 @@ import torch
 from torch import Tensor
 
 from ...common.compat import view_base
+from ...common.first_order import refuse_second_derivative
 from ...common.graph import needs_grad
-from ...common.hints import Func, State, TimeLike
+from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, solving
 from ...common.saved_context import SavedModes
-from ...common.tensors import upload
-from ..drivers.first_order import refuse_second_derivative
+from ...common.tensors import Array
 from ..drivers.solve import solve
+from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
-from ..inputs.field import Field
 from ..inputs.options import SolverSettings
-from ..inputs.problem import CALLBACKS, define
 from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
-from ..loop.loop import integrate, solve_problem, stepper_for
-from ..methods.tableau import TORCHDIFFEQ_METHODS
-from ..stepping.adaptive import AdaptiveStepper
-from .parameters import CheckedFunc, unlisted_leaves, warn_of_unlisted
+from .backward import solve_backwards
+from .parameters import CheckedFunc, check_supported
 from .settings import for_adjoint_system
-
-
-@dataclass
-class _Task:
-    func: Func
-    layout: Layout
-    t: TimeLike  # as the user gave it
-    args: tuple[Any, ...]
-    event_fn: Func | None
-    forward: SolverSettings
-    backward: SolverSettings
-    parameters: list[Tensor]
-    differentiating: bool
-
-
-def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
-    return (value.real if value.is_complex() and not dtype.is_complex else value).to(dtype)
-
-
-class _System:
-    """The adjoint system. Its state is one flat tensor, which `layout` splits into the tuple."""
-
-    def __init__(self, task: _Task, t: Tensor, y: Tensor, modes: SavedModes, in_time: bool) -> None:
-        # Fresh leaves stop each vector-Jacobian product at args, short of what made them.
-        args = [x.detach().requires_grad_() if needs_grad(x) else x for x in leaves(task.args)]
-        self.sources = [*task.parameters, *filter(needs_grad, args)]
-        self.field = Field(task.func, task.layout, rebuild(task.args, iter(args)))
-        self.time_dtype = time_dtype(task.layout, read_times(t.detach(), None))
-        self.modes, self.in_time, self._checked = modes, in_time, False
-        zero = torch.zeros((), dtype=task.layout.real_dtype, device=y.device)
-        self.zeros = (zero, *(torch.zeros_like(x) for x in (y, y, *self.sources)))
-        self.layout = Layout(self.zeros)
-        for name in CALLBACKS:
-            if hasattr(task.func, f"{name}_adjoint"):
-                setattr(self, name, getattr(task.func, f"{name}_adjoint"))
-
-    def slope(self, t: Tensor, y: Tensor) -> Tensor:
-        with self.modes.restored():
-            return self.field(t, y)
-
-    def flat(self, t: Tensor, state: Tensor) -> Tensor:
-        inner, zeros = self.field.layout, self.zeros
-        t = t.detach().to(self.time_dtype).requires_grad_(self.in_time)
-        both = _cast(state.narrow(0, 1, 2 * inner.size), inner.work_dtype)
-        y, adjoint = both.view(2, *inner.shape).unbind()
-        inputs = [t] * self.in_time + [y.detach().requires_grad_(), *self.sources]
-        products: Any = [None] * len(inputs)
-        with torch.enable_grad():
-            k = self.slope(t, inputs[self.in_time])
-            found = [] if self._checked else unlisted_leaves([k], [t, *inputs])
-        if k.requires_grad:
-            # The graph is kept because func may close over one that outlives this call.
-            products = torch.autograd.grad(
-                k, inputs, -adjoint, retain_graph=True, allow_unused=True
-            )
-        k, self._checked = k.detach(), True
-        warn_of_unlisted(found)
-        parts = [products[0] if self.in_time else None, k, *products[self.in_time :]]
-        flat = [(zero if x is None else x).flatten() for x, zero in zip(parts, zeros, strict=True)]
-        return torch.cat(flat).to(state.dtype)
-
-    def __call__(self, t: Tensor, state: State) -> State:
-        return self.layout.split(self.flat(t, self.layout.pack(state)))
-
-
-class _Intervals:
-    """Solves the adjoint system across one interval after another."""
-
-    def __init__(self, system: _System, settings: SolverSettings, t: Tensor) -> None:
-        self.system, self._problem = system, None
-        self._settings = settings
-        if settings.method not in TORCHDIFFEQ_METHODS:
-            self._problem = define(system, system.zeros, t, self._settings, ())
-            self._problem.field = Field(system.flat, Layout(self._problem.y0))
-
-    def __call__(self, state: Tensor, t: Tensor) -> Tensor:
-        layout, problem = self.system.layout, self._problem
-        if problem is None:
-            series = solve(self.system, layout.split(state), t, self._settings, None, ())
-            return layout.pack([part.select(0, 1) for part in series])
-        problem.y0, problem.t, problem.times = state, t, read_times(t, None)
-        if problem.subdivisions > 1:
-            return solve_problem(problem).select(0, 1).squeeze(0)
-        stepper = stepper_for(problem)
-        state = integrate(problem, stepper).select(0, 1).squeeze(0)
-        if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
-            problem.options.first_step = stepper.h
-        return state
-
-
-def _solve_backwards(
-    task: _Task, system: _System, t: Tensor, ys: Sequence[Tensor], grads: Sequence[Tensor]
-) -> tuple[Tensor, list[Tensor], Sequence[Tensor]]:
-    """The gradients of the initial state, of the times and of the parameters."""
-    settings = for_adjoint_system(task.layout, task.forward, task.backward, len(system.sources))
-    backwards, size = t.detach().cpu().flip(0), task.layout.size
-    across, times = _Intervals(system, settings, backwards), backwards.tolist()
-    state, in_times = system.layout.pack(system.zeros), []
-    for i, (y, grad) in enumerate(zip(ys[::-1], grads[::-1], strict=True)):
-        if i and times[i] != times[i - 1]:
-            state = across(state, backwards[i - 1 : i + 1])
-        # The forward solution replaces the reconstructed one, which drifts.
-        state.narrow(0, 1, size).copy_(y.flatten())
-        state.narrow(0, 1 + size, size).add_(grad.flatten())
-        if system.in_time and i + 1 < len(times):
-            now = upload(backwards[i], y.device, system.time_dtype)
-            in_times.append((system.slope(now, y).conj() * grad).real.sum())
-            state.narrow(0, 0, 1).sub_(in_times[-1])
-    of_start, _, of_y0, *of_rest = system.layout.split(state)
-    return of_y0, [of_start, *reversed(in_times)], of_rest
-
+from .system import AdjointSystem, cast_like
 
 _NO_SECOND = (
     "odeint_adjoint gives first derivatives only. For second derivatives use odeint, with "
@@ -149,50 +31,84 @@ _NO_SECOND = (
 )
 
 
+@dataclass
+class _Task:
+    func: Func
+    layout: Layout
+    t: TimeLike  # as the user gave it
+    args: Args
+    event_fn: Func | None
+    forward: SolverSettings
+    backward: SolverSettings
+    parameters: list[Tensor]
+    differentiating: bool
+    event_component: Array | None = None
+
+
+def _packed(series: Sequence[Tensor], layout: Layout) -> Sequence[Tensor]:
+    """The solver's state at each time, from the user's leaves of shape (T, ...)."""
+    count = len(series[0])
+    rows = [x.reshape(count, n) for x, n in zip(series, layout.sizes, strict=False)]
+    flat = torch.cat(rows, 1) if layout.structured else rows[0]
+    return flat.to(layout.work_dtype).reshape(count, *layout.shape).unbind()
+
+
 class _Adjoint(torch.autograd.Function):
-    """Its inputs are t, the leaves of y0, the parameters, and the tensors in args."""
+    """Its inputs are t, `jump_t`, the leaves of y0, the parameters, and the tensors in args."""
 
     @staticmethod
-    def forward(ctx: Any, task: _Task, t: Tensor, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, task: _Task, t: Tensor, jumps: Tensor | None, *inputs: Tensor) -> Any:
         count = len(task.layout.shapes)
         y0 = rebuild(task.layout.template, iter(inputs))
-        func = CheckedFunc(task.func, inputs[count:]) if task.differentiating else task.func
-        result = solve(func, y0, task.t, task.forward, task.event_fn, task.args)
-        time, series = ((), result) if task.event_fn is None else ((result[0],), result[1])
+        known = [*inputs[count:], *([] if jumps is None else [jumps])]
+        func = CheckedFunc(task.func, known) if task.differentiating else task.func
+        series = solve(func, y0, task.t, task.forward, task.event_fn, task.args)
+        time = []
+        if task.event_fn is not None:
+            time, series, task.event_component = [series.time], series.solution, series.component
         outputs = [part if view_base(part) is part else part.clone() for part in leaves(series)]
-        ctx.task, ctx.modes = task, SavedModes(task.layout.device)
-        ctx.run = current_run()
+        ctx.task, ctx.modes, ctx.run = task, SavedModes(task.layout.device), current_run()
         ctx.mark_non_differentiable(*time)
-        ctx.save_for_backward(t, *inputs, *outputs, *time)
+        ctx.save_for_backward(t, jumps, *inputs, *outputs, *time)
         return (*outputs, *time)
 
     @staticmethod
     def backward(ctx: Any, *grad_outputs: Tensor) -> Any:
-        task, layout, count = ctx.task, ctx.task.layout, len(ctx.task.layout.shapes)
-        given, *saved = ctx.saved_tensors
-        t = given if task.event_fn is None else torch.stack([given[0], saved.pop()])
+        task: _Task = ctx.task
+        layout, count, in_time = task.layout, len(task.layout.shapes), ctx.needs_input_grad[1]
+        given_t, jumps, *saved = ctx.saved_tensors
+        t = given_t if task.event_fn is None else torch.stack([given_t[0], saved.pop()])
+        t = t.detach().cpu()
         inputs, outputs = saved[:-count], saved[-count:]
 
-        def packed(series: Sequence[Tensor]) -> Sequence[Tensor]:
-            rows = [x.reshape(len(t), n) for x, n in zip(series, layout.sizes, strict=False)]
-            flat = torch.cat(rows, 1) if layout.structured else rows[0]
-            return flat.to(layout.work_dtype).reshape(len(t), *layout.shape).unbind()
-
         with torch.no_grad(), solving(ctx.run):
-            ys = packed(outputs)
-            system = _System(task, t, ys[0], ctx.modes, ctx.needs_input_grad[1])
-            of_y0, of_times, of_rest = _solve_backwards(task, system, t, ys, packed(grad_outputs))
-            of_t = None
-            if system.in_time:
-                if task.event_fn is not None:  # t[1] only gave the direction
-                    of_times[1] = torch.zeros_like(of_times[0])
-                of_t = torch.stack([_cast(x, layout.real_dtype) for x in of_times]).to(given)
-            parts = zip([*leaves(layout.split(of_y0)), *of_rest], inputs, strict=True)
-            grads = [of_t, *(_cast(grad, x.dtype) for grad, x in parts)]
-        sources = [given, *inputs, *grad_outputs]
+            dtype = time_dtype(layout, read_times(t, None))
+            system = AdjointSystem(
+                task.func, task.args, task.parameters, layout, dtype, ctx.modes, in_time
+            )
+            settings = for_adjoint_system(layout, task.forward, task.backward, len(system.sources))
+            ys, grads = _packed(outputs, layout), _packed(grad_outputs, layout)
+            jump_times = [] if jumps is None else jumps.flatten().tolist()
+            found = solve_backwards(system, settings, t, ys, grads, jump_times)
+
+            if in_time and task.event_fn is not None:  # t[1] only gave the direction
+                found.of_times[1] = torch.zeros_like(found.of_times[0])
+            results = [_stacked(found.of_times, given_t) if in_time else None]
+            results.append(_stacked(found.of_jumps, jumps) if jump_times else None)
+            pairs = zip(
+                [*leaves(layout.split(found.of_y0)), *found.of_sources], inputs, strict=True
+            )
+            results += [cast_like(grad, x) for grad, x in pairs]
+        sources = [given_t, *inputs, *grad_outputs]
         return None, *(
-            None if x is None else refuse_second_derivative(x, sources, _NO_SECOND) for x in grads
+            None if x is None else refuse_second_derivative(x, sources, _NO_SECOND) for x in results
         )
+
+
+def _stacked(gradients: list[Tensor], like: Tensor) -> Tensor:
+    return cast_like(
+        torch.stack([x.real.to(gradients[-1].real.dtype) for x in gradients]), like
+    ).view(like.shape)
 
 
 def solve_adjoint(
@@ -200,16 +116,20 @@ def solve_adjoint(
     y0: State,
     t: TimeLike,
     event_fn: Func | None,
-    args: tuple[Any, ...],
+    args: Args,
     forward: SolverSettings,
     backward: SolverSettings,
     parameters: list[Tensor],
-) -> Any:
-    layout = Layout(y0)
-    task = _Task(
-        func, layout, t, args, event_fn, forward, backward, parameters, torch.is_grad_enabled()
-    )
-    inputs = [*leaves(y0), *parameters, *filter(needs_grad, leaves(args))]
-    outputs = _Adjoint.apply(task, as_time_tensor(t), *inputs)
+) -> State:
+    """The solution; with `event_fn`, an `EventResult`."""
+    layout, differentiating = Layout(y0), torch.is_grad_enabled()
+    task = _Task(func, layout, t, args, event_fn, forward, backward, parameters, differentiating)
+    sources = [*parameters, *filter(needs_grad, leaves(args))]
+    if differentiating:
+        check_supported(sources)
+    jumps = forward.options.get("jump_t")
+    jumps = None if jumps is None else as_time_tensor(jumps, "jump_t")
+    jumps = jumps if needs_grad(jumps) else None
+    outputs = _Adjoint.apply(task, as_time_tensor(t), jumps, *leaves(y0), *sources)
     series = rebuild(layout.template, iter(outputs))
-    return series if event_fn is None else (outputs[-1], series)
+    return series if event_fn is None else EventResult(outputs[-1], series, task.event_component)

@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from ...common.compat import module_parameters
+from ...common.compat import is_being_compiled, module_parameters
 from ...common.graph import ancestry, edge, needs_grad
-from ...common.hints import Args, Func
+from ...common.hints import Args, Func, State
+from ...common.saved_context import SavedProgramState
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
 
@@ -48,8 +50,38 @@ def warn_of_unlisted(found: list[weakref.ref[Tensor]]) -> None:
         )
 
 
+def check_supported(sources: Sequence[Tensor]) -> None:
+    for source in sources:
+        if source.layout is not torch.strided or source.is_nested or hasattr(source, "device_mesh"):
+            raise TypeError(
+                "odeint_adjoint integrates each gradient as a dense, local tensor, so it cannot "
+                f"differentiate this {source.layout} {type(source).__name__}. Use odeint with "
+                "options={'checkpoint': True}; or train a sparse tensor's values, and build it "
+                "from them inside func."
+            )
+
+
+class _TrainableTensors(TorchFunctionMode):
+    """Collects the tensors from outside that need a gradient and enter an operation."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: dict[int, Tensor] = {}
+        self._made: dict[int, object] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if is_being_compiled():
+            return func(*args, **(kwargs or {}))
+        for x in leaves((args, kwargs) if kwargs else args):
+            if needs_grad(x) and id(x) not in self._made:
+                self.found[id(x)] = x
+        result = func(*args, **(kwargs or {}))
+        self._made.update((id(x), x) for x in leaves(result))
+        return result
+
+
 class CheckedFunc:
-    """`func`, with its first call made under autograd to look for tensors that were not listed."""
+    """`func`, with its first call watched for tensors that need a gradient and were not listed."""
 
     def __init__(self, func: Func, known: Sequence[Tensor]) -> None:
         self.func, self.known, self.pending = func, list(known), True
@@ -57,16 +89,22 @@ class CheckedFunc:
             if hasattr(func, name):
                 setattr(self, name, getattr(func, name))
 
-    def __call__(self, t: Tensor, y: Any, *args: Any) -> Any:
+    def __call__(self, t: Tensor, y: State, *args: object) -> State:
         if not self.pending:
             return self.func(t, y, *args)
-        inputs = [part.detach().requires_grad_() for part in leaves(y)]
-        with torch.enable_grad():
-            t = t.detach()
+        with _TrainableTensors() as seen:
+            k = self.func(t, y, *args)
+        self.pending = False
+        if seen.found.keys() - set(map(id, [t, *self.known])):
+            self._confirm(t, y, args)
+        return k
+
+    def _confirm(self, t: Tensor, y: State, args: Args) -> None:
+        """Only a call under autograd shows whether the result depends on such a tensor."""
+        inputs, t = [part.detach().requires_grad_() for part in leaves(y)], t.detach()
+        with torch.enable_grad(), SavedProgramState(self.func, args).restored():
             k = self.func(t, rebuild(y, (part.clone() for part in inputs)), *args)
             k = tuple(k) if hasattr(k, "__next__") else k
-            found = unlisted_leaves(leaves(k), [t, *inputs, *self.known])
-        k = rebuild(k, iter([x.detach() if isinstance(x, Tensor) else x for x in leaves(k)]))
-        self.pending = False
-        warn_of_unlisted(found)
-        return k
+            unlisted = unlisted_leaves(leaves(k), [t, *inputs, *self.known])
+        del k
+        warn_of_unlisted(unlisted)

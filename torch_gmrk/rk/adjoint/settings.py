@@ -12,7 +12,7 @@ from ..inputs.options import SolverSettings, as_mapping, parse_options
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
-from ..methods.tableau import DEFAULT_METHOD, TORCHDIFFEQ_METHODS, select
+from ..methods.tableau import DEFAULT_METHOD, is_handed_over, select
 
 
 def backward_settings(
@@ -33,7 +33,7 @@ def backward_settings(
             "Pass adjoint_options too ({} for none)."
         )
     else:
-        forward_only = ("norm", "progress", "compile", "unroll")
+        forward_only = ("norm", "progress", "compile", "unroll", "event_direction")
         options = {k: v for k, v in forward.options.items() if k not in forward_only}
 
     if (
@@ -55,10 +55,13 @@ def backward_settings(
     norm = options.get("norm")
     if norm is not None and not callable(norm) and norm != "seminorm":
         raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")
-    if method not in TORCHDIFFEQ_METHODS:
+    if not is_handed_over(method):
         tableau = select(method, options)
         if given_options is not None:
             parse_options({**options, "norm": None}, method, tableau)
+    for name in ("step_t", "jump_t"):  # the backward solve itself is not differentiated
+        if options.get(name) is not None:
+            options[name] = as_time_tensor(options[name], name).detach()
     rtol = forward.rtol if rtol is None else rtol
     return SolverSettings(rtol, forward.atol if atol is None else atol, method, options)
 

@@ -14,7 +14,7 @@ from ..inputs.times import as_time_tensor, read_times
 from ..loop.dense import Recorder, read_inside
 from ..loop.loop import integrate, stepper_for
 from ..loop.readout import fill_missed
-from ..methods.tableau import TORCHDIFFEQ_METHODS
+from ..methods.tableau import is_handed_over
 from .handover import solve_with_torchdiffeq
 
 
@@ -28,7 +28,7 @@ def solve_dense(
 ) -> Callable[[TimeLike], State]:
     ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
     t = torch.stack(torch.broadcast_tensors(*ends))
-    if settings.method in TORCHDIFFEQ_METHODS:
+    if is_handed_over(settings.method):
         series = _solving_again(func, y0, t, settings, args)
     else:
         problem = define(func, y0, t, settings, args)

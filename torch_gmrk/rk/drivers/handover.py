@@ -9,7 +9,9 @@ from torch import Tensor
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.original_torchdiffeq import original_torchdiffeq
 from ...common.program_run import is_refined
-from ..inputs.field import check_args
+from ..events.function import signed
+from ..events.search import EventResult
+from ..inputs.field import call_on_copy, check_args
 from ..inputs.options import SolverSettings, ours_only
 from ..inputs.problem import CALLBACKS
 from ..inputs.refinement import refined_settings
@@ -19,11 +21,15 @@ from ..inputs.times import as_time_tensor, read_times
 _PARTS = 8  # into which a refined solve cuts fixed steps
 
 
+def _is_off(value: object) -> bool:
+    return value is None or (isinstance(value, (int, str)) and value in (False, "raise"))
+
+
 def _torchdiffeq_options(
     method: str | None, options: Mapping[str, Any], t: Tensor
 ) -> dict[str, Any]:
     ours = ours_only(options)
-    wanted = [name for name in ours if options[name] not in (False, None, "raise")]
+    wanted = [name for name in ours if not _is_off(options[name])]
     if wanted or t.ndim == 2:
         feature = f"options[{wanted[0]!r}]" if wanted else "t of shape (T, B)"
         raise ValueError(
@@ -82,7 +88,7 @@ def solve_with_torchdiffeq(
         return rebuild(layout.template, iter(parts)) if layout.structured else parts
 
     def field(t: Tensor, y: Any) -> Any:
-        return theirs(func(t, ours(y), *args), "The result of func")
+        return theirs(call_on_copy(func, t, ours(y), args)[0], "The result of func")
 
     for name in CALLBACKS:
         if (callback := getattr(func, name, None)) is not None:
@@ -94,7 +100,7 @@ def solve_with_torchdiffeq(
             theirs(tol, name) if len(leaves(tol)) > 1 else tol
             for name, tol in (("rtol", rtol), ("atol", atol))
         )
-    event = None if event_fn is None else lambda t, y: event_fn(t, ours(y))
+    event = None if event_fn is None else lambda t, y: signed(event_fn(t, ours(y)))
 
     y, tensor = theirs(y0, "y0"), tensor.to(layout.device)
     keywords = {"rtol": rtol, "atol": atol, "method": method, "options": options}
@@ -104,4 +110,4 @@ def solve_with_torchdiffeq(
         result = torchdiffeq.odeint(field, y, tensor[firsts], event_fn=event, **keywords)
         return rebuild(layout.template, (part[rows] for part in leaves(result)))
     result = torchdiffeq.odeint(field, y, tensor, event_fn=event, **keywords)
-    return ours(result) if event_fn is None else (result[0], ours(result[1]))
+    return ours(result) if event_fn is None else EventResult(result[0], ours(result[1]), None)

@@ -1,23 +1,22 @@
 """A deterministic solve, by whichever route its method and inputs call for."""
 
-from torch import Tensor
-
 from ...common.hints import Args, Func, State, TimeLike
+from ..events.search import solve_to_event
 from ..inputs.options import SolverSettings
 from ..inputs.problem import define
 from ..inputs.refinement import refined_settings
 from ..inputs.times import UnreadableTimes
 from ..loop.loop import solve_problem
-from ..methods.tableau import TORCHDIFFEQ_METHODS
-from .events import solve_to_event
+from ..methods.tableau import is_handed_over
 from .handover import solve_with_torchdiffeq
 from .traced import solve_traced, traceable
 
 
 def solve(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, event_fn: Func | None, args: Args
-) -> State | tuple[Tensor, State]:
-    if settings.method in TORCHDIFFEQ_METHODS:
+) -> State:
+    """The solution; with `event_fn`, an `EventResult`."""
+    if is_handed_over(settings.method):
         return solve_with_torchdiffeq(func, y0, t, settings, event_fn, args)
     try:
         problem = define(func, y0, t, settings, args)

@@ -1,15 +1,13 @@
 """Fixed steps when the host cannot see `t`: in a compiled graph, under export or under vmap."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...common.compat import graph_break
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.program_run import current_run, is_refined, solving
+from ...common.program_run import current_run, is_refined
 from ..grid.grid import SLIVER
 from ..inputs.field import Field
 from ..inputs.options import SolverSettings
@@ -18,8 +16,6 @@ from ..inputs.refinement import subdivisions
 from ..inputs.state import Layout
 from ..methods.step import combine, rk_step
 from ..methods.tableau import PARAMETERS, TABLEAUS, Tableau, select, weighted
-
-Result = TypeVar("Result")
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
 
@@ -56,7 +52,8 @@ def single_step(
 ) -> tuple[Tensor, list[Tensor]]:
     """One step from a time and a size that are floats or 0-d tensors."""
     times = [_on_device(t0 + c * h, field.layout) for c in tableau.c]
-    func = field.evaluate if torch.compiler.is_compiling() else field
+    field.copies_inputs = True  # nothing here could start again after a write into y
+    func = field.trace if torch.compiler.is_compiling() else field
     return rk_step(
         func, tableau, times, _on_device(h, field.layout) if isinstance(h, Tensor) else h, y0
     )
@@ -97,19 +94,4 @@ def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, a
                     break
                 b = [sum([w * theta ** (p + 1) for p, w in enumerate(r)]) for r in tableau.dense]
                 outputs.append(y if theta == 1 else combine(weighted(b), stages, start, h))
-    return layout.unpack_series(torch.stack(outputs).view(len(outputs), 1, layout.size))
-
-
-def outside_graph(function: Callable[..., Result], *arguments: object) -> Result:
-    """Run a solve eagerly, also from compiled code: its loop depends on values."""
-    if torch.compiler.is_dynamo_compiling():
-        graph_break(
-            "torch_gmrk can trace only odeint with a fixed-step method, and either no "
-            "step_size or t as a list of numbers. For other solves, use options={'compile': True}."
-        )
-        return torch.compiler.disable(outside_graph)(function, *arguments)
-    run = current_run()
-    if run is None:
-        return function(*arguments)
-    with solving(run):
-        return function(*arguments)
+    return layout.unpack_series(torch.stack(outputs).reshape(len(outputs), 1, layout.size))

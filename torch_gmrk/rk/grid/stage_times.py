@@ -43,6 +43,14 @@ class StageTimes:
         """The neighbour of `t` among the times that `func` can see."""
         return np.nextafter(np.asarray(t, self._kind), self._kind(towards))
 
+    def rounded(self, t: Array) -> Array:
+        """`t` as `func` sees it."""
+        return t.astype(self._kind).astype(np.float64)
+
+    def spacing(self, t: Array) -> Array:
+        """The distance between the times near `t` that `func` can see."""
+        return np.spacing(abs(t).astype(self._kind)).astype(np.float64)
+
     def _where_beside(self, flags: Array, t: Array, towards: float) -> Array:
         bounds = np.full(t.shape, -towards, dtype=self._kind)
         bounds[flags] = self.beside(t[flags], towards)

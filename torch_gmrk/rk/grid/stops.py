@@ -18,7 +18,7 @@ class Stops:
     def __init__(self, problem: Problem) -> None:
         options, self.times = problem.options, problem.times
         start, self.end = self.times.values[0], self.times.values[-1]
-        self.jumps = options.jump_t
+        self.jumps, self._jump_shift = options.jump_t, problem.jump_shift
         self.values = self.end[None]
         given = [each for each in (options.step_t, options.jump_t) if each is not None]
         if given:
@@ -32,12 +32,21 @@ class Stops:
     def shift_at(self, t: Array) -> Tensor | None:
         """The derivative of grid points, step sizes being constants.
 
-        They move with t[0] until one lands on a stop, and the last one is t[-1].
+        They move with t[0] until one lands on a stop, and the last one is t[-1]. A point
+        on a jump moves with it.
         """
         shift = self.times.shift
         if shift is None:
             return None
-        return shift[0] * host_tensor(t < self.values[0]) + shift[-1] * host_tensor(t == self.end)
+        shift = shift[0] * host_tensor(t < self.values[0]) + shift[-1] * host_tensor(t == self.end)
+        if self.jumps is None or self._jump_shift is None or not len(self.jumps):
+            return shift
+        sign = self.times.sign
+        matches = (t * sign)[..., None] == self.jumps
+        inside = matches.any(-1) & (t > self.times.values[0]) & (t < self.end)
+        return shift + self._jump_shift[host_tensor(matches.argmax(-1))] * host_tensor(
+            inside * sign
+        )
 
     def grid(self, points: Array) -> Grid:
         landed = points == self.end

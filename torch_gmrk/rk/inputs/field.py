@@ -1,78 +1,199 @@
-"""The user's `func`, as a checked map from the solver's state to its derivative."""
+"""The user's `func`, as a checked map from the solver's state to its derivative.
+
+Programs written for torchdiffeq have two habits that would corrupt a solve: they write into `y`,
+and they return memory that they use again. Copying every input and result would be slow, so each
+call is checked instead, and copies are made only where needed.
+"""
 
 import contextlib
+import sys
+import threading
 import warnings
-import weakref
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ...common.compat import view_base, write_count
-from ...common.hints import Args, Func
-from ...common.tensors import real_dtype
-from .state import Layout
+from ...common.compat import ONE_LOCAL_REFERENCE, owns_its_memory, transforms_active, write_count
+from ...common.graph import without_saved_tensor_hooks
+from ...common.hints import Args, Func, State
+from ...common.tensors import is_plain_cpu, real_dtype
+from .state import Layout, leaves, rebuild
+
+Result = TypeVar("Result")
+
+_CALLS_ON_COPIES = 2  # most funcs that write do so at once, and need no restart
+_thread = threading.local()
 
 
-def check_args(args: Args) -> tuple[Any, ...]:
+class _WroteIntoState(Exception):
+    """`func` wrote into a tensor that was not a copy, so the solve must start again."""
+
+
+def restart_after_a_write(solve: Callable[..., Result], *arguments: object) -> Result:
+    try:
+        return solve(*arguments)
+    except _WroteIntoState:
+        pass
+    before, _thread.restarted = getattr(_thread, "restarted", False), True
+    try:
+        return solve(*arguments)
+    finally:
+        _thread.restarted = before
+
+
+def check_args(args: Args) -> tuple[object, ...]:
     if not isinstance(args, (tuple, list)):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(value,).")
     return tuple(args)
 
 
-class Field:
-    """Calls `func(t, y, *args)` and checks what comes back.
+def call_on_copy(func: Func, t: Tensor, y: State, args: Args) -> tuple[State, bool]:
+    """`func`'s result for a copy of `y`, and whether it may write into its input.
 
-    Calling the field counts, and is careful about some habits of programs written for torchdiffeq
-    (see `__call__`). Once `checking` is false, `evaluate` does the same without any state.
+    A write is counted by PyTorch, unless it goes through `.data` or NumPy; so values are compared.
+    """
+    parts = leaves(y)
+    # An inference tensor would not count the writes to it.
+    with torch.inference_mode(False) if parts[0].is_inference() else contextlib.nullcontext():
+        copies = [part.clone() for part in parts]
+    before = [write_count(copy) for copy in copies]
+    k = func(t, rebuild(y, iter(copies)), *args)
+    wrote = [write_count(copy) for copy in copies] != before
+    in_numpy = any(copy.is_cpu and _is_shared_with_numpy(copy) for copy in copies)
+    if wrote or not all(map(_same_values, parts, copies)):
+        warnings.warn(
+            "func writes into y, but writes to y are not kept. To hold an element fixed, return a "
+            "derivative of zero for it. To change the state, stop the solve, for instance at an "
+            "event, and start a new one. If y is only scratch space, write into y.clone().",
+            stacklevel=2,
+        )
+        return k, True
+    return k, in_numpy
+
+
+def _is_shared_with_numpy(tensor: Tensor) -> bool:
+    try:
+        return not tensor.untyped_storage().resizable()
+    except RuntimeError:  # torch.func's wrappers have no storage
+        return False
+
+
+def _same_values(original: Tensor, copy: Tensor) -> bool:
+    """As far as that can be seen without reading a device."""
+    if not is_plain_cpu(copy):
+        return True
+    return torch.equal(original, copy) or torch.equal(original.nan_to_num(), copy.nan_to_num())
+
+
+class Field:
+    """Calls `func(t, y, *args)`, and counts the calls.
+
+    Attributes:
+        copies_inputs: Whether every call gets a copy of `y`, rather than only the first few.
+        copies_results: Whether every result is copied, rather than only those that `func` holds.
     """
 
     def __init__(self, func: Func, layout: Layout, args: Args = ()) -> None:
         if not callable(func):
             raise TypeError(f"func must be callable as func(t, y), got {type(func).__name__}.")
         self.func, self.layout, self.args = func, layout, check_args(args)
-        self.plain = not layout.structured and layout.dtype is layout.work_dtype
-        self.time_dtype: torch.dtype | None = None
         self.calls = 0
-        self.checking = True
-        self._last: weakref.ref[Tensor] | None = None
-
-    def evaluate(self, t: Tensor, y: Tensor) -> Tensor:
-        if self.plain:
-            k = self.func(t, y, *self.args)
-            if isinstance(k, Tensor) and k.dtype is y.dtype and k.shape == y.shape:
-                return k
-            return self._pack(k)
-        t = t if self.time_dtype is None else t.to(self.time_dtype)
-        return self._pack(self.func(t, self.layout.unpack(y), *self.args))
+        self.copies_inputs = self.copies_results = False
+        self._time_dtype: torch.dtype | None = None
+        self._contiguous = False
+        self._detached: tuple[bool, bool] | None = None
+        self._direct = False  # whether `func` gets the solver's tensors as they are
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
         self.calls += 1
-        if not self.checking:
-            return self.evaluate(t, y)
-        # A func may overwrite its input, or return the same buffer every time. It gets copies and
-        # its results are copied, until two calls show that it does neither.
-        with torch.inference_mode(False) if y.is_inference() else contextlib.nullcontext():
-            y = y.clone()  # an inference tensor would not count the writes to it
+        if not self._direct:
+            return self._call_indirectly(t, y)
         writes = write_count(y)
-        k = self._evaluate_first(t, y) if self._last is None else self.evaluate(t, y)
-        buffer = view_base(k)
-        if self._last is not None and buffer is not self._last() and write_count(y) == writes:
-            self.checking, self._last = False, None
-            return k
-        self._last = weakref.ref(buffer)
-        return k.clone()
+        k = self.func(t, y, *self.args)
+        if write_count(y) != writes:
+            raise _WroteIntoState
+        if not (isinstance(k, Tensor) and k.dtype is y.dtype and k.shape == y.shape):
+            return self._pack(k)
+        unshared = sys.getrefcount(k) == ONE_LOCAL_REFERENCE and owns_its_memory(k)
+        return k if unshared else self._pack(k)
 
-    def _evaluate_first(self, t: Tensor, y: Tensor) -> Tensor:
-        """Fall back to times in the state's dtype if `func` cannot take more precise ones."""
-        narrow = real_dtype(self.layout.dtype)
-        if t.dtype is narrow:
-            return self.evaluate(t, y)
+    def on_copy(self, t: Tensor, y: Tensor) -> Tensor:
+        """A call for a caller that cannot start again after a write."""
+        if not self.copies_inputs:
+            try:
+                return self(t, y.clone())
+            except _WroteIntoState:
+                self.copies_inputs, self._direct = True, False
+        return self(t, y)
+
+    def trace(self, t: Tensor, y: Tensor) -> Tensor:
+        """A call without any state, for a compiled graph, in which copies cost nothing."""
+        t, y = self._adapted(t, y.clone())
+        return self._pack(self.func(t, self.layout.unpack(y), *self.args))
+
+    @contextlib.contextmanager
+    def without_graph(self, state_needs_grad: bool) -> Iterator[None]:
+        """Turn autograd off, but let `func` see what it sees in the solve, since it may need it."""
+        self._detached, self._direct = (torch.is_grad_enabled(), state_needs_grad), False
         try:
-            return self.evaluate(t, y)
+            with torch.no_grad():
+                yield
+        finally:
+            self._detached = None
+
+    def _call_indirectly(self, t: Tensor, y: Tensor) -> Tensor:
+        if self._detached is not None and self._detached[0]:
+            with torch.enable_grad(), without_saved_tensor_hooks():
+                if not transforms_active():  # which refuse requires_grad_
+                    y = y.detach().requires_grad_(self._detached[1]).clone()
+                return self._call_checked(t.detach(), y).detach()
+        if self.calls == 1:
+            self.copies_inputs |= y.is_inference() or getattr(_thread, "restarted", False)
+            return self._call_first(t, y)
+        k, layout = self._call_checked(t, y), self.layout
+        converts = layout.structured or layout.dtype is not layout.work_dtype
+        adapts = self._time_dtype is not None or self._contiguous
+        copies = self.copies_inputs or self.copies_results
+        self._direct = not (converts or adapts or copies)
+        return k
+
+    def _adapted(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        t = t if self._time_dtype is None else t.to(self._time_dtype)
+        return t, y.contiguous() if self._contiguous else y
+
+    def _call_checked(self, t: Tensor, y: Tensor) -> Tensor:
+        t, y = self._adapted(t, y)
+        if self.copies_inputs or self.calls <= _CALLS_ON_COPIES:
+            k, writes = call_on_copy(self.func, t, self.layout.unpack(y), self.args)
+            self.copies_inputs |= writes
+            return self._pack(k)
+        y = y.to(self.layout.dtype)
+        before = write_count(y)
+        try:
+            k = self.func(t, self.layout.split(y), *self.args)
+        except RuntimeError as error:
+            if "is a view and is being modified inplace" in str(error):  # a part of a structure
+                raise _WroteIntoState from error
+            raise
+        if write_count(y) != before:
+            raise _WroteIntoState
+        return self._pack(k)
+
+    def _call_first(self, t: Tensor, y: Tensor) -> Tensor:
+        """If `func` fails, try it on a contiguous state, then on times in the state's dtype."""
+        narrow = real_dtype(self.layout.dtype)
+        try:
+            return self._call_checked(t, y)
         except RuntimeError:
-            self.plain, self.time_dtype = False, narrow
-        k = self.evaluate(t, y)
+            if not (y.is_contiguous() or self._contiguous):
+                self._contiguous = True
+                return self._call_first(t, y)
+            if t.dtype is narrow:
+                raise
+        self._time_dtype = narrow
+        k = self._call_checked(t, y)
         warnings.warn(
             f"func fails on a {t.dtype} time, so it gets times rounded to {narrow}. To keep their "
             "precision, compute with t first and cast the result with .to(y.dtype).",
@@ -80,29 +201,35 @@ class Field:
         )
         return k
 
-    def _pack(self, k: Any) -> Tensor:
+    def _pack(self, k: State) -> Tensor:
+        """A checked copy of `func`'s result, in the solver's form."""
         layout = self.layout
         parts = layout.align(k, "The result of func")
         for i, (part, shape) in enumerate(zip(parts, layout.shapes, strict=True)):
-            if not isinstance(part, Tensor):
-                raise TypeError(
-                    f"func returned {type(part).__name__}, expected a tensor of the state's shape "
-                    f"{tuple(shape)}. Does it return dy/dt?"
-                )
-            if part.shape != shape:
-                if not _same_but_for_ones(part.shape, shape, layout.structured):
-                    raise ValueError(
-                        f"func returned shape {tuple(part.shape)} for a state of shape "
-                        f"{tuple(shape)}; it must return dy/dt in the state's shape."
-                    )
-                parts[i] = part.reshape(shape)
-        joined = layout.join(parts)
+            if not (isinstance(part, Tensor) and part.shape == shape):
+                parts[i] = _reshaped(part, shape, layout)
+        joined = layout.join([x if x.layout is torch.strided else x.to_dense() for x in parts])
         if joined.is_complex() and not layout.dtype.is_complex:
             raise TypeError(f"func returned {joined.dtype} for a real state; make y0 complex.")
-        return joined.to(layout.work_dtype)
+        return joined.to(layout.work_dtype, copy=not layout.structured)
 
 
-def _same_but_for_ones(got: torch.Size, wanted: torch.Size, structured: bool) -> bool:
-    """torchdiffeq flattens the parts of a tuple, so programs rely on (B,) passing for (B, 1)."""
-    got_axes, wanted_axes = [n for n in got if n != 1], [n for n in wanted if n != 1]
-    return got_axes == wanted_axes and (structured or not wanted_axes)
+def _reshaped(part: object, shape: torch.Size, layout: Layout) -> Tensor:
+    """The state's elements in another shape, where torchdiffeq accepts that.
+
+    It flattens the parts of a tuple, and broadcasts a single tensor against the state.
+    """
+    if isinstance(part, (float, int)) and shape.numel() == 1:
+        return torch.full(shape, part, dtype=layout.work_dtype, device=layout.device)
+    if not isinstance(part, Tensor):
+        raise TypeError(
+            f"func returned {type(part).__name__}, expected a tensor of the state's shape "
+            f"{tuple(shape)}. Does it return dy/dt?"
+        )
+    aligned = all(a == b for a, b in zip(part.shape[::-1], shape[::-1], strict=False))
+    if part.numel() != shape.numel() or not (layout.structured or aligned):
+        raise ValueError(
+            f"func returned shape {tuple(part.shape)} for a state of shape {tuple(shape)}; it must "
+            "return dy/dt in the state's shape."
+        )
+    return part.reshape(shape)

@@ -9,16 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ...common.compat import to_list
 from ...common.hints import OptionsLike, ToleranceLike
 from ...common.tensors import Array
 from ...errors import unknown
 from ..methods.tableau import DEFAULT_METHOD, PARAMETERS, Tableau
+from .times import as_time_tensor
 
 ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
 FIXED_BUDGET = 10_000_000  # steps in a grid
 
 _COMMON = ("max_num_steps", "norm", "interp", "dtype")
-_OURS_ONLY = ("checkpoint", "compile", "unroll", "per_sample", "on_failure", "progress")
+_OURS_ONLY = (
+    "checkpoint",
+    "compile",
+    "unroll",
+    "per_sample",
+    "on_failure",
+    "progress",
+    "event_direction",
+)
 _FIXED = ("step_size", "grid_constructor", "perturb")
 _POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
 _ADAPTIVE = (*_POSITIVE, "min_step", "step_t", "jump_t")
@@ -58,6 +68,7 @@ class Options:
     per_sample: bool = False
     on_failure: str = "raise"
     progress: bool = False
+    event_direction: Array | None = None
 
 
 def as_mapping(options: OptionsLike, name: str = "options") -> Mapping[str, Any]:
@@ -126,6 +137,8 @@ def _checked(name: str, value: Any) -> Any:
         raise ValueError(f"unroll must be a whole number of steps, at least 1, got {value!r}.")
     if name in ("step_t", "jump_t"):
         return _landing_times(name, value)
+    if name == "event_direction":
+        return _directions(value)
     if name in ("norm", "grid_constructor") and not callable(value):
         raise TypeError(f"{name} must be a function, got {value!r}.")
     if name == "dtype" and getattr(value, "is_floating_point", None) is not True:
@@ -144,9 +157,21 @@ def number(name: str, value: Any) -> float:
 
 
 def _landing_times(name: str, value: Any) -> Array:
-    if getattr(value, "requires_grad", False) and torch.is_grad_enabled():
-        warnings.warn(f"No gradient flows to {name}; pass {name}.detach().", stacklevel=6)
-    times = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
+    value = as_time_tensor(value, name)
+    times = np.array(to_list(value), dtype=np.float64)
     if times.ndim > 1 or np.isnan(times).any():
         raise ValueError(f"{name} must be a one-dimensional list of times without NaN.")
     return times.ravel()
+
+
+def _directions(value: Any) -> Array:
+    try:
+        directions = np.array(to_list(as_time_tensor(value)), dtype=np.float64)
+    except TypeError:
+        directions = np.array(np.nan)
+    if np.isnan(directions).any():
+        raise ValueError(
+            "event_direction must be 1 for a rising event_fn, -1 for a falling one or 0 for "
+            f"either, or one of those for each of its components; got {value!r}."
+        )
+    return np.sign(directions)

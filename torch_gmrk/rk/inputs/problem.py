@@ -1,15 +1,15 @@
 """An initial value problem with every input normalised: one tensor, and time that increases."""
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.compat import transforms_active
+from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, is_refined
 from ...common.tensors import host_tensor
@@ -18,7 +18,7 @@ from .field import Field
 from .options import Options, SolverSettings, parse_options
 from .refinement import subdivisions
 from .state import Layout
-from .times import Times, as_time_tensor, read_times
+from .times import Times, as_time_tensor, read_times, shift_of
 from .tolerance import Tolerance
 
 CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
@@ -35,6 +35,7 @@ class Problem:
     options: Options
     tolerance: Tolerance | None
     callbacks: dict[str, Callable[..., Any]]
+    jump_shift: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
 
     def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
@@ -49,14 +50,8 @@ class Problem:
             if self.layout.per_sample:
                 t0, size = (x.to(self.layout.real_dtype).to(y.device) for x in (t0, size))
             lead = self.layout.lead
-            with self._outside_checkpoint():
+            with without_saved_tensor_hooks():  # a checkpoint's replay calls no callback
                 self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
-
-    def _outside_checkpoint(self) -> contextlib.AbstractContextManager[Any]:
-        """A replay calls no callback, so a callback's graph must keep its own tensors."""
-        if not self.options.checkpoint or transforms_active():
-            return contextlib.nullcontext()
-        return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
 
 
 def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> Problem:
@@ -77,7 +72,13 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
     if layout.batch == 0:
         raise ValueError("With per-sample steps the batch needs a member, but y0 has length 0.")
     times = read_times(t, layout.batch if layout.per_sample else None)
+    jump_shift = None
+    if parsed.jump_t is not None:
+        jump_shift = shift_of(as_time_tensor(given["jump_t"], "jump_t").reshape(-1))
+    if jump_shift is not None and times.shift is None:
+        times.shift = host_tensor(np.zeros_like(times.values))
     field = Field(func, layout, args)
+    field.copies_results = bool(parsed.checkpoint)  # a replay must make the same operations
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
     parts = 1
     if current_run() is not None and is_refined(layout.func_precision()):
@@ -93,4 +94,6 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
                     stacklevel=3,
                 )
     y = layout.pack(y0)
-    return Problem(field, layout, y, tensor, times, tableau, parsed, tolerance, callbacks, parts)
+    return Problem(
+        field, layout, y, tensor, times, tableau, parsed, tolerance, callbacks, jump_shift, parts
+    )

@@ -73,6 +73,8 @@ def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
                 "y0 must be a tensor, or a tuple, list or dict of tensors, "
                 f"got {type(part).__name__}. Convert it with torch.as_tensor."
             )
+        if part.layout is not torch.strided:
+            raise TypeError(f"y0 must be dense, got a {part.layout} tensor; use .to_dense().")
         if part.device != parts[0].device:
             raise ValueError(f"y0 is on both {parts[0].device} and {part.device}; use one device.")
         if per_sample and (part.ndim == 0 or part.shape[0] != parts[0].shape[0]):
@@ -85,9 +87,9 @@ def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
 class Layout:
     """The map between a user's state and the one tensor that the solver advances.
 
-    A tensor keeps its shape. A structure is concatenated to `(size,)`, or to `(batch, size)` with
-    per-sample steps. Half precision is carried in float32, since a step's increment would often
-    vanish against the state.
+    A tensor keeps its shape and memory format. A structure is concatenated to `(size,)`, or to
+    `(batch, size)` with per-sample steps. Half precision is carried in float32, since a step's
+    increment would often vanish against the state.
     """
 
     def __init__(self, y0: State, per_sample: bool = False) -> None:
@@ -135,7 +137,7 @@ class Layout:
     def pack(self, y: State) -> Tensor:
         """A copy of `y` in the solver's form, so that nothing can change the caller's tensors."""
         joined = self.join(leaves(y)).to(self.work_dtype)
-        return joined if self.structured else joined.clone(memory_format=torch.contiguous_format)
+        return joined if self.structured else joined.clone()
 
     def split(self, y: Tensor) -> State:
         """A tensor of the solver's shape, in the user's structure."""
@@ -157,7 +159,7 @@ class Layout:
         """States of shape (T, batch, size) as `(T, *shape)`, in the user's structure and dtype."""
         series = series.to(self.dtype)
         if not self.structured:
-            return series.reshape(len(series), *self.shape)
+            return series.reshape(len(series), *self.shape).contiguous()
         parts = [series.narrow(-1, i, n).reshape(len(series), *s) for i, n, s in self.spans()]
         return rebuild(self.template, iter(parts))
 

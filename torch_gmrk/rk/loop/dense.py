@@ -70,8 +70,8 @@ class Recorder:
         # Row 0 of the stages stands for the steps that a member did not take.
         states = torch.stack([self.y0, *(step.y1 for step in steps)])
         stages = torch.stack([zeros] * width + [k for step in steps for k in step.stages])
-        states = states.view(len(steps) + 1, batch, size)
-        stages = stages.view(len(steps) + 1, width, batch, size).transpose(1, 2)
+        states = states.reshape(len(steps) + 1, batch, size)
+        stages = stages.reshape(len(steps) + 1, width, batch, size).transpose(1, 2)
         if steps and not self.layout.per_sample:
             return DenseOutput(tableau, grid, states, stages.narrow(0, 1, len(steps)))
         times = grid.points

@@ -66,7 +66,7 @@ class Readout:
                 self._buffer = stages.new_empty(len(self.times.values), size)
             room = self._buffer.narrow(0, self._count, weights.shape[0])
         with self._precisely:
-            stages = stages.view(len(self._stages), size)
+            stages = stages.reshape(len(self._stages), size)
             self._parts.append((torch.addmm(step.y0.reshape(size), weights, stages, out=room),))
         self._count += weights.shape[0]
 
@@ -87,7 +87,7 @@ class Readout:
                     if buffer is None
                     else buffer.narrow(0, count, len(run)).view(len(run), *layout.shape)
                 )
-                run = [torch.stack(run, out=room).view(len(run), layout.size)]
+                run = [torch.stack(run, out=room).reshape(len(run), layout.size)]
             blocks += run
             count += sum(block.shape[0] for block in run)
         if buffer is not None:
@@ -125,7 +125,7 @@ class PerSampleReadout:
         """The outputs, of shape (T, B, size); NaN past the time that a member `reached`."""
         problem, missed = self.problem, self.problem.times.values > reached
         series = _in_output_order(self._blocks, self._slots, problem.y0, len(missed))
-        return fill_missed(series.view(*missed.shape, problem.layout.size), missed)
+        return fill_missed(series.reshape(*missed.shape, problem.layout.size), missed)
 
     def snapshot(self) -> "PerSampleReadout":
         return PerSampleReadout(self.problem)
@@ -173,7 +173,7 @@ class OutputRows:
                 table = _in_output_order(column, self._slots, default, length)
             else:
                 table = torch.stack([default, *(column or [default] * (length > 1))])
-            tables.append(table.view(len(table), layout.batch, layout.size))
+            tables.append(table.reshape(len(table), layout.batch, layout.size))
         return tables
 
     def snapshot(self) -> "OutputRows":

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.original_torchdiffeq import torchdiffeq_methods
 from ...common.polynomials import lagrange_integrals
 from ...errors import unknown
 
@@ -160,15 +161,15 @@ TABLEAUS = {
 }
 PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
 DEFAULT_METHOD = "dopri5"
-TORCHDIFFEQ_METHODS = (
-    "dopri8",
-    "fehlberg2",
-    "adaptive_heun",
-    "explicit_adams",
-    "implicit_adams",
-    "fixed_adams",
-    "scipy_solver",
-)
+# torchdiffeq's development branch has these, and release 0.2.5 does not.
+_UNRELEASED = ("tsit5", "sdirk2", "trbdf2")
+
+
+def is_handed_over(method: str | None) -> bool:
+    """Whether the installed torchdiffeq runs this method for us."""
+    if method is None or not isinstance(method, str) or method in TABLEAUS:
+        return False
+    return method in torchdiffeq_methods()
 
 
 def _node(name: str, value: Any) -> float:
@@ -186,13 +187,20 @@ def _node(name: str, value: Any) -> float:
 def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
     """The tableau of one of our own methods. Entries that it does not take are ignored."""
     method = DEFAULT_METHOD if method is None else method
-    if method in TORCHDIFFEQ_METHODS:
+    if is_handed_over(method):
         raise ValueError(
             f"method {method!r} is run by torchdiffeq and has no posterior. "
             f"Use one of: {', '.join(TABLEAUS)}."
         )
     if not isinstance(method, str) or method not in TABLEAUS:
-        raise ValueError(unknown("method", method, [*TABLEAUS, *TORCHDIFFEQ_METHODS]))
+        if method in _UNRELEASED:
+            raise ValueError(
+                f"method {method!r} is only in torchdiffeq's development branch, not in the "
+                "installed release. Install that branch and it is handed over, or use 'dopri5'."
+            )
+        raise ValueError(
+            unknown("method", method, {**TABLEAUS, **dict.fromkeys(torchdiffeq_methods())})
+        )
     if method == "gmrk2" and "alpha" in parameters:
         return second_order(_node("alpha", parameters["alpha"]))
     if method == "gmrk3" and ("u" in parameters or "v" in parameters):

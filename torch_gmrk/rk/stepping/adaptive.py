@@ -16,9 +16,11 @@ from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
 from ..methods.tableau import Tableau
-from .controlled import ControlledStepper, EventValue
+from .controlled import ControlledStepper, EventDetector
 from .controller import FLOATS, SHRINK_LIMIT
 from .failure import diagnose, solver_error
+
+_ACCEPTED = np.array([True])
 
 
 class AdaptiveStepper(ControlledStepper):
@@ -30,7 +32,7 @@ class AdaptiveStepper(ControlledStepper):
     """
 
     def __init__(
-        self, problem: Problem, event: EventValue | None = None, keep_grid: bool = False
+        self, problem: Problem, event: EventDetector | None = None, keep_grid: bool = False
     ) -> None:
         super().__init__(problem, event, FLOATS)
         self.t = float(problem.times.values[0, 0])
@@ -100,9 +102,12 @@ class AdaptiveStepper(ControlledStepper):
             return times, torch.full((), h, dtype=layout.real_dtype, device=layout.device)
         return times, h
 
-    def _accept(self, step: Step, event: float) -> Step:
-        if math.isnan(event):
-            self._fail(0.0, finite=False)
+    def _accept(self, step: Step, event: Array | None) -> Step:
+        at_event = False
+        if self.event is not None and event is not None:
+            if np.isnan(event).any():
+                self._fail(0.0, finite=False)
+            at_event = bool(self.event.update(event, _ACCEPTED)[0])
         self.problem.notify("callback_accept_step", step.t0, step.y0, step.t1 - step.t0)
         self.t = step.t1
         self._y = step.y1
@@ -114,7 +119,7 @@ class AdaptiveStepper(ControlledStepper):
             self._points.append(self.t)
         if step.outputs is not None:
             self._attempts = 0
-        self.done = self.t == self._stop_times[-1] or event <= 0
+        self.done = self.t == self._stop_times[-1] or at_event
         if self.t == self._stop_times[self._stops_passed] and not self.done:
             self._pass_stop()
         return step

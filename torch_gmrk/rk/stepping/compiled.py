@@ -31,7 +31,7 @@ def _steps(
     fresh: list[Tensor] = []
     ends, error = [], None
     for row, h in zip(times.unbind(), sizes.unbind(), strict=True):
-        y, stages, error = attempt(field.evaluate, tableau, tolerance, row.unbind(), h, y, k0)
+        y, stages, error = attempt(field.trace, tableau, tolerance, row.unbind(), h, y, k0)
         ends.append(y)
         fresh += stages[tableau.fsal :]
         k0 = stages[-1] if tableau.fsal else None
@@ -55,7 +55,7 @@ class _Stacked(Sequence[Tensor]):
 
 
 class CompiledRungeKutta(RungeKutta):
-    """Steps eagerly while `func` is still being checked, and through the graph from then on."""
+    """Steps eagerly until `func` has been checked once, and through the graph from then on."""
 
     compiled = True
 
@@ -68,7 +68,7 @@ class CompiledRungeKutta(RungeKutta):
 
     def ready(self, k0: Tensor | None) -> bool:
         """Only a stage shows whether the states to come need a gradient."""
-        if self.field.checking or (self.fsal and k0 is None):
+        if self.field.calls == 0 or (self.fsal and k0 is None):
             return False
         return self._started or not self._start_eagerly
 

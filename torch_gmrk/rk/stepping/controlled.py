@@ -6,7 +6,7 @@ That is so for adaptive methods, and for any method that looks for an event.
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -23,9 +23,16 @@ from .controller import Controller
 from .first_step import select_first_step
 from .step_function import Attempt, StepFunction
 
-# Given the time and state at the end of a trial step, a value per member that is positive until
-# that member's event has happened.
-EventValue = Callable[[Tensor, Tensor], Tensor]
+
+class EventDetector(Protocol):
+    @property
+    def function(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """The components (B, C) of the event function, given a time and a state."""
+
+    def update(self, values: Array, accepted: Array) -> Array:
+        """Given those at the ends of steps, the members whose event has happened."""
+
+    def snapshot(self) -> Self: ...
 
 
 class ControlledStepper:
@@ -33,7 +40,7 @@ class ControlledStepper:
 
     tensor_attributes = ("_y", "_k")
 
-    def __init__(self, problem: Problem, event: EventValue | None, xp: Any) -> None:
+    def __init__(self, problem: Problem, event: EventDetector | None, xp: Any) -> None:
         options, tableau = problem.options, problem.tableau
         if options.unroll > 1:
             raise ValueError(
@@ -93,15 +100,17 @@ class ControlledStepper:
         return self.step_fn(times.unbind(), h, self._y, self._k)
 
     def _read_error_and_event(self, error: Tensor | None, t1: Any, y1: Tensor) -> tuple[Any, Any]:
-        """An attempt's error norm and event value: the one read of the device that it makes."""
+        """An attempt's error norm and event values: the one read of the device that it makes."""
+        values: tuple[Any, Array | None]
         if self.event is None:
             assert error is not None
-            values = (download(error) if error.ndim else error.item()), 1.0
+            values = (download(error) if error.ndim else error.item()), None
         else:
             with torch.no_grad():
-                value = self.event(self._stage_times.at(np.atleast_1d(t1)), y1)
-                both = torch.stack([torch.zeros_like(value) if error is None else error, value])
-            values = tuple(download(both))
+                events = self.event.function(self._stage_times.at(np.atleast_1d(t1)), y1)
+                errors = events.new_zeros(len(events), 1) if error is None else error.view(-1, 1)
+                both = download(torch.cat([errors, events], 1))
+            values = both[:, 0] if self.problem.layout.per_sample else both.item(0), both[:, 1:]
         if self._recorded is None:
             return values
         if self._replay_position is None:
@@ -115,6 +124,7 @@ class ControlledStepper:
     def snapshot(self) -> Self:
         copied = copy.copy(self)
         copied.step_fn = self.step_fn.snapshot()
+        copied.event = None if self.event is None else self.event.snapshot()
         copied.failures = dict(self.failures)
         copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
         if self._replay_position is None and self._recorded is not None:

@@ -35,8 +35,9 @@ _ADVICE = {
         "or loosen rtol and atol."
     ),
     "no event": (
-        "The event did not happen: event_fn never changed sign. Check event_fn and the direction "
-        "of time, or raise options['max_num_steps']."
+        "The event did not happen: event_fn never changed sign. Check event_fn, event_direction "
+        "and the direction of time. A step can jump over two crossings, so set "
+        "options['max_step'], or a smaller step_size; or raise options['max_num_steps']."
     ),
 }
 
@@ -60,7 +61,7 @@ def diagnose(
         padded = torch.nn.functional.pad(x.abs().reshape(layout.batch, layout.size), (0, 1))
         return download(padded.amax(1))
 
-    with torch.no_grad(), np.errstate(all="ignore"):
+    with problem.field.without_graph(y.requires_grad), np.errstate(all="ignore"):
         now, y = stage_times.at(t), y.detach()
         k = problem.field(now, y)
         size, elapsed = largest(y), t - times.values[0]

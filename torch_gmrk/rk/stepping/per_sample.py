@@ -14,7 +14,7 @@ from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
 from ..methods.tableau import Tableau
-from .controlled import ControlledStepper, EventValue
+from .controlled import ControlledStepper, EventDetector
 from .controller import SHRINK_LIMIT
 from .failure import diagnose, solver_error
 
@@ -30,7 +30,7 @@ class PerSampleStepper(ControlledStepper):
     def __init__(
         self,
         problem: Problem,
-        event: EventValue | None = None,
+        event: EventDetector | None = None,
         finished: Array | None = None,
         keep_grid: bool = False,
     ) -> None:
@@ -99,11 +99,14 @@ class PerSampleStepper(ControlledStepper):
             self._k = stages[0] if self.step_fn.fsal else None
             return None
         step = self._accept(accepted, t1, h, y1, stages)
-        self._pass_stops(accepted & on_stop, accepted & (event <= 0))
+        at_event = (
+            np.zeros_like(accepted) if self.event is None else self.event.update(event, accepted)
+        )
+        self._pass_stops(accepted & on_stop, at_event)
         return step
 
     def _judge(
-        self, error: Array, event: Array, minimal: Array, in_graph: bool
+        self, error: Array, event: Array | None, minimal: Array, in_graph: bool
     ) -> tuple[Array, Array]:
         """Who is accepted and who is rejected. The others will repeat the same attempt."""
         finite, judged = np.isfinite(error), self._active
@@ -111,7 +114,9 @@ class PerSampleStepper(ControlledStepper):
             # Using any row of this attempt would send 0 * NaN into shared parameters' gradients.
             judged = judged & ~finite
         accepted = judged & self._controller.accepts(error, minimal)
-        failing = (judged & ~finite & minimal) | (accepted & np.isnan(event))
+        failing = judged & ~finite & minimal
+        if event is not None:
+            failing |= accepted & np.isnan(event).any(1)
         accepted &= ~failing
         rejected = judged & ~accepted
         self._attempts = self._attempts + judged

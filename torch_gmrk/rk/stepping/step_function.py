@@ -54,13 +54,7 @@ class RungeKutta:
         self.calls = len(tableau.c) - tableau.fsal  # per step, once under way
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        field = self.field
-        if field.checking or (self.fsal and k0 is None):
-            return attempt(field, self.tableau, self.tolerance, times, h, y, k0)
-        field.calls += self.calls
-        if self.tolerance is None:
-            return *rk_step(field.evaluate, self.tableau, times, h, y, k0), None
-        return attempt(field.evaluate, self.tableau, self.tolerance, times, h, y, k0)
+        return attempt(self.field, self.tableau, self.tolerance, times, h, y, k0)
 
     def snapshot(self) -> Self:
         copied = copy.copy(self)

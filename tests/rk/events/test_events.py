@@ -120,7 +120,7 @@ def test_second_derivatives_of_the_event_time_are_refused():
     [
         ({"method": "rk4"}, "step_size"),
         ({"t": [0, 1, 2]}, "two different times"),
-        ({"event_fn": lambda t, y: y[0] > 0}, "changes sign"),
+        ({"event_fn": lambda t, y: 1.0}, "changes sign"),
         ({"options": {"per_sample": True}}, r"one value per member, shape \(2,\)"),
     ],
 )

@@ -29,9 +29,14 @@ class _Refuse(torch.autograd.Function):
         raise RuntimeError(ctx.message)
 
 
+def refuse_derivative(value: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
+    """`value`, which raises `message` if it is differentiated with respect to `sources`."""
+    return _Refuse.apply(message, value, *sources)
+
+
 def refuse_second_derivative(gradient: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
     """A gradient, computed in a backward pass, that refuses to be differentiated again."""
-    return _Refuse.apply(message, gradient, *sources) if torch.is_grad_enabled() else gradient
+    return refuse_derivative(gradient, sources, message) if torch.is_grad_enabled() else gradient
 
 
 class _FirstOrder(torch.autograd.Function):

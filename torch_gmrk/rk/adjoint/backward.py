@@ -1,0 +1,151 @@
+"""The adjoint's backward solve, from the last output to the first."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.tensors import download, has_values, host_tensor, upload
+from ...errors import SolverError
+from ..drivers.solve import solve
+from ..inputs.field import Field
+from ..inputs.options import SolverSettings
+from ..inputs.problem import define
+from ..inputs.state import Layout, leaves
+from ..inputs.times import read_times
+from ..loop.loop import integrate, solve_problem, stepper_for
+from ..methods.tableau import is_handed_over
+from ..stepping.adaptive import AdaptiveStepper
+from .system import AdjointSystem
+
+_ADVICE = (
+    "The adjoint solves the state backwards, which is unstable for a damped or chaotic field. For "
+    "exact gradients in little memory, use odeint with options={'checkpoint': True}."
+)
+# The share of the solution's size by which its reconstruction may drift without a warning. Whoever
+# chooses fixed steps has accepted errors of a few percent.
+_ADAPTIVE_DRIFT, _FIXED_DRIFT = 0.05, 0.25
+
+
+class _Intervals:
+    """Solves the adjoint system across one interval after another."""
+
+    def __init__(self, system: AdjointSystem, settings: SolverSettings, t: Tensor) -> None:
+        self.system, self._settings, self._problem = system, settings, None
+        if not is_handed_over(settings.method):
+            self._problem = define(system, system.zeros, t, settings, ())
+            self._problem.field = Field(system.flat, Layout(self._problem.y0))
+
+    @property
+    def fixed(self) -> bool:
+        if self._problem is None:
+            return "adams" in str(self._settings.method)
+        return not self._problem.tableau.adaptive
+
+    def __call__(self, state: Tensor, t: Tensor) -> Tensor:
+        try:
+            return self._solve(state, t)
+        except AssertionError as error:  # which is how torchdiffeq's methods fail too
+            if self._problem is not None and not isinstance(error, SolverError):
+                raise
+            time, cause = getattr(error, "time", None), getattr(error, "cause", None)
+            where = f"between t={t[0]:.7g} and t={t[1]:.7g}" if time is None else f"at t={time:.7g}"
+            raise SolverError(
+                f"The adjoint's backward solve failed {where} ({cause or error}), although the "
+                f"forward solve succeeded. {_ADVICE}",
+                time=time,
+                cause=cause,
+            ) from None
+
+    def _solve(self, state: Tensor, t: Tensor) -> Tensor:
+        layout, problem = self.system.layout, self._problem
+        if problem is None:
+            series = solve(self.system, layout.split(state), t, self._settings, None, ())
+            return layout.pack([part.select(0, 1) for part in series])
+        problem.y0, problem.t, problem.times = state, t, read_times(t, None)
+        if problem.subdivisions > 1:
+            return solve_problem(problem).select(0, 1).squeeze(0)
+        stepper = stepper_for(problem)
+        state = integrate(problem, stepper).select(0, 1).squeeze(0)
+        if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
+            problem.options.first_step = stepper.h
+        return state
+
+
+class Gradients(NamedTuple):
+    of_y0: Tensor
+    of_times: list[Tensor]
+    of_jumps: list[Tensor]
+    of_sources: Sequence[Tensor]
+
+
+def solve_backwards(
+    system: AdjointSystem,
+    settings: SolverSettings,
+    t: Tensor,
+    ys: Sequence[Tensor],
+    grads: Sequence[Tensor],
+    jumps: list[float],
+) -> Gradients:
+    """`t` is on the CPU. `jumps` are the times of those jumps in `func` that need a gradient."""
+    backwards, size, device = t.flip(0), system.field.layout.size, ys[0].device
+    across, times = _Intervals(system, settings, backwards), backwards.tolist()
+    state, direction = system.layout.pack(system.zeros), np.sign(times[0] - times[-1]).item()
+    of_times, of_jumps, drifts = [], [system.zeros[0]] * len(jumps), []
+    for i, (y, grad) in enumerate(zip(ys[::-1], grads[::-1], strict=True)):
+        if i and times[i] != times[i - 1]:
+            start = backwards[i - 1]
+            for jump in _jumps_between(jumps, times[i - 1], times[i], times[0]):
+                if jump != start:
+                    state = across(state, torch.stack([start.double(), host_tensor(jump)]))
+                start = host_tensor(jump)
+                of_jumps[jumps.index(jump)] = direction * _jump_gradient(system, state, jump)
+            state = across(state, torch.stack([start, backwards[i].to(start.dtype)]))
+            drifts.append(torch.linalg.vector_norm(state.narrow(0, 1, size) - y.flatten()))
+        # The forward solution replaces the reconstructed one.
+        state.narrow(0, 1, size).copy_(y.flatten())
+        state.narrow(0, 1 + size, size).add_(grad.flatten())
+        if system.in_time and i + 1 < len(times):
+            now = upload(backwards[i], device, system.time_dtype)
+            of_times.append((system.slope(now, y).conj() * grad).real.sum())
+            state.narrow(0, 0, 1).sub_(of_times[-1])
+    _warn_of_drift(drifts, ys, settings, _FIXED_DRIFT if across.fixed else _ADAPTIVE_DRIFT)
+    of_start, _, of_y0, *of_sources = system.layout.split(state)
+    return Gradients(of_y0, [of_start, *reversed(of_times)], of_jumps, of_sources)
+
+
+def _jumps_between(jumps: list[float], start: float, end: float, last: float) -> list[float]:
+    """From `start` on and short of `end`, in that order."""
+    inside = {x for x in jumps if min(start, end) <= x <= max(start, end) and x not in (end, last)}
+    return sorted(inside, reverse=start > end)
+
+
+def _jump_gradient(system: AdjointSystem, state: Tensor, jump: float) -> Tensor:
+    """Moving a jump trades the slope on one side of it for that on the other."""
+    y, adjoint = system.y_and_adjoint(state)
+    at = host_tensor(jump).to(system.time_dtype)
+    below, above = (
+        system.slope(upload(torch.nextafter(at, at + side), y.device), y)
+        for side in (-np.inf, np.inf)
+    )
+    return ((below - above).conj() * adjoint).real.sum()
+
+
+def _warn_of_drift(
+    drifts: list[Tensor], ys: Sequence[Tensor], settings: SolverSettings, share: float
+) -> None:
+    if not drifts or not has_values(drifts[0]):
+        return
+    norms = [torch.stack(drifts).amax(), *(torch.linalg.vector_norm(y) for y in ys)]
+    drift, *sizes = download(torch.stack([x.to(norms[0].dtype) for x in norms]))
+    atol = max((float(x) for x in leaves(settings.atol) if isinstance(x, float)), default=0.0)
+    noise = 100 * atol * ys[0].numel() ** 0.5  # of a solution that is near zero at every output
+    if np.isfinite(sizes).all() and not drift <= share * max(sizes) + min(noise, 1e-3):
+        warnings.warn(
+            f"The adjoint's reconstruction of the state is off by {drift:.2g}, where the "
+            f"solution's size is {max(sizes):.2g}, so its gradient may be wrong. {_ADVICE}",
+            stacklevel=2,
+        )

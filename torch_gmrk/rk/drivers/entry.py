@@ -1,0 +1,27 @@
+"""What surrounds every solve that an entry point starts."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from ...common.compat import graph_break
+from ...common.program_run import current_run, solving
+from ..inputs.field import restart_after_a_write
+
+Result = TypeVar("Result")
+
+
+def outside_graph(function: Callable[..., Result], *arguments: object) -> Result:
+    """Run a solve eagerly, also from compiled code: its loop depends on values."""
+    if torch.compiler.is_dynamo_compiling():
+        graph_break(
+            "torch_gmrk can trace only odeint with a fixed-step method, and either no "
+            "step_size or t as a list of numbers. For other solves, use options={'compile': True}."
+        )
+        return torch.compiler.disable(outside_graph)(function, *arguments)
+    run = current_run()
+    if run is None:
+        return restart_after_a_write(function, *arguments)
+    with solving(run):
+        return restart_after_a_write(function, *arguments)

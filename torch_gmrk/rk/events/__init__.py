@@ -1,0 +1,1 @@
+"""Solving until `event_fn` changes sign."""

@@ -1,0 +1,98 @@
+"""Integration until `event_fn` changes sign."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.hints import Func, State, TimeLike
+from ...common.tensors import Array, download, upload
+from ..grid.stage_times import StageTimes
+from ..inputs.problem import Problem
+from ..inputs.times import as_time_tensor
+from ..loop.loop import run
+from ..loop.readout import fill_missed
+from ..stepping.adaptive import AdaptiveStepper
+from ..stepping.per_sample import PerSampleStepper
+from .crossing import CrossingFinder, LastStep
+from .function import EventFunction, SignChanges, directions_for
+
+
+class EventResult(NamedTuple):
+    """A solve to an event, before its time has been given a derivative.
+
+    Attributes:
+        solution: The states at the start and at `time`.
+        component: For each member, the one of `event_fn` that crossed; -1 for none. It is not known
+            if torchdiffeq found the event.
+    """
+
+    time: Tensor
+    solution: State
+    component: Array | None
+
+
+def event_span(t0: TimeLike, reverse: bool) -> Tensor:
+    """The start, and a second time that gives the direction."""
+    start = as_time_tensor(t0, "t0").squeeze()
+    distance = 1 + start.detach().abs()
+    return torch.stack([start, start.detach() + (-distance if reverse else distance)])
+
+
+def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
+    layout, problem = problem.layout, _without_end(problem)
+    function = EventFunction(event_fn, layout)
+    with torch.no_grad():
+        now = StageTimes(layout, problem.times, ()).at(problem.times.values[0])
+        initial = download(function(now, problem.y0))
+    if np.isnan(initial).any() and problem.options.on_failure == "raise":
+        raise ValueError("event_fn is NaN at the start; check it and y0.")
+    directions = directions_for(problem.options.event_direction, initial.shape)
+    at_start = ((initial == 0) & (directions == 0)).any(1)
+
+    # A solve that is restarted from an event begins just before that crossing. If it finds the
+    # same one again, it starts over and passes it.
+    passed = np.zeros(initial.shape, dtype=bool)
+    while True:
+        signs, last = SignChanges(function, initial, directions, passed), LastStep(problem)
+        failed = _step_to_events(problem, signs, last, at_start)
+        crossing = CrossingFinder(problem, last, signs, initial).find()
+        members = np.arange(layout.batch)
+        repeated = crossing.repeated & ~passed[members, crossing.component]
+        if not repeated.any():
+            break
+        passed[members, crossing.component] |= repeated
+
+    end = fill_missed(crossing.state, failed[None])
+    series = torch.cat([problem.y0.reshape(end.shape), end])
+    time = np.where(failed, np.nan, crossing.time * problem.times.sign).reshape(layout.lead)
+    time_tensor = upload(time, problem.t.device, problem.t.dtype)
+    return EventResult(time_tensor, layout.unpack_series(series), crossing.component)
+
+
+def _without_end(problem: Problem) -> Problem:
+    given, start = problem.times, problem.times.values[0]
+    if len(given.values) != 2 or (given.values[1] == start).any():
+        raise ValueError(
+            "With event_fn, t must hold two different times: the start, and one that gives the "
+            f"direction. Got {len(given.values)} times, from {start * given.sign}."
+        )
+    if not problem.tableau.adaptive and problem.options.step_size is None:
+        raise ValueError("A fixed-step method needs options['step_size'] to look for an event.")
+    return replace(problem, times=replace(given, values=np.stack([start, start + np.inf])))
+
+
+def _step_to_events(problem: Problem, signs: SignChanges, last: LastStep, finished: Array) -> Array:
+    """Returns the members that failed."""
+    failed = np.zeros(problem.layout.batch, dtype=bool)
+    if not finished.all():
+        stepper = (
+            PerSampleStepper(problem, signs, finished)
+            if problem.layout.per_sample
+            else AdaptiveStepper(problem, signs)
+        )
+        run(problem, stepper, [last])
+        failed[list(stepper.failures)] = True
+    return failed
