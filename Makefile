@@ -3,22 +3,36 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q
+GPU ?= cuda
+GPU_BENCHMARKS ?= speed compiled batch memory
 TORCH ?= 2.13.0
 # The oldest supported Python: pyenv's, if there is one.
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || echo python3.10)
 
-.PHONY: demo test test-versions lint bench bench-all
+.PHONY: demo test test-versions gpu-check lint bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -n 2 --dist worksteal
+	$(PYTEST) -n 2 --dist worksteal --device sim
 
 # The oldest and the newest supported releases. Each takes some 5 GB.
 test-versions:
 	$(MAKE) test VENV=.venv-versions/oldest TORCH=2.5.1 PYTHON=$(OLDEST_PYTHON)
 	$(MAKE) test VENV=.venv-versions/newest TORCH=2.14.1
+
+# Goes on after a failure, so that the report is whole. For Apple's GPUs, pass GPU=mps.
+gpu-check: $(VENV)/.has-test
+	$(BIN)/python -c "import torch; torch.ones(1, device='$(GPU)')" 2>/dev/null || \
+		{ echo "PyTorch in $(VENV) cannot use the device $(GPU)."; exit 1; }
+	{ git log -1 --oneline; $(BIN)/python -m torch.utils.collect_env; \
+	  $(PYTEST) --device $(GPU) --tb=short -rf; \
+	  for name in $(GPU_BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --device $(GPU); done; \
+	} 2>&1 | tee gpu-report.txt
+	@echo "Please send us gpu-report.txt."
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -35,6 +49,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/memory.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/continuation.py --device $(DEVICE)
+	$(BIN)/python benchmarks/transfers.py
 	$(BIN)/python benchmarks/calibration.py
 
 # torch goes in first, so that nothing that depends on it picks another version.

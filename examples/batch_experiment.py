@@ -18,7 +18,7 @@ def van_der_pol(t: Tensor, y: Tensor, mu: Tensor) -> Tensor:
 
 def main() -> None:
     options = arguments(__doc__)
-    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    device = options.device
     side = 8 if options.quick else 100
     stiffness, starts = torch.logspace(-1, 1.3, side), torch.linspace(0.1, 3, side)
     mu, x0 = torch.cartesian_prod(stiffness, starts).unbind(1)

@@ -55,7 +55,7 @@ def main() -> None:
         torch.tensor(make_moons(5000, noise=0.08, random_state=0)[0]).float()
         - torch.tensor([0.5, 0.25])
     ) * 1.5
-    flow = Flow()
+    flow, data = Flow().to(options.device), data.to(options.device)
     optimiser = torch.optim.Adam(flow.parameters(), 2e-2)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in trange(steps, desc="Training"):
@@ -67,12 +67,13 @@ def main() -> None:
         optimiser.step()
         schedule.step()
 
-    held, precise = data[4000:], copy.deepcopy(flow).double()
+    held, precise = data[4000:], copy.deepcopy(flow).cpu().double()
     xs, ys = torch.linspace(-3, 3, side), torch.linspace(-2, 2, side)
     with torch.no_grad():
-        post = log_density(odeint_posterior, flow, held, **SOLVER)
-        exact = log_density(odeint, precise, held.double(), rtol=1e-8, atol=1e-8)[-1]
-        plane = log_density(odeint_posterior, flow, torch.cartesian_prod(xs, ys), **SOLVER)
+        post = log_density(odeint_posterior, flow, held, **SOLVER).to("cpu")
+        exact = log_density(odeint, precise, held.cpu().double(), rtol=1e-8, atol=1e-8)[-1]
+        points = torch.cartesian_prod(xs, ys).to(options.device)
+        plane = log_density(odeint_posterior, flow, points, **SOLVER).to("cpu")
     error, stddev = (post.mean[-1] - exact).abs(), post.stddev[-1]
     print(
         f"Held-out log-density: {post.mean[-1].mean():.3f} by the training solver, "

@@ -10,8 +10,6 @@ from torch import Tensor
 from torch_gmrk import GMRKStep, Posterior, odeint_posterior
 from torch_gmrk.plot import plot_posterior
 
-X0 = torch.tensor(1.0, dtype=torch.float64)
-
 
 def func(t: Tensor, x: Tensor) -> Tensor:
     return -x / 2
@@ -36,7 +34,7 @@ class Watched:
         return func(t, x)
 
 
-def three_orders() -> Figure:
+def three_orders(x0: Tensor) -> Figure:
     """Each step's first stages are a step of the order below, which gives the earlier means."""
     figure, axes = plt.subplots(2, 3, figsize=(11, 5), sharex=True, layout="constrained")
     t, h = times(-0.4, 2.6), 2.0
@@ -48,7 +46,7 @@ def three_orders() -> Figure:
     for (top, bottom), ladder in zip(axes.T, ladders, strict=True):
         fields = [Watched() for _ in ladder]
         posts = [
-            GMRKStep(field, name, **given)(0.0, X0, h)(t)
+            GMRKStep(field, name, **given)(0.0, x0, h)(t).to("cpu")
             for field, (name, given) in zip(fields, ladder, strict=True)
         ]
         final, colours = posts[-1], ["C1", "C2", "C3"][: len(ladder)]
@@ -76,14 +74,14 @@ def three_orders() -> Figure:
     return figure
 
 
-def midpoint(mode: str, end: int, field: Watched) -> Posterior:
+def midpoint(mode: str, end: int, field: Watched, x0: Tensor) -> Posterior:
     post = odeint_posterior(
-        field, X0, range(end + 1), method="midpoint", mode=mode, calibration="local", dense=True
+        field, x0, range(end + 1), method="midpoint", mode=mode, calibration="local", dense=True
     )
-    return post(times(0, end))
+    return post(times(0, end)).to("cpu")
 
 
-def three_continuations() -> Figure:
+def three_continuations(x0: Tensor) -> Figure:
     figure, axes = plt.subplots(
         2, 3, figsize=(11, 5), sharex=True, sharey="row", layout="constrained"
     )
@@ -94,7 +92,7 @@ def three_continuations() -> Figure:
     }
     for (top, bottom), (mode, title) in zip(axes.T, titles.items(), strict=True):
         field = Watched()
-        post, first = midpoint(mode, 4, field), midpoint(mode, 1, Watched())
+        post, first = midpoint(mode, 4, field, x0), midpoint(mode, 1, Watched(), x0)
         nodes, values = torch.tensor(field.points, dtype=torch.float64).T
         observed = slice(0, 1) if mode == "continue" else slice(0, None, 2)
         for axis, origin in ((top, torch.zeros_like), (bottom, truth)):
@@ -114,9 +112,9 @@ def three_continuations() -> Figure:
     return figure
 
 
-def against_square_exponential() -> Figure:
+def against_square_exponential(x0: Tensor) -> Figure:
     field = Watched()
-    post = midpoint("continue", 4, field)
+    post = midpoint("continue", 4, field, x0)
     t, nodes = post.t, [time for time, _ in field.points]
     candidates = {
         length: square_exponential.solve(func, 1.0, nodes, t, length)
@@ -142,10 +140,12 @@ def against_square_exponential() -> Figure:
 
 
 def main() -> None:
-    folder = arguments(__doc__).output
-    save(three_orders(), folder, "paper_orders.png")
-    save(three_continuations(), folder, "paper_continuations.png")
-    save(against_square_exponential(), folder, "paper_square_exponential.png")
+    options = arguments(__doc__)
+    dtype = torch.float32 if options.device.type == "mps" else torch.float64
+    folder, x0 = options.output, torch.ones((), dtype=dtype, device=options.device)
+    save(three_orders(x0), folder, "paper_orders.png")
+    save(three_continuations(x0), folder, "paper_continuations.png")
+    save(against_square_exponential(x0), folder, "paper_square_exponential.png")
 
 
 if __name__ == "__main__":

@@ -55,7 +55,11 @@ def load() -> TensorDataset:
 
 
 def fit(
-    data: TensorDataset, solver: dict[str, Any], solver_variance: bool, steps: int
+    data: TensorDataset,
+    solver: dict[str, Any],
+    solver_variance: bool,
+    steps: int,
+    device: torch.device,
 ) -> TrajectoryModule:
     model = NeuralODE(OneCompartment(), **solver)
     module = TrajectoryModule(
@@ -63,7 +67,8 @@ def fit(
     )
     trainer = lightning.Trainer(
         max_epochs=steps,
-        accelerator="cpu",
+        accelerator=device.type,
+        devices=1,
         callbacks=[SolverMonitor(every_n_steps=50)],
         logger=False,
         enable_checkpointing=False,
@@ -71,7 +76,7 @@ def fit(
         enable_model_summary=False,
     )
     trainer.fit(module, DataLoader(data, batch_size=len(data)))
-    return module
+    return module.cpu().requires_grad_(False)
 
 
 def main() -> None:
@@ -88,9 +93,7 @@ def main() -> None:
     print("Each fitted field is scored by a tight solve, per observation.\n")
     print("fit | absorption, 1/h | elimination, 1/h | volume, L/kg | noise, mg/L | RMS error | NLL")
     for name, (solver, solver_variance) in FITS.items():
-        module = fit(data, solver, solver_variance, 3 if options.quick else 300).requires_grad_(
-            False
-        )
+        module = fit(data, solver, solver_variance, 3 if options.quick else 300, options.device)
         func, noise = module.model.func, module.log_noise.exp()
         exact = odeint(func, start, t.T, args=(dose,), **TIGHT)
         scores = (exact - y.T).square().nanmean().sqrt(), losses.gaussian_nll(exact, y.T, noise)

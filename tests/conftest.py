@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import simulated_device
 import torch
 from hypothesis import settings
 
@@ -10,9 +11,30 @@ settings.register_profile("quick", derandomize=True, max_examples=25, deadline=N
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device", help="run only the tests that take a device, on this one: sim, cuda or mps"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("device") == "sim" and simulated_device.AVAILABLE:
+        simulated_device.install()
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device") is not None:
+        items[:] = [item for item in items if "device" in item.fixturenames]
+
+
+@pytest.fixture
 def device(request):
-    return torch.device(request.param)
+    name = request.config.getoption("device") or "cpu"
+    if name == "sim" and not simulated_device.AVAILABLE:
+        pytest.skip("this release of PyTorch has no backends in Python")
+    if name == "mps" and "float32" not in request.keywords:
+        pytest.skip("MPS has no float64")
+    return torch.device(name)
 
 
 @pytest.fixture(autouse=True)

@@ -10,10 +10,11 @@ import pytest
 import torch
 from fields import MLP, gradients
 from fitting import GRADIENT_MODES, make_module, make_trainer, one_step, shard, trajectories
+from torch import nn
 from torch.testing import assert_close
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
-from torch_gmrk import NeuralODE, odeint_posterior
+from torch_gmrk import NeuralODE, losses, odeint_posterior
 from torch_gmrk.lightning import SolverMonitor, TrajectoryModule
 
 HERE = Path(__file__).parent
@@ -134,3 +135,63 @@ def test_batches_may_be_dicts_with_args_and_must_be_batch_first():
         module.training_step((y0, t, y.transpose(0, 1), rate))
     with pytest.raises(ValueError, match="solver_variance=False"):
         TrajectoryModule(NeuralODE(MLP(), adjoint=True))
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+@pytest.mark.parametrize("as_dict", [False, True])
+def test_times_keep_their_precision(precision, as_dict):
+    t = torch.tensor([100.0, 100.1, 100.3])
+    row = torch.ones(2), t, torch.ones(3, 2)
+    data = DataLoader([dict(zip(("y0", "t", "y"), row, strict=True)) if as_dict else row] * 4, 4)
+    module = TrajectoryModule(NeuralODE(lambda t, y: -y, method="rk4"))
+    (post,) = make_trainer(precision=precision).predict(module, data)
+    assert torch.equal(post.t, t) and post.mean.element_size() == 2
+    assert_close(post.mean[:, 0, 0].float(), (100 - t).exp(), rtol=1e-2, atol=0)
+
+
+class Descent(nn.Linear):
+    def forward(self, t, y):
+        with torch.set_grad_enabled(self.enables_grad):
+            y = y.requires_grad_()
+            return -torch.autograd.grad(super().forward(y).cos().sum(), y, create_graph=True)[0]
+
+
+def test_validation_and_prediction_work_for_a_func_that_calls_autograd():
+    func, (y0, t, _) = Descent(2, 2), trajectories().tensors
+    func.enables_grad, module = True, TrajectoryModule(NeuralODE(func, **RK4))
+    assert make_trainer().validate(module, loader(), verbose=False)[0]["val_loss"] > 0
+    assert_close(make_trainer().predict(module, loader())[0].mean, module(y0, t.T))
+    func.enables_grad = False
+    with pytest.raises(RuntimeError, match=r"enable_grad.*inference_mode=False"):
+        make_trainer().predict(module, loader())
+
+
+def test_the_validation_loss_is_the_mean_over_what_was_observed():
+    y0, t, y = trajectories().tensors
+    y = y * torch.arange(8.0).view(8, 1, 1)
+    y[:3, 1:], y[3] = torch.nan, torch.nan
+    module = make_module(**RK4)
+    expected = losses.gaussian_nll(module.model.posterior(y0, t.T), y.transpose(0, 1), 1.0).item()
+    for size in (1, 3, 8):
+        (found,) = make_trainer().validate(
+            module, DataLoader(TensorDataset(y0, t, y), size), verbose=False
+        )
+        assert found["val_loss"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_monitor_draws_nothing_and_solves_once_per_optimiser_step():
+    steps, ends = [], []
+
+    class Counting(SolverMonitor):
+        def solve(self, module, batch):
+            steps.append(module.global_step)
+            return super().solve(module, batch)
+
+    for callbacks in ([], [Counting(2, threshold=9, gradient_threshold=None)]):
+        module = make_module(**RK4)
+        module.model.func.register_forward_hook(lambda _, __, k: k + 1e-3 * torch.randn_like(k))
+        trainer = make_trainer(max_epochs=3, accumulate_grad_batches=4, callbacks=callbacks)
+        trainer.fit(module, DataLoader(trajectories(), 1))
+        ends.append((torch.rand(1), module.state_dict()))
+    assert steps == [1, 2, 4, 6]
+    assert_close(*ends, rtol=0, atol=0)

@@ -22,10 +22,10 @@ pytestmark = [
 
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):
-    def script(path):
+    def script(path, *arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend((ROOT / path).parent)
-        monkeypatch.setattr(sys, "argv", [path, "--quick"])
+        monkeypatch.setattr(sys, "argv", [path, "--quick", *arguments])
         runpy.run_module(Path(path).stem)["main"]()
         return capsys.readouterr().out
 
@@ -37,8 +37,8 @@ def numbers(text, label):
     return [float(x) for x in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line.strip()[len(label) :])]
 
 
-def test_the_quickstart_learns_and_its_bars_match_the_error(run):
-    out = run("examples/quickstart.py")
+def test_the_quickstart_learns_and_its_bars_match_the_error(run, device):
+    out = run("examples/quickstart.py", "--device", str(device))
     bar, error, _ = numbers(out, "1.00")
     assert numbers(out, "Held-out accuracy")[0] > 80 and 0.5 < bar / error < 2
     (loss, bar), (truth,) = (
@@ -65,8 +65,10 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
         ("paper_figures", 3, "SE kernel"),
     ],
 )
-def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path):
-    out = run(f"examples/{name}.py")
+def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path, device):
+    if device.type == "sim" and name in ("theophylline", "flow_matching"):
+        pytest.skip("neither Lightning nor torch.func knows the simulated device")
+    out = run(f"examples/{name}.py", "--device", str(device))
     assert says in out and "nan" not in out.replace(str(tmp_path), "")
     assert [plt.imread(path).std() > 0 for path in tmp_path.glob("figures/*.png")] == [
         True
@@ -93,6 +95,13 @@ def test_the_memory_benchmark_measures_a_fresh_process(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["memory.py", "--quick"])
     memory.main()
     assert numbers(capsys.readouterr().out, "checkpoint, 10 steps:")[0] >= 0
+
+
+def test_the_transfer_benchmark_counts_on_the_simulated_device(run, device):
+    if device.type != "sim":
+        pytest.skip("it needs --device sim")
+    ours, theirs = numbers(run("benchmarks/transfers.py"), "| dopri5 |")[2:4]
+    assert ours < 1.5 < theirs
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,20 +2,22 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .common.hints import TimeLike
+from .common.saved_context import SavedGenerators
 from .errors import missing_extra
 from .gp.posterior import Posterior
 from .inference.derived.estimate import rms, widened
 from .inference.derived.program import estimate_error
 from .losses import gaussian_nll, variance_penalty
 from .nn import NeuralODE
-from .rk.inputs.state import align, leaves, rebuild
+from .rk.inputs.state import align, leaves, map_leaves, rebuild
+from .rk.inputs.times import as_time_tensor
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -87,6 +89,16 @@ class TrajectoryModule(LightningModule):
         """The states at `t`, time first."""
         return self.model(y0, t, args=args)
 
+    def setup(self, stage: str) -> None:
+        plugin: Any = self.trainer.precision_plugin
+        if not isinstance(plugin.convert_input, _ConversionButForTimes):
+            plugin.convert_input = _ConversionButForTimes(plugin.convert_input)
+
+    def teardown(self, stage: str) -> None:
+        plugin: Any = self.trainer.precision_plugin
+        if isinstance(plugin.convert_input, _ConversionButForTimes):
+            plugin.convert_input = plugin.convert_input.convert
+
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         return self._step(batch, "train")
 
@@ -98,8 +110,9 @@ class TrajectoryModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
         """The posterior at the batch's times."""
-        y0, t, _, args = _unpack(batch)
-        return self.model.posterior(y0, t, args=args)
+        with _autograd_allowed(batch) as batch:
+            y0, t, _, args = _unpack(batch)
+            return self.model.posterior(y0, t, args=args)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(
@@ -107,10 +120,16 @@ class TrajectoryModule(LightningModule):
         )
 
     def _step(self, batch: Any, stage: str) -> Tensor:
-        loss = self._loss(batch)
+        with _autograd_allowed(batch) as batch:
+            loss = self._loss(batch)
         if self._trainer is not None:
-            size, name = len(leaves(_unpack(batch)[0])[0]), f"{stage}_loss"
-            self.log(name, loss, batch_size=size, prog_bar=True, sync_dist=stage != "train")
+            y0, _, target, _ = _unpack(batch)
+            weight = len(leaves(y0)[0])
+            if stage != "train":  # the epoch's loss is the mean over all that was observed
+                weight = int(sum(part.isnan().logical_not().sum() for part in leaves(target)))
+            self.log(
+                f"{stage}_loss", loss, batch_size=weight, prog_bar=True, sync_dist=stage != "train"
+            )
         return loss
 
     def _loss(self, batch: Any) -> Tensor:
@@ -123,6 +142,42 @@ class TrajectoryModule(LightningModule):
             prediction = self.model(y0, t, args=args) if posterior is None else _means(posterior)
         loss = gaussian_nll(prediction, target, noise)
         return loss + penalty * variance_penalty(posterior) if penalty else loss
+
+
+class _ConversionButForTimes:
+    """Lightning casts a whole batch to the model's precision before any hook sees it."""
+
+    def __init__(self, convert: Callable[[Any], Any]) -> None:
+        self.convert = convert
+
+    def __call__(self, batch: Any) -> Any:
+        converted = self.convert(batch)
+        if isinstance(batch, Mapping) and "t" in batch:
+            return {**converted, "t": batch["t"]}
+        if isinstance(batch, (tuple, list)) and len(batch) >= 3:
+            parts = [converted[0], batch[1], *converted[2:]]
+            kind: Any = type(converted)
+            return kind(*parts) if hasattr(converted, "_fields") else kind(parts)
+        return converted
+
+
+@contextlib.contextmanager
+def _autograd_allowed(batch: Any) -> Iterator[Any]:
+    """Turn inference mode into `no_grad`, which a `func` that calls autograd can leave."""
+    if torch.is_grad_enabled():
+        yield batch
+        return
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield map_leaves(batch, lambda x: x.clone() if x.is_inference() else x)
+    except RuntimeError as error:
+        if not any(words in str(error).lower() for words in ("require grad", "inference tensor")):
+            raise
+        raise RuntimeError(
+            "func calls autograd, which is off during validation and prediction. Inside func, use "
+            "`with torch.enable_grad():` and `y.requires_grad_()`. If func holds tensors made in "
+            "inference mode, also pass inference_mode=False to the Trainer."
+        ) from error
 
 
 def _means(posterior: Any) -> Any:
@@ -142,7 +197,7 @@ def _unpack(batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
     if not isinstance(batch, (tuple, list)) or len(batch) < 3:
         raise ValueError("A batch must be (y0, t, y, *args), or a dict with 'y0', 't' and 'y'.")
     y0, t, y, *args = batch
-    t = torch.as_tensor(t)
+    t = as_time_tensor(t)
     if t.ndim == 2:
         t = t[0] if not t.requires_grad and bool((t == t[0]).all()) else t.T
     for start, series in zip(leaves(y0), align(y0, y, "y"), strict=True):
@@ -157,7 +212,7 @@ def _unpack(batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
 class SolverMonitor(Callback):
     """Logs what solves cost and how wrong they are, and warns when that starts to matter.
 
-    Every `every_n_steps` training steps it solves the batch once more, without autograd and with
+    Every `every_n_steps` optimiser steps it solves the batch once more, without autograd and with
     the global calibration, whatever the model trains with. It logs "solver/calls",
     "solver/accepted", "solver/rejected", "solver/stddev" and "solver/fit_error"; the last two are
     root mean squares over the observed points. It also logs "solver/gradient_error", the norm of
@@ -186,6 +241,7 @@ class SolverMonitor(Callback):
         self.every_n_steps, self.threshold = every_n_steps, threshold
         self.gradient_threshold = gradient_threshold
         self._warned: set[str] = set()
+        self._step_before = 0
 
     def solve(self, module: LightningModule, batch: Any) -> tuple[Any, Any]:
         """The calibrated posterior for a batch, and the targets in the shape of its mean."""
@@ -205,10 +261,15 @@ class SolverMonitor(Callback):
         posterior, target = self.solve(module, batch)
         return gaussian_nll(_means(posterior), target, 1.0)
 
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        self._step_before = trainer.global_step
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if trainer.global_step > 1 and trainer.global_step % self.every_n_steps:
+        if not _is_due(self._step_before, trainer.global_step, self.every_n_steps):
             return
         with _measuring(trainer, pl_module):
             with torch.no_grad():
@@ -254,15 +315,22 @@ class SolverMonitor(Callback):
             warnings.warn(f"{message} Take smaller steps or tighten the tolerances.", stacklevel=1)
 
 
+def _is_due(before: int, now: int, every: int) -> bool:
+    """After the first optimiser step and every few. A batch that only accumulates takes none."""
+    return now > before and (before == 0 or now // every > before // every)
+
+
 @contextlib.contextmanager
 def _measuring(trainer: Trainer, module: LightningModule) -> Iterator[None]:
     """In eval mode an extra solve draws no dropout masks and moves no running statistics."""
     modes = [(part, part.training) for part in module.modules()]
+    generators = SavedGenerators([torch.empty(0, device=module.device)])
     module.eval()
     try:
         with trainer.precision_plugin.forward_context():
             yield
     finally:
+        generators.apply()
         for part, training in modes:
             part.training = training
 

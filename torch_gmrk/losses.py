@@ -6,6 +6,7 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
+from .common.arithmetic import hypot
 from .common.hints import State
 from .errors import unknown
 from .gp.observed import observation
@@ -36,7 +37,7 @@ def _pointwise(posterior: Posterior | Tensor, target: Any, noise_std: Any) -> tu
         noise.new_zeros(()) if isinstance(posterior, Tensor) else posterior.stddev.to(noise.dtype)
     )
     skipped = target.isnan() | ((stddev == 0) & (noise == 0))
-    total = torch.hypot(stddev.masked_fill(skipped, 1), noise)
+    total = hypot(stddev.masked_fill(skipped, 1), noise)
     residual = (target.masked_fill(skipped, 0) - mean).masked_fill(skipped, 0)
     if residual.is_complex():
         loss = (residual.abs() / total).square() + 2 * total.log() + math.log(math.pi)

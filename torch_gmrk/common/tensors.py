@@ -1,11 +1,13 @@
-"""Traffic between the host and the state's device, and arithmetic that is safe to differentiate.
+"""Data on the host, and its traffic to and from the state's device.
 
 Times and everything derived from them alone live on the host in float64: as NumPy arrays, or as
 CPU tensors when `t` is being differentiated. Control flow looks at arrays only.
 """
 
-import contextlib
-from contextlib import AbstractContextManager
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,12 +50,94 @@ def powers(x: Host, highest: int) -> Host:
     return torch.stack(terms, -1)
 
 
-def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Copy to `device`. A cast is made apart from the copy, on the side that has float64."""
-    tensor = host_tensor(values)
-    if dtype is None:
-        return tensor.to(device)
+def cast_and_move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The cast is made apart from the copy and on the CPU, since MPS has no float64."""
     return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
+
+
+def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`cast_and_move` for host data, without a transfer if the same was uploaded recently."""
+    tensor = host_tensor(values)
+    dtype = dtype or tensor.dtype
+    if device.type in ("cpu", "meta") or not is_plain_cpu(tensor) or is_differentiated(tensor):
+        return cast_and_move(tensor, device, dtype)
+    return _UPLOADS.copy_of(tensor.to(dtype), device)
+
+
+class _Uploads:
+    """Recent uploads by content. An upload blocks a GPU, and a CUDA graph cannot capture one."""
+
+    MOST_BYTES, MOST_ENTRIES = 2**26, 1024
+
+    def __init__(self) -> None:
+        self._recent: OrderedDict[object, Tensor] = OrderedDict()
+        self._captured: dict[object, Tensor] = {}  # a graph reads these for as long as it lives
+        self._bytes, self._lock = 0, threading.Lock()
+
+    def copy_of(self, tensor: Tensor, device: torch.device) -> Tensor:
+        content = tensor.detach().resolve_conj().resolve_neg().reshape(-1).clone().view(torch.uint8)
+        key = device, tensor.dtype, tensor.shape, hashlib.blake2b(content.numpy().data).digest()
+        with self._lock:
+            kept = self._recent.get(key, self._captured.get(key))
+            if is_capturing(device):
+                if kept is None:
+                    raise RuntimeError(
+                        "This solve needs an upload, which a CUDA graph cannot capture. Run it "
+                        "once before the capture, with the same times and settings."
+                    )
+                return self._captured.setdefault(key, kept).clone()
+            if kept is None:
+                kept = self._remember(key, tensor.contiguous().to(device))
+            elif key in self._recent:
+                self._recent.move_to_end(key)
+            if kept.is_cuda:  # or its memory could be given out while this stream still reads it
+                kept.record_stream(torch.cuda.current_stream(device))
+            return kept.clone()
+
+    def _remember(self, key: object, tensor: Tensor) -> Tensor:
+        self._recent[key] = tensor
+        self._bytes += tensor.nbytes
+        while self._bytes > self.MOST_BYTES or len(self._recent) > self.MOST_ENTRIES:
+            self._bytes -= self._recent.popitem(last=False)[1].nbytes
+        return tensor
+
+
+_UPLOADS = _Uploads()
+
+
+def upload_together(
+    parts: Sequence[tuple[Host | None, torch.dtype]], device: torch.device
+) -> list[Any]:
+    """`upload` for pairs of values and a dtype, with all the arrays in one transfer."""
+    arrays = {i: x for i, (x, _) in enumerate(parts) if isinstance(x, np.ndarray)}
+    wide = any(parts[i][1] is torch.float64 for i in arrays)
+    exact = wide or all(x.max(initial=0) <= 2**24 for x in arrays.values() if x.dtype.kind == "i")
+    pieces: dict[int, Tensor] = {}
+    if device.type != "cpu" and arrays and exact:
+        flat = np.concatenate([x.ravel() for x in arrays.values()], dtype="f8" if wide else "f4")
+        joined = torch.from_numpy(flat).to(device).split([x.size for x in arrays.values()])
+        pieces = {
+            i: piece.view(x.shape) for (i, x), piece in zip(arrays.items(), joined, strict=True)
+        }
+    return [
+        None if x is None else upload(pieces.get(i, x), device, dtype)
+        for i, (x, dtype) in enumerate(parts)
+    ]
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being captured, so that nothing may wait for the device."""
+    cuda = device.type == "cuda" and torch.cuda.is_initialized()
+    return cuda and torch.cuda.is_current_stream_capturing()
+
+
+def has_float64(device: torch.device) -> bool:
+    """Apple's MPS has none."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
 
 
 def download(values: Tensor) -> Array:
@@ -87,8 +171,8 @@ def cpu_values(values: Tensor) -> Array | None:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors."""
-    return not (tensor.is_meta or is_fake(tensor))
+    """Whether it can be read: it is not meta or fake, and no CUDA graph is being captured."""
+    return not (tensor.is_meta or is_fake(tensor) or is_capturing(tensor.device))
 
 
 def search_columns(columns: Array, queries: Array) -> Array:
@@ -134,35 +218,3 @@ def is_differentiated(value: Tensor) -> bool:
         or is_transformed(value)
         or forward_ad.unpack_dual(value).tangent is not None
     )
-
-
-def autocasting(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which autocast leaves the solver's own matrix products alone."""
-    if autocasting(device):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
-def safe_sqrt(square: Tensor, floor: float = 0.0) -> Tensor:
-    """The square root; it and its gradient are zero at or below `floor`."""
-    vanishes = square <= floor
-    return square.masked_fill(vanishes, 1).sqrt().masked_fill(vanishes, 0)
-
-
-def safe_divide(above: Tensor, below: Tensor) -> Tensor:
-    """`above / below`, for an `above` that vanishes wherever `below` does."""
-    return above / below.masked_fill(below == 0, 1)
-
-
-def nonzero_floor(size: Tensor) -> Tensor:
-    """Raise zeros to the smallest normal number, where `hypot` has a finite gradient."""
-    return size.clamp_min(torch.finfo(size.dtype).tiny)
-
-
-def remove_floor(size: Tensor) -> Tensor:
-    """Turn what `nonzero_floor` left of exact zeros back into zeros."""
-    return torch.threshold(size, 2 * torch.finfo(size.dtype).tiny, 0.0)

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd, polymul, polypow, polyval
 from torch import Tensor
 
+from ..common.arithmetic import safe_sqrt
 from ..common.polynomials import lagrange_integrals
-from ..common.tensors import Array, Host, host_tensor, powers, safe_sqrt, same_kind
+from ..common.tensors import Array, Host, host_tensor, powers, same_kind
 
 Nodes = tuple[float, ...]
 

@@ -14,15 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import (
-    Array,
-    full_precision,
-    host_tensor,
-    nonzero_floor,
-    safe_divide,
-    safe_sqrt,
-    upload,
-)
+from ..common.arithmetic import hypot, matmul, nonzero_floor, safe_divide, safe_sqrt
+from ..common.tensors import Array, host_tensor, upload
 
 
 class Carry(NamedTuple):
@@ -76,7 +69,7 @@ class Chain:
         step, end, *sizes = self.carry
         dtype = torch.promote_types(sizes[0].dtype, like.dtype)
         carried, within, full = (size.to(dtype) for size in sizes)
-        total, end = torch.hypot(nonzero_floor(carried), within), _previous(end)
+        total, end = hypot(nonzero_floor(carried), within), _previous(end)
         fresh = upload((np.diff(step, axis=0, prepend=-1) > 0)[..., None], total.device)
         explained = upload(end.square().sum(-1, keepdim=True), total.device, dtype)
         keep = torch.where(fresh, safe_divide(_previous(carried), carried), 1.0)
@@ -99,7 +92,7 @@ class Chain:
         if self.carry is not None:
             step, end, *sizes = self.carry
             carried, within, full = (size.permute(1, 2, 0).unsqueeze(2) for size in sizes)
-            total = torch.hypot(nonzero_floor(carried), within)
+            total = hypot(nonzero_floor(carried), within)
             later = host_tensor(step.T[:, None, :, None] > step.T[:, None, None, :])
             passed_on = upload(later * end[..., 0].T[:, None, None], total.device, total.dtype)
             own = within / total
@@ -123,14 +116,11 @@ class Chain:
 
         s, a = like.new_zeros(batch, size * count, d), like.new_zeros(batch, size, count)
         path = []
-        with full_precision(like.device):
-            for matrix, own, inherited, keep, handed, rest, end in zip(
-                matrices, *moves, strict=True
-            ):
-                if self.carry is not None:
-                    a = keep * a + handed * (s @ end).view(a.shape) + rest * draw(*a.shape)
-                s = torch.cat([s, draw(*s.shape)], 2) @ matrix
-                path.append(own * s.select(2, 0).reshape(a.shape) + inherited * a)
+        for matrix, own, inherited, keep, handed, rest, end in zip(matrices, *moves, strict=True):
+            if self.carry is not None:
+                a = keep * a + handed * matmul(s, end).view(a.shape) + rest * draw(*a.shape)
+            s = matmul(torch.cat([s, draw(*s.shape)], 2), matrix)
+            path.append(own * s.select(2, 0).reshape(a.shape) + inherited * a)
         return torch.stack(path)
 
     def log_density(self, residual: Tensor, stddev: Tensor, noise: Tensor) -> Tensor:
@@ -145,7 +135,7 @@ class Chain:
         infinite = stddev.isinf()
         missing = missing | infinite | ((stddev == 0) & (noise == 0))
         stddev, noise = stddev.masked_fill(missing, 0), noise.masked_fill(missing, 1)
-        total = torch.hypot(stddev, noise)
+        total = hypot(stddev, noise)
         signal, scaled = stddev / total, residual.masked_fill(missing, 0) / total
         white = (noise / total).square()
 
@@ -161,23 +151,21 @@ class Chain:
         mean, learnt = residual.new_zeros(1, 1, 1, d, 1), residual.new_zeros(1, 1, 1, d, d)
         floor, terms = 64 * torch.finfo(residual.dtype).eps, []
         weights = (each.unsqueeze(-1) for each in (own, inherited, keep, handed))
-        with full_precision(residual.device):
-            for line in zip(transition, end, *weights, signal, white, scaled, strict=True):
-                move, end_j, own_j, inherited_j, keep_j, handed_j, signal_j, white_j, value = line
-                top = keep_j * inheriting + handed_j * end_j.unsqueeze(1)
-                move = (move.unsqueeze(1) + inheriting.unsqueeze(1) * top.unsqueeze(2)).unsqueeze(2)
-                # Forgetting a few ulps keeps rounding from making the covariance indefinite.
-                mean, learnt = move @ mean, (1 - floor / 4) * move @ learnt @ move.mT
-                look = (own_j * owning + inherited_j * inheriting).unsqueeze(
-                    2
-                ) * signal_j.unsqueeze(-1)
-                cross = look - (learnt * look.unsqueeze(-2)).sum(-1)
-                spread = ((cross * look).sum(-1) + white_j).clamp_min(floor).sqrt()
-                surprise = (value - (look * mean.squeeze(-1)).sum(-1)) / spread
-                gain = (cross / spread.unsqueeze(-1)).unsqueeze(-1)
-                mean = mean + gain * surprise.view(*surprise.shape, 1, 1)
-                learnt = torch.addcmul(learnt, gain, gain.mT)
-                terms.append(0.5 * surprise.square() + spread.log())
+        for line in zip(transition, end, *weights, signal, white, scaled, strict=True):
+            move, end_j, own_j, inherited_j, keep_j, handed_j, signal_j, white_j, value = line
+            top = keep_j * inheriting + handed_j * end_j.unsqueeze(1)
+            move = (move.unsqueeze(1) + inheriting.unsqueeze(1) * top.unsqueeze(2)).unsqueeze(2)
+            # Forgetting a few ulps keeps rounding from making the covariance indefinite.
+            mean = matmul(move, mean)
+            learnt = matmul(matmul((1 - floor / 4) * move, learnt), move.mT)
+            look = (own_j * owning + inherited_j * inheriting).unsqueeze(2) * signal_j.unsqueeze(-1)
+            cross = look - (learnt * look.unsqueeze(-2)).sum(-1)
+            spread = ((cross * look).sum(-1) + white_j).clamp_min(floor).sqrt()
+            surprise = (value - (look * mean.squeeze(-1)).sum(-1)) / spread
+            gain = (cross / spread.unsqueeze(-1)).unsqueeze(-1)
+            mean = mean + gain * surprise.view(*surprise.shape, 1, 1)
+            learnt = torch.addcmul(learnt, gain, gain.mT)
+            terms.append(0.5 * surprise.square() + spread.log())
         costs = torch.stack(terms) + total.log() + 0.5 * math.log(2 * math.pi)
         costs = costs.masked_fill(missing, 0)
         return -costs.masked_fill(infinite & (residual == residual), math.inf).sum(0)

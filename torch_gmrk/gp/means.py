@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import full_precision, host_tensor, upload
+from ..common.arithmetic import matmul
+from ..common.tensors import host_tensor, upload
 from .gains import Gains, functionals, slots
 from .white_noise import stage_derivatives
 
@@ -40,23 +41,21 @@ class MeanFilter:
 
     def start(self, scaled_stages: Tensor) -> Tensor:
         """The derivatives at the first time, from h times the first step's stages."""
-        with full_precision(self.device):
-            return self._start @ scaled_stages
+        return matmul(self._start, scaled_stages)
 
     def forecast(self, derivatives: Tensor) -> list[Tensor]:
         """What the slots should see, the value's increment up to each, and the final state."""
-        with full_precision(self.device):
-            return list((self._forecast @ derivatives).split(self._sizes))
+        return list(matmul(self._forecast, derivatives).split(self._sizes))
 
     def correction(self, n: int, slot: int, residuals: Tensor) -> Tensor:
         """How the residuals of the earlier slots of step n move the value at `slot`."""
-        with full_precision(self.device):
-            return self._corrections[n].select(0, slot).narrow(0, 0, slot) @ residuals
+        return matmul(
+            self._corrections[n].narrow(0, slot, 1).narrow(1, 0, slot), residuals
+        ).squeeze(0)
 
     def finish(self, n: int, forecast: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
         """The value's increment over step n, and the derivatives in the next step's units."""
-        with full_precision(self.device):
-            state = torch.addmm(forecast, self._update[n], residuals) * self._rescale[n]
+        state = matmul(self._update[n], residuals, plus=forecast) * self._rescale[n]
         increment, derivatives = state.split([1, len(state) - 1])
         return increment, derivatives
 
@@ -82,10 +81,9 @@ class MeanFilter:
         back = torch.cat([back[..., :width] @ gains.whitening, back[..., width:]], 2)
         back = back * (gains.ratios.roll(1) ** (0.5 - d))[:, None, None]
         onward, rows = derivatives.new_zeros(d, derivatives.shape[1]), []
-        with full_precision(self.device):
-            for matrix, (start, residuals) in zip(
-                self._upload(back).unbind()[::-1], filtered[::-1], strict=True
-            ):
-                rows.append(torch.cat([start, residuals, onward]))
-                onward = matrix @ rows[-1].narrow(0, d - 1, width + d)
+        for matrix, (start, residuals) in zip(
+            self._upload(back).unbind()[::-1], filtered[::-1], strict=True
+        ):
+            rows.append(torch.cat([start, residuals, onward]))
+            onward = matmul(matrix, rows[-1].narrow(0, d - 1, width + d))
         return torch.stack(rows[::-1])

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ..common.hints import TimeLike
-from ..common.tensors import Array, real_dtype, take_rows, upload
+from ..common.tensors import Array, cast_and_move, has_float64, real_dtype, take_rows, upload
 from ..stats import Stats
 from .markov import Chain, Correlation
 from .observed import observation
@@ -201,18 +201,20 @@ class Posterior:
 
         `t` keeps its precision, and follows the mean only if the two shared a device.
         """
-        mean, t = self.mean.to(*args, **kwargs), self.t
+        mean, t = cast_and_move(self.mean, *_target(self.mean, *args, **kwargs)), self.t
         inexact = mean.is_complex() if self.mean.is_complex() else mean.is_floating_point()
         if not inexact:
             raise TypeError(f"A {self.mean.dtype} posterior cannot be converted to {mean.dtype}.")
         work = torch.promote_types(mean.dtype, torch.float32)
 
         def move(x: Tensor) -> Tensor:
-            return upload(x, mean.device, work if x.is_complex() else work.to_real())
+            return cast_and_move(x, mean.device, work if x.is_complex() else work.to_real())
 
-        if t.device == self.mean.device and (mean.device.type, t.dtype) != ("mps", torch.float64):
+        if t.device == self.mean.device and (
+            t.dtype is not torch.float64 or has_float64(mean.device)
+        ):
             t = t.to(mean.device)
-        stddev = upload(self.stddev, mean.device, mean.dtype.to_real())
+        stddev = cast_and_move(self.stddev, mean.device, mean.dtype.to_real())
         parts = map_tensors((self._correlation, self._dense, self._error), move)
         return Posterior(t, mean, stddev, self.stats, *parts)
 
@@ -225,6 +227,19 @@ class Posterior:
 
 
 register_pytree(Posterior)
+
+
+def _target(like: Tensor, *args: Any, **kwargs: Any) -> tuple[torch.device, torch.dtype]:
+    """The device and dtype that `like.to(*args, **kwargs)` would give."""
+    device, dtype = like.device, like.dtype
+    for given in (*args, *(kwargs.get(name) for name in ("device", "dtype", "tensor", "other"))):
+        if isinstance(given, Tensor):
+            device, dtype = given.device, given.dtype
+        elif isinstance(given, torch.dtype):
+            dtype = given
+        elif isinstance(given, (str, torch.device, int)) and not isinstance(given, bool):
+            device = torch.device(given)
+    return device, dtype
 
 
 def signed_error(posterior: Posterior) -> SignedError:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import Array, Host, host_tensor, safe_sqrt
+from ..common.arithmetic import safe_sqrt
+from ..common.tensors import Array, Host, host_tensor
 from .gains import Gains, smoothed_factors
 from .markov import Chain, neighbours, sorting
 from .white_noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import Array, Host, host_tensor, safe_sqrt, take, take_rows, upload
+from ..common.arithmetic import safe_sqrt
+from ..common.tensors import Array, Host, host_tensor, take, take_rows, upload
 from .kernel import Nodes, end_stddev, step_stddev
 from .markov import Carry, Chain, neighbours, sorting
 from .white_noise import batches, error_rows, quadrature, whiten

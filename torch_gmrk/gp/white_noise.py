@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.arithmetic import safe_sqrt
 from ..common.polynomials import lagrange_integrals
-from ..common.tensors import Array, host_tensor, powers, safe_sqrt
+from ..common.tensors import Array, host_tensor, powers
 from .kernel import Nodes
 
 # Independent noise added to each row before whitening, relative to the prior's size. It lies far

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ..common.tensors import nonzero_floor, remove_floor
+from ..common.arithmetic import hypot, nonzero_floor, remove_floor
 from ..gp.kernel import Nodes
 from ..gp.stepwise import Stepwise, share_of_end, unit_errors
 from ..rk.grid.grid import Grid, Location
@@ -15,6 +14,7 @@ from ..rk.loop.loop import integrate, stepper_for
 from ..rk.stepping.stepper import Stepper
 from .companion import StatesNearOutputs, all_states, calibrate_globally
 from .local import LocalScale, StepScales
+from .richardson import probe_times
 from .settings import ModeResult, PosteriorSettings
 from .solution import Uncertainty
 
@@ -36,12 +36,13 @@ class IndependentSteps:
         within = full * share_of_end(self.nodes, where.position, where.theta)
         if not self.accumulate:
             return unit * within
-        return unit * remove_floor(torch.hypot(nonzero_floor(carried), within))
+        return unit * remove_floor(hypot(nonzero_floor(carried), within))
 
 
 def solve_in_steps(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     """`odeint`'s own solve, with listeners that keep what the calibration needs."""
-    stepper = stepper_for(problem, keep_grid=True)
+    probed = settings.rule == "global" and not settings.dense
+    stepper = stepper_for(problem, True, probe_times(problem.times) if probed else None)
     listener = _listener(problem, settings, stepper)
     mean = integrate(problem, stepper, [] if listener is None else [listener])
     calls, grid = problem.field.calls, stepper.grid()
@@ -62,7 +63,7 @@ def _listener(
     if settings.dense:
         return Recorder(problem.layout, problem.y0)
     if settings.rule == "global":
-        return StatesNearOutputs(problem, stepper)
+        return StatesNearOutputs(problem)
     if settings.rule == "local":
         return StepScales(problem, stepper, settings.mode == "chain", settings.detach)
     return None

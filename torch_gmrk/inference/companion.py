@@ -35,9 +35,8 @@ class StatesNearOutputs:
 
     tensor_attributes = ("_previous", "_states", "_at_outputs", "_at_probes")
 
-    def __init__(self, problem: Problem, stepper: Stepper) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._probes = stepper.finder(probe_times(problem.times))
         self._previous = problem.y0  # the start of the step before
         # With shared steps: pairs of a grid point and its state, and the latest of those points.
         self._states = [(0, problem.y0)]
@@ -47,7 +46,7 @@ class StatesNearOutputs:
         self._at_probes = OutputRows(problem.layout, 1)
 
     def __call__(self, step: Step) -> None:
-        probes = self._probes.find(step.number, step.t0, step.t1)
+        probes = step.probes
         if self.problem.layout.per_sample:
             if step.outputs is not None:
                 self._at_outputs.keep(step.outputs, self._previous, step.y0, step.y1)
@@ -86,7 +85,6 @@ class StatesNearOutputs:
 
     def snapshot(self) -> Self:
         copied = copy.copy(self)
-        copied._probes = self._probes.snapshot()
         copied._states = []
         copied._at_outputs = self._at_outputs.snapshot()
         copied._at_probes = self._at_probes.snapshot()
@@ -108,7 +106,7 @@ class _StatesAtPoints:
         self._rows = OutputRows(problem.layout, 1)
 
     def __call__(self, step: Step) -> None:
-        found = self._finder.find(step.number, None, None)
+        found = self._finder.find(step.number)
         if found is not None:
             self._rows.keep(found, step.y1)
 

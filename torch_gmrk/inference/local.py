@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..common.tensors import Array, host_tensor, nonzero_floor, remove_floor, take_rows, upload
+from ..common.arithmetic import hypot, hypot_for, nonzero_floor, remove_floor
+from ..common.tensors import Array, host_tensor, take_rows, upload
 from ..gp.kernel import Nodes, end_stddev
 from ..gp.stepwise import Stepwise, share_of_end
 from ..rk.inputs.problem import Problem
@@ -53,10 +54,10 @@ class LocalScale:
         full = step_error(tableau, dense_output.stages.unbind(2), h, end_stddev(tableau.nodes))
         if not accumulate:
             return cls(tableau.nodes, None, full)
-        errors = full.unbind()
+        errors, add = full.unbind(), hypot_for(full)
         carried = [nonzero_floor(torch.zeros_like(errors[0]))]
         for error in errors[:-1]:
-            carried.append(torch.hypot(carried[-1], error))
+            carried.append(add(carried[-1], error))
         return cls(tableau.nodes, torch.stack(carried), full)
 
     def at(self, query: Query, mean: Tensor) -> ErrorBars:
@@ -72,7 +73,7 @@ class LocalScale:
             return ErrorBars(within.abs(), Stepwise(*place))
         carried = nonzero_floor(self.carried)
         carried = carried if rows is None else take_rows(carried, rows)
-        stddev = remove_floor(torch.hypot(carried, within))
+        stddev = remove_floor(hypot(carried, within))
         return ErrorBars(stddev, Stepwise(*place, None, carried, full))
 
 
@@ -102,6 +103,7 @@ class StepScales:
         self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
         self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)
         self._zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
+        self._hypot = hypot_for(self._zeros)
         self._carried = nonzero_floor(self._zeros) if accumulate else None
         self._on_grid = accumulate and not (self.tableau.adaptive or self.layout.per_sample)
         if self._on_grid:
@@ -121,7 +123,7 @@ class StepScales:
             full = torch.where(step.moved, full, 0.0)
         kept = [full]
         if carried is not None:
-            self._carried = carried.hypot(full)
+            self._carried = self._hypot(carried, full)
             kept = [self._carried] if self._on_grid else [full, carried]
         if outputs is not None:
             self._output_rows.keep(outputs, *kept)

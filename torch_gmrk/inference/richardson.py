@@ -20,18 +20,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ..common.tensors import (
-    Array,
-    cpu_values,
-    full_precision,
-    nonzero_floor,
-    remove_floor,
-    same_kind,
-    search_columns,
-    take,
-    take_rows,
-    upload,
-)
+from ..common.arithmetic import hypot, matmul, nonzero_floor, remove_floor
+from ..common.tensors import Array, cpu_values, same_kind, search_columns, take, take_rows, upload
 from ..gp.posterior import SignedError
 from ..rk.grid.grid import Grid, Location, subdivide
 from ..rk.inputs.problem import Problem
@@ -152,7 +142,7 @@ class GlobalScale:
             gap = fill_missed(gap, query.missed | (where.position == 0), 0.0)
         error = gap.mul_(self.gain)
         size = error.abs() if error.is_complex() else error
-        stddev = remove_floor(torch.hypot(size, self._slack_at(where)))
+        stddev = remove_floor(hypot(size, self._slack_at(where)))
         stddev.detach().nan_to_num_(torch.inf, torch.inf)
 
         steps, lost = where.step + (where.position > 0), None
@@ -175,8 +165,7 @@ class GlobalScale:
         starts = same_kind((left == np.arange(count + 1)) * 1.0, where.theta)
         ends = same_kind((right == np.arange(count + 1)) * 1.0, where.theta)
         weights = upload(starts + where.theta * (ends - starts), slack.device, slack.dtype)
-        with full_precision(slack.device):
-            return (weights @ slack.view(count + 1, size)).unsqueeze(1)
+        return matmul(weights, slack.view(count + 1, size)).unsqueeze(1)
 
 
 def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..common.hints import Func, State, TimeLike
 from ..common.program_run import current_run, is_refined
-from ..common.tensors import host_tensor, same_kind, upload
+from ..common.tensors import cast_and_move, host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Marginals
@@ -116,7 +116,7 @@ def step_posterior(
     refined = current_run() is not None and is_refined(layout.func_precision())
     if refined:
         y1 = refined_end(Field(func, layout), tableau, t0, h, y)
-    size = h.to(layout.real_dtype).to(layout.device) if isinstance(h, Tensor) else h
+    size = cast_and_move(h, layout.device, layout.real_dtype) if isinstance(h, Tensor) else h
     if sigma is None:
         scale = step_error(tableau, stages, size, 1.0)
     else:

@@ -80,6 +80,8 @@ def test_the_compiled_step_with_structures_args_checkpoints_and_the_companion(co
 
 
 def test_the_default_backend_generates_code_once(device):
+    if device.type == "sim":
+        pytest.skip("Inductor has no code for it")
     torch.compiler.reset()
     counters = torch._dynamo.utils.counters
     counters.clear()
@@ -91,6 +93,29 @@ def test_the_default_backend_generates_code_once(device):
         )
         assert_close(fused, eager)
     assert counters["stats"]["unique_graphs"] == 1 and counters["inductor"]
+
+
+@pytest.mark.parametrize("method", ["rk4", "dopri5"])
+def test_outputs_are_not_used_after_the_next_replay_has_overwritten_them(method):
+    def like_cuda_graphs(graph, inputs, mode):
+        static = []
+
+        def replay(*inputs):
+            results = graph(*inputs)
+            static[:] = static or map(torch.empty_like, results)
+            return [place.copy_(result) for place, result in zip(static, results, strict=True)]
+
+        return replay
+
+    torch.compiler.reset()
+    func, y0, results = MLP(), torch.randn(3, 2, dtype=F64), []
+    for compile in (False, {"backend": like_cuda_graphs, "mode": "reduce-overhead"}):
+        with torch.no_grad():
+            post = odeint_posterior(
+                func, y0, linspace(0, 3, 8), dense=True, **settings(method, compile=compile)
+            )
+        results.append((post.mean, post([0.4, 2.2]).corrected))
+    assert_close(*results)
 
 
 class Model(nn.Module):

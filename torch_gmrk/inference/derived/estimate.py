@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import has_values, nonzero_floor, remove_floor
+from ...common.arithmetic import hypot, nonzero_floor, remove_floor
+from ...common.tensors import has_values
 from ...gp.posterior import Posterior
 from ...rk.inputs.state import leaves
 
@@ -68,7 +69,7 @@ def make_estimate(
     """The bar is the root of the summed squares of `error` and the `slacks`."""
     sizes = [widened(error).abs(), *slacks]
     unknown = functools.reduce(torch.logical_or, [x.isfinite().logical_not() for x in sizes])
-    total = functools.reduce(torch.hypot, [nonzero_floor(x.masked_fill(unknown, 0)) for x in sizes])
+    total = functools.reduce(hypot, [nonzero_floor(x.masked_fill(unknown, 0)) for x in sizes])
     stddev = remove_floor(total / 4) * 4  # the floors of all the parts have added up
     stddev = stddev.masked_fill(unknown, torch.inf).masked_fill(value.isnan(), torch.nan)
     corrected = (value - error).masked_fill(unknown if lost is None else unknown | lost, torch.nan)

@@ -7,9 +7,9 @@ from typing import Any, ParamSpec, overload
 import torch
 from torch import Tensor
 
+from ...common.arithmetic import nonzero_floor
 from ...common.program_run import ProgramRun, running
 from ...common.saved_context import SavedGenerators, SavedProgramState
-from ...common.tensors import nonzero_floor
 from ...rk.inputs.state import rebuild
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
 

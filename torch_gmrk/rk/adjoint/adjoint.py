@@ -13,13 +13,13 @@ from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, solving
 from ...common.saved_context import SavedModes
-from ...common.tensors import Array
+from ...common.tensors import Array, host_tensor
 from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
 from ..inputs.options import SolverSettings
 from ..inputs.state import Layout, leaves, rebuild
-from ..inputs.times import as_time_tensor, read_times
+from ..inputs.times import as_time_tensor, read_times, read_values
 from .backward import solve_backwards
 from .parameters import CheckedFunc, check_supported
 from .settings import for_adjoint_system
@@ -77,8 +77,9 @@ class _Adjoint(torch.autograd.Function):
         task: _Task = ctx.task
         layout, count, in_time = task.layout, len(task.layout.shapes), ctx.needs_input_grad[1]
         given_t, jumps, *saved = ctx.saved_tensors
-        t = given_t if task.event_fn is None else torch.stack([given_t[0], saved.pop()])
-        t = t.detach().cpu()
+        t = host_tensor(read_values(given_t, "t")[0]).to(given_t.dtype)
+        if task.event_fn is not None:
+            t[1] = saved.pop().cpu()
         inputs, outputs = saved[:-count], saved[-count:]
 
         with torch.no_grad(), solving(ctx.run):

@@ -9,13 +9,14 @@ from torch import Tensor
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.original_torchdiffeq import original_torchdiffeq
 from ...common.program_run import is_refined
+from ...common.tensors import has_float64
 from ..events.function import signed
 from ..events.search import EventResult
 from ..inputs.field import call_on_copy, check_args
 from ..inputs.options import SolverSettings, ours_only
 from ..inputs.problem import CALLBACKS
 from ..inputs.refinement import refined_settings
-from ..inputs.state import Layout, leaves, rebuild
+from ..inputs.state import Layout, leaves, map_leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 
 _PARTS = 8  # into which a refined solve cuts fixed steps
@@ -41,6 +42,16 @@ def _torchdiffeq_options(
         if kept.get(name) is not None:
             kept[name] = as_time_tensor(kept[name], name)
     return kept
+
+
+def _without_float64(
+    t: Tensor, options: dict[str, Any], method: str | None
+) -> tuple[Tensor, dict[str, Any]]:
+    """torchdiffeq puts its times on the state's device, in float64 unless it is told otherwise."""
+    options = map_leaves(options, lambda x: x.float() if x.dtype is torch.float64 else x)
+    if "adams" not in str(method) and method != "scipy_solver" and "step_size" not in options:
+        options.setdefault("dtype", torch.float32)
+    return t.float() if t.dtype is torch.float64 else t, options
 
 
 def _refined(settings: SolverSettings, layout: Layout) -> SolverSettings:
@@ -78,8 +89,8 @@ def solve_with_torchdiffeq(
     rtol, atol, method, given = settings
     options = _torchdiffeq_options(method, given, tensor)
     read_times(t, None)
-    if tensor is not t and layout.device.type == "mps":
-        tensor = tensor.to(layout.real_dtype)
+    if not has_float64(layout.device):
+        tensor, options = _without_float64(tensor, options, method)
 
     def theirs(tree: Any, name: str) -> Any:
         return tuple(layout.align(tree, name)) if layout.structured else tree

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, is_refined
+from ...common.tensors import cast_and_move
 from ..grid.grid import SLIVER
 from ..inputs.field import Field
 from ..inputs.options import SolverSettings
@@ -43,7 +44,7 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
 
 def _on_device(value: float | Tensor, layout: Layout) -> Tensor:
     if isinstance(value, Tensor):
-        return value.to(layout.real_dtype).to(layout.device)
+        return cast_and_move(value, layout.device, layout.real_dtype)
     return torch.full((), value, dtype=layout.real_dtype, device=layout.device)
 
 

@@ -4,9 +4,10 @@ import bisect
 import copy
 import itertools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from typing_extensions import Self
 
@@ -17,18 +18,10 @@ from ..methods.step import OutputsInStep, dense_weights
 from ..methods.tableau import Tableau
 from .grid import Grid, locate_between
 
-ShiftRule = Callable[[Array], Tensor | None]
+ShiftAt = Callable[[Array], Tensor | None]
 
-
-class OutputFinder(Protocol):
-    """Finds the times after the first. Steps are shown to it once each, in order.
-
-    One made without a tableau leaves out the weights.
-    """
-
-    def find(self, index: int, t0: Any, t1: Any) -> OutputsInStep | None: ...
-
-    def snapshot(self) -> Self: ...
+# Each finder locates the times after the first, and is shown every step once, in order. One made
+# without a tableau leaves out the weights.
 
 
 class PlannedFinder:
@@ -64,27 +57,26 @@ class PlannedFinder:
             for step, some, end in zip(steps.tolist(), inside.tolist(), ends.tolist(), strict=True):
                 self._outputs[step] = OutputsInStep(next(blocks) if some else None, end)
 
-    def find(self, index: int, t0: Any, t1: Any) -> OutputsInStep | None:
+    def find(self, index: int) -> OutputsInStep | None:
         return self._outputs.get(index)
-
-    def snapshot(self) -> Self:
-        return self
 
 
 class _RunningFinder:
     def __init__(
-        self, times: Times, shift_at: ShiftRule, tableau: Tableau | None, layout: Layout
+        self, times: Times, shift_at: ShiftAt, tableau: Tableau | None, layout: Layout
     ) -> None:
         self.times, self.shift_at, self.tableau, self.layout = times, shift_at, tableau, layout
 
-    def _weights(self, rows: Array, members: Array, t0: Array, t1: Array) -> Tensor | None:
+    def _weights(self, rows: Array, members: Array, t0: Array, t1: Array) -> Host | None:
         """The weights of pairs of an output row and a member, given every member's step."""
         if self.tableau is None:
             return None
         times, sign = self.times, self.times.sign[members]
         if times.shift is None:
             start, size = t0[members], (t1 - t0)[members]
-            return self._upload((times.values[rows, members] - start) / size, size * sign)
+            return dense_weights(
+                self.tableau, (times.values[rows, members] - start) / size, size * sign
+            )
 
         def ends(t: Array) -> Times:
             shift = self.shift_at(t)
@@ -96,12 +88,7 @@ class _RunningFinder:
             times.values[rows, members], sign, times.shift[host_tensor(rows), host_tensor(members)]
         )
         where = locate_between(ends(t0), ends(t1), now, rows)
-        return self._upload(where.theta, where.h)
-
-    def _upload(self, theta: Host, h: Host) -> Tensor:
-        assert self.tableau is not None
-        weights = dense_weights(self.tableau, theta, h)
-        return upload(weights, self.layout.device, self.layout.work_dtype)
+        return dense_weights(self.tableau, where.theta, where.h)
 
     def snapshot(self) -> Self:
         return copy.copy(self)
@@ -111,13 +98,14 @@ class SharedFinder(_RunningFinder):
     """For shared steps that are chosen on the way."""
 
     def __init__(
-        self, times: Times, shift_at: ShiftRule, tableau: Tableau | None, layout: Layout
+        self, times: Times, shift_at: ShiftAt, tableau: Tableau | None, layout: Layout
     ) -> None:
         super().__init__(times, shift_at, tableau, layout)
         self._values: list[float] = times.values[:, 0].tolist()
         self._next = 1
+        self._on_device: _WeightsOnDevice | None = None
 
-    def find(self, index: int, t0: float, t1: float) -> OutputsInStep | None:
+    def find(self, t0: float, t1: float) -> OutputsInStep | None:
         values, first = self._values, self._next
         if first == len(values) or values[first] > t1:
             return None
@@ -127,20 +115,63 @@ class SharedFinder(_RunningFinder):
             return OutputsInStep(None, last - first)
         if self.tableau is None:
             return OutputsInStep(None, last - inside)
+        layout, h = self.layout, self.times.sign * (t1 - t0)
         if self.times.shift is not None:
             rows = np.arange(first, inside)
             weights = self._weights(rows, np.zeros_like(rows), np.array([t0]), np.array([t1]))
+        elif layout.device.type == "cpu":
+            weights = dense_weights(
+                self.tableau, (self.times.values[first:inside, 0] - t0) / (t1 - t0), h
+            )
         else:
-            theta = (self.times.values[first:inside, 0] - t0) / (t1 - t0)
-            weights = self._upload(theta, self.times.sign * (t1 - t0))
-        return OutputsInStep(weights, last - inside)
+            self._on_device = self._on_device or _WeightsOnDevice(self.times, self.tableau, layout)
+            weights = self._on_device(first, inside - first, t0, t1)
+        return OutputsInStep(upload(weights, layout.device, layout.work_dtype), last - inside)
+
+
+class _WeightsOnDevice:
+    """`dense_weights` for shared steps, without an upload in each step.
+
+    A time is held as the sum of two numbers, since float32 cannot place it in a short step.
+    """
+
+    def __init__(self, times: Times, tableau: Tableau, layout: Layout) -> None:
+        self._start, self._sign = times.values[0, 0], times.sign.item()
+        self._kind = np.float64 if layout.real_dtype is torch.float64 else np.float32
+        parts = np.stack(self._split(times.values))
+        self._leading, self._trailing = upload(parts, layout.device, layout.real_dtype).unbind()
+        self._coefficients = upload(
+            tableau.dense_matrix.T, layout.device, layout.real_dtype
+        ).unbind()
+
+    def _split(self, t: Any) -> tuple[Any, Any]:
+        leading = np.asarray(t - self._start).astype(self._kind).astype(np.float64)
+        return leading, (t - self._start) - leading
+
+    def __call__(self, first: int, count: int, t0: float, t1: float) -> Tensor:
+        leading, trailing = map(float, self._split(t0))
+        elapsed = self._leading.narrow(0, first, count) - leading
+        elapsed = elapsed.add_(self._trailing.narrow(0, first, count)).sub_(trailing)
+        theta = elapsed / (t1 - t0)
+        weights = self._coefficients[-1]
+        for coefficient in self._coefficients[-2::-1]:
+            weights = torch.addcmul(coefficient, weights, theta)
+        return weights * (elapsed if self._sign > 0 else -elapsed)
+
+
+class OutputsOnHost(NamedTuple):
+    """`OutputsInStep` for per-sample steps, before its upload."""
+
+    weights: Host | None
+    members: Array
+    slots: Array
 
 
 class PerSampleFinder(_RunningFinder):
     """For per-sample steps that are chosen on the way. A member that stays has t1 == t0."""
 
     def __init__(
-        self, times: Times, shift_at: ShiftRule, tableau: Tableau | None, layout: Layout
+        self, times: Times, shift_at: ShiftAt, tableau: Tableau | None, layout: Layout
     ) -> None:
         super().__init__(times, shift_at, tableau, layout)
         self._values = np.vstack([times.values, np.full(layout.batch, np.nan)])
@@ -148,7 +179,7 @@ class PerSampleFinder(_RunningFinder):
         self._next = np.ones(layout.batch, dtype=int)
         self._due = self._values[1]
 
-    def find(self, index: int, t0: Array, t1: Array) -> OutputsInStep | None:
+    def find(self, t0: Array, t1: Array) -> OutputsOnHost | None:
         due = np.flatnonzero((self._due <= t1) & (t1 > t0))
         if not len(due):
             return None
@@ -163,7 +194,8 @@ class PerSampleFinder(_RunningFinder):
             counts = last - rows
             members = np.repeat(due, counts)
             rows = np.arange(len(members)) + np.repeat(last - np.cumsum(counts), counts)
-        self._next, self._due = self._next.copy(), self._due.copy()  # forks share the old ones
+        self._next, self._due = self._next.copy(), self._due.copy()  # snapshots share the old ones
         self._next[due], self._due[due] = last, self._values[last, due]
-        weights, slots = self._weights(rows, members, t0, t1), rows * len(t0) + members
-        return OutputsInStep(weights, 0, upload(members, self.layout.device), slots)
+        return OutputsOnHost(
+            self._weights(rows, members, t0, t1), members, rows * len(t0) + members
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, host_tensor, upload
+from ...common.tensors import Array, Host, has_float64, host_tensor, upload
 from ..inputs.state import Layout
 from ..inputs.times import Times
 
@@ -22,7 +22,7 @@ def time_dtype(layout: Layout, times: Times) -> torch.dtype:
         return layout.real_dtype
     start, end = times.values[0], times.values[-1]
     coarse = (end > start) & (2.0**-23 * abs(start) > _RESOLUTION * (end - start))
-    return torch.float64 if coarse.any() and layout.device.type != "mps" else layout.real_dtype
+    return torch.float64 if coarse.any() and has_float64(layout.device) else layout.real_dtype
 
 
 class StageTimes:
@@ -63,11 +63,11 @@ class StageTimes:
         after: Array | None = None,
         before: Array | None = None,
         shifts: tuple[Tensor, Tensor] | None = None,
-    ) -> Tensor:
+    ) -> Host:
         """The times of steps of shape (..., B), as (..., stages) or per sample (..., stages, B).
 
-        Where `after` or `before` is set, the times stay strictly inside that end of the step, on
-        one side of a discontinuity.
+        They are still on the host. Where `after` or `before` is set, the times stay strictly inside
+        that end of the step, on one side of a discontinuity.
         """
         low, high = self.low, self.high
         if after is not None:
@@ -82,27 +82,42 @@ class StageTimes:
         np.maximum(rounded, low[..., None, :], out=rounded)
         np.minimum(rounded, high[..., None, :], out=rounded)
         rounded *= self.sign.astype(self._kind)
-        times = torch.from_numpy(rounded)
+        times: Host = rounded
         if shifts is not None:
             moved = torch.lerp(shifts[0].unsqueeze(-2), shifts[1].unsqueeze(-2), host_tensor(c))
-            times = times + moved * host_tensor(self.sign)
-        times = times if self.layout.per_sample else times.squeeze(-1)
+            times = torch.from_numpy(rounded) + moved * host_tensor(self.sign)
+        return times if self.layout.per_sample else times[..., 0]
+
+    def on_device(self, times: Host) -> Tensor:
         return upload(times, self.layout.device, self.dtype)
 
-    def of_shared_step(self, t0: float, t1: float, before: bool) -> Tensor:
-        """`of_steps` for one shared step, in floats, which is several times faster."""
+    def of_shared_step(self, t0: float, t1: float, after: bool, before: bool) -> Sequence[Tensor]:
+        """`of_steps` for one shared step: in floats, which is faster, and without an upload."""
         sign, low, high = self.sign.item(), self.low.item(), self.high.item()
+        if after:
+            low = max(low, float(self.beside(t0, math.inf)))
         if before:
             high = min(high, float(self.beside(t1, -math.inf)))
         values = [sign * min(max(t0 + c * (t1 - t0), low), high) for c in self.nodes]
-        return torch.tensor(values, dtype=self.dtype, device=self.layout.device)
+        if self.layout.device.type == "cpu":
+            return torch.tensor(values, dtype=self.dtype, device="cpu").unbind()
+        return [self._filled(value) for value in values]
+
+    def _filled(self, value: float) -> Tensor:
+        return torch.full((), value, dtype=self.dtype, device=self.layout.device)
+
+    def seen(self, t: Array) -> Array:
+        """A forward time per member, as the user's time inside the interval."""
+        return np.minimum(np.maximum(t, self.low), self.high) * self.sign
 
     def at(self, t: Array) -> Tensor:
         """One time per member, in the shape that `func` takes."""
-        real = t.clip(self.low, self.high) * self.sign
-        return upload(real.reshape(self.layout.lead), self.layout.device, self.dtype)
+        real = self.seen(t)
+        return self.on_device(real) if self.layout.per_sample else self._filled(real.item())
 
     def step_size(self, h: Any) -> Tensor:
         """Signed sizes of shape (..., B), ready to multiply the state."""
+        if isinstance(h, np.ndarray) and h.shape == (1,) and not self.layout.per_sample:
+            return torch.full((), h.item(), dtype=self.layout.real_dtype, device=self.layout.device)
         shaped = h.reshape((*h.shape[:-1], *self.layout.member_shape))
         return upload(shaped, self.layout.device, self.layout.real_dtype)

@@ -1,14 +1,15 @@
 """States as users give them (tensors, tuples, lists, dicts) and as the solver sees them."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...common.arithmetic import autocasting
 from ...common.hints import State
-from ...common.tensors import autocasting, real_dtype
+from ...common.tensors import real_dtype, upload
 
 
 def leaves(tree: Any) -> list[Any]:
@@ -30,6 +31,11 @@ def rebuild(template: Any, items: Iterator[Any]) -> Any:
         kind: Any = type(template)
         return kind(*branches) if hasattr(template, "_fields") else kind(branches)
     return next(items)
+
+
+def map_leaves(tree: Any, function: Callable[[Tensor], Any]) -> Any:
+    """`tree` with `function` applied to its tensors."""
+    return rebuild(tree, (function(x) if isinstance(x, Tensor) else x for x in leaves(tree)))
 
 
 def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
@@ -169,7 +175,7 @@ class Layout:
         for part, shape in zip(align(self.template, value, name, True), self.shapes, strict=True):
             if not isinstance(part, Tensor):
                 part = torch.tensor(part, dtype=torch.float64, device="cpu")
-            part = part.to(self.real_dtype).to(self.device)
+            part = upload(part, self.device, self.real_dtype)
             if self.structured and part.shape == (shape.numel(),):
                 part = part.view(shape)  # torchdiffeq takes a tolerance per element flattened
             try:

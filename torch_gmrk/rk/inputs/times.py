@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from ...common.compat import to_list
+from ...common.compat import to_list, write_count
 from ...common.hints import TimeLike
-from ...common.tensors import Array, host_tensor, is_differentiated
+from ...common.tensors import Array, host_tensor, is_capturing, is_differentiated
+
+_LAST_READ = WeakTensorKeyDictionary()
 
 
 class UnreadableTimes(ValueError):
@@ -65,8 +68,8 @@ def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dty
     except RuntimeError as error:
         raise UnreadableTimes(
             f"The values of {name} are needed to place the steps, but cannot be read under export "
-            f"or vmap, or on a meta or fake device. Pass {name} as a list of numbers; for times "
-            "that differ within a batch, give it the shape (T, B)."
+            f"or vmap, in a CUDA graph, or on a meta or fake device. Pass {name} as a list of "
+            "numbers; for times that differ within a batch, give it the shape (T, B)."
         ) from error
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
@@ -76,7 +79,16 @@ def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dty
 def _listed(t: TimeLike) -> Any:
     if isinstance(t, (tuple, list)):
         return [_listed(each) for each in t]
-    return to_list(t) if isinstance(t, Tensor) else t
+    if not isinstance(t, Tensor):
+        return t
+    if not t.is_cuda:
+        return to_list(t)
+    # A CUDA graph cannot read its times, but it may use those that its warm-up read.
+    if not is_capturing(t.device):
+        _LAST_READ[t] = write_count(t), to_list(t)
+    elif t not in _LAST_READ or _LAST_READ[t][0] != write_count(t):
+        raise RuntimeError("These times have not been read before the capture.")
+    return _LAST_READ[t][1]
 
 
 def in_forward_time(values: Array, shift: Tensor | None, sign: Array, dtype: torch.dtype) -> Times:

@@ -16,6 +16,7 @@ from ..checkpoint.segments import run_in_segments
 from ..grid.grid import fixed_grid, subdivide
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
+from ..inputs.times import Times
 from ..stepping.adaptive import AdaptiveStepper
 from ..stepping.compiled import step_function_for
 from ..stepping.fixed import FixedStepper
@@ -25,18 +26,21 @@ from .progress import Progress
 from .readout import PerSampleReadout, Readout
 
 
-def stepper_for(problem: Problem, keep_grid: bool = False) -> Stepper:
-    """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`."""
+def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None = None) -> Stepper:
+    """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`.
+
+    Each step says which of the `probes` it holds.
+    """
     if not problem.tableau.adaptive:
-        return FixedStepper(problem, fixed_grid(problem), step_function_for(problem))
+        return FixedStepper(problem, fixed_grid(problem), step_function_for(problem), probes)
     kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
     if problem.subdivisions == 1:
-        return kind(problem, keep_grid=keep_grid)
+        return kind(problem, keep_grid=keep_grid, probes=probes)
     # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
     first = kind(problem, keep_grid=True)
     run(problem, first, [])
     grid, quiet = subdivide(first.grid(), problem.subdivisions), replace(problem, callbacks={})
-    return FixedStepper(quiet, grid, step_function_for(quiet))
+    return FixedStepper(quiet, grid, step_function_for(quiet), probes)
 
 
 def solve_problem(problem: Problem) -> Tensor:

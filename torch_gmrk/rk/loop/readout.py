@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array, full_precision, is_differentiated, upload
+from ...common.arithmetic import matmul
+from ...common.tensors import Array, is_differentiated, upload
 from ..inputs.problem import Problem
 from ..inputs.state import Layout, leaves
 from ..methods.step import OutputsInStep, Step
@@ -40,10 +41,7 @@ class Readout:
 
     def __init__(self, problem: Problem) -> None:
         self.layout, self.times = problem.layout, problem.times
-        self._stages, self._precisely = (
-            problem.tableau.dense_stages,
-            full_precision(problem.y0.device),
-        )
+        self._stages = problem.tableau.dense_stages
         # States on grid points, and 1-tuples of the blocks (rows, size) that lie between them.
         self._parts: list[Any] = [problem.y0]
         self._in_place = not torch.is_grad_enabled() and problem.times.shift is None
@@ -65,9 +63,8 @@ class Readout:
             if self._buffer is None:
                 self._buffer = stages.new_empty(len(self.times.values), size)
             room = self._buffer.narrow(0, self._count, weights.shape[0])
-        with self._precisely:
-            stages = stages.reshape(len(self._stages), size)
-            self._parts.append((torch.addmm(step.y0.reshape(size), weights, stages, out=room),))
+        stages = stages.reshape(len(self._stages), size)
+        self._parts.append((matmul(weights, stages, plus=step.y0.reshape(size), out=room),))
         self._count += weights.shape[0]
 
     def result(self, reached: Array | float) -> Tensor:

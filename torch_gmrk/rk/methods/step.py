@@ -37,6 +37,7 @@ class Step(NamedTuple):
     stages: Sequence[Tensor]
     outputs: OutputsInStep | None
     moved: Tensor | None = None
+    probes: OutputsInStep | None = None  # the same for further times that a listener asked for
 
 
 def combine(terms: Sum, stages: Sequence[Tensor], y: Tensor | None = None, h: Any = None) -> Tensor:

@@ -2,20 +2,19 @@
 
 import math
 from array import array
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
-import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array
+from ...common.tensors import Array, upload
 from ..grid.grid import Grid
 from ..grid.outputs import SharedFinder
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
-from ..methods.tableau import Tableau
 from .controlled import ControlledStepper, EventDetector
 from .controller import FLOATS, SHRINK_LIMIT
 from .failure import diagnose, solver_error
@@ -32,7 +31,11 @@ class AdaptiveStepper(ControlledStepper):
     """
 
     def __init__(
-        self, problem: Problem, event: EventDetector | None = None, keep_grid: bool = False
+        self,
+        problem: Problem,
+        event: EventDetector | None = None,
+        keep_grid: bool = False,
+        probes: Times | None = None,
     ) -> None:
         super().__init__(problem, event, FLOATS)
         self.t = float(problem.times.values[0, 0])
@@ -40,14 +43,17 @@ class AdaptiveStepper(ControlledStepper):
         self._stop_times: list[float] = self._stops.values[:, 0].tolist()
         self._stops_passed = 0
         self._points = array("d", [self.t]) if keep_grid else None
-        self._finder = self.finder(problem.times, problem.tableau)
+        self._finder = SharedFinder(
+            problem.times, self._stops.shift_at, problem.tableau, problem.layout
+        )
+        self._probes = (
+            None
+            if probes is None
+            else SharedFinder(probes, self._stops.shift_at, None, problem.layout)
+        )
         self._attempts = 0  # since the last output
         self._rejected = 0
-        self._plain_times = not (
-            problem.times.shift is not None
-            or problem.options.perturb
-            or self._stops.jumps is not None
-        )
+        self._after_jump = self._jumps_at(self.t)
         self.done = self.t == self._stop_times[-1]
         self.h = math.nan if self.done else float(self._start()[0])
 
@@ -70,7 +76,8 @@ class AdaptiveStepper(ControlledStepper):
             problem.notify("callback_step", t0, y0, size)
             times, h = self._times_and_signed_size(t0, t1, on_stop)
             y1, stages, norm = self._try_step(times, h)
-            error, event = self._read_error_and_event(norm, t1, y1)
+            end = None if self.event is None else self._stage_times.at(np.array([t1]))
+            error, event = self._read_error_and_event(norm, end, y1)
 
             # Judge it.
             finite = math.isfinite(error)
@@ -78,8 +85,10 @@ class AdaptiveStepper(ControlledStepper):
             if norm is not None:
                 self.h = controller.next_size(size, error)
             if controller.accepts(error, minimal):
-                outputs = self._finder.find(self._index, t0, t1)
-                return self._accept(Step(self._index, t0, t1, h, y0, y1, stages, outputs), event)
+                outputs = self._finder.find(t0, t1)
+                probes = None if self._probes is None else self._probes.find(t0, t1)
+                step = Step(self._index, t0, t1, h, y0, y1, stages, outputs, None, probes)
+                return self._accept(step, event)
             if minimal or (not finite and size < smallest):
                 self._fail(0.0, finite)
             self._rejected += 1
@@ -89,18 +98,16 @@ class AdaptiveStepper(ControlledStepper):
 
     def _times_and_signed_size(
         self, t0: float, t1: float, on_stop: bool
-    ) -> tuple[Tensor, float | Tensor]:
-        layout, h = self.problem.layout, self._sign * (t1 - t0)
-        if not self._plain_times:
-            times, size = self._times_and_size(np.array([t0]), np.array([t1]), np.array([on_stop]))
-            return (
-                times,
-                size if self.step_fn.compiled or self.problem.times.shift is not None else h,
-            )
-        times = self._stage_times.of_shared_step(t0, t1, on_stop)
-        if self.step_fn.compiled:
-            return times, torch.full((), h, dtype=layout.real_dtype, device=layout.device)
-        return times, h
+    ) -> tuple[Tensor | Sequence[Tensor], float | Tensor]:
+        layout, perturb = self.problem.layout, self.problem.options.perturb
+        if self.problem.times.shift is None:
+            after, before = self._after_jump or perturb, on_stop or perturb
+            return self._stage_times.of_shared_step(t0, t1, after, before), self._sign * (t1 - t0)
+        times, h = self._times_and_size(np.array([t0]), np.array([t1]), np.array([on_stop]))
+        return self._stage_times.on_device(times), upload(h, layout.device, layout.real_dtype)
+
+    def _jumps_at(self, t: float) -> bool:
+        return self._stops.jumps is not None and self._sign * t in self._stops.jumps
 
     def _accept(self, step: Step, event: Array | None) -> Step:
         at_event = False
@@ -115,6 +122,7 @@ class AdaptiveStepper(ControlledStepper):
             step.stages[-1] if self.step_fn.fsal and not self.problem.options.perturb else None
         )
         self._index += 1
+        self._after_jump = False
         if self._points is not None:
             self._points.append(self.t)
         if step.outputs is not None:
@@ -127,8 +135,8 @@ class AdaptiveStepper(ControlledStepper):
     def _pass_stop(self) -> None:
         self._stops_passed += 1
         self.h = self._controller.resolvable(self.h, self.t)
-        jumps = self._stops.jumps_at(np.array([self.t]))
-        if jumps is not None and jumps[0]:
+        self._after_jump = self._jumps_at(self.t)
+        if self._after_jump:
             self._k = None
 
     def _fail(self, proposal: float, finite: bool) -> NoReturn:
@@ -136,9 +144,6 @@ class AdaptiveStepper(ControlledStepper):
         spent = np.array([self._attempts >= self._controller.budget])
         causes = diagnose(self.problem, self._stage_times, t, self._y, h, spent, np.array([finite]))
         raise solver_error(self.problem, t, causes, np.array([0]), spent)
-
-    def finder(self, times: Times, tableau: Tableau | None = None) -> SharedFinder:
-        return SharedFinder(times, self._stops.shift_at, tableau, self.problem.layout)
 
     def grid(self) -> Grid:
         assert self._points is not None
@@ -150,5 +155,6 @@ class AdaptiveStepper(ControlledStepper):
     def snapshot(self) -> Self:
         copied = super().snapshot()
         copied._finder = self._finder.snapshot()
+        copied._probes = self._probes and self._probes.snapshot()
         copied._points = None
         return copied

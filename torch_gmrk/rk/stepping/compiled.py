@@ -10,6 +10,7 @@ from torch import Tensor
 from ...common.compat import cpu_compile_options
 from ..inputs.field import Field
 from ..inputs.problem import Problem
+from ..inputs.state import map_leaves
 from ..inputs.tolerance import Tolerance
 from ..methods.tableau import Tableau
 from .step_function import Attempt, RungeKutta, attempt
@@ -62,6 +63,8 @@ class CompiledRungeKutta(RungeKutta):
     def __init__(self, problem: Problem, tolerance: Tolerance | None) -> None:
         super().__init__(problem.field, problem.tableau, tolerance)
         self._compiled = _compiled(problem, tolerance is not None)
+        # CUDA graphs, as in mode="reduce-overhead", write each call's outputs over the last one's.
+        self._copies_outputs = problem.options.compile is not True or not problem.y0.is_cpu
         self._started = False
         # Checkpointing watches the first step's operations, which it cannot do inside a graph.
         self._start_eagerly = problem.options.checkpoint or not self.fsal
@@ -88,6 +91,8 @@ class CompiledRungeKutta(RungeKutta):
         ends, fresh, error = self._compiled(
             field, self.tableau, self.tolerance, times, sizes, y, k0
         )
+        if self._copies_outputs:
+            ends, fresh, error = map_leaves((ends, fresh, error), Tensor.clone)
         field.calls += count * len(ends)
         if k0 is None:
             rows: list[Tensor] = []

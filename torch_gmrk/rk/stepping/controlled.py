@@ -4,7 +4,7 @@ That is so for adaptive methods, and for any method that looks for an event.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array, download, host_tensor
+from ...common.tensors import Array, Host, download, host_tensor
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.options import number
@@ -76,38 +76,46 @@ class ControlledStepper:
             return self.step_fn.field(self._stage_times.at(t), self._y)
         shifts = None if shift is None else (shift, shift)
         times = self._stage_times.of_steps(t, t, self._stops.jumps_at(t), None, shifts)
-        return self.step_fn.field(times.select(0, 0), self._y)
+        return self.step_fn.field(self._stage_times.on_device(times[0]), self._y)
 
-    def _times_and_size(self, t0: Array, t1: Array, on_stop: Array) -> tuple[Tensor, Tensor]:
-        """The stage times and the signed size of each member's step, on the device."""
+    def _times_and_size(self, t0: Array, t1: Array, on_stop: Array) -> tuple[Host, Host]:
+        """The stage times and the signed size of each member's step, on the host."""
         stops, sign = self._stops, self.problem.times.sign
         after = stops.jumps_at(t0)
         before = on_stop if on_stop.any() else None
         if self.problem.options.perturb:
             after = before = t1 > t0
-        size, shifts = host_tensor((t1 - t0) * sign), None
+        size: Host = (t1 - t0) * sign
+        shifts = None
         first, last = stops.shift_at(t0), stops.shift_at(t1)
         if first is not None and last is not None:
-            size = size + (last - first) * host_tensor(sign)
+            size = host_tensor(size) + (last - first) * host_tensor(sign)
             shifts = first, last
         times = self._stage_times.of_steps(t0, t1, after, before, shifts)
-        return times, self._stage_times.step_size(size)
+        return times, size.reshape(self.problem.layout.member_shape)
 
-    def _try_step(self, times: Tensor, h: float | Tensor) -> Attempt:
-        if self.step_fn.compiled:
-            assert isinstance(h, Tensor)
-            return self.step_fn(times.unsqueeze(0), h.unsqueeze(0), self._y, self._k)
-        return self.step_fn(times.unbind(), h, self._y, self._k)
+    def _try_step(self, times: Tensor | Sequence[Tensor], h: float | Tensor) -> Attempt:
+        if not self.step_fn.compiled:
+            return self.step_fn(
+                times.unbind() if isinstance(times, Tensor) else times, h, self._y, self._k
+            )
+        layout = self.problem.layout
+        times = times if isinstance(times, Tensor) else torch.stack(tuple(times))
+        if not isinstance(h, Tensor):
+            h = torch.full((), h, dtype=layout.real_dtype, device=layout.device)
+        return self.step_fn(times.unsqueeze(0), h.unsqueeze(0), self._y, self._k)
 
-    def _read_error_and_event(self, error: Tensor | None, t1: Any, y1: Tensor) -> tuple[Any, Any]:
+    def _read_error_and_event(
+        self, error: Tensor | None, t1: Tensor | None, y1: Tensor
+    ) -> tuple[Any, Any]:
         """An attempt's error norm and event values: the one read of the device that it makes."""
         values: tuple[Any, Array | None]
-        if self.event is None:
+        if self.event is None or t1 is None:
             assert error is not None
             values = (download(error) if error.ndim else error.item()), None
         else:
             with torch.no_grad():
-                events = self.event.function(self._stage_times.at(np.atleast_1d(t1)), y1)
+                events = self.event.function(t1, y1)
                 errors = events.new_zeros(len(events), 1) if error is None else error.view(-1, 1)
                 both = download(torch.cat([errors, events], 1))
             values = both[:, 0] if self.problem.layout.per_sample else both.item(0), both[:, 1:]

@@ -16,7 +16,6 @@ from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
-from ..methods.tableau import Tableau
 from .compiled import CompiledRungeKutta
 from .step_function import Attempt, StepFunction
 
@@ -32,7 +31,9 @@ class FixedStepper:
 
     tensor_attributes = ("_y", "_k", "step_fn")
 
-    def __init__(self, problem: Problem, grid: Grid, step_fn: StepFunction) -> None:
+    def __init__(
+        self, problem: Problem, grid: Grid, step_fn: StepFunction, probes: Times | None = None
+    ) -> None:
         self.problem, self.step_fn, self._grid = problem, step_fn, grid
         self._count = len(grid.points) - 1
         self._index = 0
@@ -40,7 +41,8 @@ class FixedStepper:
         self._k: Tensor | None = None  # the next step's first stage, if it is known
         self.done = self._count == 0
         self.failures: dict[int, str] = {}
-        self._finder = self.finder(problem.times, problem.tableau)
+        self._finder = PlannedFinder(grid, problem.times, problem.tableau, problem.layout)
+        self._probes = None if probes is None else PlannedFinder(grid, probes, None, problem.layout)
         self._unroll = 1 if problem.callbacks else problem.options.unroll
         self._ahead: list[Attempt] = []  # steps that the graph has taken already, last first
 
@@ -58,7 +60,7 @@ class FixedStepper:
         before = None if grid.before is None else grid.before[1:] & moving
         shifts = None if grid.shift is None else (grid.shift[:-1], grid.shift[1:])
         stage_times = StageTimes(layout, self.problem.times, self.step_fn.nodes)
-        self._times = stage_times.of_steps(t0, t1, after, before, shifts)
+        self._times = stage_times.on_device(stage_times.of_steps(t0, t1, after, before, shifts))
         self._time_chunks = self._times.split(_CHUNK)
 
         sizes = grid.sizes()
@@ -125,7 +127,8 @@ class FixedStepper:
         self._k = stages[-1] if self.step_fn.fsal else None
         self._index = index + 1
         self.done = self._index == self._count
-        return Step(index, None, None, h, y0, y1, stages, self._finder.find(index, 0, 0), moved)
+        probes = None if self._probes is None else self._probes.find(index)
+        return Step(index, None, None, h, y0, y1, stages, self._finder.find(index), moved, probes)
 
     def _unrolled(self, times: Tensor, h: Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
         """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""
@@ -140,9 +143,6 @@ class FixedStepper:
             times, h = self._times.narrow(0, index, count), self._sizes.narrow(0, index, count)
             self._ahead = step_fn.steps(times, h, y, k0)[::-1]
         return self._ahead.pop()
-
-    def finder(self, times: Times, tableau: Tableau | None = None) -> PlannedFinder:
-        return PlannedFinder(self._grid, times, tableau, self.problem.layout)
 
     def grid(self) -> Grid:
         return self._grid

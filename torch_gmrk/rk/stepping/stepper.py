@@ -13,8 +13,6 @@ from typing_extensions import Self
 
 from ...common.tensors import Array
 from ..grid.grid import Grid
-from ..grid.outputs import OutputFinder
-from ..inputs.times import Times
 from ..methods.step import Step
 from .step_function import StepFunction
 
@@ -30,9 +28,6 @@ class Stepper(Protocol):
 
     def advance(self) -> Step | None:
         """Go on to the next accepted step. None means that the last members were given up."""
-
-    def finder(self, times: Times) -> OutputFinder:
-        """A finder of other times among the steps to come."""
 
     def grid(self) -> Grid:
         """The steps taken."""

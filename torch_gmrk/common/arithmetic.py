@@ -1,0 +1,93 @@
+"""Arithmetic that is right on every device and under every precision setting, and safe to
+differentiate."""
+
+import contextlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tensors import is_plain_cpu
+
+
+def autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if autocasting(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def _products_are_exact(like: Tensor) -> bool:
+    """In float32 a GPU may multiply matrices in TF32, and a CPU in bfloat16 if it is told to."""
+    if like.dtype in (torch.float64, torch.complex128):
+        return True
+    try:
+        return like.is_cpu and torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # it has been set for single backends
+        return False
+
+
+def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None = None) -> Tensor:
+    """`plus + a @ b` for a short inner axis, in the dtype's full precision.
+
+    With `plus`, `a` and `b` are matrices.
+    """
+    if _products_are_exact(b):
+        with _without_autocast(b.device):
+            return a @ b if plus is None else torch.addmm(plus, a, b, out=out)
+    pairs = zip(a.unsqueeze(-1).unbind(-2), b.unsqueeze(-2).unbind(-3), strict=True)
+    column, row = next(pairs)
+    total = column * row
+    for column, row in pairs:
+        total = torch.addcmul(total, column, row)
+    return total if plus is None else torch.add(total, plus, out=out)
+
+
+def hypot(a: Tensor, b: Tensor) -> Tensor:
+    return hypot_for(a)(a, b)
+
+
+def hypot_for(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """A `hypot` with the dtype's whole range.
+
+    Some backends, such as MPS, take the root of a sum of squares. PyTorch's own is used only where
+    that can be ruled out without reading a device.
+    """
+    if is_plain_cpu(like):
+        small = torch.full((), 1e-30, dtype=torch.float32, device="cpu")
+        if torch.hypot(small, small).item() > 0:
+            return torch.hypot
+    return _scaled_hypot
+
+
+def _scaled_hypot(a: Tensor, b: Tensor) -> Tensor:
+    larger = torch.maximum(a.detach().abs(), b.detach().abs())
+    limits = torch.finfo(larger.dtype)
+    scale = larger.clamp(limits.tiny, limits.max**0.75)
+    return scale * torch.hypot(a / scale, b / scale)
+
+
+def safe_sqrt(square: Tensor, floor: float = 0.0) -> Tensor:
+    """The square root; it and its gradient are zero at or below `floor`."""
+    vanishes = square <= floor
+    return square.masked_fill(vanishes, 1).sqrt().masked_fill(vanishes, 0)
+
+
+def safe_divide(above: Tensor, below: Tensor) -> Tensor:
+    """`above / below`, for an `above` that vanishes wherever `below` does."""
+    return above / below.masked_fill(below == 0, 1)
+
+
+def nonzero_floor(size: Tensor) -> Tensor:
+    """Raise zeros to the smallest normal number, where `hypot` has a finite gradient."""
+    return size.clamp_min(torch.finfo(size.dtype).tiny)
+
+
+def remove_floor(size: Tensor) -> Tensor:
+    """Turn what `nonzero_floor` left of exact zeros back into zeros."""
+    return torch.threshold(size, 2 * torch.finfo(size.dtype).tiny, 0.0)
