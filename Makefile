@@ -50,6 +50,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/continuation.py --device $(DEVICE)
 	$(BIN)/python benchmarks/transfers.py
+	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/calibration.py
 
 # torch goes in first, so that nothing that depends on it picks another version.

@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 import torch
 from fields import MLP, gradients
-from fitting import GRADIENT_MODES, make_module, make_trainer, one_step, shard, trajectories
+from fitting import GRADIENT_MODES, make_module, make_trainer, one_step, shard, trajectories, tuned
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_gmrk import NeuralODE, losses, odeint_posterior
-from torch_gmrk.lightning import SolverMonitor, TrajectoryModule
+from torch_gmrk import NeuralODE, losses, odeint, odeint_posterior
+from torch_gmrk.lightning import SolverMonitor, SolverTuner, TrajectoryModule
 
 HERE = Path(__file__).parent
 # Lightning's advice on workers, accelerators and loggers does not apply to these tiny runs.
@@ -64,7 +64,7 @@ def test_a_checkpoint_in_format_1_opens_whole_and_resumes():
         "penalty": 0.5,
         "lr": 0.03,
     }
-    trainer = make_trainer(max_epochs=3)
+    trainer = make_trainer(max_epochs=3, callbacks=[SolverTuner()])
     trainer.fit(module, loader(), ckpt_path=path)
     assert trainer.global_step == 3
 
@@ -76,6 +76,10 @@ def test_two_processes_get_the_gradients_of_one_in_every_gradient_mode(tmp_path)
     }
     command = [sys.executable, HERE / "support" / "fitting.py", tmp_path]
     subprocess.run(command, check=True, timeout=240, cwd=tmp_path, env=os.environ | loopback)
+    easy, hard = (tuned(lambda _, rank=rank: shard(rank))[1] for rank in (0, 1))
+    assert (
+        [torch.load(tmp_path / f"tuned-{rank}.pt") for rank in (0, 1)] == [hard, hard] != [easy] * 2
+    )
     for mode in GRADIENT_MODES:
         (first, few), (second, many) = (
             torch.load(tmp_path / f"{mode}-{rank}.pt") for rank in (0, 1)
@@ -195,3 +199,30 @@ def test_the_monitor_draws_nothing_and_solves_once_per_optimiser_step():
         ends.append((torch.rand(1), module.state_dict()))
     assert steps == [1, 2, 4, 6]
     assert_close(*ends, rtol=0, atol=0)
+
+
+def test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits():
+    module, (y0, t, y) = make_module(options={"checkpoint": True}), trajectories().tensors
+    tuner, shares, calls = SolverTuner(10, share=0.01), [], []
+    tuner.load_state_dict(tuner.state_dict())
+    for _ in range(2):
+        trainer = make_trainer(max_epochs=41, callbacks=[tuner])
+        trainer.fit(module, loader())
+        found, exact = module(y0, t.T), odeint(module.model.func, y0, t.T)
+        shares.append((found - exact).norm() / (exact - y.transpose(0, 1)).norm())
+        calls.append(trainer.callback_metrics["solver/tuned_calls"])
+    assert all(1e-4 < share < 0.015 for share in shares) and calls[0] < calls[1]
+    assert module.model.options["checkpoint"]
+
+
+def test_a_resumed_run_goes_on_with_the_tuned_settings(tmp_path):
+    whole, first, resumed = (make_module() for _ in range(3))
+    make_trainer(max_epochs=6, callbacks=[SolverTuner(4)]).fit(whole, loader())
+    trainer = make_trainer(max_epochs=2, callbacks=[SolverTuner(4)])
+    trainer.fit(first, loader())
+    trainer.save_checkpoint(tmp_path / "third.ckpt")
+    make_trainer(max_epochs=6, callbacks=[SolverTuner(4)]).fit(
+        resumed, loader(), ckpt_path=tmp_path / "third.ckpt"
+    )
+    assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    assert repr(resumed.model) == repr(whole.model) != repr(make_module().model)

@@ -68,6 +68,7 @@ def test_the_reference_covers_every_public_name_and_option():
     names += [
         "TrajectoryModule",
         "SolverMonitor",
+        "SolverTuner",
         *(field.name for field in dataclasses.fields(Options)),
     ]
     assert [name for name in names if f"`{name}" not in reference] == []

@@ -9,6 +9,7 @@ from .inference.derived.propagate import propagate
 from .nn import GMRKStep, NeuralODE
 from .patching import patch_torchdiffeq
 from .solve import odeint, odeint_adjoint, odeint_dense, odeint_event, odeint_posterior
+from .tuning.tune import tune
 
 __version__ = "0.1.0"
 
@@ -28,4 +29,5 @@ __all__ = [
     "patch_torchdiffeq",
     "plot",
     "propagate",
+    "tune",
 ]

@@ -6,15 +6,16 @@ from typing import Any
 
 
 class SolverError(RuntimeError, AssertionError):
-    """A solve could not reach its last time.
+    """A solve could not reach its last time, or the accuracy that was asked of it.
 
     It is also an `AssertionError`, which is what programs written for torchdiffeq catch.
 
     Attributes:
         time: The time reached; with `per_sample`, by the first member that failed.
         cause: The likely cause: "blow-up", "non-finite", "stiffness", "precision", "budget",
-            "underflow" or "no event".
+            "underflow", "no event" or "sensitivity".
         members: With `per_sample`, the indices of the members that failed.
+        scaled_error: If an accuracy was asked for, the error reached, in tolerances.
         outputs: The solution at the output times passed so far, in the state's structure.
     """
 
@@ -30,6 +31,7 @@ class SolverError(RuntimeError, AssertionError):
         self.time = time
         self.cause = cause
         self.members = members
+        self.scaled_error: float | None = None
         self.outputs: Any = None
 
 

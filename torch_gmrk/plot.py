@@ -1,5 +1,6 @@
-"""Drawing a posterior with matplotlib, which is the [plot] extra."""
+"""Drawing with matplotlib, which is the [plot] extra."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from .errors import missing_extra
 from .gp.posterior import Posterior
+from .tuning.result import Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_posterior"]
+__all__ = ["plot_posterior", "plot_work_precision"]
 
 _MOST_CURVES = 32
 
@@ -76,6 +78,22 @@ def plot_posterior(
         ax.fill_between(times, mean - band, mean + band, color=colour, alpha=0.2, linewidth=0)
         for path in paths:
             ax.plot(times, path[i][rows], color=colour, linestyle="--", linewidth=0.7)
+    return ax
+
+
+def plot_work_precision(tuning: Tuning, ax: "Axes | None" = None) -> "Axes":
+    """Draw the calls of `tune`'s candidates against their errors, and mark the request."""
+    if not isinstance(tuning, Tuning):
+        raise TypeError(f"plot_work_precision draws tune's result, got {type(tuning).__name__}.")
+    ax = _current_axis() if ax is None else ax
+    solved = [x for x in tuning.candidates if x.error is not None and 0 < x.error < math.inf]
+    for method in dict.fromkeys(each.method for each in solved):
+        points = sorted((each.calls, each.error or 0.0) for each in solved if each.method == method)
+        ax.plot([error for _, error in points], [calls for calls, _ in points], "o-", label=method)
+    ax.axvline(1, color="k", linestyle="--", linewidth=1, label="the request")
+    ax.plot(tuning.error, tuning.calls, "k*", markersize=16, fillstyle="none", label="chosen")
+    ax.set(xscale="log", yscale="log", xlabel="error, in tolerances", ylabel="calls of func")
+    ax.legend()
     return ax
 
 

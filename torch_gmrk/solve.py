@@ -20,7 +20,8 @@ from .common.hints import (
 )
 from .common.program_run import current_run
 from .gp.posterior import Posterior
-from .inference.infer import infer
+from .inference.accuracy import infer_within_tolerance
+from .inference.infer import infer, posteriors
 from .inference.settings import posterior_settings
 from .rk.adjoint.adjoint import solve_adjoint
 from .rk.adjoint.parameters import adjoint_parameters
@@ -32,7 +33,7 @@ from .rk.drivers.traced import solve_traced, traceable
 from .rk.events.gradient import FollowedEvent, link_event_time
 from .rk.events.search import EventResult, event_span
 from .rk.inputs.field import check_args
-from .rk.inputs.options import SolverSettings, as_mapping
+from .rk.inputs.options import SolverSettings, as_mapping, refuse_global_tolerance
 from .rk.inputs.problem import define
 from .rk.inputs.times import as_time_tensor
 
@@ -89,7 +90,7 @@ def odeint(
         atol: Like `rtol`, a number, a tensor or one of them per tensor of the state.
         method: "dopri5" (the default), "bosh3", "rk4", "gmrk1", "gmrk2", "gmrk3", or any other
             name that torchdiffeq knows.
-        options: For instance `step_size`, `checkpoint`, `per_sample` or `compile`.
+        options: For instance `step_size`, `global_tolerance`, `checkpoint` or `per_sample`.
         event_fn: Stop when `event_fn(t, y)` changes sign; its time has a gradient.
             Use `odeint_event` for a final state whose gradient follows that time.
         args: Further arguments of `func`.
@@ -105,10 +106,22 @@ def odeint(
     tracing = torch.compiler.is_compiling() and current_run() is None
     if tracing and event_fn is None and traceable(func, t, settings):
         return solve_traced(func, y0, t, settings, args)
+    if settings.options.get("global_tolerance") and event_fn is None:
+        return outside_graph(_solve_within_tolerance, func, y0, t, settings, args)
     if event_fn is None:
         return outside_graph(solve, func, y0, t, settings, None, args)
+    refuse_global_tolerance(settings.options, "events")
     search = functools.partial(solve, func, y0, t, settings, event_fn, args)
     return outside_graph(_find_event, search, func, y0, t, event_fn, args)
+
+
+def _solve_within_tolerance(
+    func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args
+) -> State:
+    problem = define(func, y0, t, settings, args)
+    measuring = posterior_settings(problem, "chain", "global", detach=True, dense=False)
+    found = infer_within_tolerance(problem, settings, measuring)
+    return problem.layout.unpack_series(found.marginals.mean)
 
 
 def _find_event(
@@ -183,8 +196,12 @@ def odeint_posterior(
     """
 
     def solve_and_infer() -> Any:
-        problem = define(func, y0, t, SolverSettings(rtol, atol, method, as_mapping(options)), args)
-        return infer(problem, posterior_settings(problem, mode, calibration, detach_stddev, dense))
+        solver = SolverSettings(rtol, atol, method, as_mapping(options))
+        problem = define(func, y0, t, solver, args)
+        settings = posterior_settings(problem, mode, calibration, detach_stddev, dense)
+        if problem.options.global_tolerance:
+            return posteriors(problem.layout, *infer_within_tolerance(problem, solver, settings))
+        return posteriors(problem.layout, *infer(problem, settings))
 
     return outside_graph(solve_and_infer)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Stats:
-    """Counts for the forward pass of one solve.
+    """Counts for the forward pass of one solve; with `global_tolerance`, of all its rounds.
 
     Attributes:
         calls: Calls of `func` for the mean. A call on a whole batch is one call.
@@ -23,6 +23,16 @@ class Stats:
     accepted: int | Tensor
     rejected: int | Tensor
     failures: dict[int, str] = field(default_factory=dict)
+
+    def after(self, earlier: "Stats") -> "Stats":
+        """These counts with those of an earlier round added."""
+        return Stats(
+            self.calls + earlier.calls,
+            self.calibration_calls + earlier.calibration_calls,
+            self.accepted + earlier.accepted,
+            self.rejected + earlier.rejected,
+            self.failures,
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Stats) and self._plain() == other._plain()

@@ -139,6 +139,16 @@ def derived(y0, args):
     return pushed.stddev, pushed.corrected, rerun.stddev, rerun.corrected
 
 
+@feature
+def accuracy_on_request(y0, args):
+    settings = gmrk.tune(func, y0, T, args=args, methods=["rk4", "midpoint"], **LOOSE).settings
+    options = {"global_tolerance": True, "per_sample": True}
+    return [
+        gmrk.odeint(func, y0, T, args=args, **x)
+        for x in (settings, {"method": "bosh3", "options": options, **LOOSE})
+    ]
+
+
 @pytest.fixture
 def reduced_matmul_precision():
     torch.set_float32_matmul_precision("medium")

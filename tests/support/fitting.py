@@ -9,7 +9,7 @@ from fields import MLP, oscillator
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_gmrk import NeuralODE, odeint
-from torch_gmrk.lightning import TrajectoryModule
+from torch_gmrk.lightning import SolverTuner, TrajectoryModule
 
 GRADIENT_MODES = {
     "backpropagation": {},
@@ -60,6 +60,13 @@ def shard(rank):
     return DataLoader(TensorDataset(*(x[rank::2] for x in trajectories(torch.float64).tensors)), 4)
 
 
+def tuned(data, **kwargs):
+    module, tuner = make_module(torch.float64), SolverTuner(share=1e-4, methods=["rk4"])
+    trainer = make_trainer(max_steps=1, precision="64-true", callbacks=[tuner], **kwargs)
+    trainer.fit(module, data(trainer.global_rank))
+    return trainer.global_rank, module.model.options["step_size"]
+
+
 if __name__ == "__main__":
     for mode in GRADIENT_MODES:
         strategy = lightning.pytorch.strategies.DDPStrategy(process_group_backend="gloo")
@@ -67,3 +74,6 @@ if __name__ == "__main__":
             mode, shard, devices=2, strategy=strategy, use_distributed_sampler=False
         )
         torch.save(result, Path(sys.argv[1]) / f"{mode}-{rank}.pt")
+    strategy = lightning.pytorch.strategies.DDPStrategy(process_group_backend="gloo")
+    rank, size = tuned(shard, devices=2, strategy=strategy, use_distributed_sampler=False)
+    torch.save(size, Path(sys.argv[1]) / f"tuned-{rank}.pt")

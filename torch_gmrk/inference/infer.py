@@ -1,7 +1,7 @@
 """From a problem to its posterior, in any mode."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,8 +26,15 @@ _MODES = {
 }
 
 
-def infer(problem: Problem, settings: PosteriorSettings) -> Any:
-    """The posterior of each leaf of the state, in the state's structure."""
+class FlatPosterior(NamedTuple):
+    """The posterior of the solver's state, before it is cut into the user's structure."""
+
+    marginals: Marginals
+    stats: Stats
+    dense_solution: DenseSolution | None
+
+
+def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
     span = problem.times
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
@@ -44,7 +51,7 @@ def infer(problem: Problem, settings: PosteriorSettings) -> Any:
             result.grid, span, per_sample, result.mean, result.uncertainty, settings.detach
         )
     marginals = marginals_at(problem.t, query, mean, result.uncertainty, settings.detach)
-    return posteriors(problem.layout, marginals, _stats(problem, result), dense_solution)
+    return FlatPosterior(marginals, _stats(problem, result), dense_solution)
 
 
 def posteriors(

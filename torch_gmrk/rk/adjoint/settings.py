@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...common.hints import OptionsLike, TimeLike, ToleranceLike
 from ...errors import unknown
-from ..inputs.options import SolverSettings, as_mapping, parse_options
+from ..inputs.options import SolverSettings, as_mapping, parse_options, refuse_global_tolerance
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
@@ -52,6 +52,8 @@ def backward_settings(
         )
     if options.get("compile"):
         raise ValueError("The backward solve calls autograd and cannot take options['compile'].")
+    for each in (forward.options, options):
+        refuse_global_tolerance(each, "the adjoint")
     norm = options.get("norm")
     if norm is not None and not callable(norm) and norm != "seminorm":
         raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")

@@ -7,7 +7,7 @@ import torch
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
-from ..inputs.options import SolverSettings
+from ..inputs.options import SolverSettings, refuse_global_tolerance
 from ..inputs.problem import define
 from ..inputs.state import leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
@@ -26,6 +26,7 @@ def solve_dense(
     settings: SolverSettings,
     args: Args,
 ) -> Callable[[TimeLike], State]:
+    refuse_global_tolerance(settings.options, "odeint_dense")
     ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
     t = torch.stack(torch.broadcast_tensors(*ends))
     if is_handed_over(settings.method):

@@ -28,6 +28,7 @@ _OURS_ONLY = (
     "on_failure",
     "progress",
     "event_direction",
+    "global_tolerance",
 )
 _FIXED = ("step_size", "grid_constructor", "perturb")
 _POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
@@ -68,6 +69,7 @@ class Options:
     per_sample: bool = False
     on_failure: str = "raise"
     progress: bool = False
+    global_tolerance: bool = False
     event_direction: Array | None = None
 
 
@@ -75,6 +77,18 @@ def as_mapping(options: OptionsLike, name: str = "options") -> Mapping[str, Any]
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"{name} must be a dict, got {type(options).__name__}.")
     return options or {}
+
+
+def refuse_global_tolerance(options: Mapping[str, Any], feature: str) -> None:
+    if options.get("global_tolerance"):
+        raise ValueError(
+            f"global_tolerance works in odeint and odeint_posterior, but not with {feature}. "
+            "Choose the settings with tune(), or check them with estimate_error()."
+        )
+
+
+def is_for_adaptive_steps(name: str) -> bool:
+    return name in _ADAPTIVE
 
 
 def ours_only(options: Mapping[str, Any]) -> list[str]:

@@ -1,5 +1,6 @@
 """The error norm: how large a change of the state is, in units of the tolerance."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -62,6 +63,22 @@ class Tolerance:
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
         self._plain = norm is None and not (layout.structured or layout.per_sample)
         self._per_element = 1 / math.sqrt(max(layout.size, 1))
+
+    def scaled(self, factor: Tensor) -> "Tolerance":
+        """Both tolerances times `factor`, which broadcasts to the state."""
+        copied = copy.copy(self)
+        copied.rtol = self.rtol * factor
+        copied.atol = (self.atol * factor).clamp_min(torch.finfo(self.atol.dtype).tiny)
+        return copied
+
+    def scaled_errors(self, errors: Tensor, values: Tensor) -> Tensor:
+        """For series of shape (T, B, size), the norm at each time, of shape (T, B)."""
+        layout, shape = self.layout, (len(values), *self.layout.shape)
+        scaled = errors.reshape(shape) / self.allowance(values.reshape(shape).abs())
+        if self.custom is not None:
+            return torch.stack([self.norm(row) for row in scaled.unbind()]).view(-1, layout.batch)
+        parts = scaled.reshape(values.shape).split(layout.sizes, -1)
+        return torch.stack([rms(part, -1) for part in parts]).amax(0)
 
     def allowance(self, magnitude: Tensor) -> Tensor:
         return torch.addcmul(self.atol, self.rtol, magnitude)

@@ -1,0 +1,189 @@
+"""`global_tolerance`: solve, calibrate and refine until the answer itself meets the tolerances.
+
+A solve's scaled error is the largest, over the output times, of the solver's norm of
+error / (atol + rtol |y|). The global calibration's `stddev` stands in for the error.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.tensors import Array, download, upload
+from ..errors import SolverError
+from ..rk.inputs.options import ADAPTIVE_BUDGET, SolverSettings, number
+from ..rk.inputs.problem import Problem
+from ..rk.inputs.tolerance import Tolerance
+from ..stats import Stats
+from .infer import FlatPosterior, infer
+from .settings import PosteriorSettings
+
+_ACCEPTED, _AIM = 0.8, 0.4  # scaled errors
+_MOST_ROUNDS = 6
+# The most by which one round tightens the tolerances, and multiplies fixed steps. An error that
+# large says little about how fast it will fall.
+_LEAST_FACTOR, _MOST_PARTS = 1e-3, 16
+
+_ADVICE = {
+    "precision": (
+        "Rounding in {dtype} is as large as that. Raise rtol and atol, or use a wider dtype."
+    ),
+    "budget": (
+        "It would take more than {budget:,.0f} steps. Raise rtol and atol, use a method of higher "
+        "order, or raise options['max_num_steps']."
+    ),
+    "sensitivity": (
+        "Smaller steps do not bring the error down, as with a chaotic, discontinuous or random "
+        "func. Shorten the interval, list jumps in options['jump_t'], or raise rtol and atol."
+    ),
+}
+
+
+class _Round(NamedTuple):
+    """What is kept of a round that fell short."""
+
+    outputs: Tensor
+    errors: Array  # (T, B), scaled
+
+
+def infer_within_tolerance(
+    problem: Problem, solver: SolverSettings, settings: PosteriorSettings
+) -> FlatPosterior:
+    """`infer`, with steps so small that each member's scaled error is at most 1."""
+    if settings.mode == "smooth":
+        raise ValueError(
+            "global_tolerance cannot measure mode='smooth'; use 'chain' or 'continue'."
+        )
+    tolerance = problem.tolerance or Tolerance(
+        problem.layout, solver.rtol, solver.atol, problem.options.norm
+    )
+    if settings.rule == "global" and problem.subdivisions == 1:
+        return _search(problem, tolerance, settings)[1]
+
+    # The rounds cannot give the posterior that is wanted, so one more solve follows them.
+    mode = "continue" if settings.mode == "continue" else "chain"
+    measuring = PosteriorSettings(mode, "global", None, detach=True, dense=False)
+    refined, measured = _search(replace(problem, subdivisions=1), tolerance, measuring)
+    stats = measured.stats
+    del measured
+    refined.field.calls = 0
+    found = infer(
+        replace(refined, subdivisions=refined.subdivisions * problem.subdivisions), settings
+    )
+    return found._replace(stats=found.stats.after(stats))
+
+
+def _search(
+    problem: Problem, tolerance: Tolerance, settings: PosteriorSettings
+) -> tuple[Problem, FlatPosterior]:
+    """The first refinement of `problem` that is accurate enough, and its posterior."""
+    refined, factors = problem, np.ones(problem.layout.batch)
+    stats: Stats | None = None
+    best: _Round | None = None
+    for _ in range(_MOST_ROUNDS):
+        refined.field.calls = 0
+        try:
+            found = infer(refined, settings)
+        except SolverError as error:
+            if best is None or error.cause not in ("budget", "precision", "underflow", "stiffness"):
+                raise
+            _refuse(
+                problem, best, "budget" if error.cause in ("budget", "stiffness") else "precision"
+            )
+        steps = np.atleast_1d(np.asarray(found.stats.accepted))
+        stats = found.stats if stats is None else found.stats.after(stats)
+        errors, rounding = _scaled_errors(problem, tolerance, found, steps)
+        worst = errors.max(0)
+        if (worst <= _ACCEPTED).all():
+            return refined, found._replace(stats=stats)
+        if best is None or worst.max() <= best.errors.max():
+            best = _Round(found.marginals.mean.detach(), errors)
+        del found  # and with it the round's graph
+
+        if ((worst > _ACCEPTED) & (rounding > _ACCEPTED)).any():
+            _refuse(problem, best, "precision")
+        wanted = np.where(worst > _ACCEPTED, _AIM / np.maximum(worst, _AIM), 1.0)
+        # Rounded, so that the last digits of the bars, which depend on `dense`, cannot change it.
+        wanted = 2 ** (np.round(4 * np.log2(np.maximum(wanted, 1e-300))) / 4)
+        if problem.tableau.adaptive:
+            factors = _tighter(problem, tolerance, best, factors, wanted)
+            scale = upload(
+                factors.reshape(problem.layout.member_shape),
+                problem.layout.device,
+                problem.layout.real_dtype,
+            )
+            refined = replace(problem, tolerance=tolerance.scaled(scale))
+        else:
+            refined = _with_smaller_steps(refined, best, wanted.min(), steps.max())
+    assert best is not None
+    _refuse(problem, best, "sensitivity")
+
+
+def _scaled_errors(
+    problem: Problem, tolerance: Tolerance, found: FlatPosterior, steps: Array
+) -> tuple[Array, Array]:
+    """At each time (T, B), and the part (B,) that rounding alone would cause."""
+    layout, mean, stddev = problem.layout, found.marginals.mean, found.marginals.stddev
+    with torch.no_grad():
+        both = [tolerance.scaled_errors(x, mean) for x in (stddev, mean.abs())]
+    errors, sizes = download(torch.stack(both))
+    errors[:, list(found.stats.failures)] = 0  # their outputs are NaN, and claim nothing
+    eps = np.hypot(
+        torch.finfo(layout.work_dtype).eps * np.sqrt(steps), torch.finfo(layout.dtype).eps
+    )
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf), eps / 2 * np.nan_to_num(sizes).max(0)
+
+
+def _tighter(
+    problem: Problem, tolerance: Tolerance, best: _Round, factors: Array, wanted: Array
+) -> Array:
+    """Each member's next factor on the tolerances. The global error is about proportional to it."""
+    with torch.no_grad():
+        sizes = download(tolerance.scaled_errors(best.outputs.abs(), best.outputs))
+    # The factor at which a step is allowed an error of one ulp.
+    floor = torch.finfo(problem.layout.work_dtype).eps * np.nan_to_num(sizes).max(0)
+    if ((wanted < 1) & (factors <= 1.5 * floor)).any():
+        _refuse(problem, best, "sensitivity")
+    return np.where(
+        wanted < 1, np.maximum(factors * np.maximum(wanted, _LEAST_FACTOR), floor), factors
+    )
+
+
+def _with_smaller_steps(problem: Problem, best: _Round, wanted: float, steps: int) -> Problem:
+    options = problem.options
+    needed = wanted ** (-1 / problem.tableau.order)
+    parts = min(needed, _MOST_PARTS)
+    # After many steps the error is as the order predicts, unless the solution is lost.
+    expected = steps * (needed if steps >= 1000 and math.isfinite(best.errors.max()) else parts)
+    if min(expected, steps * _MOST_PARTS**2) > (options.max_num_steps or ADAPTIVE_BUDGET):
+        _refuse(problem, best, "budget")
+    if options.step_size is None:
+        return replace(problem, subdivisions=problem.subdivisions * math.ceil(parts))
+    span = float((problem.times.values[-1] - problem.times.values[0]).max())
+    size = min(number("step_size", options.step_size), span)
+    return replace(
+        problem, options=replace(options, step_size=span / math.ceil(span / size * parts))
+    )
+
+
+def _refuse(problem: Problem, best: _Round, cause: str) -> NoReturn:
+    layout, times, short = problem.layout, problem.times, best.errors > _ACCEPTED
+    members = np.flatnonzero(short.any(0))
+    first = members[0]
+    time = float(times.values[short[:, first].argmax(), first] * times.sign[first])
+    advice = _ADVICE[cause].format(
+        dtype=layout.dtype, budget=problem.options.max_num_steps or ADAPTIVE_BUDGET
+    )
+    subject = f" for batch member {first} (see .members)" if layout.per_sample else ""
+    error = SolverError(
+        f"global_tolerance cannot be met{subject} from t={time:.7g} on. The best solve's error is "
+        f"{best.errors.max():.3g} times the tolerance; it is in .outputs. {advice}",
+        time=time,
+        cause=cause,
+        members=tuple(members.tolist()) if layout.per_sample else (),
+    )
+    error.scaled_error, error.outputs = float(best.errors.max()), layout.unpack_series(best.outputs)
+    raise error from None

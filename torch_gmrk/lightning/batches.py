@@ -1,0 +1,75 @@
+"""Batches as Lightning delivers them, and as the solver takes them."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+
+from ..rk.inputs.state import align, leaves, map_leaves, rebuild
+from ..rk.inputs.times import as_time_tensor
+
+
+class ConversionButForTimes:
+    """Lightning casts a whole batch to the model's precision before any hook sees it."""
+
+    def __init__(self, convert: Callable[[Any], Any]) -> None:
+        self.convert = convert
+
+    def __call__(self, batch: Any) -> Any:
+        converted = self.convert(batch)
+        if isinstance(batch, Mapping) and "t" in batch:
+            return {**converted, "t": batch["t"]}
+        if isinstance(batch, (tuple, list)) and len(batch) >= 3:
+            parts = [converted[0], batch[1], *converted[2:]]
+            kind: Any = type(converted)
+            return kind(*parts) if hasattr(converted, "_fields") else kind(parts)
+        return converted
+
+
+@contextlib.contextmanager
+def autograd_allowed(batch: Any) -> Iterator[Any]:
+    """Turn inference mode into `no_grad`, which a `func` that calls autograd can leave."""
+    if torch.is_grad_enabled():
+        yield batch
+        return
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield map_leaves(batch, lambda x: x.clone() if x.is_inference() else x)
+    except RuntimeError as error:
+        if not any(words in str(error).lower() for words in ("require grad", "inference tensor")):
+            raise
+        raise RuntimeError(
+            "func calls autograd, which is off during validation and prediction. Inside func, use "
+            "`with torch.enable_grad():` and `y.requires_grad_()`. If func holds tensors made in "
+            "inference mode, also pass inference_mode=False to the Trainer."
+        ) from error
+
+
+def means_of(posterior: Any) -> Any:
+    return rebuild(posterior, (part.mean for part in leaves(posterior)))
+
+
+def unpack(batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
+    """A batch as the solver takes it: y0, t and the targets with time first, and args."""
+    if isinstance(batch, Mapping) and {"y0", "t", "y"} <= batch.keys():
+        args = batch.get("args", ())
+        batch = (
+            batch["y0"],
+            batch["t"],
+            batch["y"],
+            *(args if isinstance(args, (tuple, list)) else [args]),
+        )
+    if not isinstance(batch, (tuple, list)) or len(batch) < 3:
+        raise ValueError("A batch must be (y0, t, y, *args), or a dict with 'y0', 't' and 'y'.")
+    y0, t, y, *args = batch
+    t = as_time_tensor(t)
+    if t.ndim == 2:
+        t = t[0] if not t.requires_grad and bool((t == t[0]).all()) else t.T
+    for start, series in zip(leaves(y0), align(y0, y, "y"), strict=True):
+        if series.shape != (len(start), len(t), *start.shape[1:]):
+            raise ValueError(
+                f"y must be batch first, of shape {(len(start), len(t), *start.shape[1:])} for "
+                f"these y0 and t, got {tuple(series.shape)}."
+            )
+    return y0, t, rebuild(y, (series.transpose(0, 1) for series in leaves(y))), tuple(args)

@@ -1,0 +1,145 @@
+"""A callback that retunes the solver as training changes the field."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from ..common.hints import Args, State, TimeLike
+from ..errors import SolverError
+from ..nn import NeuralODE
+from ..rk.inputs.state import align, leaves
+from ..tuning.tune import tune
+from .batches import unpack
+from .module import TrajectoryModule
+from .monitor import measuring
+
+# The options that belong to one choice of steps. A model keeps its others.
+_REPLACED = (
+    "step_size",
+    "grid_constructor",
+    "perturb",
+    "first_step",
+    "global_tolerance",
+    "unroll",
+    "alpha",
+    "u",
+    "v",
+)
+_MARKOV_METHODS = ("heun3", "midpoint", "heun2", "euler")
+
+
+class SolverTuner(Callback):
+    """Gives a `NeuralODE` the cheapest solver whose error is a set share of the fit's.
+
+    Before the first optimiser step and then every `every_n_steps`, it runs `tune` on the batch, and
+    sets the model's `method`, `rtol`, `atol` and `options`. It logs "solver/tuned_calls". Under
+    DDP all ranks take the dearest of their choices. The settings are saved in checkpoints.
+
+    Args:
+        share: The solver's RMS error at any time, over the fit's RMS error.
+        methods: As in `tune`.
+
+    The module must be a `TrajectoryModule`, or else override `model` and `unpack`.
+    """
+
+    def __init__(
+        self, every_n_steps: int = 100, share: float = 0.1, methods: Iterable[str] | None = None
+    ) -> None:
+        if every_n_steps < 1 or not 0 < share < math.inf:
+            raise ValueError("every_n_steps and share must be positive.")
+        self.every_n_steps, self.share = every_n_steps, share
+        self.methods = None if methods is None else list(methods)
+        self.settings: dict[str, Any] | None = None
+        self._tuned_at: int | None = None
+
+    def model(self, module: LightningModule) -> NeuralODE:
+        """The model to tune."""
+        if not isinstance(module, TrajectoryModule):
+            raise TypeError(
+                f"SolverTuner cannot find the NeuralODE of a {type(module).__name__}. Subclass it "
+                "and override model(module) and unpack(module, batch)."
+            )
+        return module.model
+
+    def unpack(self, module: LightningModule, batch: Any) -> tuple[State, TimeLike, State, Args]:
+        """A batch's `y0`, `t`, targets in the shape of the solution, and `args`."""
+        return unpack(batch)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"settings": self.settings, "tuned_at": self._tuned_at}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.settings, self._tuned_at = state_dict["settings"], state_dict["tuned_at"]
+
+    def _apply(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.settings is not None:
+            model = self.model(pl_module)
+            model.options = {**_kept_options(model), **self.settings["options"]}
+            for name in self.settings.keys() - {"options"}:
+                setattr(model, name, self.settings[name])
+
+    # A checkpoint has been loaded by the time of each of these.
+    on_train_start = on_validation_start = on_test_start = on_predict_start = _apply
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        step, last = trainer.global_step, self._tuned_at
+        if last is not None and last <= step < last + self.every_n_steps:
+            return
+        with measuring(trainer, pl_module):
+            choices = [self._choose(pl_module, batch)]
+        if trainer.world_size > 1:
+            mine, choices = choices[0], choices * trainer.world_size
+            torch.distributed.all_gather_object(choices, mine)
+        self._tuned_at = step
+        if None not in choices:
+            calls, self.settings = max(filter(None, choices), key=lambda choice: choice[0])
+            self._apply(trainer, pl_module)
+            pl_module.log(
+                "solver/tuned_calls", float(calls), on_step=True, on_epoch=False, batch_size=1
+            )
+
+    def _choose(self, module: LightningModule, batch: Any) -> tuple[int, dict[str, Any]] | None:
+        """The calls and settings for this rank's batch; None to keep the present ones."""
+        model, (y0, t, target, args) = self.model(module), self.unpack(module, batch)
+        states = model(y0, t, args=args)
+        pairs = zip(leaves(states), align(states, target, "target"), strict=True)
+        squares = torch.cat([(x.detach() - y).abs().float().square().flatten() for x, y in pairs])
+        fit_error = math.sqrt(squares.nanmean())
+        del states
+        if not 0 < fit_error < math.inf:
+            return None
+
+        methods = self.methods or (
+            _MARKOV_METHODS if model.mode in ("smooth", "continue") else None
+        )
+        options = {
+            k: v for k, v in _kept_options(model).items() if k not in ("compile", "progress")
+        }
+        try:
+            found = tune(
+                model.func,
+                y0,
+                t,
+                rtol=0.0,
+                atol=self.share * fit_error,
+                args=args,
+                methods=methods,
+                options=options,
+            )
+        except SolverError as error:
+            warnings.warn(f"SolverTuner keeps the solver as it is. {error}", stacklevel=1)
+            return None
+        chosen = {
+            name: value for name, value in found.settings["options"].items() if name in _REPLACED
+        }
+        return found.calls, {**found.settings, "options": chosen}
+
+
+def _kept_options(model: NeuralODE) -> dict[str, Any]:
+    return {name: value for name, value in model.options.items() if name not in _REPLACED}

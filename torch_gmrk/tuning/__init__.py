@@ -1,0 +1,1 @@
+"""`tune`: the cheapest solver that meets a request."""

@@ -1,0 +1,182 @@
+"""One batch to tune on: its accurate solution, and the scaled error of any other."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.graph import needs_grad
+from ..common.hints import Args, Func, State, TimeLike
+from ..errors import SolverError
+from ..inference.derived.estimate import result_leaves
+from ..rk.inputs.options import SolverSettings
+from ..rk.inputs.problem import define
+from ..rk.inputs.refinement import scale_tolerance
+from ..rk.inputs.state import Layout, leaves, map_leaves, rebuild
+from ..rk.inputs.tolerance import Tolerance
+from ..solve import odeint, odeint_posterior
+
+_REFERENCE_ERROR = 0.2  # scaled, before its correction
+
+
+# On other data the scaled error may reach this. How it varies is judged from the batch's own rows.
+_ON_OTHER_DATA, _STANDARD_ERRORS = 1.2, 3
+_USUAL_VARIATION, _MOST_VARIATION = 0.1, 0.2
+_ADAPTIVE_VARIATION = 0.04  # since other data also get other steps
+
+
+class Trial(NamedTuple):
+    """A solve's cost and scaled error. `bound` is that error with a margin for other data."""
+
+    calls: int
+    error: float | None  # None if the solve was stopped for its cost
+    bound: float = math.inf
+
+
+class TooManyCalls(Exception):
+    pass
+
+
+class Batch:
+    """Its solves keep no graph and fire no callback, but `func` has the caller's grad mode.
+
+    Attributes:
+        calls: All calls of `func` so far.
+        span: The length of the interval.
+        scaled_size: The scaled error of an answer of zero, once the solution is known.
+    """
+
+    def __init__(
+        self,
+        func: Func,
+        y0: State,
+        t: TimeLike,
+        args: Args,
+        fn: Callable[[Any], Any] | None,
+        request: SolverSettings,
+        on_call: Callable[[], None],
+    ) -> None:
+        self._func, self._y0, self._t, self._args, self._fn = func, y0, t, args, fn
+        self._request, self._on_call = request, on_call
+        self._grad_mode = torch.is_grad_enabled()
+        self._needs_grad = self._grad_mode and any(map(needs_grad, leaves(y0)))
+        problem = define(func, y0, t, request, args)  # bad input fails here
+        assert problem.tolerance is not None
+        self._layout, self._tolerance = problem.layout, problem.tolerance
+        self.span = float((problem.times.values[-1] - problem.times.values[0]).max())
+        self.calls, self._limit = 0, math.inf
+        self._reference: State = None
+        self.scaled_size = math.inf
+
+    def _field(self, t: Tensor, y: State, *args: object) -> State:
+        if self.calls >= self._limit:
+            raise TooManyCalls
+        self.calls += 1
+        self._on_call()
+        if torch.is_grad_enabled():  # the solver wants a Jacobian
+            return self._func(t, y, *args)
+        with torch.set_grad_enabled(self._grad_mode):
+            if self._needs_grad:
+                y = map_leaves(y, lambda x: x.detach().requires_grad_().clone())
+            k = self._func(t, y, *args)
+            return map_leaves(tuple(k) if hasattr(k, "__next__") else k, Tensor.detach)
+
+    @torch.no_grad()
+    def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial:
+        before, self._limit = self.calls, self.calls + most_calls
+        try:
+            solution = odeint(self._field, self._y0, self._t, args=self._args, **settings)
+            error, variation = self._scaled_error(solution, self._reference)
+            if "step_size" not in settings["options"]:
+                variation += _ADAPTIVE_VARIATION
+            # The difference between two batches varies sqrt(2) times as much as each.
+            margin = (1 + _STANDARD_ERRORS * math.sqrt(2) * variation) / _ON_OTHER_DATA
+            return Trial(self.calls - before, error, error * max(margin, 1.0))
+        except TooManyCalls:
+            return Trial(self.calls - before, None)
+        except SolverError:
+            return Trial(self.calls - before, math.inf)
+        finally:
+            self._limit = math.inf
+
+    @torch.no_grad()
+    def solve_accurately(self, method: str) -> None:
+        """Tighten a calibrated solve until its own error is small beside the request."""
+        rtol, atol, _, options = self._request
+        level = max(float(torch.as_tensor(x).max()) for x in leaves((rtol, atol)))
+        precision = self._layout.func_precision()
+        floor = min(torch.finfo(precision).eps / level, 1.0)
+        factor, error = max(1e-2, floor), math.inf
+        for _ in range(5):
+            tighter: dict[str, Any] = {
+                "rtol": scale_tolerance(rtol, factor),
+                "atol": scale_tolerance(atol, factor),
+            }
+            post = odeint_posterior(
+                self._field,
+                self._y0,
+                self._t,
+                method=method,
+                options=options,
+                args=self._args,
+                **tighter,
+            )
+            self._reference = rebuild(post, (part.corrected for part in leaves(post)))
+            mean = rebuild(post, (part.mean for part in leaves(post)))
+            error = self._scaled_error(mean, self._reference)[0]
+            self.scaled_size = self._scaled_error(map_leaves(mean, torch.zeros_like), mean)[0]
+            # Two solves may agree by chance, but neither is better than its own rounding.
+            error = max(error, torch.finfo(precision).eps / 4 * self.scaled_size)
+            if error <= _REFERENCE_ERROR or (factor <= floor and error <= 2 * _REFERENCE_ERROR):
+                return
+            if factor <= floor:
+                break
+            factor = max(factor * max(_REFERENCE_ERROR / 4 / error, 1e-3), floor)
+        refusal = SolverError(
+            f"No solver can meet this request: at the tightest tolerances that {precision} allows, "
+            f"the error is still {error:.3g} times too large. Raise rtol and atol, use a wider "
+            "dtype, or shorten the interval if the problem is chaotic. func must not be random, so "
+            "turn dropout off.",
+            cause="precision",
+        )
+        refusal.scaled_error = error
+        raise refusal
+
+    def _scaled_error(self, solution: State, reference: State) -> tuple[float, float]:
+        """The scaled error, and its relative standard error as a mean over the batch's rows."""
+        layout, tolerance = self._layout, self._tolerance
+        found, exact = leaves(solution), leaves(reference)
+        if self._fn is not None:
+            found, exact = (self._results(self._fn, x) for x in (solution, reference))
+            layout = Layout([part.squeeze(0) for part in found])
+            tolerance = Tolerance(layout, self._request.rtol, self._request.atol, None)
+        series, truth = (_series(parts, layout) for parts in (found, exact))
+        errors = (
+            tolerance.scaled_errors(series - truth, truth).amax(1).nan_to_num(math.inf, math.inf)
+        )
+        error, time = float(errors.amax()), int(errors.argmax())
+        if layout.per_sample or not 0 < error < math.inf:
+            return error, _USUAL_VARIATION
+
+        worst, size = (x.select(0, time).reshape(layout.shape) for x in (series - truth, truth))
+        parts = leaves(layout.split((worst / tolerance.allowance(size.abs())).abs().square()))
+        squares = max(parts, key=lambda part: float(part.mean()))
+        if squares.ndim < 2 or len(squares) < 8:
+            return error, _USUAL_VARIATION
+        rows = squares.flatten(1).mean(1)
+        variation = float(rows.std() / rows.mean()) / (2 * math.sqrt(len(rows)))
+        return error, min(variation, _MOST_VARIATION)
+
+    @staticmethod
+    def _results(fn: Callable[[Any], Any], solution: State) -> list[Tensor]:
+        """What `fn` returns, as series of one time."""
+        results = result_leaves(fn(map_leaves(solution, Tensor.clone)), "fn")
+        return [result.unsqueeze(0) for result in results if result is not None]
+
+
+def _series(parts: list[Tensor], layout: Layout) -> Tensor:
+    pairs = zip(parts, layout.sizes, strict=True)
+    flat = [part.reshape(len(part), layout.batch, size) for part, size in pairs]
+    return torch.cat(flat, -1).to(layout.work_dtype)

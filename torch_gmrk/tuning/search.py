@@ -1,0 +1,117 @@
+"""The search over methods, step counts and tolerances."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..rk.inputs.options import SolverSettings
+from ..rk.inputs.refinement import scale_tolerance
+from ..rk.inputs.state import map_leaves
+from ..rk.methods.tableau import select
+from .batch import Batch, Trial
+from .result import Candidate
+
+MOST_CALLS = 200_000
+_TRIALS = 6  # per method
+
+
+class Search:
+    """Tries each method in turn. The best so far bounds what the later ones may cost."""
+
+    def __init__(self, batches: Sequence[Batch], request: SolverSettings) -> None:
+        self.batches, self.request = batches, request
+        self.candidates: list[Candidate] = []
+        self.best: Candidate | None = None
+
+    @property
+    def _most_calls(self) -> int:
+        return MOST_CALLS if self.best is None else self.best.calls - 1
+
+    def add(self, method: str) -> None:
+        tableau = select(method, {})
+        if tableau.adaptive:
+            self._search_tolerances(method, tableau.order)
+        else:
+            self._search_steps(method, tableau.order, len(tableau.c))
+
+    def _try(self, settings: dict[str, Any], most_calls: float) -> Trial:
+        """The worst case over the batches. It stops at the first that rules the settings out."""
+        worst = Trial(0, 0.0, 0.0)
+        for batch in self.batches:
+            calls, error, bound = batch.try_out(settings, most_calls)
+            error = None if error is None else max(error, worst.error or 0.0)
+            worst = Trial(max(calls, worst.calls), error, max(bound, worst.bound))
+            if worst.bound > 1:
+                break
+        self.candidates.append(Candidate(settings, worst.calls, worst.error))
+        if worst.bound <= 1 and worst.calls <= self._most_calls:
+            self.best = self.candidates[-1]
+        return worst
+
+    def _search_steps(self, method: str, order: int, stages: int) -> None:
+        """Close in on the fewest steps, guided by error ~ steps^-order."""
+        span = max(batch.span for batch in self.batches) or 1.0
+        too_few, most = 0, self._most_calls // stages
+        steps = 4 if self.best is None else max(most // 4, min(most, 4))
+        for trial in range(4 * _TRIALS):
+            if too_few >= most:
+                return
+            options = {**self.request.options, "step_size": span / steps}
+            error = self._try({"method": method, "options": options}, math.inf).bound
+            if error <= 1:
+                most = steps - 1
+            else:
+                too_few = steps
+            expected = steps * error ** (1 / order)
+            # Steps too large to be stable have errors that say nothing of smaller ones.
+            stable = self._is_small(error)
+            if stable and error > 1 and expected > 1.5 * most:
+                return
+            if error <= 1 and expected > 0.97 * steps and steps > 30:
+                return
+            guess = (
+                expected if stable and trial < _TRIALS else min(4 * steps, (too_few + most + 1) / 2)
+            )
+            if not stable and self.best is not None and self.best.method != method:
+                guess = most
+            steps = min(max(math.ceil(guess), too_few + 1), most)
+
+    def _is_small(self, error: float) -> bool:
+        """Whether a scaled error is below the size of the solution."""
+        return error <= max(batch.scaled_size for batch in self.batches)
+
+    def _search_tolerances(self, method: str, order: int) -> None:
+        """The error is about proportional to the tolerances, and the calls to their -1/order."""
+        rtol, atol, _, options = self.request
+        factor, meets, fails = 1.0, 0.0, math.inf
+        for _ in range(_TRIALS):
+            tolerances = [_plain(scale_tolerance(x, factor)) for x in (rtol, atol)]
+            settings = {
+                "method": method,
+                "rtol": tolerances[0],
+                "atol": tolerances[1],
+                "options": dict(options),
+            }
+            calls, measured, error = self._try(settings, 1.5 * self._most_calls)
+            if measured is None:  # if looser tolerances do not make it cheap enough, nothing does
+                if meets > 0 or fails < math.inf:
+                    return
+                meets, factor = factor, 30 * factor
+                continue
+            if error > 1 and calls >= self._most_calls:
+                return
+            meets, fails = (factor, fails) if error <= 1 else (meets, factor)
+            guess = factor * min(max(0.9 / max(error, 1e-300), 1e-3), 30)
+            if not meets < guess < fails:
+                guess = math.sqrt(meets * fails) if meets > 0 and fails < math.inf else 0
+            if guess == 0 or (meets > 0 and (guess / meets) ** (1 / order) < 1.05):
+                return
+            factor = float(f"{guess:.2g}")
+
+
+def _plain(tolerance: Any) -> Any:
+    if isinstance(tolerance, (float, int)):
+        return float(f"{tolerance:.12g}")
+    return map_leaves(tolerance, lambda x: x.item() if x.ndim == 0 else Tensor.clone(x))

@@ -1,0 +1,115 @@
+"""The entry point."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from ..common.hints import Args, Func, OptionsLike, State, TimeLike, ToleranceLike
+from ..common.saved_context import SavedProgramState
+from ..errors import SolverError
+from ..rk.inputs.options import SolverSettings, as_mapping, is_for_adaptive_steps
+from ..rk.methods.tableau import select
+from .batch import Batch
+from .result import Tuning
+from .search import MOST_CALLS, Search
+
+# The likeliest winners come first, so that the rest can be dropped early.
+_METHODS = ("dopri5", "rk4", "heun3", "midpoint", "bosh3", "heun2", "euler")
+_QUIET_SECONDS = 2.0
+
+
+def tune(
+    func: Func,
+    y0: State,
+    t: TimeLike,
+    *,
+    rtol: ToleranceLike,
+    atol: ToleranceLike,
+    args: Args = (),
+    fn: Callable[[Any], Any] | None = None,
+    methods: Iterable[str] | None = None,
+    batches: Iterable[Any] = (),
+    options: OptionsLike = None,
+) -> Tuning:
+    """The method and the step size or tolerances that meet a request in the fewest calls of `func`.
+
+    The request is that the answer's error is within `atol + rtol * |y|`, in the solver's norm, at
+    every output time. A margin is left for other batches of the same data. `func`'s buffers, its
+    gradients and the random state stay as they were.
+
+    Args:
+        fn: Put the request on `fn(solution)` instead, such as the logits or a loss.
+        methods: The methods to try; by default those of ours that torchdiffeq knows too.
+        batches: More data, over which the worst case is taken. Each is another `y0`, or a dict that
+            replaces any of "y0", "t", "args" and "fn".
+        options: Options for every candidate, such as `per_sample` or `jump_t`.
+
+    Raises:
+        SolverError: If the request cannot be met.
+
+    Example:
+        >>> tuning = tune(func, y0, t, rtol=1e-3, atol=1e-4)
+        >>> y = odeint(func, y0, t, **tuning.settings)
+    """
+    request = SolverSettings(rtol, atol, None, dict(as_mapping(options)))
+    names = _methods(methods, request.options)
+    first = {"y0": y0, "t": t, "args": args, "fn": fn}
+    given = [first, *({**first, **_as_changes(each)} for each in batches)]
+
+    with SavedProgramState(func, given).restored(), _progress() as on_call:
+        data = [Batch(func, x["y0"], x["t"], x["args"], x["fn"], request, on_call) for x in given]
+        for batch in data:
+            batch.solve_accurately("dopri5")
+        search = Search(data, request)
+        for name in names:
+            search.add(name)
+    best, total = search.best, sum(batch.calls for batch in data)
+    if best is None or best.error is None:
+        raise SolverError(
+            f"None of {', '.join(names)} meets this request within {MOST_CALLS:,} calls of func. "
+            "Raise rtol and atol, or allow a method of higher order.",
+            cause="budget",
+        )
+    return Tuning(best.settings, best.calls, best.error, search.candidates, total)
+
+
+def _methods(given: Iterable[str] | None, options: Mapping[str, Any]) -> list[str]:
+    for name in ("step_size", "grid_constructor", "global_tolerance"):
+        if options.get(name):
+            raise ValueError(f"tune chooses the steps itself; leave options[{name!r}] out.")
+    names = list(_METHODS if given is None else [given] if isinstance(given, str) else given)
+    only_adaptive = any(map(is_for_adaptive_steps, options))
+    names = [name for name in names if select(name, {}).adaptive or not only_adaptive]
+    if not names:
+        raise ValueError(
+            "tune has no method to try: methods is empty, or none takes these options."
+        )
+    return names
+
+
+def _as_changes(batch: Any) -> Mapping[str, Any]:
+    named = isinstance(batch, Mapping) and batch.keys() <= {"y0", "t", "args", "fn"}
+    return batch if named else {"y0": batch}
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[], None]]:
+    """A function to call with each call of `func`. It shows their count once they take long."""
+    calls, shown, due = 0, False, time.monotonic() + _QUIET_SECONDS
+
+    def on_call() -> None:
+        nonlocal calls, shown, due
+        calls += 1
+        if time.monotonic() >= due:
+            print(
+                f"\rTuning the solver: {calls:,} calls of func", end="", file=sys.stderr, flush=True
+            )
+            shown, due = True, time.monotonic() + 0.5
+
+    try:
+        yield on_call
+    finally:
+        if shown:
+            print(file=sys.stderr)
