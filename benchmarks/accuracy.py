@@ -149,7 +149,7 @@ class CountedField(Autonomous):
 def fit(seed: int, epochs: int, solver: dict[str, Any], callbacks: list[Any]) -> list[float]:
     """Noisy trajectories of a damped pendulum. Returns calls, seconds and the held-out error."""
     torch.manual_seed(seed)
-    y0, t = 4 * torch.rand(768, 2) - 2, torch.linspace(0, 4, 9)
+    y0, t = 4 * torch.rand(768, 2) - 2, torch.linspace(0, 2, 9)
     clean = odeint(
         lambda t, y: torch.stack([y[:, 1], -2 * y[:, 0].sin() - 0.2 * y[:, 1]], 1), y0, t
     )
@@ -158,7 +158,7 @@ def fit(seed: int, epochs: int, solver: dict[str, Any], callbacks: list[Any]) ->
     func = CountedField(
         nn.Linear(2, 128), nn.Tanh(), nn.Linear(128, 128), nn.Tanh(), nn.Linear(128, 2)
     )
-    module = TrajectoryModule(NeuralODE(func, **solver), solver_variance=False, lr=3e-3)
+    module = TrajectoryModule(NeuralODE(func, **solver), solver_variance=False, lr=1e-3)
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
     )
@@ -175,7 +175,7 @@ def fit(seed: int, epochs: int, solver: dict[str, Any], callbacks: list[Any]) ->
 def training(quick: bool) -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
-    rows, seeds, epochs = [], range(2 if quick else 5), 1 if quick else 50
+    rows, seeds, epochs = [], range(2 if quick else 5), 1 if quick else 75
     solvers = {
         "default tolerances": {},
         "rtol=1e-3": {"rtol": 1e-3, "atol": 1e-4},
