@@ -51,6 +51,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/continuation.py --device $(DEVICE)
 	$(BIN)/python benchmarks/transfers.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/stiff.py
 	$(BIN)/python benchmarks/calibration.py
 
 # torch goes in first, so that nothing that depends on it picks another version.

@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+from stiff_problems import StiffProblem
+
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 )
@@ -81,6 +83,42 @@ def diffrax_runner(work: Workload, method: str, train: bool) -> Callable[[], Any
         ).ys
 
     return _runner(work, solve, train)
+
+
+def kvaerno(
+    problem: StiffProblem, y0: torch.Tensor, paces: torch.Tensor, train: bool
+) -> Callable[[float], Any]:
+    """The final states of a batch under jit and vmap, as a function of rtol, in float64."""
+
+    def one(y0: Any, pace: Any, rtol: Any) -> jax.Array:
+        term = diffrax.ODETerm(lambda t, y, pace: pace * problem.field(jnp, t, y))
+        control = diffrax.PIDController(rtol, rtol * problem.floor)
+        return diffrax.diffeqsolve(
+            term,
+            diffrax.Kvaerno5(),
+            0.0,
+            problem.end,
+            None,
+            y0,
+            pace,
+            stepsize_controller=control,
+            max_steps=16384,
+            throw=False,
+        ).ys[-1]
+
+    def batch(y0: Any, paces: Any, rtol: Any) -> Any:
+        if not train:
+            return (jax.vmap(one, (0, 0, None))(y0, paces, rtol),)
+        y, pullback = jax.vjp(lambda paces: jax.vmap(one, (0, 0, None))(y0, paces, rtol), paces)
+        return y, pullback(jnp.ones_like(y))
+
+    compiled = jax.jit(batch)
+
+    def solve(rtol: float) -> Any:
+        with jax.enable_x64():
+            return jax.block_until_ready(compiled(_array(y0), _array(paces), jnp.float64(rtol)))[0]
+
+    return solve
 
 
 def _probdiffeq(

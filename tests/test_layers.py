@@ -13,6 +13,7 @@ RK_FROM_THE_BOTTOM = [
     "methods",
     "inputs",
     "grid",
+    "implicit",
     "stepping",
     "checkpoint",
     "loop",

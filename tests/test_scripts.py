@@ -60,6 +60,7 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
     [
         ("theophylline", 1, "coarse + solver variance |"),
         ("choosing_a_solver", 1, "Tuned: "),
+        ("stiff_kinetics", 1, "Fitted rates"),
         ("flow_matching", 1, "by a tight solve"),
         ("normalising_flow", 1, "RMS error bar"),
         ("batch_experiment", 1, "64 oscillators"),
@@ -87,7 +88,17 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
 
 @pytest.mark.parametrize(
     "name",
-    ["accuracy", "speed", "peers", "compiled", "batch", "scaling", "continuation", "calibration"],
+    [
+        "accuracy",
+        "stiff",
+        "speed",
+        "peers",
+        "compiled",
+        "batch",
+        "scaling",
+        "continuation",
+        "calibration",
+    ],
 )
 def test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table(name, run):
     assert "| --- |" in run(f"benchmarks/{name}.py")

@@ -13,7 +13,7 @@ class SolverError(RuntimeError, AssertionError):
     Attributes:
         time: The time reached; with `per_sample`, by the first member that failed.
         cause: The likely cause: "blow-up", "non-finite", "stiffness", "precision", "budget",
-            "underflow", "no event" or "sensitivity".
+            "underflow", "no event", "convergence" or "sensitivity".
         members: With `per_sample`, the indices of the members that failed.
         scaled_error: If an accuracy was asked for, the error reached, in tolerances.
         outputs: The solution at the output times passed so far, in the state's structure.
@@ -33,6 +33,10 @@ class SolverError(RuntimeError, AssertionError):
         self.members = members
         self.scaled_error: float | None = None
         self.outputs: Any = None
+
+
+class StiffnessWarning(UserWarning):
+    """An explicit adaptive method is taking many steps for the sake of stability alone."""
 
 
 def unknown(kind: str, given: object, valid: Iterable[str]) -> str:

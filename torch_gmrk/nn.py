@@ -22,7 +22,8 @@ from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
 from .rk.drivers.entry import outside_graph
 from .rk.inputs.options import as_mapping
-from .rk.methods.tableau import PARAMETERS, is_handed_over, select, third_order
+from .rk.methods.names import PARAMETERS, is_handed_over, select
+from .rk.methods.tableau import third_order
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 
@@ -39,11 +40,12 @@ class GMRKStep(nn.Module):
 
     Args:
         func: dy/dt as `func(t, y)`. If it is a module, its parameters are this module's.
-        method: "gmrk1", "gmrk2", "gmrk3", "euler", "midpoint", "heun2", "heun3", "rk4", "bosh3"
-            or "dopri5".
+        method: "gmrk1", "gmrk2", "gmrk3", "euler", "midpoint", "heun2", "heun3", "rk4", "bosh3",
+            "dopri5", or an implicit one such as "radauIIA5".
         calibration: "local" for the paper's rule, or the scale sigma as a number, a tensor or a
             parameter.
-        **parameters: `alpha` for "gmrk2"; `u` and `v` for "gmrk3".
+        **parameters: `alpha` for "gmrk2"; `u` and `v` for "gmrk3"; `jacobian` for an implicit
+            method.
 
     Example:
         >>> step = GMRKStep(lambda t, y: -y, "gmrk2", alpha=0.5)
@@ -59,12 +61,12 @@ class GMRKStep(nn.Module):
         method: str = "gmrk3",
         *,
         calibration: CalibrationLike = "local",
-        **parameters: float,
+        **parameters: Any,
     ) -> None:
         super().__init__()
         self.method, self._given = method, parameters
         self._derive()
-        valid = PARAMETERS.get(method, ())
+        valid = ("jacobian",) if self._tableau.implicit else PARAMETERS.get(method, ())
         for name in parameters:
             if name not in valid:
                 takes = unknown("parameter", name, valid) if valid else f"Got {name!r}."
@@ -106,8 +108,17 @@ class GMRKStep(nn.Module):
     def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
         """The `Posterior` at `[t0, t0 + h]`. Call it for other times, inside the step or not."""
         sigma = None if isinstance(self.calibration, str) else self.calibration
-        arguments = self.func, self._tableau, self._unit, sigma, t0, y0, h
-        if current_run() is None:
+        arguments = (
+            self.func,
+            self._tableau,
+            self._unit,
+            sigma,
+            t0,
+            y0,
+            h,
+            self._given.get("jacobian"),
+        )
+        if current_run() is None and not self._tableau.implicit:
             return step_posterior(*arguments)
         return outside_graph(step_posterior, *arguments)
 

@@ -16,6 +16,8 @@ class Stats:
         accepted: Accepted steps; with per-sample steps, a CPU tensor with one count per member.
         rejected: Rejected steps, likewise.
         failures: With `on_failure="nan"`, the cause for the index of each member that failed.
+        jacobians: Jacobians that an implicit method formed for the mean.
+        iterations: Its iterations of Newton's method.
     """
 
     calls: int
@@ -23,6 +25,8 @@ class Stats:
     accepted: int | Tensor
     rejected: int | Tensor
     failures: dict[int, str] = field(default_factory=dict)
+    jacobians: int = 0
+    iterations: int = 0
 
     def after(self, earlier: "Stats") -> "Stats":
         """These counts with those of an earlier round added."""
@@ -32,6 +36,8 @@ class Stats:
             self.accepted + earlier.accepted,
             self.rejected + earlier.rejected,
             self.failures,
+            self.jacobians + earlier.jacobians,
+            self.iterations + earlier.iterations,
         )
 
     def __eq__(self, other: object) -> bool:

@@ -140,6 +140,20 @@ def derived(y0, args):
 
 
 @feature
+def implicit(y0, args):
+    cases = [
+        ("radau5", {"per_sample": True}),
+        ("radau5", {"jacobian": "free"}),
+        ("gl4", {"checkpoint": True}),
+    ]
+    posts = [
+        gmrk.odeint_posterior(func, y0, T, args=args, method=m, options=x, **LOOSE)
+        for m, x in cases
+    ]
+    return [post.corrected for post in posts]
+
+
+@feature
 def accuracy_on_request(y0, args):
     settings = gmrk.tune(func, y0, T, args=args, methods=["rk4", "midpoint"], **LOOSE).settings
     options = {"global_tolerance": True, "per_sample": True}

@@ -22,7 +22,7 @@ def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-def _products_are_exact(like: Tensor) -> bool:
+def products_are_exact(like: Tensor) -> bool:
     """In float32 a GPU may multiply matrices in TF32, and a CPU in bfloat16 if it is told to."""
     if like.dtype in (torch.float64, torch.complex128):
         return True
@@ -37,7 +37,7 @@ def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None 
 
     With `plus`, `a` and `b` are matrices.
     """
-    if _products_are_exact(b):
+    if products_are_exact(b):
         with _without_autocast(b.device):
             return a @ b if plus is None else torch.addmm(plus, a, b, out=out)
     pairs = zip(a.unsqueeze(-1).unbind(-2), b.unsqueeze(-2).unbind(-3), strict=True)

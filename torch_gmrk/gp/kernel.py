@@ -65,7 +65,7 @@ def _piece(nodes: list[Fraction], left: Fraction | None) -> Any:
 def _pieces(nodes: Nodes) -> tuple[Array, Array, float]:
     """The sorted nodes, the coefficients before 0 and after each node, and Var R(1)."""
     exact = [Fraction(node).limit_denominator(10**12) for node in nodes]
-    lefts = sorted(exact)
+    lefts = sorted({Fraction(0), *exact})
     pieces = [_piece(exact, left) for left in (None, *lefts)]
     table = np.zeros((len(pieces), max(map(len, pieces))))
     for row, piece in zip(table, pieces, strict=True):

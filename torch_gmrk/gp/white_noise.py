@@ -45,7 +45,7 @@ def quadrature(nodes: Nodes, positions: Array, thetas: Tensor | None = None) -> 
     differentiate. Covariances keep their exact derivative even so, since the span of a state's rows
     is constant to first order.
     """
-    fixed = np.tile(sorted({*nodes, 1.0}), (len(positions), 1))
+    fixed = np.tile(sorted({0.0, *nodes, 1.0}), (len(positions), 1))
     unsorted = np.hstack([fixed, positions])
     order = np.argsort(unsorted, axis=1, kind="stable")
     values = np.take_along_axis(unsorted, order, 1)

@@ -159,7 +159,7 @@ def _companion_problem(problem: Problem, first: Stepper, grid: Grid) -> Problem:
         substitute = y0.detach().narrow(0, int(np.argmax(grid.counts)), 1)
         mask = upload(failed_at_start.reshape(layout.member_shape), y0.device)
         y0 = torch.where(mask, substitute, y0)
-    return replace(problem, y0=y0, callbacks={})
+    return replace(problem, y0=y0, callbacks={}, repeats_a_solve=True)
 
 
 def _up_to_last_output(grid: Grid, times: Times) -> Grid:

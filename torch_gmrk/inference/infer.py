@@ -9,6 +9,7 @@ from torch import Tensor
 from ..common.tensors import Array
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
+from ..rk.implicit.step import ImplicitStep
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
 from ..stats import Stats
@@ -79,4 +80,6 @@ def _stats(problem: Problem, result: ModeResult) -> Stats:
 
     stepper, extra = result.stepper, problem.field.calls - result.calls
     accepted, rejected = counts(result.grid.counts), counts(stepper.rejected())
-    return Stats(result.calls, extra, accepted, rejected, dict(stepper.failures))
+    step = stepper.step_fn
+    newton = (step.jacobians, step.iterations) if isinstance(step, ImplicitStep) else (0, 0)
+    return Stats(result.calls, extra, accepted, rejected, dict(stepper.failures), *newton)

@@ -91,11 +91,12 @@ def posterior_settings(
     if rule == "constant":
         problem.layout.broadcast(calibration, "calibration")  # a wrong shape fails before the solve
     if mode in ("smooth", "continue"):
-        if problem.tableau.adaptive or problem.tableau.order > 3:
+        if problem.tableau.adaptive or problem.tableau.implicit or problem.tableau.order > 3:
             raise ValueError(
-                f"mode={mode!r} needs a fixed-step method of order at most 3: its gains are "
-                "computed from the grid in advance, and at higher orders it loses accuracy and "
-                "stability. Use method='gmrk1', 'gmrk2' or 'gmrk3', or mode='chain'."
+                f"mode={mode!r} needs a fixed-step method of order at most 3, and an explicit one: "
+                "its gains are computed from the grid in advance, and at higher orders it "
+                "loses accuracy and stability. Use method='gmrk1', 'gmrk2' or 'gmrk3', "
+                "or mode='chain'."
             )
         refused = {
             "per-sample steps": options.per_sample,

@@ -14,9 +14,11 @@ from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
-from ..rk.drivers.traced import refined_end, single_step
+from ..rk.drivers.traced import refined_end, single_implicit_step, single_step
 from ..rk.grid.grid import locate_between
+from ..rk.implicit.step import ImplicitStep
 from ..rk.inputs.field import Field
+from ..rk.inputs.options import Options
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, read_values
 from ..rk.loop.dense import interpolate
@@ -107,20 +109,34 @@ def _scalar(value: Any, name: str) -> float | Tensor:
 
 
 def step_posterior(
-    func: Func, tableau: Tableau, unit: float, sigma: Any, t0: TimeLike, y0: State, h: Any
+    func: Func,
+    tableau: Tableau,
+    unit: float,
+    sigma: Any,
+    t0: TimeLike,
+    y0: State,
+    h: Any,
+    jacobian: str | Func | None,
 ) -> Any:
     """The posterior at [t0, t0 + h]. `unit` is the stddev of R(1); `sigma` None means "local"."""
     layout, t0, h = Layout(y0), _scalar(t0, "t0"), _scalar(h, "h")
     y = layout.pack(y0)
-    y1, stages = single_step(Field(func, layout), tableau, t0, h, y)
+    field, counts = Field(func, layout), (0, 0)
+    if tableau.implicit:
+        step = ImplicitStep(field, tableau, Options(jacobian=jacobian))
+        y1, stages = single_implicit_step(step, t0, h, y)
+        counts = step.jacobians, step.iterations
+    else:
+        y1, stages = single_step(field, tableau, t0, h, y)
+    calls = field.calls if tableau.implicit else len(stages)
     refined = current_run() is not None and is_refined(layout.func_precision())
     if refined:
-        y1 = refined_end(Field(func, layout), tableau, t0, h, y)
+        y1 = refined_end(field, tableau, t0, h, y)
     size = cast_and_move(h, layout.device, layout.real_dtype) if isinstance(h, Tensor) else h
     if sigma is None:
         scale = step_error(tableau, stages, size, 1.0)
     else:
-        scale = layout.broadcast(sigma, "calibration") * abs(size) ** (tableau.order + 0.5)
+        scale = layout.broadcast(sigma, "calibration") * abs(size) ** (len(tableau.nodes) + 0.5)
     scale = scale.abs().reshape(layout.size)
 
     end = t0 + h
@@ -133,4 +149,4 @@ def step_posterior(
     table = torch.stack(stages).reshape(1, 1, len(stages), layout.size)
     dense_solution = _OneStep(tableau, t0, h, y.reshape(layout.size), table, scale, refined)
     marginals = Marginals(t, mean, stddev, _Ends(tableau.nodes))
-    return posteriors(layout, marginals, Stats(len(stages), 0, 1, 0, {}), dense_solution)
+    return posteriors(layout, marginals, Stats(calls, 0, 1, 0, {}, *counts), dense_solution)

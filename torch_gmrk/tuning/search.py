@@ -9,7 +9,7 @@ from torch import Tensor
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.refinement import scale_tolerance
 from ..rk.inputs.state import map_leaves
-from ..rk.methods.tableau import select
+from ..rk.methods.names import select
 from .batch import Batch, Trial
 from .result import Candidate
 

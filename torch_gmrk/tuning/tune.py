@@ -3,14 +3,15 @@
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from ..common.hints import Args, Func, OptionsLike, State, TimeLike, ToleranceLike
 from ..common.saved_context import SavedProgramState
-from ..errors import SolverError
+from ..errors import SolverError, StiffnessWarning
 from ..rk.inputs.options import SolverSettings, as_mapping, is_for_adaptive_steps
-from ..rk.methods.tableau import select
+from ..rk.methods.names import select
 from .batch import Batch
 from .result import Tuning
 from .search import MOST_CALLS, Search
@@ -41,7 +42,8 @@ def tune(
 
     Args:
         fn: Put the request on `fn(solution)` instead, such as the logits or a loss.
-        methods: The methods to try; by default those of ours that torchdiffeq knows too.
+        methods: The methods to try; by default our explicit ones that torchdiffeq knows too, and
+            "radau5" if the problem is stiff.
         batches: More data, over which the worst case is taken. Each is another `y0`, or a dict that
             replaces any of "y0", "t", "args" and "fn".
         options: Options for every candidate, such as `per_sample` or `jump_t`.
@@ -58,10 +60,14 @@ def tune(
     first = {"y0": y0, "t": t, "args": args, "fn": fn}
     given = [first, *({**first, **_as_changes(each)} for each in batches)]
 
-    with SavedProgramState(func, given).restored(), _progress() as on_call:
+    with (
+        SavedProgramState(func, given).restored(),
+        _progress() as on_call,
+        warnings.catch_warnings(),
+    ):
         data = [Batch(func, x["y0"], x["t"], x["args"], x["fn"], request, on_call) for x in given]
-        for batch in data:
-            batch.solve_accurately("dopri5")
+        if _solve_accurately(data) and methods is None:
+            names.insert(0, "radau5")
         search = Search(data, request)
         for name in names:
             search.add(name)
@@ -87,6 +93,20 @@ def _methods(given: Iterable[str] | None, options: Mapping[str, Any]) -> list[st
             "tune has no method to try: methods is empty, or none takes these options."
         )
     return names
+
+
+def _solve_accurately(batches: list[Batch]) -> bool:
+    """Returns whether the problem is stiff. Later warnings of that are turned off."""
+    stiff = False
+    warnings.simplefilter("error", StiffnessWarning)
+    for batch in batches:
+        try:
+            batch.solve_accurately("radau5" if stiff else "dopri5")
+        except StiffnessWarning:
+            stiff = True
+            batch.solve_accurately("radau5")
+    warnings.simplefilter("ignore", StiffnessWarning)
+    return stiff
 
 
 def _as_changes(batch: Any) -> Mapping[str, Any]:

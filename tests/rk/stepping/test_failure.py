@@ -42,7 +42,10 @@ def test_a_nan_weight_is_blamed_on_func():
 
 
 def test_a_stiff_problem_stops_at_the_default_budget_and_names_a_method():
-    with pytest.raises(SolverError, match=r"100000 steps.*stiff.*scipy_solver"):
+    with (
+        pytest.warns(UserWarning, match="radau5"),
+        pytest.raises(SolverError, match=r"100000 steps.*stiff.*radau5"),
+    ):
         odeint(lambda t, y: -1e7 * (y - t.cos()), ONE, [0, 10])
 
 

@@ -17,7 +17,7 @@ from ..inputs.problem import define
 from ..inputs.state import Layout, leaves
 from ..inputs.times import read_times
 from ..loop.loop import integrate, solve_problem, stepper_for
-from ..methods.tableau import is_handed_over
+from ..methods.names import is_handed_over
 from ..stepping.adaptive import AdaptiveStepper
 from .system import AdjointSystem
 

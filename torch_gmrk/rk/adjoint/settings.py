@@ -12,7 +12,7 @@ from ..inputs.options import SolverSettings, as_mapping, parse_options, refuse_g
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
-from ..methods.tableau import DEFAULT_METHOD, is_handed_over, select
+from ..methods.names import DEFAULT_METHOD, is_handed_over, select
 
 
 def backward_settings(
@@ -35,6 +35,8 @@ def backward_settings(
     else:
         forward_only = ("norm", "progress", "compile", "unroll", "event_direction")
         options = {k: v for k, v in forward.options.items() if k not in forward_only}
+        if options.get("jacobian") not in ("dense", "free"):  # the adjoint system has its own
+            options.pop("jacobian", None)
 
     if (
         as_time_tensor(t).ndim == 2

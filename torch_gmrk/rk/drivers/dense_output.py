@@ -14,7 +14,7 @@ from ..inputs.times import as_time_tensor, read_times
 from ..loop.dense import Recorder, read_inside
 from ..loop.loop import integrate, stepper_for
 from ..loop.readout import fill_missed
-from ..methods.tableau import is_handed_over
+from ..methods.names import is_handed_over
 from .handover import solve_with_torchdiffeq
 
 

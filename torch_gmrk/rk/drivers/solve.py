@@ -7,7 +7,7 @@ from ..inputs.problem import define
 from ..inputs.refinement import refined_settings
 from ..inputs.times import UnreadableTimes
 from ..loop.loop import solve_problem
-from ..methods.tableau import is_handed_over
+from ..methods.names import is_handed_over
 from .handover import solve_with_torchdiffeq
 from .traced import solve_traced, traceable
 

@@ -10,13 +10,15 @@ from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, is_refined
 from ...common.tensors import cast_and_move
 from ..grid.grid import SLIVER
+from ..implicit.step import ImplicitStep
 from ..inputs.field import Field
-from ..inputs.options import SolverSettings
+from ..inputs.options import Options, SolverSettings
 from ..inputs.problem import CALLBACKS
 from ..inputs.refinement import subdivisions
 from ..inputs.state import Layout
+from ..methods.names import PARAMETERS, TABLEAUS, select
 from ..methods.step import combine, rk_step
-from ..methods.tableau import PARAMETERS, TABLEAUS, Tableau, select, weighted
+from ..methods.tableau import Tableau, weighted
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
 
@@ -24,7 +26,12 @@ _LONGEST = 1000  # steps; every one is unrolled into the graph
 def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
     """Whether the steps follow from shapes and Python numbers alone."""
     _, _, method, options = settings
-    if method is None or method not in TABLEAUS or TABLEAUS[method].adaptive:
+    if (
+        method is None
+        or method not in TABLEAUS
+        or TABLEAUS[method].adaptive
+        or TABLEAUS[method].implicit
+    ):
         return False
     for name in options:
         if name not in ("step_size", "compile", "unroll", *PARAMETERS.get(method, ())):
@@ -60,13 +67,29 @@ def single_step(
     )
 
 
+def single_implicit_step(
+    step: ImplicitStep, t0: float | Tensor, h: float | Tensor, y0: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """The same for an implicit method, whose iterations cannot be traced."""
+    layout = step.field.layout
+    times = [_on_device(t0 + c * h, layout) for c in step.nodes]
+    y1, stages, _ = step(times, _on_device(h, layout) if isinstance(h, Tensor) else h, y0, None)
+    return y1, list(stages)
+
+
 def refined_end(
     field: Field, tableau: Tableau, t0: float | Tensor, h: float | Tensor, y: Tensor
 ) -> Tensor:
     """The end of a step that is cut into parts, for `estimate_error`."""
     parts = subdivisions(tableau.order)
     for part in range(parts):
-        y, _ = single_step(field, tableau, t0 + h * (part / parts), h / parts, y)
+        start = t0 + h * (part / parts)
+        if tableau.implicit:
+            y, _ = single_implicit_step(
+                ImplicitStep(field, tableau, Options()), start, h / parts, y
+            )
+        else:
+            y, _ = single_step(field, tableau, start, h / parts, y)
     return y
 
 

@@ -13,7 +13,8 @@ from ...common.compat import to_list
 from ...common.hints import OptionsLike, ToleranceLike
 from ...common.tensors import Array
 from ...errors import unknown
-from ..methods.tableau import DEFAULT_METHOD, PARAMETERS, Tableau
+from ..methods.names import DEFAULT_METHOD, PARAMETERS
+from ..methods.tableau import Tableau
 from .times import as_time_tensor
 
 ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
@@ -70,6 +71,7 @@ class Options:
     on_failure: str = "raise"
     progress: bool = False
     global_tolerance: bool = False
+    jacobian: str | Callable[..., Any] | None = None
     event_direction: Array | None = None
 
 
@@ -98,7 +100,8 @@ def ours_only(options: Mapping[str, Any]) -> list[str]:
 
 def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau) -> Options:
     method = method or DEFAULT_METHOD
-    names = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *_OURS_ONLY)
+    names: tuple[str, ...] = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *_OURS_ONLY)
+    names += ("jacobian",) * tableau.implicit
     parameters = PARAMETERS.get(method, ())
     options = Options()
     for name, value in given.items():
@@ -116,6 +119,10 @@ def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau
             "Steps must be able to shrink and to recover: dfactor must be below 1 and ifactor at "
             f"least 1, got dfactor={options.dfactor} and ifactor={options.ifactor}."
         )
+    if options.compile and tableau.implicit:
+        raise ValueError(
+            f"The iterations of {method!r} depend on values, so it cannot take options['compile']."
+        )
     if options.unroll > 1 and (tableau.adaptive or options.checkpoint or not options.compile):
         raise ValueError(
             "unroll puts several steps into one compiled graph, so it needs a fixed-step method "
@@ -128,6 +135,7 @@ def _unused(name: str, method: str, valid: list[str]) -> str:
     takers = {
         **dict.fromkeys(_FIXED, "the fixed-step methods"),
         **dict.fromkeys(_ADAPTIVE, "the adaptive methods"),
+        "jacobian": "the implicit methods",
         **{each: repr(family) for family, names in PARAMETERS.items() for each in names},
     }
     if name in takers:

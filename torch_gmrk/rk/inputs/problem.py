@@ -13,7 +13,8 @@ from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, is_refined
 from ...common.tensors import host_tensor
-from ..methods.tableau import Tableau, select, with_interpolation
+from ..methods.names import select, with_interpolation
+from ..methods.tableau import Tableau
 from .field import Field
 from .options import Options, SolverSettings, parse_options
 from .refinement import subdivisions
@@ -37,6 +38,7 @@ class Problem:
     callbacks: dict[str, Callable[..., Any]]
     jump_shift: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
+    repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
 
     def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
         """Call one of torchdiffeq's step callbacks, `callback(t0, y0, dt)`, if `func` has it."""

@@ -24,6 +24,7 @@ from ..stepping.per_sample import PerSampleStepper
 from ..stepping.stepper import Listener, Stepper
 from .progress import Progress
 from .readout import PerSampleReadout, Readout
+from .stiffness import StiffnessDetector
 
 
 def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None = None) -> Stepper:
@@ -39,7 +40,8 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
     # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
     first = kind(problem, keep_grid=True)
     run(problem, first, [])
-    grid, quiet = subdivide(first.grid(), problem.subdivisions), replace(problem, callbacks={})
+    grid = subdivide(first.grid(), problem.subdivisions)
+    quiet = replace(problem, callbacks={}, repeats_a_solve=True)
     return FixedStepper(quiet, grid, step_function_for(quiet), probes)
 
 
@@ -69,6 +71,11 @@ def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> No
     """Step until the stepper is done, showing each accepted step to the listeners."""
     with contextlib.ExitStack() as stack:
         participants: list[Any] = [stepper, *listeners]
+        if (
+            not (problem.tableau.implicit or isinstance(stepper, FixedStepper))
+            and problem.tableau.adaptive
+        ):
+            participants.append(StiffnessDetector(problem))
         if problem.options.progress:
             participants.append(
                 stack.enter_context(contextlib.closing(Progress(problem.times, stepper)))

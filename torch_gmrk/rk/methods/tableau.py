@@ -1,15 +1,13 @@
-"""Butcher tableaus with their continuous extensions, and the names that select them."""
+"""Explicit Butcher tableaus, with their continuous extensions."""
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.original_torchdiffeq import torchdiffeq_methods
 from ...common.polynomials import lagrange_integrals
-from ...errors import unknown
 
 
 class Sum(NamedTuple):
@@ -48,6 +46,8 @@ class Tableau:
         error: The weights of the embedded error estimate of an adaptive method.
     """
 
+    implicit = False
+
     def __init__(
         self,
         c: Sequence[float],
@@ -62,6 +62,7 @@ class Tableau:
         self.observed = tuple(range(len(b)) if observed is None else observed)
         self.nodes = tuple([self.c[i] for i in self.observed])
         self.order = len(self.nodes)
+        self.error_order = self.order  # of the error estimate of one step
         self.adaptive = error is not None
         self.fsal = len(c) > len(b)
 
@@ -95,20 +96,20 @@ def third_order(u: float, v: float) -> Tableau:
     return Tableau([0.0, u, v], [[u], [v - a32, a32]], [1 - b2 - b3, b2, b3])
 
 
-def _hermite(b: Sequence[float]) -> list[list[float]]:
+def hermite(b: Sequence[float]) -> list[list[float]]:
     """Weights of the cubic through both ends and their slopes, the last stage being at the end."""
     dense = [[0.0, 3 * weight, -2 * weight] for weight in b]
     dense[0] = [1.0, dense[0][1] - 2, dense[0][2] + 1]
     return [*dense, [0.0, -1.0, 1.0]]
 
 
-def _bosh3() -> Tableau:
+def bosh3() -> Tableau:
     b = [2 / 9, 1 / 3, 4 / 9]
     error = [-5 / 72, 1 / 12, 1 / 9, -1 / 8]
     return Tableau([0.0, 1 / 2, 3 / 4, 1.0], [[1 / 2], [0, 3 / 4], b], b, error=error)
 
 
-def _three_eighths() -> Tableau:
+def three_eighths() -> Tableau:
     return Tableau(
         [0.0, 1 / 3, 2 / 3, 1.0],
         [[1 / 3], [-1 / 3, 1.0], [1.0, -1.0, 1.0]],
@@ -117,7 +118,7 @@ def _three_eighths() -> Tableau:
     )
 
 
-def _dopri5() -> Tableau:
+def dopri5() -> Tableau:
     b = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]
     a = [
         [1 / 5],
@@ -137,93 +138,9 @@ def _dopri5() -> Tableau:
         -1453857185 / 822651844,
         69997945 / 29380423,
     ]
-    dense = [[p, q + d, r - 2 * d, d] for (p, q, r), d in zip(_hermite(b), bump, strict=True)]
+    dense = [[p, q + d, r - 2 * d, d] for (p, q, r), d in zip(hermite(b), bump, strict=True)]
     # torchdiffeq uses 2/3 of the textbook weights; so do we, so that a tolerance means the same.
     textbook = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
     c = [0.0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0]
     error = [2 / 3 * weight for weight in textbook]
     return Tableau(c, a, b, observed=[0, 2, 3, 4, 5], dense=dense, error=error)
-
-
-_EULER = Tableau([0.0], [], [1.0])
-_HEUN3 = Tableau([0.0, 1 / 3, 2 / 3], [[1 / 3], [0, 2 / 3]], [1 / 4, 0, 3 / 4])
-TABLEAUS = {
-    "gmrk1": _EULER,
-    "gmrk2": Tableau([0.0, 2 / 3], [[2 / 3]], [1 / 4, 3 / 4]),
-    "gmrk3": _HEUN3,
-    "euler": _EULER,
-    "midpoint": second_order(1 / 2),
-    "heun2": second_order(1.0),
-    "heun3": _HEUN3,
-    "bosh3": _bosh3(),
-    "rk4": _three_eighths(),
-    "dopri5": _dopri5(),
-}
-PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
-DEFAULT_METHOD = "dopri5"
-# torchdiffeq's development branch has these, and release 0.2.5 does not.
-_UNRELEASED = ("tsit5", "sdirk2", "trbdf2")
-
-
-def is_handed_over(method: str | None) -> bool:
-    """Whether the installed torchdiffeq runs this method for us."""
-    if method is None or not isinstance(method, str) or method in TABLEAUS:
-        return False
-    return method in torchdiffeq_methods()
-
-
-def _node(name: str, value: Any) -> float:
-    if getattr(value, "requires_grad", False):
-        raise ValueError(f"{name} fixes the method and takes no gradient; pass a plain number.")
-    try:
-        node = float(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number in (0, 1], got {value!r}.") from None
-    if not 0 < node <= 1:
-        raise ValueError(f"{name} must lie in (0, 1], got {value!r}.")
-    return node
-
-
-def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
-    """The tableau of one of our own methods. Entries that it does not take are ignored."""
-    method = DEFAULT_METHOD if method is None else method
-    if is_handed_over(method):
-        raise ValueError(
-            f"method {method!r} is run by torchdiffeq and has no posterior. "
-            f"Use one of: {', '.join(TABLEAUS)}."
-        )
-    if not isinstance(method, str) or method not in TABLEAUS:
-        if method in _UNRELEASED:
-            raise ValueError(
-                f"method {method!r} is only in torchdiffeq's development branch, not in the "
-                "installed release. Install that branch and it is handed over, or use 'dopri5'."
-            )
-        raise ValueError(
-            unknown("method", method, {**TABLEAUS, **dict.fromkeys(torchdiffeq_methods())})
-        )
-    if method == "gmrk2" and "alpha" in parameters:
-        return second_order(_node("alpha", parameters["alpha"]))
-    if method == "gmrk3" and ("u" in parameters or "v" in parameters):
-        u, v = _node("u", parameters.get("u", 1 / 3)), _node("v", parameters.get("v", 2 / 3))
-        if abs(u - v) < 1e-7:
-            raise ValueError(f"u and v must differ (the nodes are 0, u and v), got u={u}, v={v}.")
-        if abs(u - 2 / 3) < 1e-7:
-            raise ValueError("u must not be 2/3: no third-order method with u != v has that node.")
-        return third_order(u, v)
-    return TABLEAUS[method]
-
-
-def with_interpolation(tableau: Tableau, interp: str | None) -> Tableau:
-    """The same steps, read in between by torchdiffeq's "linear" or "cubic" rule."""
-    if interp is None:
-        return tableau
-    c, a, b = list(tableau.c), list(tableau.a), tableau.b
-    if interp == "linear":
-        dense = [[weight] for weight in b] + [[0.0]] * tableau.fsal
-    elif interp == "cubic":
-        dense = _hermite(b)
-        if not tableau.fsal:  # the slope at the end is needed, and the next step reuses it
-            c, a = [*c, 1.0], [*a, b]
-    else:
-        raise ValueError(unknown("interp", interp, ["linear", "cubic"]))
-    return Tableau(c, a, b, observed=tableau.observed, dense=dense, error=tableau.error)

@@ -82,9 +82,10 @@ class AdaptiveStepper(ControlledStepper):
             # Judge it.
             finite = math.isfinite(error)
             minimal = controller.is_minimal(proposal, size)
+            accepted = controller.accepts(error, minimal)
             if norm is not None:
-                self.h = controller.next_size(size, error)
-            if controller.accepts(error, minimal):
+                self.h = self._next_size(size, error, accepted)
+            if accepted:
                 outputs = self._finder.find(t0, t1)
                 probes = None if self._probes is None else self._probes.find(t0, t1)
                 step = Step(self._index, t0, t1, h, y0, y1, stages, outputs, None, probes)

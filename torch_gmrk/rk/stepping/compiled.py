@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from ...common.compat import cpu_compile_options
+from ..implicit.radau import AdaptiveRadauStep, RepeatedRadauStep
+from ..implicit.step import ImplicitStep
 from ..inputs.field import Field
 from ..inputs.problem import Problem
 from ..inputs.state import map_leaves
 from ..inputs.tolerance import Tolerance
 from ..methods.tableau import Tableau
-from .step_function import Attempt, RungeKutta, attempt
+from .step_function import Attempt, RungeKutta, StepFunction, attempt
 
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _KEPT = 256
@@ -103,7 +105,19 @@ class CompiledRungeKutta(RungeKutta):
         return [(y1, stages[i * count : (i + 1) * count + 1], error) for i, y1 in enumerate(ends)]
 
 
-def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> RungeKutta:
+def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
+    """With a `tolerance`, its attempts come with an error norm."""
+    if problem.tableau.implicit:
+        if tolerance is not None:
+            return AdaptiveRadauStep(problem.field, problem.tableau, problem.options, tolerance)
+        kind = RepeatedRadauStep if problem.tableau.adaptive else ImplicitStep
+        return kind(
+            problem.field,
+            problem.tableau,
+            problem.options,
+            problem.tolerance,
+            problem.repeats_a_solve,
+        )
     if problem.options.compile:
         return CompiledRungeKutta(problem, tolerance)
     return RungeKutta(problem.field, problem.tableau, tolerance)

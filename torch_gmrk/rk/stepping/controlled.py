@@ -16,6 +16,7 @@ from typing_extensions import Self
 from ...common.tensors import Array, Host, download, host_tensor
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
+from ..implicit.radau import AdaptiveRadauStep
 from ..inputs.options import number
 from ..inputs.problem import Problem
 from .compiled import step_function_for
@@ -51,7 +52,7 @@ class ControlledStepper:
         self.failures: dict[int, str] = {}
         self._controller: Controller[Any] = Controller(options, tableau.order, xp)
         self._stops = Stops(problem)
-        self._stage_times = StageTimes(problem.layout, problem.times, tableau.c)
+        self._stage_times = StageTimes(problem.layout, problem.times, self.step_fn.nodes)
         self._index = 0
         self._y: Tensor = problem.y0
         self._k: Tensor | None = None  # the next step's first stage, if it is known
@@ -93,6 +94,13 @@ class ControlledStepper:
             shifts = first, last
         times = self._stage_times.of_steps(t0, t1, after, before, shifts)
         return times, size.reshape(self.problem.layout.member_shape)
+
+    def _next_size(self, size: Any, error: Any, accepted: Any) -> Any:
+        """The size of the attempt after one that was judged. Radau's depends on its iterations."""
+        if not isinstance(self.step_fn, AdaptiveRadauStep):
+            return self._controller.next_size(size, error)
+        sizes = self.step_fn.next_size(*map(np.atleast_1d, (size, error, accepted)))
+        return sizes if self.problem.layout.per_sample else sizes.item()
 
     def _try_step(self, times: Tensor | Sequence[Tensor], h: float | Tensor) -> Attempt:
         if not self.step_fn.compiled:

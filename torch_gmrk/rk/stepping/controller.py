@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any, Generic, TypeVar
 
 from ...common.tensors import Array
+from ..implicit.radau import NOT_CONVERGED
 from ..inputs.options import ADAPTIVE_BUDGET, Options
 
 Number = TypeVar("Number", float, Array)
@@ -55,7 +56,7 @@ class Controller(Generic[Number]):
         return self.xp.minimum(h, size) <= self.options.min_step
 
     def accepts(self, error: Number, minimal: Any) -> Any:
-        return (error <= 1) | (minimal & self.xp.isfinite(error))
+        return (error <= 1) | (minimal & (error < NOT_CONVERGED))
 
     def next_size(self, size: Number, error: Number) -> Number:
         """safety * size / error^(1/order), within bounds. An accepted step never shrinks."""

@@ -23,8 +23,8 @@ _ADVICE = {
     ),
     "stiffness": (
         "The problem appears stiff: stability, not accuracy, limits the steps of an explicit "
-        "method. Try method='scipy_solver' with options={'solver': 'BDF'} (no gradients), or "
-        "reduce the stiffness of func."
+        "method. Use method='radau5', which is implicit and has gradients and error bars, or "
+        "method='scipy_solver' with options={'solver': 'BDF'}, which has neither."
     ),
     "precision": (
         "The tolerance is below the precision of {dtype}. Raise rtol and atol, or widen the dtype."
@@ -56,6 +56,7 @@ def diagnose(
     `spent` marks those out of steps, and `finite` those whose last attempt was finite.
     """
     layout, times = problem.layout, problem.times
+    explicit_and_spent = spent.any() and not problem.tableau.implicit
 
     def largest(x: Tensor) -> Array:
         padded = torch.nn.functional.pad(x.abs().reshape(layout.batch, layout.size), (0, 1))
@@ -75,7 +76,7 @@ def diagnose(
         nudge, radius = math.sqrt(eps) * np.maximum(size, 1e-3), np.zeros_like(size)
         pattern = host_tensor(np.cos(np.arange(y.numel())).reshape(y.shape))
         direction = upload(pattern, layout.device, layout.work_dtype)
-        for _ in range(6 if spent.any() else 0):
+        for _ in range(6 if explicit_and_spent else 0):
             scale = stage_times.step_size(np.nan_to_num(nudge / largest(direction), posinf=0.0))
             direction = problem.field(now, y + scale * direction) - k
             radius, last = largest(direction) / nudge, radius
@@ -89,7 +90,7 @@ def diagnose(
         "blow-up": grown & (runaway | (overflowing & ~finite)),
         "non-finite": ~finite & ~spent,
         "no event": waiting,
-        "stiffness": spent & stiff if spent.any() else spent,
+        "stiffness": spent & stiff if explicit_and_spent else np.zeros_like(spent),
         "precision": too_tight,
         "budget": spent,
     }

@@ -31,6 +31,6 @@ def select_first_step(problem: Problem, stage_times: StageTimes, k0: Tensor) -> 
             curvature = download(tolerance.norm((k1 - k0) / scale)).ravel() / inside
 
         largest = np.fmax(slope, curvature)
-        h = (0.01 / largest) ** (1 / problem.tableau.order)
+        h = (0.01 / largest) ** (1 / problem.tableau.error_order)
         h = np.where(largest <= 1e-15, np.maximum(1e-6, 1e-3 * trial), h)
         return np.minimum(100 * trial, np.where(h > 0, h, trial))

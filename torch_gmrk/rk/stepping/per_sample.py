@@ -125,7 +125,7 @@ class PerSampleStepper(ControlledStepper):
         minimal = controller.is_minimal(proposal, size)
         accepted, rejected = self._judge(error, event, minimal, y1.requires_grad)
         if norm is not None:
-            self._h = np.where(accepted | rejected, controller.next_size(size, error), self._h)
+            self._h = np.where(accepted | rejected, self._next_size(size, error, accepted), self._h)
         for name, who in (("callback_accept_step", accepted), ("callback_reject_step", rejected)):
             if problem.callbacks and who.any():
                 problem.notify(name, self.t, y0, size * who)
@@ -150,7 +150,7 @@ class PerSampleStepper(ControlledStepper):
             # Using any row of this attempt would send 0 * NaN into shared parameters' gradients.
             judged = judged & ~finite
         accepted = judged & self._controller.accepts(error, minimal)
-        failing = judged & ~finite & minimal
+        failing = judged & ~accepted & minimal
         if event is not None:
             failing |= accepted & np.isnan(event).any(1)
         accepted &= ~failing

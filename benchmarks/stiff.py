@@ -1,0 +1,207 @@
+"""radau5: its accuracy and error bars, and its speed beside SciPy and diffrax."""
+
+import functools
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from harness import PeakMemory, parser, race, start, table
+from peers import with_jax
+from scipy.integrate import solve_ivp
+from stiff_problems import StiffProblem, stiff_problems
+from torch import Tensor
+
+from torch_gmrk import odeint, odeint_posterior
+
+RTOL = 1e-5
+SCIPY_MEMBERS = 16  # its loop is timed on this many members, and scaled up
+
+
+def accuracy(problems: list[StiffProblem], tolerances: list[float]) -> None:
+    rows, close = [], []
+    for problem in problems:
+        ratios = []
+        for rtol in tolerances:
+            post = odeint_posterior(
+                problem.func,
+                problem.y0,
+                problem.t,
+                method="radau5",
+                rtol=rtol,
+                atol=rtol * problem.floor,
+            )
+            theirs, steps = problem.by_scipy(rtol)
+            series = post.mean - problem.truth, theirs - problem.truth, post.stddev
+            error, their_error, bar = (float(problem.scaled(x, rtol).norm()) for x in series)
+            ratios.append((int(post.stats.accepted) / steps, error / their_error, bar / error))
+        steps_ratios, errors, bars = zip(*ratios, strict=True)
+        close += [0.5 <= bar <= 2 for bar in bars]
+        rows.append(
+            [
+                problem.name,
+                max(steps_ratios),
+                statistics.geometric_mean(errors),
+                min(bars),
+                max(bars),
+            ]
+        )
+    header = [
+        "problem",
+        "steps / SciPy's, most",
+        "error / SciPy's",
+        "stddev / error, least",
+        "most",
+    ]
+    table(
+        f"radau5 at rtol {tolerances[0]:g} to {tolerances[-1]:g}, with 40 outputs between steps",
+        header,
+        rows,
+    )
+    print(f"\nThe stddev is within 2x of the true error in {sum(close)} of {len(close)} solves.")
+
+
+class Ensemble:
+    """Copies of a problem with their own initial values, each running at its own pace."""
+
+    def __init__(self, problem: StiffProblem, size: int) -> None:
+        generator = torch.Generator().manual_seed(0)
+        jitter = torch.rand(size, 1 + len(problem.start), generator=generator, dtype=torch.float64)
+        self.problem, self.paces = problem, 0.5 + jitter[:, :1]
+        self.y0 = problem.y0 * (0.9 + 0.2 * jitter[:, 1:])
+        self.exact = self.ours(1e-9, train=False)
+
+    def ours(self, rtol: float, train: bool) -> Tensor:
+        problem, paces = self.problem, self.paces.clone().requires_grad_(train)
+        kwargs = {"rtol": rtol, "atol": rtol * problem.floor, "options": {"per_sample": True}}
+        y = odeint(
+            lambda t, y: paces * problem.func(t, y.T).T,
+            self.y0,
+            [0, problem.end],
+            method="radau5",
+            **kwargs,
+        )[-1]
+        if train:
+            y.sum().backward()
+        return y.detach()
+
+    def scipy(self) -> None:
+        problem = self.problem
+        for y0, pace in zip(
+            self.y0[:SCIPY_MEMBERS].numpy(), self.paces.flatten().tolist(), strict=False
+        ):
+            field = functools.partial(lambda pace, t, y: pace * problem.field(np, t, y), pace)
+            solve_ivp(field, (0, problem.end), y0, "Radau", rtol=RTOL, atol=RTOL * problem.floor)
+
+    def error(self, y: Any) -> float:
+        scaled = (torch.from_numpy(np.asarray(y).copy()) - self.exact) / (
+            self.problem.floor + self.exact.abs()
+        )
+        return float(scaled.square().mean(1).sqrt().median())
+
+    def diffrax_at_our_error(self, train: bool) -> Callable[[], Any]:
+        """At its loosest tolerance, in factors of two, whose error is at most 1.5 times ours."""
+        import jax_peers
+
+        solve, ours = (
+            jax_peers.kvaerno(self.problem, self.y0, self.paces, train),
+            self.error(self.ours(RTOL, False)),
+        )
+        rtol = 16 * RTOL
+        while rtol > 1e-10 and not self.error(solve(rtol)) <= 1.5 * ours:
+            rtol /= 2
+        return lambda: solve(rtol)
+
+
+def speed(problems: list[StiffProblem], sizes: list[int], jax: bool, rounds: int) -> None:
+    rows, cpu = [], torch.device("cpu")
+    for size, train in [*((size, False) for size in sizes), (sizes[0], True)]:
+        label, ratios = f"batch of {size}, {'training' if train else 'forward'}", []
+        for problem in problems:
+            ensemble = Ensemble(problem, size)
+            runs = {"ours": functools.partial(ensemble.ours, RTOL, train)}
+            runs |= {} if train else {"scipy": ensemble.scipy}
+            runs |= {"diffrax": ensemble.diffrax_at_our_error(train)} if jax else {}
+            times = race(runs, cpu, 0, rounds)
+            if not train:
+                times["scipy"] *= size / min(size, SCIPY_MEMBERS)
+            ratios.append(
+                [
+                    times[name] / times["ours"] if name in times else None
+                    for name in ("scipy", "diffrax")
+                ]
+            )
+            rows.append([label, problem.name, *ratios[-1], times["ours"]])
+        means = [
+            None if None in column else statistics.geometric_mean(column)
+            for column in zip(*ratios, strict=True)
+        ]
+        rows.append([label, "geometric mean", *means, None])
+    table(
+        "Their time over ours, with per-sample steps",
+        ["solve", "problem", "SciPy", "diffrax", "ours, s"],
+        rows,
+    )
+
+
+def reaction_diffusion(sides: list[int]) -> None:
+    """Allen and Cahn's equation on a periodic square, solved and differentiated with "free"."""
+    rows = []
+    for side in sides:
+        rate = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+
+        def func(t: Tensor, u: Tensor, rate: Tensor) -> Tensor:
+            around = u.roll(1, 0) + u.roll(-1, 0) + u.roll(1, 1) + u.roll(-1, 1)
+            return 25 * (around - 4 * u) + rate * (u - u**3)
+
+        y0, began = torch.randn(side, side, dtype=torch.float64), time.perf_counter()
+        with PeakMemory() as meter:
+            y = odeint(
+                func,
+                y0,
+                [0, 10],
+                args=(rate,),
+                method="radau5",
+                rtol=1e-3,
+                atol=1e-5,
+                options={"jacobian": "free"},
+            )
+            y[-1].square().mean().backward()
+        rows.append(
+            [side**2, meter.peak / 2**20, meter.peak / y0.nbytes, time.perf_counter() - began]
+        )
+    table(
+        "Reaction-diffusion, forward and backward",
+        ["elements", "peak MiB", "peak over the state", "seconds, metered"],
+        rows,
+    )
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", choices=["accuracy", "speed", "memory"])
+    options = arguments.parse_args()
+    if options.device.type != "cpu":
+        arguments.error("the peers of this benchmark run on the CPU")
+    start(options.device)
+    problems, quick = stiff_problems(), options.quick
+    if options.only in (None, "accuracy"):
+        accuracy(
+            problems[6:7] if quick else problems,
+            [1e-3] if quick else [1e-3, 1e-4, 1e-5, 1e-6, 1e-7],
+        )
+    if options.only in (None, "speed"):
+        speed(
+            problems[6:7] if quick else problems[:4],
+            [2] if quick else [256, 1],
+            with_jax(quick),
+            1 if quick else 3,
+        )
+    if options.only in (None, "memory"):
+        reaction_diffusion([3] if quick else [50, 100])
+
+
+if __name__ == "__main__":
+    main()

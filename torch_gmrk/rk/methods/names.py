@@ -1,0 +1,105 @@
+"""The names that select a method."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...common.original_torchdiffeq import torchdiffeq_methods
+from ...errors import unknown
+from .collocation import GAUSS, RADAU, Collocation
+from .tableau import Tableau, bosh3, dopri5, hermite, second_order, third_order, three_eighths
+
+_EULER = Tableau([0.0], [], [1.0])
+_HEUN3 = Tableau([0.0, 1 / 3, 2 / 3], [[1 / 3], [0, 2 / 3]], [1 / 4, 0, 3 / 4])
+TABLEAUS = {
+    "gmrk1": _EULER,
+    "gmrk2": Tableau([0.0, 2 / 3], [[2 / 3]], [1 / 4, 3 / 4]),
+    "gmrk3": _HEUN3,
+    "euler": _EULER,
+    "midpoint": second_order(1 / 2),
+    "heun2": second_order(1.0),
+    "heun3": _HEUN3,
+    "bosh3": bosh3(),
+    "rk4": three_eighths(),
+    "dopri5": dopri5(),
+    "implicit_euler": Collocation(RADAU[1], order=1),
+    "radauIIA3": Collocation(RADAU[2], order=3),
+    "radauIIA5": Collocation(RADAU[3], order=5),
+    "implicit_midpoint": Collocation(GAUSS[1], order=2),
+    "gl4": Collocation(GAUSS[2], order=4),
+    "gl6": Collocation(GAUSS[3], order=6),
+    "trapezoid": Collocation((0.0, 1.0), order=2),
+    "radau5": Collocation(RADAU[3], order=5, adaptive=True),
+}
+PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
+DEFAULT_METHOD = "dopri5"
+# torchdiffeq's development branch has these, and release 0.2.5 does not.
+_UNRELEASED = ("tsit5", "sdirk2", "trbdf2")
+
+
+def is_handed_over(method: str | None) -> bool:
+    """Whether the installed torchdiffeq runs this method for us."""
+    if method is None or not isinstance(method, str) or method in TABLEAUS:
+        return False
+    return method in torchdiffeq_methods()
+
+
+def _node(name: str, value: Any) -> float:
+    if getattr(value, "requires_grad", False):
+        raise ValueError(f"{name} fixes the method and takes no gradient; pass a plain number.")
+    try:
+        node = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number in (0, 1], got {value!r}.") from None
+    if not 0 < node <= 1:
+        raise ValueError(f"{name} must lie in (0, 1], got {value!r}.")
+    return node
+
+
+def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
+    """The tableau of one of our own methods. Entries that it does not take are ignored."""
+    method = DEFAULT_METHOD if method is None else method
+    if is_handed_over(method):
+        raise ValueError(
+            f"method {method!r} is run by torchdiffeq and has no posterior. "
+            f"Use one of: {', '.join(TABLEAUS)}."
+        )
+    if not isinstance(method, str) or method not in TABLEAUS:
+        if method in _UNRELEASED:
+            raise ValueError(
+                f"method {method!r} is only in torchdiffeq's development branch, not in the "
+                "installed release. Install that branch and it is handed over, or use 'dopri5'."
+            )
+        raise ValueError(
+            unknown("method", method, {**TABLEAUS, **dict.fromkeys(torchdiffeq_methods())})
+        )
+    if method == "gmrk2" and "alpha" in parameters:
+        return second_order(_node("alpha", parameters["alpha"]))
+    if method == "gmrk3" and ("u" in parameters or "v" in parameters):
+        u, v = _node("u", parameters.get("u", 1 / 3)), _node("v", parameters.get("v", 2 / 3))
+        if abs(u - v) < 1e-7:
+            raise ValueError(f"u and v must differ (the nodes are 0, u and v), got u={u}, v={v}.")
+        if abs(u - 2 / 3) < 1e-7:
+            raise ValueError("u must not be 2/3: no third-order method with u != v has that node.")
+        return third_order(u, v)
+    return TABLEAUS[method]
+
+
+def with_interpolation(tableau: Tableau, interp: str | None) -> Tableau:
+    """The same steps, read in between by torchdiffeq's "linear" or "cubic" rule."""
+    if interp is None:
+        return tableau
+    if tableau.implicit:
+        raise ValueError(
+            "An implicit method's outputs between steps come from its collocation polynomial; "
+            "leave options['interp'] out."
+        )
+    c, a, b = list(tableau.c), list(tableau.a), tableau.b
+    if interp == "linear":
+        dense = [[weight] for weight in b] + [[0.0]] * tableau.fsal
+    elif interp == "cubic":
+        dense = hermite(b)
+        if not tableau.fsal:  # the slope at the end is needed, and the next step reuses it
+            c, a = [*c, 1.0], [*a, b]
+    else:
+        raise ValueError(unknown("interp", interp, ["linear", "cubic"]))
+    return Tableau(c, a, b, observed=tableau.observed, dense=dense, error=tableau.error)
