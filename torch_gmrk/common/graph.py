@@ -20,6 +20,8 @@ def needs_grad(value: object) -> TypeGuard[Tensor]:
 
 
 def edge(tensor: Tensor) -> Edge:
+    if tensor.grad_fn is not None:
+        return tensor.grad_fn, tensor.output_nr
     found = get_gradient_edge(tensor)
     return found.node, found.output_nr
 

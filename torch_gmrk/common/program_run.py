@@ -59,9 +59,13 @@ def running(run: ProgramRun | None, inside_solve: bool = False) -> Iterator[None
         _state.run, _state.inside_solve = before
 
 
-@contextlib.contextmanager
-def solving(run: ProgramRun | None) -> Iterator[None]:
+def solving(run: ProgramRun | None) -> contextlib.AbstractContextManager[None]:
     """Marks a solve that belongs to `run`."""
+    return contextlib.nullcontext() if run is None and _state.run is None else _solving(run)
+
+
+@contextlib.contextmanager
+def _solving(run: ProgramRun | None) -> Iterator[None]:
     outermost = not _state.inside_solve
     try:
         with running(run, inside_solve=True):

@@ -5,9 +5,11 @@ CPU tensors when `t` is being differentiated. Control flow looks at arrays only.
 """
 
 import hashlib
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +22,16 @@ from .compat import is_fake, is_transformed, to_list
 
 Array: TypeAlias = NDArray[Any]
 Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
+
+# NumPy's functions of these names, for floats.
+FLOATS = SimpleNamespace(
+    minimum=min,
+    maximum=max,
+    max=float,
+    ceil=math.ceil,
+    isfinite=math.isfinite,
+    where=lambda condition, chosen, other: chosen if condition else other,
+)
 
 
 def host_tensor(values: Host) -> Tensor:
@@ -50,9 +62,16 @@ def powers(x: Host, highest: int) -> Host:
     return torch.stack(terms, -1)
 
 
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, which is slow to find that it has nothing to do."""
+    return tensor if tensor.dtype is dtype else tensor.to(dtype)
+
+
 def cast_and_move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The cast is made apart from the copy and on the CPU, since MPS has no float64."""
-    return tensor.to(dtype).to(device) if tensor.is_cpu else tensor.to(device).to(dtype)
+    if not tensor.is_cpu:
+        return cast(tensor.to(device), dtype)
+    return cast(tensor, dtype) if device.type == "cpu" else cast(tensor, dtype).to(device)
 
 
 def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:

@@ -19,11 +19,9 @@ from ..rk.grid.outputs import PlannedFinder
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.times import Times
 from ..rk.loop.dense import DenseOutput, Recorder
-from ..rk.loop.loop import integrate
+from ..rk.loop.loop import integrate, stepper_on
 from ..rk.loop.readout import OutputRows
 from ..rk.methods.step import Step
-from ..rk.stepping.compiled import step_function_for
-from ..rk.stepping.fixed import FixedStepper
 from ..rk.stepping.stepper import Stepper
 from .richardson import FinerMean, FinerOutputs, GlobalScale, GridStates, probe_times, refinement
 from .solution import UnitProcess
@@ -142,7 +140,7 @@ def calibrate_globally(
     wanted = fine_points[np.minimum(states.points.clip(min=0), grid.counts)]
     at_points = _StatesAtPoints(companion, fine_grid, wanted)
     recorder = Recorder(companion.layout, companion.y0)
-    stepper = FixedStepper(companion, fine_grid, step_function_for(companion))
+    stepper = stepper_on(fine_grid, companion)
     outputs = integrate(companion, stepper, [at_points, recorder] if dense else [at_points])
 
     finer: FinerMean | FinerOutputs = FinerOutputs(outputs)

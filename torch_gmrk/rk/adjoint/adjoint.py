@@ -13,13 +13,13 @@ from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, solving
 from ...common.saved_context import SavedModes
-from ...common.tensors import Array, host_tensor
+from ...common.tensors import Array, cast
 from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
 from ..inputs.options import SolverSettings
 from ..inputs.state import Layout, leaves, rebuild
-from ..inputs.times import as_time_tensor, read_times, read_values
+from ..inputs.times import as_time_tensor, listed_times, shared_times
 from .backward import solve_backwards
 from .parameters import CheckedFunc, check_supported
 from .settings import for_adjoint_system
@@ -45,12 +45,10 @@ class _Task:
     event_component: Array | None = None
 
 
-def _packed(series: Sequence[Tensor], layout: Layout) -> Sequence[Tensor]:
-    """The solver's state at each time, from the user's leaves of shape (T, ...)."""
-    count = len(series[0])
-    rows = [x.reshape(count, n) for x, n in zip(series, layout.sizes, strict=False)]
-    flat = torch.cat(rows, 1) if layout.structured else rows[0]
-    return flat.to(layout.work_dtype).reshape(count, *layout.shape).unbind()
+def _packed(series: Sequence[Tensor], layout: Layout) -> Tensor:
+    """The flat states (T, size), from the user's leaves of shape (T, ...)."""
+    rows = [x.reshape(x.shape[0], n) for x, n in zip(series, layout.sizes, strict=False)]
+    return cast(torch.cat(rows, 1) if layout.structured else rows[0], layout.work_dtype)
 
 
 class _Adjoint(torch.autograd.Function):
@@ -77,20 +75,20 @@ class _Adjoint(torch.autograd.Function):
         task: _Task = ctx.task
         layout, count, in_time = task.layout, len(task.layout.shapes), ctx.needs_input_grad[1]
         given_t, jumps, *saved = ctx.saved_tensors
-        t = host_tensor(read_values(given_t, "t")[0]).to(given_t.dtype)
+        t = listed_times(given_t)
         if task.event_fn is not None:
-            t[1] = saved.pop().cpu()
+            t[1] = saved.pop().item()
         inputs, outputs = saved[:-count], saved[-count:]
 
         with torch.no_grad(), solving(ctx.run):
-            dtype = time_dtype(layout, read_times(t, None))
+            dtype = time_dtype(layout, shared_times(t, given_t.dtype))
             system = AdjointSystem(
                 task.func, task.args, task.parameters, layout, dtype, ctx.modes, in_time
             )
             settings = for_adjoint_system(layout, task.forward, task.backward, len(system.sources))
             ys, grads = _packed(outputs, layout), _packed(grad_outputs, layout)
             jump_times = [] if jumps is None else jumps.flatten().tolist()
-            found = solve_backwards(system, settings, t, ys, grads, jump_times)
+            found = solve_backwards(system, settings, t, given_t.dtype, ys, grads, jump_times)
 
             if in_time and task.event_fn is not None:  # t[1] only gave the direction
                 found.of_times[1] = torch.zeros_like(found.of_times[0])

@@ -1,5 +1,6 @@
 """The adjoint's backward solve, from the last output to the first."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import download, has_values, host_tensor, upload
+from ...common.tensors import has_values, host_tensor, upload
 from ...errors import SolverError
 from ..drivers.solve import solve
-from ..inputs.field import Field
+from ..inputs.field import OwnField
 from ..inputs.options import SolverSettings
 from ..inputs.problem import define
-from ..inputs.state import Layout, leaves
-from ..inputs.times import read_times
-from ..loop.loop import integrate, solve_problem, stepper_for
+from ..inputs.state import leaves
+from ..inputs.times import shared_times
+from ..loop.loop import outputs_of, solve_problem, stepper_for
 from ..methods.names import is_handed_over
 from ..stepping.adaptive import AdaptiveStepper
 from .system import AdjointSystem
@@ -35,9 +36,10 @@ class _Intervals:
 
     def __init__(self, system: AdjointSystem, settings: SolverSettings, t: Tensor) -> None:
         self.system, self._settings, self._problem = system, settings, None
+        self.zero = system.zero_state()
         if not is_handed_over(settings.method):
-            self._problem = define(system, system.zeros, t, settings, ())
-            self._problem.field = Field(system.flat, Layout(self._problem.y0))
+            self._problem = define(system, self.zero, t, settings, (), system.layout)
+            self._problem.field = OwnField(system.flat, system.layout)
 
     @property
     def fixed(self) -> bool:
@@ -65,11 +67,13 @@ class _Intervals:
         if problem is None:
             series = solve(self.system, layout.split(state), t, self._settings, None, ())
             return layout.pack([part.select(0, 1) for part in series])
-        problem.y0, problem.t, problem.times = state, t, read_times(t, None)
+        problem.y0 = state
+        if t is not problem.t:
+            problem.t, problem.times = t, shared_times(t.tolist(), t.dtype)
         if problem.subdivisions > 1:
-            return solve_problem(problem).select(0, 1).squeeze(0)
+            return solve_problem(problem).select(0, 1).flatten()
         stepper = stepper_for(problem)
-        state = integrate(problem, stepper).select(0, 1).squeeze(0)
+        state = outputs_of(problem, stepper).select(0, 1).flatten()
         if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
             problem.options.first_step = stepper.h
         return state
@@ -85,33 +89,40 @@ class Gradients(NamedTuple):
 def solve_backwards(
     system: AdjointSystem,
     settings: SolverSettings,
-    t: Tensor,
-    ys: Sequence[Tensor],
-    grads: Sequence[Tensor],
+    t: list[float],
+    t_dtype: torch.dtype,
+    ys: Tensor,
+    grads: Tensor,
     jumps: list[float],
 ) -> Gradients:
-    """`t` is on the CPU. `jumps` are the times of those jumps in `func` that need a gradient."""
-    backwards, size, device = t.flip(0), system.field.layout.size, ys[0].device
-    across, times = _Intervals(system, settings, backwards), backwards.tolist()
-    state, direction = system.layout.pack(system.zeros), np.sign(times[0] - times[-1]).item()
-    of_times, of_jumps, drifts = [], [system.zeros[0]] * len(jumps), []
-    for i, (y, grad) in enumerate(zip(ys[::-1], grads[::-1], strict=True)):
-        if i and times[i] != times[i - 1]:
-            start = backwards[i - 1]
+    """`ys` and `grads` are (T, size). `jumps` are those times in `jump_t` that need a gradient."""
+    times, inner = t[::-1], system.field.layout
+    backwards = torch.tensor(times, dtype=t_dtype, device="cpu")
+    across = _Intervals(system, settings, backwards)
+    state, direction = across.zero, 1.0 if times[0] > times[-1] else -1.0
+    of_times, of_jumps, drifts = [], [state.new_zeros(()) for _ in jumps], []
+
+    for i, (y, grad) in enumerate(zip(ys.unbind()[::-1], grads.unbind()[::-1], strict=True)):
+        moves = i > 0 and times[i] != times[i - 1]
+        if moves:
+            span = backwards if len(times) == 2 else backwards.narrow(0, i - 1, 2)
             for jump in _jumps_between(jumps, times[i - 1], times[i], times[0]):
-                if jump != start:
-                    state = across(state, torch.stack([start.double(), host_tensor(jump)]))
-                start = host_tensor(jump)
+                if jump != span[0]:
+                    state = across(state, host_tensor([span[0].item(), jump]))
+                span = host_tensor([jump, times[i]])
                 of_jumps[jumps.index(jump)] = direction * _jump_gradient(system, state, jump)
-            state = across(state, torch.stack([start, backwards[i].to(start.dtype)]))
-            drifts.append(torch.linalg.vector_norm(state.narrow(0, 1, size) - y.flatten()))
-        # The forward solution replaces the reconstructed one.
-        state.narrow(0, 1, size).copy_(y.flatten())
-        state.narrow(0, 1 + size, size).add_(grad.flatten())
+            state = across(state, span)
+        reconstructed = state.narrow(0, 1, inner.size)
+        if moves:
+            drifts.append(torch.dist(reconstructed, y))
+        reconstructed.copy_(y)
+        state.narrow(0, 1 + inner.size, inner.size).add_(grad)
         if system.in_time and i + 1 < len(times):
-            now = upload(backwards[i], device, system.time_dtype)
-            of_times.append((system.slope(now, y).conj() * grad).real.sum())
+            now = upload(backwards[i], inner.device, system.time_dtype)
+            slope = system.slope(now, y.view(inner.shape)).flatten()
+            of_times.append((slope.conj() * grad).real.sum())
             state.narrow(0, 0, 1).sub_(of_times[-1])
+
     _warn_of_drift(drifts, ys, settings, _FIXED_DRIFT if across.fixed else _ADAPTIVE_DRIFT)
     of_start, _, of_y0, *of_sources = system.layout.split(state)
     return Gradients(of_y0, [of_start, *reversed(of_times)], of_jumps, of_sources)
@@ -135,17 +146,20 @@ def _jump_gradient(system: AdjointSystem, state: Tensor, jump: float) -> Tensor:
 
 
 def _warn_of_drift(
-    drifts: list[Tensor], ys: Sequence[Tensor], settings: SolverSettings, share: float
+    drifts: list[Tensor], ys: Tensor, settings: SolverSettings, share: float
 ) -> None:
     if not drifts or not has_values(drifts[0]):
         return
-    norms = [torch.stack(drifts).amax(), *(torch.linalg.vector_norm(y) for y in ys)]
-    drift, *sizes = download(torch.stack([x.to(norms[0].dtype) for x in norms]))
+    values = torch.stack([*drifts, torch.linalg.vector_norm(ys, dim=1).amax()]).tolist()
+    size = values.pop()
+    drift = math.nan if math.isnan(sum(values)) else max(values)
+    if drift <= share * size:
+        return
     atol = max((float(x) for x in leaves(settings.atol) if isinstance(x, float)), default=0.0)
-    noise = 100 * atol * ys[0].numel() ** 0.5  # of a solution that is near zero at every output
-    if np.isfinite(sizes).all() and not drift <= share * max(sizes) + min(noise, 1e-3):
+    noise = 100 * atol * ys.shape[1] ** 0.5  # of a solution that is near zero at every output
+    if math.isfinite(size) and not drift <= share * size + min(noise, 1e-3):
         warnings.warn(
             f"The adjoint's reconstruction of the state is off by {drift:.2g}, where the "
-            f"solution's size is {max(sizes):.2g}, so its gradient may be wrong. {_ADVICE}",
+            f"solution's size is {size:.2g}, so its gradient may be wrong. {_ADVICE}",
             stacklevel=2,
         )

@@ -33,9 +33,9 @@ def adjoint_parameters(func: Func, args: Args, listed: Iterable[Tensor] | None) 
 
 def unlisted_leaves(outputs: Sequence[Any], known: Sequence[Tensor]) -> list[weakref.ref[Tensor]]:
     """The leaves that `outputs` depend on other than through `known`."""
-    ends = set(map(edge, filter(needs_grad, known)))
-    graph = ancestry(list(filter(needs_grad, outputs)), ends)
-    return list(map(weakref.ref, graph.leaves))
+    ends = {edge(x) for x in known if x.grad_fn is not None}
+    graph, listed = ancestry(list(filter(needs_grad, outputs)), ends), set(map(id, known))
+    return [weakref.ref(leaf) for leaf in graph.leaves if id(leaf) not in listed]
 
 
 def warn_of_unlisted(found: list[weakref.ref[Tensor]]) -> None:
@@ -73,10 +73,11 @@ class _TrainableTensors(TorchFunctionMode):
         if is_being_compiled():
             return func(*args, **(kwargs or {}))
         for x in leaves((args, kwargs) if kwargs else args):
-            if needs_grad(x) and id(x) not in self._made:
+            if id(x) not in self._made and needs_grad(x):
                 self.found[id(x)] = x
         result = func(*args, **(kwargs or {}))
-        self._made.update((id(x), x) for x in leaves(result))
+        for x in leaves(result):
+            self._made[id(x)] = x
         return result
 
 

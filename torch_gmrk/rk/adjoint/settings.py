@@ -102,6 +102,8 @@ def _norm(layout: Layout, given: Any, state_norm: Any) -> Callable[..., Any] | N
 
 def _per_part(tolerance: Any, layout: Layout, extras: int) -> Any:
     """A tolerance given per leaf or element of the state, as one for the adjoint system."""
+    if isinstance(tolerance, float):
+        return tolerance
     if isinstance(tolerance, (tuple, list)) and len(tolerance) == 3 + extras != len(layout.shapes):
         return tolerance
     if len(leaves(tolerance)) == 1 and getattr(leaves(tolerance)[0], "ndim", 0) == 0:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State
 from ...common.saved_context import SavedModes
-from ...common.tensors import upload
+from ...common.tensors import cast, upload
 from ..inputs.field import Field
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import Layout, leaves, rebuild
@@ -23,6 +23,8 @@ from .parameters import unlisted_leaves, warn_of_unlisted
 
 def cast_like(value: Tensor, like: Tensor) -> Tensor:
     """A gradient, in the dtype and on the device of what it belongs to."""
+    if value.dtype is like.dtype and value.device == like.device:
+        return value
     value = value.real if value.is_complex() and not like.is_complex() else value
     return upload(value, like.device, like.dtype)
 
@@ -52,17 +54,23 @@ class AdjointSystem:
         self.time_dtype, self.in_time = time_dtype, in_time
         self._modes, self._checked = modes, False
 
-        time = torch.zeros((), dtype=state.real_dtype, device=state.device)
-        y = torch.zeros(state.shape, dtype=state.work_dtype, device=state.device)
-        self.zeros = (time, y, y, *(y.new_zeros(x.shape, dtype=x.dtype) for x in self.sources))
-        self.layout = Layout(self.zeros)
+        self.field.was_checked = True  # by the forward solve
+        time = torch.empty((), dtype=state.real_dtype, device=state.device)
+        y = torch.empty(state.shape, dtype=state.work_dtype, device=state.device)
+        local = [x if x.device == state.device else x.detach().to(y.device) for x in self.sources]
+        self._examples = (time, y, y, *local)  # of the parts' shapes and dtypes
+        self.layout = Layout(self._examples)
         for name in CALLBACKS:
             if hasattr(func, f"{name}_adjoint"):
                 setattr(self, name, getattr(func, f"{name}_adjoint"))
 
+    def zero_state(self) -> Tensor:
+        layout = self.layout
+        return torch.zeros(layout.size, dtype=layout.work_dtype, device=layout.device)
+
     def y_and_adjoint(self, state: Tensor) -> Sequence[Tensor]:
         inner = self.field.layout
-        both = cast_like(state.narrow(0, 1, 2 * inner.size), self.zeros[1])
+        both = cast_like(state.narrow(0, 1, 2 * inner.size), self._examples[1])
         return both.view(2, *inner.shape).unbind()
 
     def slope(self, t: Tensor, y: Tensor) -> Tensor:
@@ -71,7 +79,7 @@ class AdjointSystem:
 
     def flat(self, t: Tensor, state: Tensor) -> Tensor:
         y, adjoint = self.y_and_adjoint(state)
-        t = t.detach().to(self.time_dtype).requires_grad_(self.in_time)
+        t = cast(t.detach(), self.time_dtype).requires_grad_(self.in_time)
         y = y.detach().requires_grad_()
         inputs = [t] * self.in_time + [y, *self.sources]
         products: Any = [None] * len(inputs)
@@ -87,16 +95,17 @@ class AdjointSystem:
         warn_of_unlisted(unlisted)
 
         parts = [products[0] if self.in_time else None, k, *products[self.in_time :]]
-        pairs = zip(parts, self.zeros, strict=True)
-        flat = [(zero if x is None else _dense_like(x, zero)).flatten() for x, zero in pairs]
-        return torch.cat(flat).to(state.dtype)
+        flat = list(map(_flat_like, parts, self._examples))
+        return cast(torch.cat(flat), state.dtype)
 
     def __call__(self, t: Tensor, state: State) -> State:
         return self.layout.split(self.flat(t, self.layout.pack(state)))
 
 
-def _dense_like(gradient: Tensor, zero: Tensor) -> Tensor:
+def _flat_like(gradient: Tensor | None, like: Tensor) -> Tensor:
     """An embedding's gradient may be sparse, and a scalar parameter's on the CPU."""
-    if gradient.layout is torch.strided and gradient.device == zero.device:
-        return gradient
-    return gradient.to_dense().to(zero.device)
+    if gradient is None:
+        return like.new_zeros(like.numel())
+    if gradient.layout is not torch.strided or gradient.device != like.device:
+        gradient = gradient.to_dense().to(like.device)
+    return gradient.flatten()

@@ -2,13 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, Host, host_tensor, same_kind, search_columns, take, with_shift
+from ...common.tensors import (
+    FLOATS,
+    Array,
+    Host,
+    host_tensor,
+    same_kind,
+    search_columns,
+    take,
+    with_shift,
+)
 from ...errors import SolverError
 from ..inputs.options import FIXED_BUDGET, number
 from ..inputs.problem import Problem
@@ -96,6 +105,8 @@ def distinct_rows(values: Array) -> Array:
 
 def _through(times: Times) -> Grid:
     """The grid that steps from each time to the next, with ties merged."""
+    if times.values.shape[1] == 1 and len(set(times.values[:, 0].tolist())) == len(times.values):
+        return Grid(times.values, times.sign, times.shift)
     rows = distinct_rows(times.values)
     shift = None if times.shift is None else take(times.shift, rows)
     return Grid(take(times.values, rows), times.sign, shift)
@@ -134,31 +145,36 @@ def _check_budget(steps: float, problem: Problem, subject: str) -> None:
 def _uniform(problem: Problem, sliver: float) -> Grid:
     times, given = problem.times, problem.options.step_size
     size = number("step_size", given)
-    start, end = times.values[0], times.values[-1]
     eps = torch.finfo(times.dtype).eps
     if isinstance(given, Tensor) and given.is_floating_point():
         eps = max(eps, torch.finfo(given.dtype).eps)
+    # With shared steps the ends are floats, which is faster.
+    shared = not problem.layout.per_sample
+    xp: Any = FLOATS if shared else np
+    start, end = (times.values.item(i) if shared else times.values[i] for i in (0, -1))
+    farthest = xp.maximum(abs(start), abs(end))
     # How far, in steps, rounding alone can put a time from the grid point that was meant.
-    rounding = np.minimum(2 * eps * np.maximum(abs(start), abs(end)), 0.05 * size) / size
-    with np.errstate(over="ignore"):
-        counts = np.ceil((end - start) / size - np.maximum(rounding, sliver))
-    counts = np.maximum(counts, end > start)
-    _check_budget(counts.max(), problem, f"step_size={size:g} needs")
-    if size < 4 * math.ulp(abs(times.values).max()) and counts.max() > 1:
+    rounding = xp.minimum(2 * eps * farthest, 0.05 * size) / size
+    needed = xp.minimum(end - start, 1e300 * size) / size - xp.maximum(rounding, sliver)
+    counts = xp.maximum(xp.ceil(needed), end > start)
+    most = xp.max(counts)
+    _check_budget(most, problem, f"step_size={size:g} needs")
+    if size < 4 * math.ulp(xp.max(farthest)) and most > 1:
         raise ValueError(
-            f"step_size={size:g} is below the resolution of float64 at t={abs(start).max():g}. "
+            f"step_size={size:g} is below the resolution of float64 at t={xp.max(abs(start)):g}. "
             "Measure time from t[0]."
         )
 
-    index = np.arange(counts.max() + 1)[:, None]
+    index = np.arange(most + 1.0)[:, None]
     inside = index < counts
     points = np.where(inside, start + index * size, end)
-    elapsed = (times.values - start) / size
-    nearest = np.rint(elapsed)
-    rows, members = np.nonzero(
-        (abs(elapsed - nearest) <= rounding) & (nearest > 0) & (nearest < counts)
-    )
-    points[nearest[rows, members].astype(int), members] = times.values[rows, members]
+    if len(times.values) > 2:
+        elapsed = (times.values - start) / size
+        nearest = np.rint(elapsed)
+        rows, members = np.nonzero(
+            (abs(elapsed - nearest) <= rounding) & (nearest > 0) & (nearest < counts)
+        )
+        points[nearest[rows, members].astype(int), members] = times.values[rows, members]
 
     shift, size_shift = None, shift_of(given)
     if times.shift is not None:

@@ -63,7 +63,7 @@ class PlannedFinder:
 
 class _RunningFinder:
     def __init__(
-        self, times: Times, shift_at: ShiftAt, tableau: Tableau | None, layout: Layout
+        self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
     ) -> None:
         self.times, self.shift_at, self.tableau, self.layout = times, shift_at, tableau, layout
 
@@ -79,7 +79,7 @@ class _RunningFinder:
             )
 
         def ends(t: Array) -> Times:
-            shift = self.shift_at(t)
+            shift = None if self.shift_at is None else self.shift_at(t)
             return Times(
                 t[members], sign, None if shift is None else shift[same_kind(members, shift)]
             )
@@ -98,7 +98,7 @@ class SharedFinder(_RunningFinder):
     """For shared steps that are chosen on the way."""
 
     def __init__(
-        self, times: Times, shift_at: ShiftAt, tableau: Tableau | None, layout: Layout
+        self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
     ) -> None:
         super().__init__(times, shift_at, tableau, layout)
         self._values: list[float] = times.values[:, 0].tolist()
@@ -171,7 +171,7 @@ class PerSampleFinder(_RunningFinder):
     """For per-sample steps that are chosen on the way. A member that stays has t1 == t0."""
 
     def __init__(
-        self, times: Times, shift_at: ShiftAt, tableau: Tableau | None, layout: Layout
+        self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
     ) -> None:
         super().__init__(times, shift_at, tableau, layout)
         self._values = np.vstack([times.values, np.full(layout.batch, np.nan)])

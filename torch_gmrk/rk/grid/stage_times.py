@@ -1,5 +1,6 @@
 """The time tensors that `func` receives."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -32,12 +33,29 @@ class StageTimes:
         self.layout, self.sign, self.nodes = layout, times.sign, tuple(nodes)
         self.dtype = time_dtype(layout, times)
         self._kind: Any = np.float64 if self.dtype is torch.float64 else np.float32
-        start, end = times.values[0], times.values[-1]
+        self._values = times.values
+        self._shared = None if layout.per_sample else (self.sign.item(), *self._shared_bounds())
+
+    @functools.cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        """Each member's first and last time among those that `func` can see."""
+        if self._shared is not None:
+            _, low, high = self._shared
+            return np.array([low], self._kind), np.array([high], self._kind)
+        start, end = self._values[0], self._values[-1]
         low, high = start.astype(self._kind), end.astype(self._kind)
-        self.low = np.where(low < start, self.beside(low, np.inf), low)
-        self.high = np.where(high > end, self.beside(high, -np.inf), high)
-        self._column = np.array(self.nodes)[:, None]
-        self._at_end = [i for i, c in enumerate(self.nodes) if c == 1]
+        return (
+            np.where(low < start, self.beside(low, np.inf), low),
+            np.where(high > end, self.beside(high, -np.inf), high),
+        )
+
+    def _shared_bounds(self) -> tuple[float, float]:
+        start, end = self._values.item(0), self._values.item(-1)
+        low, high = float(self._kind(start)), float(self._kind(end))
+        return (
+            float(self.beside(low, math.inf)) if low < start else low,
+            float(self.beside(high, -math.inf)) if high > end else high,
+        )
 
     def beside(self, t: Any, towards: float) -> Any:
         """The neighbour of `t` among the times that `func` can see."""
@@ -69,15 +87,15 @@ class StageTimes:
         They are still on the host. Where `after` or `before` is set, the times stay strictly inside
         that end of the step, on one side of a discontinuity.
         """
-        low, high = self.low, self.high
+        low, high = self._bounds
         if after is not None:
             low = np.maximum(low, self._where_beside(after, t0, np.inf))
         if before is not None:
             high = np.minimum(high, self._where_beside(before, t1, -np.inf))
-        c = self._column
+        c = np.array(self.nodes)[:, None]
         exact = c * (t1 - t0)[..., None, :]
         exact += t0[..., None, :]
-        exact[..., self._at_end, :] = t1[..., None, :]
+        exact[..., [i for i, node in enumerate(self.nodes) if node == 1], :] = t1[..., None, :]
         rounded = exact.astype(self._kind, copy=False)
         np.maximum(rounded, low[..., None, :], out=rounded)
         np.minimum(rounded, high[..., None, :], out=rounded)
@@ -93,27 +111,32 @@ class StageTimes:
 
     def of_shared_step(self, t0: float, t1: float, after: bool, before: bool) -> Sequence[Tensor]:
         """`of_steps` for one shared step: in floats, which is faster, and without an upload."""
-        sign, low, high = self.sign.item(), self.low.item(), self.high.item()
+        assert self._shared is not None
+        sign, low, high = self._shared
         if after:
             low = max(low, float(self.beside(t0, math.inf)))
         if before:
             high = min(high, float(self.beside(t1, -math.inf)))
-        values = [sign * min(max(t0 + c * (t1 - t0), low), high) for c in self.nodes]
-        if self.layout.device.type == "cpu":
+        times = [t1 if c == 1 else t0 + c * (t1 - t0) for c in self.nodes]
+        values = [sign * min(max(t, low), high) for t in times]
+        if len(values) > 4 and self.layout.device.type == "cpu":
             return torch.tensor(values, dtype=self.dtype, device="cpu").unbind()
-        return [self._filled(value) for value in values]
+        return list(map(self._filled, values))
 
     def _filled(self, value: float) -> Tensor:
-        return torch.full((), value, dtype=self.dtype, device=self.layout.device)
+        return torch.scalar_tensor(value, dtype=self.dtype, device=self.layout.device)
 
     def seen(self, t: Array) -> Array:
         """A forward time per member, as the user's time inside the interval."""
-        return np.minimum(np.maximum(t, self.low), self.high) * self.sign
+        low, high = self._bounds
+        return np.minimum(np.maximum(t, low), high) * self.sign
 
     def at(self, t: Array) -> Tensor:
         """One time per member, in the shape that `func` takes."""
-        real = self.seen(t)
-        return self.on_device(real) if self.layout.per_sample else self._filled(real.item())
+        if self._shared is None:
+            return self.on_device(self.seen(t))
+        sign, low, high = self._shared
+        return self._filled(sign * min(max(t.item(), low), high))
 
     def step_size(self, h: Any) -> Tensor:
         """Signed sizes of shape (..., B), ready to multiply the state."""

@@ -18,8 +18,8 @@ from torch import Tensor
 from ...common.compat import ONE_LOCAL_REFERENCE, owns_its_memory, transforms_active, write_count
 from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State
-from ...common.tensors import is_plain_cpu, real_dtype
-from .state import Layout, leaves, rebuild
+from ...common.tensors import cast, is_plain_cpu, real_dtype
+from .state import Layout, leaves, map_leaves, rebuild
 
 Result = TypeVar("Result")
 
@@ -55,14 +55,18 @@ def call_on_copy(func: Func, t: Tensor, y: State, args: Args) -> tuple[State, bo
     A write is counted by PyTorch, unless it goes through `.data` or NumPy; so values are compared.
     """
     parts = leaves(y)
-    # An inference tensor would not count the writes to it.
-    with torch.inference_mode(False) if parts[0].is_inference() else contextlib.nullcontext():
+    if parts[0].is_inference():  # which would not count the writes to its copy
+        with torch.inference_mode(False):
+            copies = [part.clone() for part in parts]
+    else:
         copies = [part.clone() for part in parts]
-    before = [write_count(copy) for copy in copies]
+    before = list(map(write_count, copies))
     k = func(t, rebuild(y, iter(copies)), *args)
-    wrote = [write_count(copy) for copy in copies] != before
-    in_numpy = any(copy.is_cpu and _is_shared_with_numpy(copy) for copy in copies)
-    if wrote or not all(map(_same_values, parts, copies)):
+    wrote, in_numpy = list(map(write_count, copies)) != before, False
+    if is_plain_cpu(copies[0]):  # no more can be seen without reading a device
+        in_numpy = not all(copy.untyped_storage().resizable() for copy in copies)
+        wrote = wrote or not all(map(_same_values, parts, copies))
+    if wrote:
         warnings.warn(
             "func writes into y, but writes to y are not kept. To hold an element fixed, return a "
             "derivative of zero for it. To change the state, stop the solve, for instance at an "
@@ -73,17 +77,7 @@ def call_on_copy(func: Func, t: Tensor, y: State, args: Args) -> tuple[State, bo
     return k, in_numpy
 
 
-def _is_shared_with_numpy(tensor: Tensor) -> bool:
-    try:
-        return not tensor.untyped_storage().resizable()
-    except RuntimeError:  # torch.func's wrappers have no storage
-        return False
-
-
 def _same_values(original: Tensor, copy: Tensor) -> bool:
-    """As far as that can be seen without reading a device."""
-    if not is_plain_cpu(copy):
-        return True
     return torch.equal(original, copy) or torch.equal(original.nan_to_num(), copy.nan_to_num())
 
 
@@ -93,6 +87,7 @@ class Field:
     Attributes:
         copies_inputs: Whether every call gets a copy of `y`, rather than only the first few.
         copies_results: Whether every result is copied, rather than only those that `func` holds.
+        was_checked: Whether another solve has warned of any writes already.
     """
 
     def __init__(self, func: Func, layout: Layout, args: Args = ()) -> None:
@@ -100,7 +95,7 @@ class Field:
             raise TypeError(f"func must be callable as func(t, y), got {type(func).__name__}.")
         self.func, self.layout, self.args = func, layout, check_args(args)
         self.calls = 0
-        self.copies_inputs = self.copies_results = False
+        self.copies_inputs = self.copies_results = self.was_checked = False
         self._time_dtype: torch.dtype | None = None
         self._contiguous = False
         self._detached: tuple[bool, bool] | None = None
@@ -121,7 +116,7 @@ class Field:
 
     def on_copy(self, t: Tensor, y: Tensor) -> Tensor:
         """A call for a caller that cannot start again after a write."""
-        if not self.copies_inputs:
+        if not self.copies_inputs and self.calls >= _CALLS_ON_COPIES:
             try:
                 return self(t, y.clone())
             except _WroteIntoState:
@@ -166,10 +161,13 @@ class Field:
     def _call_checked(self, t: Tensor, y: Tensor) -> Tensor:
         t, y = self._adapted(t, y)
         if self.copies_inputs or self.calls <= _CALLS_ON_COPIES:
+            if self.was_checked:
+                copy = map_leaves(self.layout.unpack(y), Tensor.clone)
+                return self._pack(self.func(t, copy, *self.args))
             k, writes = call_on_copy(self.func, t, self.layout.unpack(y), self.args)
             self.copies_inputs |= writes
             return self._pack(k)
-        y = y.to(self.layout.dtype)
+        y = cast(y, self.layout.dtype)
         before = write_count(y)
         try:
             k = self.func(t, self.layout.split(y), *self.args)
@@ -183,13 +181,13 @@ class Field:
 
     def _call_first(self, t: Tensor, y: Tensor) -> Tensor:
         """If `func` fails, try it on a contiguous state, then on times in the state's dtype."""
-        narrow = real_dtype(self.layout.dtype)
         try:
             return self._call_checked(t, y)
         except RuntimeError:
             if not (y.is_contiguous() or self._contiguous):
                 self._contiguous = True
                 return self._call_first(t, y)
+            narrow = real_dtype(self.layout.dtype)
             if t.dtype is narrow:
                 raise
         self._time_dtype = narrow
@@ -204,6 +202,9 @@ class Field:
     def _pack(self, k: State) -> Tensor:
         """A checked copy of `func`'s result, in the solver's form."""
         layout = self.layout
+        plain = isinstance(k, Tensor) and not layout.structured and k.layout is torch.strided
+        if plain and k.dtype is layout.work_dtype and k.shape == layout.shape:
+            return k.clone()
         parts = layout.align(k, "The result of func")
         for i, (part, shape) in enumerate(zip(parts, layout.shapes, strict=True)):
             if not (isinstance(part, Tensor) and part.shape == shape):
@@ -211,7 +212,17 @@ class Field:
         joined = layout.join([x if x.layout is torch.strided else x.to_dense() for x in parts])
         if joined.is_complex() and not layout.dtype.is_complex:
             raise TypeError(f"func returned {joined.dtype} for a real state; make y0 complex.")
-        return joined.to(layout.work_dtype, copy=not layout.structured)
+        if layout.structured:
+            return cast(joined, layout.work_dtype)
+        return joined.to(layout.work_dtype, copy=True)
+
+
+class OwnField(Field):
+    """A derivative of our own, which needs none of the checks."""
+
+    def __call__(self, t: Tensor, y: Tensor) -> Tensor:
+        self.calls += 1
+        return self.func(t, y)
 
 
 def _reshaped(part: object, shape: torch.Size, layout: Layout) -> Tensor:

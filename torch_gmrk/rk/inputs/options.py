@@ -99,6 +99,8 @@ def ours_only(options: Mapping[str, Any]) -> list[str]:
 
 
 def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau) -> Options:
+    if not given:
+        return Options()
     method = method or DEFAULT_METHOD
     names: tuple[str, ...] = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *_OURS_ONLY)
     names += ("jacobian",) * tableau.implicit

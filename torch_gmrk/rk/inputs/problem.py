@@ -56,8 +56,18 @@ class Problem:
                 self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
 
 
-def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> Problem:
-    """Check the arguments of an entry point and bring them into the solver's form."""
+def define(
+    func: Func,
+    y0: State,
+    t: TimeLike,
+    settings: SolverSettings,
+    args: Args,
+    layout: Layout | None = None,
+) -> Problem:
+    """Check the arguments of an entry point and bring them into the solver's form.
+
+    With a `layout`, `y0` is in the solver's form already.
+    """
     rtol, atol, method, given = settings
     tableau = select(method, given)
     parsed = parse_options(given, method, tableau)
@@ -70,7 +80,9 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
             "on_failure='nan' lets the other members of a batch finish, so it needs "
             "per_sample=True. With shared steps, catch SolverError and read its outputs."
         )
-    layout = Layout(y0, parsed.per_sample)
+    if layout is None:
+        layout = Layout(y0, parsed.per_sample)
+        y0 = layout.pack(y0)
     if layout.batch == 0:
         raise ValueError("With per-sample steps the batch needs a member, but y0 has length 0.")
     times = read_times(t, layout.batch if layout.per_sample else None)
@@ -87,7 +99,7 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
         parts = subdivisions(tableau.order)
 
     callbacks = {name: getattr(func, name) for name in CALLBACKS if hasattr(func, name)}
-    if not tableau.adaptive:
+    if callbacks and not tableau.adaptive:
         for name in CALLBACKS[1:]:
             if callbacks.pop(name, None) is not None:
                 warnings.warn(
@@ -95,7 +107,6 @@ def define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
                     "use callback_step.",
                     stacklevel=3,
                 )
-    y = layout.pack(y0)
     return Problem(
-        field, layout, y, tensor, times, tableau, parsed, tolerance, callbacks, jump_shift, parts
+        field, layout, y0, tensor, times, tableau, parsed, tolerance, callbacks, jump_shift, parts
     )

@@ -9,27 +9,32 @@ from torch import Tensor
 
 from ...common.arithmetic import autocasting
 from ...common.hints import State
-from ...common.tensors import real_dtype, upload
+from ...common.tensors import cast, real_dtype, upload
 
 
 def leaves(tree: Any) -> list[Any]:
     """Everything in `tree` that is not a tuple, a list or a dict, in order."""
-    if isinstance(tree, Mapping):
-        tree = list(tree.values())
+    if isinstance(tree, Tensor):
+        return [tree]
     if isinstance(tree, (tuple, list)):
-        return [leaf for branch in tree for leaf in leaves(branch)]
-    return [tree]
+        found: list[Any] = []
+        for branch in tree:
+            found += [branch] if isinstance(branch, Tensor) else leaves(branch)
+        return found
+    return leaves(list(tree.values())) if isinstance(tree, Mapping) else [tree]
 
 
 def rebuild(template: Any, items: Iterator[Any]) -> Any:
     """The structure of `template`, with the next of `items` for each leaf."""
-    if isinstance(template, Mapping):
-        mapping = {key: rebuild(branch, items) for key, branch in template.items()}
-        return mapping if type(template) is dict else _same_mapping(template, mapping)
+    if template is None or isinstance(template, Tensor):
+        return next(items)
     if isinstance(template, (tuple, list)):
         branches = [rebuild(branch, items) for branch in template]
         kind: Any = type(template)
         return kind(*branches) if hasattr(template, "_fields") else kind(branches)
+    if isinstance(template, Mapping):
+        mapping = {key: rebuild(branch, items) for key, branch in template.items()}
+        return mapping if type(template) is dict else _same_mapping(template, mapping)
     return next(items)
 
 
@@ -51,7 +56,7 @@ def align(template: Any, tree: Any, name: str, broadcast: bool = False) -> list[
 
     With `broadcast`, one number or tensor may stand for a whole branch.
     """
-    if not isinstance(template, (Mapping, tuple, list)):
+    if template is None or not isinstance(template, (tuple, list, Mapping)):
         return [tree]
     if broadcast and not isinstance(tree, (Mapping, tuple, list)):
         return [tree] * len(leaves(template))
@@ -81,13 +86,18 @@ def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
             )
         if part.layout is not torch.strided:
             raise TypeError(f"y0 must be dense, got a {part.layout} tensor; use .to_dense().")
-        if part.device != parts[0].device:
+        if part is not parts[0] and part.device != parts[0].device:
             raise ValueError(f"y0 is on both {parts[0].device} and {part.device}; use one device.")
         if per_sample and (part.ndim == 0 or part.shape[0] != parts[0].shape[0]):
             raise ValueError(
                 "With per-sample steps, axis 0 of every tensor in y0 is the batch and must have "
                 f"one length, got shapes {[tuple(each.shape) for each in parts]}."
             )
+
+
+def _in_shape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """A needless view would cost as much as an addition, forward and backward."""
+    return tensor if tensor.shape == shape else tensor.reshape(shape)
 
 
 class Layout:
@@ -103,6 +113,7 @@ class Layout:
         _check_parts(parts, per_sample)
         self.template = rebuild(y0, iter([None] * len(parts)))
         self.structured = self.template is not None
+        self._plain_tuple = self.template == (None,) * len(parts) and type(y0) is tuple
         self.per_sample = per_sample
         self.shapes = [part.shape for part in parts]
         self.batch = parts[0].shape[0] if per_sample else 1
@@ -116,13 +127,17 @@ class Layout:
         self.device = parts[0].device
         self.dtype = parts[0].dtype
         for part in parts[1:]:
-            self.dtype = torch.promote_types(self.dtype, part.dtype)
+            if part.dtype is not self.dtype:
+                self.dtype = torch.promote_types(self.dtype, part.dtype)
         if not (self.dtype.is_floating_point or self.dtype.is_complex):
             raise TypeError(
                 f"y0 must be floating point or complex, got {self.dtype}; use .float()."
             )
-        self.work_dtype = torch.promote_types(self.dtype, torch.float32)
-        self.real_dtype = real_dtype(self.work_dtype)
+        if self.dtype is torch.float32 or self.dtype is torch.float64:
+            self.work_dtype = self.real_dtype = self.dtype
+        else:
+            self.work_dtype = torch.promote_types(self.dtype, torch.float32)
+            self.real_dtype = real_dtype(self.work_dtype)
 
     def func_precision(self) -> torch.dtype:
         """The dtype whose rounding `func`'s output carries."""
@@ -131,30 +146,33 @@ class Layout:
         )
 
     def align(self, tree: Any, name: str) -> list[Any]:
+        if self._plain_tuple and type(tree) is tuple and len(tree) == len(self.shapes):
+            return list(tree)
         return align(self.template, tree, name)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """One tensor from the leaves of a state."""
         if not self.structured:
             return parts[0]
-        flat = [part.reshape(*self.lead, n) for part, n in zip(parts, self.sizes, strict=True)]
+        flat = [_in_shape(x, (*self.lead, n)) for x, n in zip(parts, self.sizes, strict=True)]
         return torch.cat(flat, -1)
 
     def pack(self, y: State) -> Tensor:
         """A copy of `y` in the solver's form, so that nothing can change the caller's tensors."""
-        joined = self.join(leaves(y)).to(self.work_dtype)
+        joined = cast(self.join(leaves(y)), self.work_dtype)
         return joined if self.structured else joined.clone()
 
     def split(self, y: Tensor) -> State:
         """A tensor of the solver's shape, in the user's structure."""
         if not self.structured:
             return y
-        parts = zip(y.split(self.sizes, -1), self.shapes, strict=True)
-        return rebuild(self.template, iter([part.reshape(shape) for part, shape in parts]))
+        pairs = zip(y.split_with_sizes(self.sizes, -1), self.shapes, strict=True)
+        parts = [_in_shape(part, shape) for part, shape in pairs]
+        return tuple(parts) if self._plain_tuple else rebuild(self.template, iter(parts))
 
     def unpack(self, y: Tensor) -> State:
         """The solver's state, in the user's structure and dtype."""
-        return self.split(y if y.dtype is self.dtype else y.to(self.dtype))
+        return self.split(cast(y, self.dtype))
 
     def spans(self) -> list[tuple[int, int, torch.Size]]:
         """Where each leaf starts in a member's flat state, its length there, and its shape."""
@@ -162,11 +180,11 @@ class Layout:
         return list(zip(starts, self.sizes, self.shapes, strict=True))
 
     def unpack_series(self, series: Tensor) -> State:
-        """States of shape (T, batch, size) as `(T, *shape)`, in the user's structure and dtype."""
-        series = series.to(self.dtype)
+        """States of shape (T, batch, size) or (T, *shape), in the user's structure and dtype."""
+        series, count = cast(series, self.dtype), series.shape[0]
         if not self.structured:
-            return series.reshape(len(series), *self.shape).contiguous()
-        parts = [series.narrow(-1, i, n).reshape(len(series), *s) for i, n, s in self.spans()]
+            return _in_shape(series, (count, *self.shape)).contiguous()
+        parts = [series.narrow(-1, i, n).reshape(count, *shape) for i, n, shape in self.spans()]
         return rebuild(self.template, iter(parts))
 
     def broadcast(self, value: Any, name: str) -> Tensor:

@@ -1,5 +1,6 @@
 """Output times, read from the user's `t` once and kept on the host."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from ...common.hints import TimeLike
 from ...common.tensors import Array, host_tensor, is_capturing, is_differentiated
 
 _LAST_READ = WeakTensorKeyDictionary()
+_FORWARDS, _BACKWARDS = np.broadcast_to(1.0, 1), np.broadcast_to(-1.0, 1)  # read-only
 
 
 class UnreadableTimes(ValueError):
@@ -38,6 +40,8 @@ class Times:
 
 def as_time_tensor(t: TimeLike, name: str = "t") -> Tensor:
     """`t` as a floating-point tensor. Python numbers and integers become float64."""
+    if isinstance(t, Tensor) and t.is_floating_point():
+        return t
     if isinstance(t, (tuple, list)) and any(isinstance(each, Tensor) for each in t):
         t = torch.stack([as_time_tensor(each, name).cpu().double() for each in t])
     if not isinstance(t, Tensor):
@@ -63,22 +67,31 @@ def shift_of(value: Any) -> Tensor | None:
 def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
     """The values of `t` in float64, their shift, and the precision in which they came."""
     tensor = as_time_tensor(t, name)
+    return _finite(_read(t, name), tensor, name), shift_of(tensor), tensor.dtype
+
+
+def _read(t: TimeLike, name: str) -> Any:
     try:
-        values = np.array(_listed(t), dtype=np.float64)
+        return listed_times(t)
     except RuntimeError as error:
         raise UnreadableTimes(
             f"The values of {name} are needed to place the steps, but cannot be read under export "
             f"or vmap, in a CUDA graph, or on a meta or fake device. Pass {name} as a list of "
             "numbers; for times that differ within a batch, give it the shape (T, B)."
         ) from error
+
+
+def _finite(listed: Any, like: Tensor, name: str) -> Array:
+    values = np.array(listed, dtype=np.float64)
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
-    return values.reshape(tensor.shape), shift_of(tensor), tensor.dtype
+    return values.reshape(like.shape)
 
 
-def _listed(t: TimeLike) -> Any:
+def listed_times(t: TimeLike) -> Any:
+    """`t` in Python numbers."""
     if isinstance(t, (tuple, list)):
-        return [_listed(each) for each in t]
+        return [listed_times(each) for each in t]
     if not isinstance(t, Tensor):
         return t
     if not t.is_cuda:
@@ -107,9 +120,24 @@ def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
         raise ValueError("t is empty; it needs at least one time.")
 
 
+def shared_times(values: list[float], dtype: torch.dtype) -> Times:
+    """Times for shared steps, known to be finite and sorted."""
+    column = np.array(values)[:, None]
+    if values[-1] < values[0]:
+        return Times(-column, _BACKWARDS, None, dtype)
+    return Times(column, _FORWARDS, None, dtype)
+
+
 def read_times(t: TimeLike, batch: int | None) -> Times:
     """The output times of a solve. `batch` is None for shared steps."""
-    values, shift, dtype = read_values(t, "t")
+    tensor, listed = as_time_tensor(t), _read(t, "t")
+    shift, dtype = shift_of(tensor), tensor.dtype
+    if batch is None and shift is None and tensor is t and t.ndim == 1 and listed:
+        # On the usual few times, Python's checks are several times as fast as NumPy's.
+        in_order = sorted(listed, reverse=listed[-1] < listed[0])
+        if listed == in_order and math.isfinite(sum(listed)):
+            return shared_times(listed, dtype)
+    values = _finite(listed, tensor, "t")
     _check_shape(values.shape, batch)
     sign = np.full(batch or 1, 1.0 - 2.0 * (values[-1] < values[0]))
     times = in_forward_time(values, shift, sign, dtype)

@@ -13,12 +13,14 @@ from ...common.compat import transforms_active
 from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
 from ..checkpoint.segments import run_in_segments
-from ..grid.grid import fixed_grid, subdivide
+from ..grid.grid import Grid, fixed_grid, subdivide
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..stepping.adaptive import AdaptiveStepper
 from ..stepping.compiled import step_function_for
+from ..stepping.controlled import ControlledStepper
+from ..stepping.few_steps import FewStepsStepper, has_few_steps
 from ..stepping.fixed import FixedStepper
 from ..stepping.per_sample import PerSampleStepper
 from ..stepping.stepper import Listener, Stepper
@@ -33,7 +35,7 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
     Each step says which of the `probes` it holds.
     """
     if not problem.tableau.adaptive:
-        return FixedStepper(problem, fixed_grid(problem), step_function_for(problem), probes)
+        return stepper_on(fixed_grid(problem), problem, probes)
     kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
     if problem.subdivisions == 1:
         return kind(problem, keep_grid=keep_grid, probes=probes)
@@ -42,14 +44,21 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
     run(problem, first, [])
     grid = subdivide(first.grid(), problem.subdivisions)
     quiet = replace(problem, callbacks={}, repeats_a_solve=True)
-    return FixedStepper(quiet, grid, step_function_for(quiet), probes)
+    return stepper_on(grid, quiet, probes)
+
+
+def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Stepper:
+    """A stepper that takes the steps of `grid`."""
+    if probes is None and has_few_steps(problem, grid):
+        return FewStepsStepper(problem, grid, step_function_for(problem))
+    return FixedStepper(problem, grid, step_function_for(problem), probes)
 
 
 def solve_problem(problem: Problem) -> Tensor:
-    """The solution at the output times, of shape (T, B, size)."""
+    """The solution at the output times, for `Layout.unpack_series`."""
     order = problem.tableau.order
     if problem.subdivisions == 1 or order > 2:
-        return integrate(problem, stepper_for(problem))
+        return outputs_of(problem, stepper_for(problem))
     # At low orders, Richardson's extrapolation refines a solve for far fewer calls.
     halved, quartered = (replace(problem, subdivisions=parts) for parts in (2, 4))
     coarse, fine = (integrate(each, stepper_for(each)) for each in (halved, quartered))
@@ -69,25 +78,31 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
 
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
-    with contextlib.ExitStack() as stack:
-        participants: list[Any] = [stepper, *listeners]
-        if (
-            not (problem.tableau.implicit or isinstance(stepper, FixedStepper))
-            and problem.tableau.adaptive
-        ):
-            participants.append(StiffnessDetector(problem))
-        if problem.options.progress:
-            participants.append(
-                stack.enter_context(contextlib.closing(Progress(problem.times, stepper)))
-            )
-        if problem.options.checkpoint and torch.is_grad_enabled() and not transforms_active():
-            run_in_segments(problem, _take_steps, participants)
-        else:
-            _take_steps(participants, None)
+    participants: list[Any] = [stepper, *listeners]
+    tableau = problem.tableau
+    if tableau.adaptive and not tableau.implicit and isinstance(stepper, ControlledStepper):
+        participants.append(StiffnessDetector(problem))
+    if not problem.options.progress:
+        return _run_all(problem, participants)
+    with contextlib.closing(Progress(problem.times, stepper)) as progress:
+        return _run_all(problem, [*participants, progress])
+
+
+def _run_all(problem: Problem, participants: list[Any]) -> None:
+    if problem.options.checkpoint and torch.is_grad_enabled() and not transforms_active():
+        run_in_segments(problem, _take_steps, participants)
+    else:
+        _take_steps(participants, None)
 
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
     """The solution at the output times, of shape (T, B, size)."""
+    series = outputs_of(problem, stepper, listeners)
+    return series.reshape(series.shape[0], problem.layout.batch, problem.layout.size)
+
+
+def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
+    """`integrate`, in whichever shape with time first takes no further view."""
     readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
     try:
         run(problem, stepper, [readout, *listeners])
@@ -107,4 +122,5 @@ def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:
     elapsed = (times.shift - times.shift[0]) * host_tensor(idle)
     slope = problem.field(StageTimes(layout, times, ()).at(times.values[0]), problem.y0)
     slope = slope.reshape(layout.batch, layout.size).nan_to_num()
+    series = series.reshape(-1, layout.batch, layout.size)
     return series + upload(elapsed.unsqueeze(-1), layout.device, layout.real_dtype) * slope

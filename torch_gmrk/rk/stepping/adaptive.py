@@ -9,14 +9,14 @@ import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array, upload
+from ...common.tensors import FLOATS, Array, upload
 from ..grid.grid import Grid
 from ..grid.outputs import SharedFinder
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
 from .controlled import ControlledStepper, EventDetector
-from .controller import FLOATS, SHRINK_LIMIT
+from .controller import SHRINK_LIMIT
 from .failure import diagnose, solver_error
 
 _ACCEPTED = np.array([True])

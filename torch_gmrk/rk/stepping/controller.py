@@ -4,8 +4,6 @@ Shared steps are controlled in Python floats, which is several times faster than
 number. Per-sample steps are controlled in arrays with one entry per member.
 """
 
-import math
-from types import SimpleNamespace
 from typing import Any, Generic, TypeVar
 
 from ...common.tensors import Array
@@ -13,14 +11,6 @@ from ..implicit.radau import NOT_CONVERGED
 from ..inputs.options import ADAPTIVE_BUDGET, Options
 
 Number = TypeVar("Number", float, Array)
-
-# NumPy's functions of these names, for floats.
-FLOATS = SimpleNamespace(
-    minimum=min,
-    maximum=max,
-    isfinite=math.isfinite,
-    where=lambda condition, chosen, other: chosen if condition else other,
-)
 
 # Below this share of the time, 16 ulps, rounding keeps a step from shrinking.
 _TIME_RESOLUTION = 16 * 2.0**-52
