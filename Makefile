@@ -5,7 +5,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q
 GPU ?= cuda
-GPU_BENCHMARKS ?= speed compiled batch memory
+GPU_BENCHMARKS ?= short speed compiled batch memory
 TORCH ?= 2.13.0
 # The oldest supported Python: pyenv's, if there is one.
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || echo python3.10)
@@ -40,11 +40,12 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/short.py --device $(DEVICE)
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
 	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
 
 bench-all: bench
-	$(BIN)/python benchmarks/compiled.py --device $(DEVICE) --all
+	$(BIN)/python benchmarks/compiled.py --device $(DEVICE)
 	$(BIN)/python benchmarks/batch.py --device $(DEVICE)
 	$(BIN)/python benchmarks/memory.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)

@@ -21,17 +21,18 @@ def solve(
     )
 
 
-def gain(problem: Problem, method: str, device: torch.device) -> float:
-    """Runge-Kutta's error over continuation's, for 1,164 calls each."""
+def gains(problem: Problem, method: str, device: torch.device) -> list[float]:
+    """The error of the same method and of rk4 over continuation's, for 1,164 calls each."""
     steps = 1164 // (1 + METHODS.index(method))
-    chained, continued = (
-        solve(problem, method, mode, steps, device) for mode in ("chain", "continue")
-    )
-    if chained.stats.calls != continued.stats.calls:
-        raise SystemExit(f"Unequal calls: {chained.stats} and {continued.stats}.")
-    return float(
-        (chained.mean.cpu() - problem.truth).norm() / (continued.mean.cpu() - problem.truth).norm()
-    )
+    continued = solve(problem, method, "continue", steps, device)
+    peers = [
+        solve(problem, method, "chain", steps, device),
+        solve(problem, "rk4", "chain", 1164 // 4, device),
+    ]
+    if any(peer.stats.calls != continued.stats.calls for peer in peers):
+        raise SystemExit(f"Unequal calls: {[each.stats for each in (continued, *peers)]}.")
+    error, *others = ((each.mean.cpu() - problem.truth).norm() for each in (continued, *peers))
+    return [float(other / error) for other in others]
 
 
 def main() -> None:
@@ -39,9 +40,13 @@ def main() -> None:
     start(options.device)
     # The leading problems are those written without constant arrays, which any device can run.
     chosen = problems()[: 2 if options.quick else 15]
-    rows = [[p.name, *(gain(p, method, options.device) for method in METHODS)] for p in chosen]
-    rows.append(["median", *(statistics.median(row[i] for row in rows) for i in (1, 2, 3))])
-    table("Runge-Kutta's error over continuation's", ["problem", *METHODS], rows)
+    rows = []
+    for method in METHODS:
+        same, rk4 = zip(*(gains(each, method, options.device) for each in chosen), strict=True)
+        medians = statistics.median(same), statistics.median(rk4)
+        rows.append([method, medians[0], min(same), medians[1], sum(x <= 1 for x in rk4)])
+    header = ["method", "the same method: median", "least", "rk4: median", "rk4 is as good on"]
+    table(f"Runge-Kutta's error over continuation's, on {len(chosen)} problems", header, rows)
 
     few, rows = 10 if options.quick else 500, []
     for mode in ("smooth", "continue"):

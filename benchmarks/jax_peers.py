@@ -61,9 +61,12 @@ def _runner(work: Workload, solve: Callable[..., Any], train: bool) -> Callable[
     return lambda: jax.block_until_ready(compiled(weights, y0, cotangent))[0]
 
 
-def diffrax_runner(work: Workload, method: str, train: bool) -> Callable[[], Any]:
+def diffrax_runner(
+    work: Workload, method: str, train: bool, max_step: float | None = None
+) -> Callable[[], Any]:
     t = _array(work.t)
-    solver, control, budget = diffrax.Dopri5(), diffrax.PIDController(RTOL, ATOL), 64
+    solver, control = diffrax.Dopri5(), diffrax.PIDController(RTOL, ATOL, dtmax=max_step)
+    budget = 64 if max_step is None else 16 + int(work.t[-1] / max_step)
     if method == "rk4":
         solver, control, budget = ThreeEighths(), diffrax.StepTo(t), len(t)
 

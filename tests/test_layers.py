@@ -15,6 +15,7 @@ RK_FROM_THE_BOTTOM = [
     "grid",
     "implicit",
     "stepping",
+    "graph",
     "checkpoint",
     "loop",
     "events",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
+from .common.compat import graph_must_be_whole
 from .common.hints import (
     Args,
     CalibrationLike,
@@ -32,6 +33,7 @@ from .rk.drivers.solve import solve
 from .rk.drivers.traced import solve_traced, traceable
 from .rk.events.gradient import FollowedEvent, link_event_time
 from .rk.events.search import EventResult, event_span
+from .rk.graph.traced import is_traceable_adaptive, solve_adaptive_traced
 from .rk.inputs.field import check_args
 from .rk.inputs.options import SolverSettings, as_mapping, refuse_global_tolerance
 from .rk.inputs.problem import define
@@ -106,6 +108,13 @@ def odeint(
     tracing = torch.compiler.is_compiling() and current_run() is None
     if tracing and event_fn is None and traceable(func, t, settings):
         return solve_traced(func, y0, t, settings, args)
+    if (
+        tracing
+        and event_fn is None
+        and is_traceable_adaptive(func, t, settings)
+        and graph_must_be_whole()
+    ):
+        return solve_adaptive_traced(func, y0, t, settings, args)
     if settings.options.get("global_tolerance") and event_fn is None:
         return outside_graph(_solve_within_tolerance, func, y0, t, settings, args)
     if event_fn is None:

@@ -15,6 +15,7 @@ from torch.utils import _pytree
 TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
 _GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
 _BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
+HAS_COMPILED_LOOPS = TORCH >= "2.13"  # `torch.while_loop`, with a body that writes into tables
 
 
 def is_transformed(value: Tensor) -> bool:
@@ -117,6 +118,31 @@ def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
     if TORCH >= "2.8":
         options["guard_filter_fn"] = needed
     return options
+
+
+def trace_operations(function: Callable[..., Any], inputs: Sequence[Any]) -> torch.fx.GraphModule:
+    """The operations that `function` runs, those of autograd included. None is executed."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    inputs = _pytree.tree_map(lambda x: x.detach(), list(inputs))  # no two may be one object
+    return make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
+
+
+@torch.compiler.assume_constant_result
+def graph_must_be_whole() -> bool:
+    """Whether the caller is being traced by `torch.export` or with `fullgraph=True`."""
+    if not HAS_COMPILED_LOOPS:
+        return False
+    if torch.compiler.is_exporting():
+        return True
+    from torch._dynamo.symbolic_convert import tls
+
+    tracer = getattr(tls, "current_tx", None)
+    return bool(getattr(tracer, "one_graph", False))
+
+
+def is_while_loop(node: torch.fx.Node) -> bool:
+    return node.op == "call_function" and node.target is torch.ops.higher_order.while_loop
 
 
 def register_pytree_node(

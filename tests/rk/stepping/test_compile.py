@@ -85,14 +85,15 @@ def test_the_default_backend_generates_code_once(device):
     torch.compiler.reset()
     counters = torch._dynamo.utils.counters
     counters.clear()
-    y0 = torch.ones(4, device=device)
+    y0, graphs = torch.ones(4, device=device), []
     for size in (0.1, 0.05):
         func = lambda t, y: -y.sin() * t  # noqa: E731
         fused, eager = (
             odeint(func, y0, [0, 1], **settings("rk4", size, compile=c)) for c in (True, False)
         )
         assert_close(fused, eager)
-    assert counters["stats"]["unique_graphs"] == 1 and counters["inductor"]
+        graphs.append(counters["stats"]["unique_graphs"])
+    assert graphs[0] == graphs[1] > 0 and counters["inductor"]
 
 
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
@@ -168,7 +169,7 @@ def test_a_posterior_comes_whole_out_of_a_compiled_or_exported_step():
 
 def test_other_solves_run_eagerly_inside_compiled_code_or_say_why_not(counter):
     def solve(y0):
-        return odeint(lambda t, y: -y, 2 * y0, tensor([0, 1])).sin()
+        return odeint(lambda t, y: -y, 2 * y0, tensor([0, 1]), options={"step_t": [0.5]}).sin()
 
     assert_close(torch.compile(solve, backend=counter)(tensor(1.0)), solve(tensor(1.0)))
     assert counter.frame_count >= 1

@@ -16,8 +16,10 @@ def outside_graph(function: Callable[..., Result], *arguments: object) -> Result
     """Run a solve eagerly, also from compiled code: its loop depends on values."""
     if torch.compiler.is_dynamo_compiling():
         graph_break(
-            "torch_gmrk can trace only odeint with a fixed-step method, and either no "
-            "step_size or t as a list of numbers. For other solves, use options={'compile': True}."
+            "torch_gmrk can trace only odeint with a fixed-step method, and either no step_size or "
+            "t as a list of numbers; and from torch 2.13 on with dopri5 or bosh3, without events, "
+            "callbacks, norm, step_t, jump_t or a gradient for t. For other solves, leave "
+            "fullgraph out and use options={'compile': True}."
         )
         return torch.compiler.disable(outside_graph)(function, *arguments)
     run = current_run()

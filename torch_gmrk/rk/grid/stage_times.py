@@ -37,7 +37,7 @@ class StageTimes:
         self._shared = None if layout.per_sample else (self.sign.item(), *self._shared_bounds())
 
     @functools.cached_property
-    def _bounds(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Array, Array]:
         """Each member's first and last time among those that `func` can see."""
         if self._shared is not None:
             _, low, high = self._shared
@@ -87,7 +87,7 @@ class StageTimes:
         They are still on the host. Where `after` or `before` is set, the times stay strictly inside
         that end of the step, on one side of a discontinuity.
         """
-        low, high = self._bounds
+        low, high = self.bounds
         if after is not None:
             low = np.maximum(low, self._where_beside(after, t0, np.inf))
         if before is not None:
@@ -128,7 +128,7 @@ class StageTimes:
 
     def seen(self, t: Array) -> Array:
         """A forward time per member, as the user's time inside the interval."""
-        low, high = self._bounds
+        low, high = self.bounds
         return np.minimum(np.maximum(t, low), high) * self.sign
 
     def at(self, t: Array) -> Tensor:

@@ -1,7 +1,6 @@
 """The error norm: how large a change of the state is, in units of the tolerance."""
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -39,7 +38,7 @@ def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> T
 
 def rms(part: Tensor, dim: int | None = None) -> Tensor:
     count = part.numel() if dim is None else part.shape[dim]
-    return torch.linalg.vector_norm(part, dim=dim) / math.sqrt(max(count, 1))
+    return torch.linalg.vector_norm(part, dim=dim) / max(count, 1) ** 0.5
 
 
 class Tolerance:
@@ -62,7 +61,13 @@ class Tolerance:
         if all(isinstance(each, (float, int)) and each == 0 for each in (rtol, atol)):
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
         self._plain = norm is None and not (layout.structured or layout.per_sample)
-        self._per_element = 1 / math.sqrt(max(layout.size, 1))
+        self._per_element = 1 / max(layout.size, 1) ** 0.5  # the size may be symbolic
+
+    def for_layout(self, layout: Layout) -> "Tolerance":
+        """The same tolerances, for a layout that equals this one but for symbolic sizes."""
+        twin = Tolerance(layout, 1.0, 1.0, self.custom)
+        twin.rtol, twin.atol = self.rtol, self.atol
+        return twin
 
     def scaled(self, factor: Tensor) -> "Tolerance":
         """Both tolerances times `factor`, which broadcasts to the state."""

@@ -1,6 +1,7 @@
 """The one loop that every solve runs."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from ...common.compat import transforms_active
 from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
 from ..checkpoint.segments import run_in_segments
+from ..graph.steppers import AdaptiveGraphStepper, GraphStepper, graph_stepper
 from ..grid.grid import Grid, fixed_grid, subdivide
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
@@ -26,6 +28,7 @@ from ..stepping.per_sample import PerSampleStepper
 from ..stepping.stepper import Listener, Stepper
 from .progress import Progress
 from .readout import PerSampleReadout, Readout
+from .run_readout import RunReadout
 from .stiffness import StiffnessDetector
 
 
@@ -38,7 +41,8 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
         return stepper_on(fixed_grid(problem), problem, probes)
     kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
     if problem.subdivisions == 1:
-        return kind(problem, keep_grid=keep_grid, probes=probes)
+        in_graph = graph_stepper(problem, None, probes, keep_grid)
+        return in_graph or kind(problem, keep_grid=keep_grid, probes=probes)
     # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
     first = kind(problem, keep_grid=True)
     run(problem, first, [])
@@ -51,7 +55,8 @@ def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Ste
     """A stepper that takes the steps of `grid`."""
     if probes is None and has_few_steps(problem, grid):
         return FewStepsStepper(problem, grid, step_function_for(problem))
-    return FixedStepper(problem, grid, step_function_for(problem), probes)
+    in_graph = graph_stepper(problem, grid, probes)
+    return in_graph or FixedStepper(problem, grid, step_function_for(problem), probes)
 
 
 def solve_problem(problem: Problem) -> Tensor:
@@ -78,6 +83,12 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
 
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
+    if isinstance(stepper, AdaptiveGraphStepper):
+        stepper.run_listeners.append(functools.partial(StiffnessDetector(problem).watch, stepper))
+    if isinstance(stepper, GraphStepper) and not listeners:
+        for _ in stepper.runs():
+            pass
+        return
     participants: list[Any] = [stepper, *listeners]
     tableau = problem.tableau
     if tableau.adaptive and not tableau.implicit and isinstance(stepper, ControlledStepper):
@@ -103,9 +114,15 @@ def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] 
 
 def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
     """`integrate`, in whichever shape with time first takes no further view."""
-    readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
+    readout: Any
+    if isinstance(stepper, GraphStepper):
+        readout = RunReadout(problem)
+        stepper.run_listeners.append(readout)
+    else:
+        readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
+        listeners = [readout, *listeners]
     try:
-        run(problem, stepper, [readout, *listeners])
+        run(problem, stepper, listeners)
     except SolverError as error:
         if error.outputs is None:
             error.outputs = problem.layout.unpack_series(readout.result(stepper.t).detach())

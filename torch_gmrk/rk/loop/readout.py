@@ -17,7 +17,7 @@ from ..inputs.state import Layout, leaves
 from ..methods.step import OutputsInStep, Step
 
 
-def _in_output_order(
+def in_output_order(
     blocks: Sequence[Tensor], slots: Sequence[Array], default: Tensor, length: int
 ) -> Tensor:
     """Rows that arrived in the order of the steps, as (T, B, ...); `default` fills the gaps."""
@@ -123,7 +123,7 @@ class PerSampleReadout:
     def result(self, reached: Array) -> Tensor:
         """The outputs, of shape (T, B, size); NaN past the time that a member `reached`."""
         problem, missed = self.problem, self.problem.times.values > reached
-        series = _in_output_order(self._blocks, self._slots, problem.y0, len(missed))
+        series = in_output_order(self._blocks, self._slots, problem.y0, len(missed))
         return fill_missed(series.reshape(*missed.shape, problem.layout.size), missed)
 
     def snapshot(self) -> "PerSampleReadout":
@@ -169,7 +169,7 @@ class OutputRows:
         while columns:
             column = columns.pop(0)
             if layout.per_sample:
-                table = _in_output_order(column, self._slots, default, length)
+                table = in_output_order(column, self._slots, default, length)
             else:
                 table = torch.stack([default, *(column or [default] * (length > 1))])
             tables.append(table.reshape(len(table), layout.batch, layout.size))

@@ -9,6 +9,7 @@ from typing_extensions import Self
 
 from ...common.tensors import download, has_values
 from ...errors import StiffnessWarning
+from ..graph.steppers import GraphStepper, Run
 from ..inputs.problem import Problem
 from ..methods.step import Step, combine
 from ..methods.tableau import Tableau, weighted
@@ -19,7 +20,7 @@ _TESTS: dict[int, tuple[list[float], float]] = {
     3: ([-1 / 3, 2, -8 / 3, 1], 2.5),
     5: ([0, 0, 0, 0, 0, -1, 1], 3.3),
 }
-_FIRST_TEST, _TESTS_TO_WARN = 100, 6
+_FIRST_TEST, _TESTS_TO_WARN, _STEPS_PER_RUN = 100, 6, 12
 _MANY_STEPS = 5000  # fewer are not worth a warning, however stiff the problem
 
 
@@ -57,6 +58,16 @@ class StiffnessDetector:
                 StiffnessWarning,
                 stacklevel=2,
             )
+
+    def watch(self, stepper: GraphStepper, run: Run) -> None:
+        """Look at the last steps of a run."""
+        count = len(run.points) - 1
+        if run.first + count > self._due and run.first:
+            skipped = max(0, count - _STEPS_PER_RUN)
+            sizes, table = (x.detach().narrow(0, skipped, count - skipped) for x in run[2:])
+            tail = Run(run.first + skipped, run.points[skipped:], sizes, table)
+            for step in stepper.steps_of(tail):
+                self(step)
 
     def _is_limited(self, step: Step) -> np.ndarray:
         layout, tableau = self._problem.layout, self._problem.tableau

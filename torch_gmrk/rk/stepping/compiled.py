@@ -1,5 +1,6 @@
 """`options={"compile": True}`: steps, `func` included, as one graph that later solves reuse."""
 
+import itertools
 import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from .step_function import Attempt, RungeKutta, StepFunction, attempt
 
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _KEPT = 256
+_COPIES = itertools.count()
 
 
 def _steps(
@@ -127,19 +129,28 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
     """The compiled steps for this kind of `func`, method and settings."""
     func, layout, options = problem.field.func, problem.layout, problem.options
     settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
-    shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
     key: tuple[Any, ...] = (
-        (getattr(func, "__code__", type(func)), shapes),
+        kind_of(func),
         (problem.tableau.c, problem.tableau.b, controlled, options.unroll),
         (layout.per_sample, layout.dtype, layout.device.type, repr(settings)),
     )
     if key not in _COMPILED:
         if len(_COMPILED) == _KEPT:
             del _COMPILED[next(iter(_COMPILED))]
-        # torch.compile keeps only a few graphs per code object, so each key gets code of its own.
-        name = f"compiled_steps_{hash(key) % 2**32:08x}"
-        function = types.FunctionType(_steps.__code__.replace(co_name=name), globals(), name)
         if not settings and layout.device.type == "cpu":
             settings["options"] = cpu_compile_options("tableau")  # which is part of the key
-        _COMPILED[key] = torch.compile(function, **settings)
+        _COMPILED[key] = compile_apart(_steps, **settings)
     return _COMPILED[key]
+
+
+def kind_of(func: object) -> object:
+    """What funcs have in common if one graph may serve them."""
+    shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
+    return getattr(func, "__code__", type(func)), shapes
+
+
+def compile_apart(function: Any, **settings: Any) -> Callable[..., Any]:
+    """`torch.compile` for a copy of `function`, since it keeps only a few graphs for each."""
+    name = f"{function.__name__}_{next(_COPIES)}"
+    twin = types.FunctionType(function.__code__.replace(co_name=name), function.__globals__, name)
+    return torch.compile(twin, **settings)

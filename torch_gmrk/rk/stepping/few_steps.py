@@ -15,13 +15,14 @@ from ..inputs.problem import Problem
 from ..methods.step import Step
 from .step_function import StepFunction
 
-_MOST_STEPS = 12
+# On an accelerator each stage time is a kernel, which soon costs more than one upload of all.
+_MOST_STEPS_ON_CPU, _MOST_STEPS = 12, 4
 
 
 def has_few_steps(problem: Problem, grid: Grid) -> bool:
     """Whether `FewStepsStepper` can take this grid, and is the faster for it."""
     return (
-        len(grid.points) <= _MOST_STEPS + 1
+        len(grid.points) - 1 <= (_MOST_STEPS_ON_CPU if problem.y0.is_cpu else _MOST_STEPS)
         and grid.shift is None
         and problem.times.shift is None
         and grid.after is None

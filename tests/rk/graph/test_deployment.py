@@ -1,0 +1,45 @@
+"""An adaptive solve inside the user's own graph."""
+
+import pytest
+import torch
+from fields import F64, MLP, gradients, needs_torch, tensor
+from torch import nn
+from torch.testing import assert_close
+
+from torch_gmrk import odeint
+
+pytestmark = needs_torch("2.13", "torch.while_loop")
+
+
+class Model(nn.Module):
+    def __init__(self, func, **options):
+        super().__init__()
+        self.func, self.options = func, options
+
+    def forward(self, y0, t):
+        return odeint(self.func, y0, t, rtol=1e-5, atol=1e-7, method="bosh3", options=self.options)
+
+
+@pytest.mark.parametrize("form", ["export", "strict export", "fullgraph"])
+def test_it_serves_other_batches_and_times_with_the_eager_gradient(form):
+    torch.compiler.reset()
+    model, t = Model(MLP(), per_sample=form == "export"), tensor([0, 0.3, 0.3, 1])
+    if form == "fullgraph":
+        traced = torch.compile(model, fullgraph=True, backend="aot_eager")
+    else:
+        example = torch.randn(3, 2, dtype=F64), t
+        shapes, strict = ({0: torch.export.Dim("batch")}, None), form != "export"
+        traced = torch.export.export(model, example, dynamic_shapes=shapes, strict=strict).module()
+    for batch, times in ((4, 2 * t + 1), (5, -t)):
+        y0 = torch.randn(batch, 2, dtype=F64)
+        results = [(each(y0, times), each) for each in (traced, model)]
+        assert_close(*[(y, gradients(y.square().sum(), each)) for y, each in results])
+
+
+def test_outputs_that_were_not_reached_are_nan():
+    model = Model(lambda t, y: y * y, per_sample=True, max_num_steps=100)
+    y0, t = tensor([[1.0], [0.1]]), tensor([0, 0.5, 2])
+    traced = torch.export.export(model, (y0, t)).module()
+    exact = (y0 / (1 - y0 * t[:, None, None])).masked_fill(y0 * t[:, None, None] > 1, torch.nan)
+    assert_close(traced(y0, t), exact, rtol=1e-3, atol=0, equal_nan=True)
+    assert traced(y0, tensor([0, 0.6, 0.5]))[1:].isnan().all()

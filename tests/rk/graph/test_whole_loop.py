@@ -1,0 +1,216 @@
+"""`compile=True` as one loop in a graph, against the eager solve.
+
+Most tests repeat the traced body in Python, since generating code takes some 20 seconds a graph.
+"""
+
+import pytest
+import torch
+from fields import F64, MLP, gradients, linspace, needs_torch, settings, tensor
+from torch import nn
+from torch.testing import assert_close
+
+from torch_gmrk import SolverError, odeint, odeint_posterior
+from torch_gmrk.errors import StiffnessWarning
+from torch_gmrk.rk.graph import capture, compiled_loop, steps
+from torch_gmrk.rk.stepping import compiled
+
+pytestmark = needs_torch("2.13", "torch.while_loop")
+
+
+@pytest.fixture(autouse=True)
+def fresh(monkeypatch):
+    torch.compiler.reset()
+    monkeypatch.setattr(capture, "_TRACERS", {})
+
+
+@pytest.fixture
+def loops(monkeypatch):
+    """For each loop that was made, the turns that it has taken."""
+    turns = []
+
+    def compile_repeat(device):
+        index = len(turns)
+        turns.append(0)
+
+        def repeat(body, limit, carried, constants, tables):
+            count, going = torch.tensor(0), True
+            while going and count < limit:
+                going, carried, rows = body(count, list(carried), constants)
+                for table, row in zip(tables, rows, strict=True):
+                    table[count] = row
+                count, turns[index] = count + 1, turns[index] + 1
+            return count, going, *carried
+
+        return repeat
+
+    monkeypatch.setattr(compiled_loop, "compile_repeat", compile_repeat)
+    monkeypatch.setattr(compiled, "_compiled", lambda *_: compiled._steps)
+    monkeypatch.setattr(steps, "_MOST_ROWS", 7)  # so that a solve takes several runs
+    return turns
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+@pytest.mark.parametrize("method", ["midpoint", "bosh3"])
+def test_values_bars_counts_and_gradients_are_the_eager_ones(method, per_sample, loops):
+    made = []
+    for size, end in ((0.1, 1.5), (0.07, -2.0)):
+        func, y0, results = MLP(), torch.randn(3, 2, dtype=F64).requires_grad_(), []
+        t = tensor([0, 0, 0.31, 0.31, 0.6, 1]) * end
+        if per_sample:
+            t = t[:, None] * tensor([1, 0.4, -0.7])
+        for compile in (False, True):
+            kwargs = settings(method, size, size * 1e-3, compile=compile)
+            post = odeint_posterior(func, y0, t, **kwargs)
+            assert torch.equal(post.mean, odeint(func, y0, t, **kwargs))
+            loss = post.mean.sin().sum() + 100 * post.stddev.sum()
+            counts = post.stats.calls, post.stats.accepted, post.stats.rejected
+            results.append((counts, post.mean, post.stddev, gradients(loss, func, y0)))
+        assert_close(*results, rtol=1e-6, atol=1e-10)
+        made.append(len(loops))
+    assert made[0] == made[1] == (2 if method == "midpoint" else 3) and min(loops) > 20
+
+
+def test_structures_args_closures_rejections_and_dense_output(loops):
+    rate, unused = tensor(3.0, requires_grad=True), tensor(1.0, requires_grad=True)
+
+    def func(t, y, pull):
+        return {"a": -rate * y["b"].sum() * y["a"] + unused.detach(), "b": pull * t - y["b"]}
+
+    y0, results = {"a": tensor(1.0), "b": tensor([1.0, 2.0])}, []
+    for pull in (tensor(0.5, requires_grad=True), tensor(2.0, requires_grad=True)):
+        for compile in (False, True):
+            kwargs = settings("bosh3", 0.1, 1e-4, compile=compile, first_step=1.0)
+            post = odeint_posterior(
+                func, y0, [0, 1], args=(pull,), calibration="local", dense=True, **kwargs
+            )["a"]
+            inside = post([0.2, 0.7])
+            grads = torch.autograd.grad(inside.mean.sum(), [rate, pull, unused], allow_unused=True)
+            results.append((inside.mean, inside.stddev, grads, post.stats.rejected))
+        assert_close(*results[-2:])
+    assert results[0][3] > 0 and results[1][2][2] is None and len(loops) == 2
+
+
+class Counting(MLP):
+    calls = 0
+
+    def forward(self, t, y):
+        self.calls += 1
+        return super().forward(t, y)
+
+
+class With(MLP):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer.double()
+
+    def forward(self, t, y):
+        return self.layer(super().forward(t, y))
+
+
+@pytest.mark.parametrize("grad", [False, True])
+@pytest.mark.parametrize(
+    "make",
+    [
+        Counting,
+        lambda: With(nn.BatchNorm1d(2)),
+        lambda: With(nn.Dropout()),
+        lambda: With(nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2))),
+    ],
+    ids=["counter", "batch norm", "dropout", "spectral norm"],
+)
+def test_a_func_with_side_effects_has_them_once_for_each_call(make, grad, loops):
+    results = []
+    for compile in (False, True):
+        torch.manual_seed(0)
+        func, y0 = make(), torch.randn(5, 2, dtype=F64)
+        with torch.set_grad_enabled(grad):
+            y = odeint(func, y0, [0, 1], **settings("midpoint", 0.25, compile=compile))
+        results.append((y, getattr(func, "calls", 0), func.state_dict(), torch.rand(1)))
+    assert_close(*results)
+    assert not loops
+
+
+@pytest.mark.filterwarnings("ignore:.*should not be instantiated:DeprecationWarning")
+def test_a_custom_backward_is_kept(loops):
+    class Reversed(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return x.sin()
+
+        @staticmethod
+        def backward(ctx, grad):
+            return -2 * grad
+
+    y0, func = tensor([1.0, 2.0], requires_grad=True), lambda t, y: Reversed.apply(y)
+    eager, fused = (
+        gradients(odeint(func, y0, [0, 1], **settings("euler", compile=each))[-1].sum(), y0)
+        for each in (False, True)
+    )
+    assert_close(eager, fused)
+    assert min(loops) >= 10
+
+
+def test_a_changed_python_number_is_seen_and_ever_changing_ones_stop_compiling(loops):
+    for rate in range(1, 8):
+        y = odeint(
+            lambda t, y, rate: -rate * y,
+            tensor(1.0),
+            [0, 1],
+            args=(float(rate),),
+            **settings("euler", 0.1, compile=True),
+        )
+        assert y[-1].item() == pytest.approx((1 - rate / 10) ** 10)
+    assert 1 <= len(loops) <= 4
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+@pytest.mark.parametrize(
+    ("func", "options", "cause"),
+    [
+        (lambda t, y: y * y, {}, "blow-up"),
+        (lambda t, y: -y + (1.5 - y).sqrt() * 0 + 2, {}, "non-finite"),
+        (lambda t, y: -y, {"max_step": 0.01, "max_num_steps": 60}, "budget"),
+    ],
+)
+def test_failure_is_the_eager_one(func, options, cause, per_sample, loops):
+    errors = []
+    for compile in (False, True):
+        kwargs = settings("bosh3", 0.1, 1e-3, compile=compile, per_sample=per_sample, **options)
+        with pytest.raises(SolverError) as caught:
+            odeint(func, tensor([[1.0], [0.1]]), [0, 0.5, 2], **kwargs)
+        errors.append(caught.value)
+    eager, fused = errors
+    assert (fused.cause, fused.members) == (cause, eager.members) and loops[0] > 10
+    assert fused.time == pytest.approx(eager.time)
+    assert_close(fused.outputs, eager.outputs, equal_nan=True)
+
+
+def test_stiffness_is_noticed(loops):
+    with pytest.warns(StiffnessWarning), pytest.raises(SolverError, match="radau5"):
+        kwargs = settings("bosh3", 0.1, 1e-3, compile=True, max_num_steps=300)
+        odeint(lambda t, y: -1e5 * (y - t.cos()), tensor(1.0), [0, 1], **kwargs)
+    assert loops == [300]
+
+
+def test_a_second_derivative_and_a_write_before_backward_are_errors(loops):
+    func, y0 = MLP(), torch.randn(3, 2, dtype=F64).requires_grad_()
+    y = odeint(func, y0, [0, 1], **settings("euler", compile=True))
+    (slope,) = torch.autograd.grad(y.sum(), y0, create_graph=True)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        slope.sum().backward(retain_graph=True)
+    with torch.no_grad():
+        next(func.parameters()).mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        y.sum().backward()
+
+
+def test_generated_code_trains_as_the_eager_solve_does():
+    func, y0, results = MLP(), torch.randn(3, 2, dtype=F64), []
+    for compile in (False, True):
+        kwargs = settings("bosh3", 0.1, 1e-5, compile=compile, max_step=0.005)
+        y = odeint(func, y0, linspace(0, 2, 7), **kwargs)
+        results.append((y, gradients(y.square().sum(), func)))
+    assert_close(*results)
+    (tracer,) = next(iter(capture._TRACERS.values())).values()
+    (trace,) = tracer._traces
+    assert len(trace.loops) == 2 and all(trace.loops.values())

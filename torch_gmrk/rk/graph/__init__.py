@@ -1,0 +1,1 @@
+"""The loop over steps inside one graph, through `torch.while_loop`."""

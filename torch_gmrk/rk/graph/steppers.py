@@ -1,0 +1,294 @@
+"""Steppers that take a run of many steps in one call of a graph."""
+
+import abc
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from torch import Tensor
+from torch.autograd import forward_ad
+from typing_extensions import Self
+
+from ...common.arithmetic import autocasting
+from ...common.compat import HAS_COMPILED_LOOPS, transforms_active
+from ...common.tensors import Array, download, has_values, take, upload
+from ..grid.grid import Grid, distinct_rows
+from ..grid.outputs import PerSampleFinder, SharedFinder
+from ..grid.stage_times import StageTimes
+from ..grid.stops import Stops
+from ..inputs.problem import Problem
+from ..inputs.times import Times
+from ..methods.step import OutputsInStep, Step
+from ..stepping.controller import SHRINK_LIMIT, Controller
+from ..stepping.failure import diagnose, solver_error
+from ..stepping.first_step import select_first_step
+from ..stepping.step_function import RungeKutta, StepFunction
+from .attempt import CONTROLS, Position
+from .capture import capture
+from .steps import NotCompiled, StepLoops
+
+
+class Run(NamedTuple):
+    """Consecutive steps. A member that did not move in one has the same point at both ends."""
+
+    first: int  # the number of the first
+    points: Array  # (steps + 1, B), in forward time
+    sizes: Tensor
+    table: Tensor  # (steps, 2 + stages, *state): the start, the end, the stages
+
+
+class GraphStepper(abc.ABC):
+    """Shows each `Run` to its `run_listeners`. `advance` hands out the same steps one by one."""
+
+    def __init__(
+        self, problem: Problem, loops: StepLoops, stage_times: StageTimes, probes: Times | None
+    ) -> None:
+        self.problem, self._loops, self._stage_times = problem, loops, stage_times
+        self.step_fn: StepFunction = RungeKutta(problem.field, problem.tableau, None)
+        self.failures: dict[int, str] = {}
+        self.run_listeners: list[Callable[[Run], None]] = []
+        self.t: Array = problem.times.values[0]
+        self.done = False
+        self._y, self._count = problem.y0, 0
+        self._calls = len(problem.tableau.c) - problem.tableau.fsal  # per step
+        self._steps = self._all_steps(probes)
+
+    @abc.abstractmethod
+    def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
+        """The points, times, sizes and table of the next steps, if there are any."""
+
+    def runs(self) -> Iterator[Run]:
+        while (taken := self._take_run()) is not None:
+            points, times, sizes, table = taken
+            if self._count:
+                self._y = self._y.select(0, -1).select(0, 1)
+            self._y = table = self._loops.linked(times, sizes, table, self._y)
+            run = Run(self._count, points, sizes, table)
+            self._count += len(points) - 1
+            for listener in self.run_listeners:
+                listener(run)
+            yield run
+        self.done = True
+
+    def advance(self) -> Step | None:
+        return next(self._steps, None)
+
+    def steps_of(self, run: Run) -> Iterator[Step]:
+        """They do not say which outputs they hold."""
+        layout, sign = self.problem.layout, self.problem.times.sign.item(0)
+        rows, width = run.table.flatten(0, 1).unbind(), run.table.shape[1]
+        points = run.points if layout.per_sample else run.points[:, 0].tolist()
+        for i, (t0, t1) in enumerate(itertools.pairwise(points)):
+            h, moved = sign * (t1 - t0), None
+            if layout.per_sample:
+                h = run.sizes.select(0, i)
+                moved = None if (t1 > t0).all() else h != 0
+            y0, y1, *stages = rows[i * width : (i + 1) * width]
+            yield Step(run.first + i, t0, t1, h, y0, y1, stages, None, moved)
+
+    def _all_steps(self, probes: Times | None) -> Iterator[Step]:
+        layout = self.problem.layout
+        kind = PerSampleFinder if layout.per_sample else SharedFinder
+        finders = [x and kind(x, None, None, layout) for x in (self.problem.times, probes)]
+
+        def held(finder: Any, step: Step) -> OutputsInStep | None:
+            found = finder and finder.find(step.t0, step.t1)
+            if found is None or not layout.per_sample:
+                return found
+            return OutputsInStep(None, 0, upload(found.members, layout.device), found.slots)
+
+        for run in self.runs():
+            for step in self.steps_of(run):
+                yield step._replace(outputs=held(finders[0], step), probes=held(finders[1], step))
+
+    def _first_stage(self, t: Tensor) -> Tensor:
+        with self.problem.field.without_graph(self._y.requires_grad):
+            return self.problem.field(t, self._y).contiguous()
+
+    @abc.abstractmethod
+    def grid(self) -> Grid: ...
+
+    def rejected(self) -> Array:
+        return np.zeros(self.problem.layout.batch, dtype=int)
+
+    def snapshot(self) -> Self:
+        raise TypeError("A checkpointed solve takes its steps one by one.")
+
+
+class FixedGraphStepper(GraphStepper):
+    """Takes the steps of `FixedStepper`."""
+
+    def start(self, grid: Grid) -> Self:
+        self._grid, self._k = grid, None
+        t0, t1 = grid.points[:-1], grid.points[1:]
+        moving, stage_times = t1 > t0, self._stage_times
+        if self.problem.layout.per_sample:
+            t0, t1 = np.where(moving, t0, grid.points[0]), np.where(moving, t1, grid.points[0])
+        after = None if grid.after is None else grid.after[:-1] & moving
+        before = None if grid.before is None else grid.before[1:] & moving
+        self._times = stage_times.on_device(stage_times.of_steps(t0, t1, after, before))
+        self._sizes = stage_times.step_size(grid.sizes())
+        self._end = self._y
+        if self.problem.tableau.fsal:
+            self._k = self._first_stage(self._times.select(0, 0).select(0, 0))
+        self._next = self._compute()  # now, while another stepper can still take over
+        return self
+
+    def _compute(self) -> tuple[Array, Tensor, Tensor, Tensor]:
+        first = self._count
+        count = min(self._loops.capacity, len(self._grid.points) - 1 - first)
+        times, sizes = self._times.narrow(0, first, count), self._sizes.narrow(0, first, count)
+        table = self._loops.along(times, sizes, self._end, self._k)
+        self._table = table
+        return self._grid.points[first : first + count + 1], times, sizes, table
+
+    def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
+        if self._count == len(self._grid.points) - 1:
+            return None
+        if self._count:
+            last = self._table.select(0, -1)
+            self._end, self._k = last.select(0, 1), None if self._k is None else last.select(0, -1)
+            self._next = self._compute()
+        self.t = self._next[0][-1]
+        self.problem.field.calls += self._calls * (len(self._next[0]) - 1)
+        return self._next
+
+    def grid(self) -> Grid:
+        return self._grid
+
+
+class AdaptiveGraphStepper(GraphStepper):
+    """Takes the steps of `AdaptiveStepper` or `PerSampleStepper`. The host keeps the budget."""
+
+    def start(self, keep_grid: bool) -> Self:
+        problem, layout, stage_times = self.problem, self.problem.layout, self._stage_times
+        options, times = problem.options, problem.times
+        self._controller = Controller[Array](options, problem.tableau.order, np)
+        self._points = [self.t[None]] if keep_grid else None
+        self._attempts = np.zeros(layout.batch, dtype=int)  # since the last output
+        self._rejected = np.zeros(layout.batch, dtype=int)
+
+        k = self._first_stage(stage_times.at(self.t))
+        self._h: Array = np.full_like(self.t, options.first_step or np.nan)
+        if options.first_step is None:
+            with problem.field.without_graph(self._y.requires_grad):
+                self._h = select_first_step(problem, stage_times, k)
+            self._h = self._controller.resolvable(self._h, self.t)
+        self._shrunk = np.ones(layout.batch)
+        t, h, shrunk = (self._on_device(x) for x in (self.t, self._h, self._shrunk))
+        self._now = Position(t, h, shrunk, self._y.detach().contiguous(), k)
+
+        low, high = stage_times.bounds
+        before_end = np.minimum(high, stage_times.beside(times.values[-1], -np.inf))
+        span = np.stack([self.t, times.values[-1], times.sign, low, high, before_end])
+        self._span = self._on_device(span)
+        controls = np.array([getattr(options, name) for name in CONTROLS])
+        self._controls = upload(controls, layout.device)
+        self._next = None if self._is_stuck().any() else self._compute()
+        return self
+
+    def _on_device(self, values: Array) -> Tensor:
+        layout = self.problem.layout
+        return upload(values.reshape((*values.shape[:-1], *layout.lead)), layout.device)
+
+    def _active(self) -> Array:
+        return self.t < self.problem.times.values[-1]
+
+    def _is_stuck(self) -> Array:
+        able = self._controller.can_attempt(self.t, self._controller.clip(self._h), self._attempts)
+        return self._active() & ~(able & (self._shrunk > SHRINK_LIMIT))
+
+    def _compute(self) -> Any:
+        spare = self._controller.budget - self._attempts[self._active()].max()
+        limit = int(min(self._loops.capacity, np.ceil(spare)))
+        return self._loops.controlled(limit, self._now, self._span, self._controls)
+
+    def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
+        while self._active().any():
+            if self._next is None and (stuck := self._is_stuck()).any():
+                self._fail(stuck)
+            (self._now, (ends, *tables)), self._next = self._next or self._compute(), None
+            points = np.concatenate([self.t[None], download(ends).reshape(len(ends), -1)])
+            kept = self._count_attempts(points)
+            if not kept.all():
+                rows = upload(np.flatnonzero(kept), ends.device)
+                tables = [table.index_select(0, rows) for table in tables]
+                points = points[np.append(True, kept)]
+            if self._points is not None:
+                self._points.append(points[1:])
+            if kept.any():
+                return points, tables[0], tables[1], tables[2]
+        return None
+
+    def _count_attempts(self, points: Array) -> Array:
+        """Returns those in which any member moved."""
+        outputs, moved = self.problem.times.values, points[1:] > points[:-1]
+        self._rejected += ((points[:-1] < outputs[-1]) & ~moved).sum(0)
+        self.problem.field.calls += self._calls * len(moved)
+        self.t = points[-1]
+        if self._active().any():
+            latest = np.where(outputs <= self.t, outputs, -np.inf).max(0)
+            since = (points[:-1] >= latest).sum(0)
+            self._attempts = np.where(latest > points[0], 0, self._attempts) + since
+            self._h, self._shrunk = (download(x).reshape(-1) for x in self._now[1:3])
+        return np.asarray(moved.any(1))
+
+    def _fail(self, stuck: Array) -> NoReturn:
+        problem, spent = self.problem, self._attempts >= self._controller.budget
+        h = self._controller.clip(self._h) * (self._shrunk > SHRINK_LIMIT)
+        y, finite = self._now.y, self._shrunk == 1
+        causes = diagnose(problem, self._stage_times, self.t, y, h, spent, finite)
+        raise solver_error(problem, self.t, causes, np.flatnonzero(stuck), spent)
+
+    def grid(self) -> Grid:
+        assert self._points is not None
+        points = np.concatenate(self._points)
+        return Stops(self.problem).grid(take(points, distinct_rows(points)))
+
+    def rejected(self) -> Array:
+        return self._rejected
+
+
+def _applies(problem: Problem, grid: Grid | None) -> bool:
+    options, layout, times = problem.options, problem.layout, problem.times
+    if not HAS_COMPILED_LOOPS or problem.callbacks or options.checkpoint or options.progress:
+        return False
+    if options.unroll > 1 or layout.dtype.is_complex or not layout.size or times.shift is not None:
+        return False
+    if transforms_active() or autocasting(layout.device) or not has_values(problem.y0):
+        return False
+    if grid is not None:  # on a GPU the loop's condition is a read, which a grid otherwise avoids
+        restarts = grid.after is not None and problem.tableau.fsal
+        moves = len(grid.points) > 1
+        return layout.device.type == "cpu" and grid.shift is None and moves and not restarts
+    return (
+        layout.device.type in ("cpu", "cuda")
+        and all(each is None for each in (options.norm, options.step_t, options.jump_t))
+        and options.on_failure == "raise"
+        and bool((times.values[0] < times.values[-1]).any())
+    )
+
+
+def graph_stepper(
+    problem: Problem, grid: Grid | None, probes: Times | None, keep_grid: bool = False
+) -> GraphStepper | None:
+    """For the steps of `grid`, or else adaptive ones. None where the loop cannot be compiled."""
+    if problem.options.compile is not True or not _applies(problem, grid):
+        return None
+    stage_times = StageTimes(problem.layout, problem.times, problem.tableau.c)
+    found = capture(problem.field, stage_times.at(problem.times.values[0]), problem.y0)
+    if found is None or any(
+        forward_ad.unpack_dual(x).tangent is not None for x in (problem.y0, *found.tensors)
+    ):
+        return None
+    loops, calls = StepLoops(problem, found, stage_times.dtype), problem.field.calls
+    try:
+        if loops.differentiated:
+            loops.prepare_backwards()
+        if grid is None:
+            return AdaptiveGraphStepper(problem, loops, stage_times, probes).start(keep_grid)
+        return FixedGraphStepper(problem, loops, stage_times, probes).start(grid)
+    except NotCompiled:
+        problem.field.calls = calls
+        return None
