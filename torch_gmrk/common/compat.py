@@ -88,7 +88,7 @@ def view_base(tensor: Tensor) -> Tensor:
 
 def module_parameters(module: nn.Module) -> list[Tensor]:
     """`module.parameters()`, also for DataParallel's replicas, where they are plain attributes."""
-    if not getattr(module, "_is_replica", False):
+    if not vars(module).get("_is_replica"):
         return list(module.parameters())
     return [x for part in module.modules() for x in vars(part).values() if isinstance(x, Tensor)]
 

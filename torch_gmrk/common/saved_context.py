@@ -23,7 +23,9 @@ class SavedModes:
     """What does not reach a backward pass: autocast, the default device, `estimate_error`."""
 
     def __init__(self, device: torch.device) -> None:
-        kinds = [kind for kind in {"cpu", device.type} if torch.amp.is_autocast_available(kind)]
+        kinds = ["cpu"]
+        if device.type != "cpu" and torch.amp.is_autocast_available(device.type):
+            kinds.append(device.type)
         self._autocast = [
             (kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
             for kind in kinds

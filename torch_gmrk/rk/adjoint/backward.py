@@ -17,8 +17,9 @@ from ..inputs.options import SolverSettings
 from ..inputs.problem import define
 from ..inputs.state import leaves
 from ..inputs.times import shared_times
-from ..loop.loop import outputs_of, solve_problem, stepper_for
+from ..loop.loop import run, solve_problem, stepper_for
 from ..methods.names import is_handed_over
+from ..methods.step import Step
 from ..stepping.adaptive import AdaptiveStepper
 from .system import AdjointSystem
 
@@ -29,6 +30,19 @@ _ADVICE = (
 # The share of the solution's size by which its reconstruction may drift without a warning. Whoever
 # chooses fixed steps has accepted errors of a few percent.
 _ADAPTIVE_DRIFT, _FIXED_DRIFT = 0.05, 0.25
+
+
+class _LastState:
+    """A listener that keeps the end of the latest step."""
+
+    def __init__(self, y: Tensor) -> None:
+        self.y = y
+
+    def __call__(self, step: Step) -> None:
+        self.y = step.y1
+
+    def snapshot(self) -> "_LastState":
+        return _LastState(self.y)
 
 
 class _Intervals:
@@ -73,10 +87,11 @@ class _Intervals:
         if problem.subdivisions > 1:
             return solve_problem(problem).select(0, 1).flatten()
         stepper = stepper_for(problem)
-        state = outputs_of(problem, stepper).select(0, 1).flatten()
+        last = _LastState(state)
+        run(problem, stepper, [last])
         if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
             problem.options.first_step = stepper.h
-        return state
+        return last.y
 
 
 class Gradients(NamedTuple):
@@ -101,6 +116,7 @@ def solve_backwards(
     across = _Intervals(system, settings, backwards)
     state, direction = across.zero, 1.0 if times[0] > times[-1] else -1.0
     of_times, of_jumps, drifts = [], [state.new_zeros(()) for _ in jumps], []
+    sizes = [1, inner.size, inner.size, system.layout.size - 1 - 2 * inner.size]
 
     for i, (y, grad) in enumerate(zip(ys.unbind()[::-1], grads.unbind()[::-1], strict=True)):
         moves = i > 0 and times[i] != times[i - 1]
@@ -112,11 +128,11 @@ def solve_backwards(
                 span = host_tensor([jump, times[i]])
                 of_jumps[jumps.index(jump)] = direction * _jump_gradient(system, state, jump)
             state = across(state, span)
-        reconstructed = state.narrow(0, 1, inner.size)
+        _, reconstructed, adjoint, _ = state.split_with_sizes(sizes)
         if moves:
             drifts.append(torch.dist(reconstructed, y))
         reconstructed.copy_(y)
-        state.narrow(0, 1 + inner.size, inner.size).add_(grad)
+        adjoint.add_(grad)
         if system.in_time and i + 1 < len(times):
             now = upload(backwards[i], inner.device, system.time_dtype)
             slope = system.slope(now, y.view(inner.shape)).flatten()

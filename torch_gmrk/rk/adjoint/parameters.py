@@ -72,12 +72,13 @@ class _TrainableTensors(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if is_being_compiled():
             return func(*args, **(kwargs or {}))
+        made = self._made
         for x in leaves((args, kwargs) if kwargs else args):
-            if id(x) not in self._made and needs_grad(x):
+            if id(x) not in made and isinstance(x, Tensor) and x.requires_grad:
                 self.found[id(x)] = x
-        result = func(*args, **(kwargs or {}))
+        result = func(*args, **kwargs) if kwargs else func(*args)
         for x in leaves(result):
-            self._made[id(x)] = x
+            made[id(x)] = x
         return result
 
 

@@ -79,7 +79,8 @@ class AdjointSystem:
 
     def flat(self, t: Tensor, state: Tensor) -> Tensor:
         y, adjoint = self.y_and_adjoint(state)
-        t = cast(t.detach(), self.time_dtype).requires_grad_(self.in_time)
+        t = cast(t, self.time_dtype)
+        t = t.detach().requires_grad_() if self.in_time else t
         y = y.detach().requires_grad_()
         inputs = [t] * self.in_time + [y, *self.sources]
         products: Any = [None] * len(inputs)

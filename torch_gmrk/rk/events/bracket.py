@@ -20,12 +20,12 @@ class Bracket(NamedTuple):
 def shrink(
     function: Callable[[Array], Array], bracket: Bracket, resolution: Array | float, turns: int
 ) -> Bracket:
-    """The Illinois method with some bisection, down to `resolution` or to neighbouring floats.
+    """Anderson and Bjorck's method with some bisection, down to `resolution` or to the floats.
 
     From an exact zero it steps back ever further, to find where the zeros begin.
     """
     low, high, at_low, at_high = bracket
-    weight_low, weight_high = at_low, at_high  # halved while the other end moves
+    weight_low, weight_high = at_low, at_high  # reduced while the other end moves
     last_moved, least = np.zeros_like(low), np.zeros_like(low)
     for turn in range(turns):
         least = np.maximum(
@@ -48,8 +48,13 @@ def shrink(
         early = unsettled & (value > 0)
         late = unsettled & ~early
         least = np.where(late & (at_high == 0), 8 * least, np.where(at_high == 0, least, 0.0))
-        weight_low = np.where(early, value, weight_low / (1 + (late & (last_moved < 0))))
-        weight_high = np.where(late, value, weight_high / (1 + (early & (last_moved > 0))))
+        with np.errstate(all="ignore"):
+            factor = 1 - value / np.where(early, at_low, at_high)
+        factor = np.where(
+            np.where(early, 1, -1) == last_moved, np.where(factor > 0, factor, 0.5), 1
+        )
+        weight_low = np.where(early, value, weight_low * factor)
+        weight_high = np.where(late, value, weight_high * factor)
         low, at_low = np.where(early, guess, low), np.where(early, value, at_low)
         high, at_high = np.where(late, guess, high), np.where(late, value, at_high)
         last_moved = np.where(early, 1.0, -1.0)

@@ -14,7 +14,6 @@ from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.problem import Problem
 from ..inputs.times import Times
-from ..loop.dense import interpolate
 from ..methods.step import Step, dense_weights
 from .bracket import Bracket, shrink
 from .function import SignChanges
@@ -75,15 +74,15 @@ class CrossingFinder:
         rows = torch.stack(last.rows).reshape(len(last.rows), layout.batch, layout.size)
         self._y0 = rows.narrow(0, 0, 1)
         self._stages = rows.narrow(0, 1, len(rows) - 1).transpose(0, 1).unsqueeze(0)
-        stops = Stops(problem)
+        stops, self._first = Stops(problem), np.zeros((1, layout.batch), dtype=int)
         self._ends = [Times(t[None], sign, stops.shift_at(t[None])) for t in (last.t0, last.t1)]
 
     def state_at(self, t: Array) -> Tensor:
-        first = np.zeros((1, len(t)), dtype=int)
-        start, end = self._ends
-        where = locate_between(start, end, Times(t[None], self.problem.times.sign), first)
-        weights = dense_weights(self.problem.tableau, where.theta, where.h)
-        return interpolate(self._y0, self._stages, first, weights)
+        (start, end), sign = self._ends, self.problem.times.sign
+        where = locate_between(start, end, Times(t[None], sign), self._first)
+        weights = dense_weights(self.problem.tableau, where.theta, where.h)[..., None]
+        weights = upload(weights, self._y0.device, self.problem.layout.real_dtype)
+        return self._y0 + (weights * self._stages).sum(2)
 
     def _values(self, t: Array, y: Tensor) -> Array:
         y = y.reshape(self.problem.layout.shape)

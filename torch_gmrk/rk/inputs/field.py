@@ -162,11 +162,13 @@ class Field:
         t, y = self._adapted(t, y)
         if self.copies_inputs or self.calls <= _CALLS_ON_COPIES:
             if self.was_checked:
-                copy = map_leaves(self.layout.unpack(y), Tensor.clone)
-                return self._pack(self.func(t, copy, *self.args))
-            k, writes = call_on_copy(self.func, t, self.layout.unpack(y), self.args)
-            self.copies_inputs |= writes
-            return self._pack(k)
+                k = self.func(t, map_leaves(self.layout.unpack(y), Tensor.clone), *self.args)
+            else:
+                k, writes = call_on_copy(self.func, t, self.layout.unpack(y), self.args)
+                self.copies_inputs |= writes
+            usable = self._is_in_solver_form(k) and not self.copies_results
+            unshared = usable and sys.getrefcount(k) == ONE_LOCAL_REFERENCE and owns_its_memory(k)
+            return k if unshared else self._pack(k)
         y = cast(y, self.layout.dtype)
         before = write_count(y)
         try:
@@ -199,11 +201,15 @@ class Field:
         )
         return k
 
+    def _is_in_solver_form(self, k: State) -> bool:
+        layout = self.layout
+        plain = isinstance(k, Tensor) and not layout.structured and k.layout is torch.strided
+        return plain and k.dtype is layout.work_dtype and k.shape == layout.shape
+
     def _pack(self, k: State) -> Tensor:
         """A checked copy of `func`'s result, in the solver's form."""
         layout = self.layout
-        plain = isinstance(k, Tensor) and not layout.structured and k.layout is torch.strided
-        if plain and k.dtype is layout.work_dtype and k.shape == layout.shape:
+        if self._is_in_solver_form(k):
             return k.clone()
         parts = layout.align(k, "The result of func")
         for i, (part, shape) in enumerate(zip(parts, layout.shapes, strict=True)):

@@ -53,8 +53,8 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
 
 def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Stepper:
     """A stepper that takes the steps of `grid`."""
-    if probes is None and has_few_steps(problem, grid):
-        return FewStepsStepper(problem, grid, step_function_for(problem))
+    if has_few_steps(problem, grid):
+        return FewStepsStepper(problem, grid, step_function_for(problem), probes)
     in_graph = graph_stepper(problem, grid, probes)
     return in_graph or FixedStepper(problem, grid, step_function_for(problem), probes)
 

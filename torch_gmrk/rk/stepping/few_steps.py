@@ -12,6 +12,7 @@ from ..grid.grid import Grid
 from ..grid.outputs import SharedFinder
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
+from ..inputs.times import Times
 from ..methods.step import Step
 from .step_function import StepFunction
 
@@ -36,12 +37,15 @@ class FewStepsStepper:
 
     tensor_attributes = ("_y", "_k", "step_fn")
 
-    def __init__(self, problem: Problem, grid: Grid, step_fn: StepFunction) -> None:
+    def __init__(
+        self, problem: Problem, grid: Grid, step_fn: StepFunction, probes: Times | None
+    ) -> None:
         self.problem, self.step_fn, self._grid = problem, step_fn, grid
         self._points: list[float] = grid.points[:, 0].tolist()
         self._sign = grid.sign.item()
         self._stage_times = StageTimes(problem.layout, problem.times, step_fn.nodes)
         self._finder = SharedFinder(problem.times, None, problem.tableau, problem.layout)
+        self._probes = probes and SharedFinder(probes, None, None, problem.layout)
         self._index = 0
         self._y: Tensor = problem.y0
         self._k: Tensor | None = None  # the next step's first stage, if it is known
@@ -59,7 +63,8 @@ class FewStepsStepper:
         self.t, self._y, self._k = t1, y1, stages[-1] if self.step_fn.fsal else None
         self._index = index + 1
         self.done = index + 2 == len(self._points)
-        return Step(index, None, None, h, y0, y1, stages, self._finder.find(t0, t1))
+        probes = None if self._probes is None else self._probes.find(t0, t1)
+        return Step(index, None, None, h, y0, y1, stages, self._finder.find(t0, t1), None, probes)
 
     def grid(self) -> Grid:
         return self._grid
@@ -70,5 +75,6 @@ class FewStepsStepper:
     def snapshot(self) -> Self:
         copied = copy.copy(self)
         copied.step_fn, copied._finder = self.step_fn.snapshot(), self._finder.snapshot()
+        copied._probes = self._probes and self._probes.snapshot()
         copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
         return copied
