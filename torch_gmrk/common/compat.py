@@ -128,7 +128,6 @@ def trace_operations(function: Callable[..., Any], inputs: Sequence[Any]) -> tor
     return make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
 
 
-@torch.compiler.assume_constant_result
 def graph_must_be_whole() -> bool:
     """Whether the caller is being traced by `torch.export` or with `fullgraph=True`."""
     if not HAS_COMPILED_LOOPS:
@@ -139,6 +138,10 @@ def graph_must_be_whole() -> bool:
 
     tracer = getattr(tls, "current_tx", None)
     return bool(getattr(tracer, "one_graph", False))
+
+
+# What `torch.compiler.assume_constant_result` does, without the second that importing Dynamo takes.
+vars(graph_must_be_whole)["_dynamo_marked_constant"] = True
 
 
 def is_while_loop(node: torch.fx.Node) -> bool:

@@ -150,6 +150,30 @@ def test_a_custom_backward_is_kept(loops):
     assert min(loops) >= 10
 
 
+def test_an_input_may_be_refilled_before_backward(loops):
+    func, forcing, results = MLP(), torch.zeros(2, dtype=F64), []
+    for compile in (False, True):
+        y = torch.ones(3, 2, dtype=F64)
+        for value in (1.0, -2.0):
+            forcing.fill_(value)
+            kwargs = settings("midpoint", 0.25, compile=compile)
+            y = odeint(lambda t, y: func(t, y) + forcing, y, [0, 1], **kwargs)[-1]
+        results.append(gradients(y.sum(), func))
+    assert_close(*results)
+    assert min(loops) >= 8
+
+
+def test_a_model_that_trains_with_dropout_is_evaluated_in_the_loop(loops):
+    func, y0 = MLP(dropout=0.5), torch.ones(3, 2, dtype=F64)
+    odeint(func, y0, [0, 1], **settings("euler", compile=True))
+    assert not loops
+    fused, eager = (
+        odeint(func.eval(), y0, [0, 1], **settings("euler", compile=each)) for each in (True, False)
+    )
+    assert_close(fused, eager)
+    assert max(loops) == 10
+
+
 def test_a_changed_python_number_is_seen_and_ever_changing_ones_stop_compiling(loops):
     for rate in range(1, 8):
         y = odeint(

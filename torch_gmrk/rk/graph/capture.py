@@ -38,37 +38,39 @@ class PureFunc:
         loop = [node for node in self._graph.graph.nodes if is_while_loop(node)][-1]
         loop.target, loop.kwargs = _once, {}
         self._graph.recompile()
-        self._roles: list[str] | None = None
+        self._roles: list[str] = []  # of the graph's inputs
+        self._pure: bool | None = None
         self.loops: dict[object, Any] = {}
         self.unused: list[bool] = []
 
-    def captured(self, field: Field, t: Tensor, y: Tensor, inputs: Sequence[Any]) -> list[Tensor]:
-        """Those of the graph's inputs that are neither `t` nor `y`."""
+    def captured(
+        self, field: Field, t: Tensor, y: Tensor, inputs: Sequence[Any]
+    ) -> list[Tensor] | None:
+        """Those of the graph's inputs that are neither `t` nor `y`; None if it is not pure."""
         tensors = [x for x in inputs if x is not t and x is not y]
-        if self._roles is None:
+        if self._pure is None:
             self._roles = ["t" if x is t else "y" if x is y else "other" for x in inputs]
-            self._check(t, y, tensors)
-            copy.copy(field)(t, y.detach())  # for its warnings
-        return tensors
+            self._pure = self._is_pure(t, y.detach(), tensors)
+            if self._pure:
+                copy.copy(field)(t, y)  # for its warnings
+        return tensors if self._pure else None
 
-    def _check(self, t: Tensor, y: Tensor, tensors: list[Tensor]) -> None:
+    def _is_pure(self, t: Tensor, y: Tensor, tensors: list[Tensor]) -> bool:
         if any(type(x) not in (Tensor, nn.Parameter) for x in tensors):
-            raise TypeError("func reads a tensor subclass.")
+            return False
         copies = [x.detach().clone() for x in tensors]
         operations = trace_operations(lambda t, y, *rest: self(rest, t, y), [t, y, *copies])
-        for node in operations.graph.nodes:
-            if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
-                raise ValueError("func draws random numbers.")
+        tags = [getattr(node.target, "tags", ()) for node in operations.graph.nodes]
+        if any(torch.Tag.nondeterministic_seeded in each for each in tags):
+            return False
         writes = list(map(write_count, copies))
-        self(copies, t, y.detach())
+        self(copies, t, y)
         # Batch norm updates its statistics without counting a write.
         pairs = zip(copies, tensors, strict=True)
         same = all(torch.equal(a.nan_to_num(), b.nan_to_num()) for a, b in pairs)
-        if not same or writes != list(map(write_count, copies)):
-            raise ValueError("func writes into a tensor.")
+        return same and writes == list(map(write_count, copies))
 
     def __call__(self, captured: Sequence[Tensor], t: Tensor, y: Tensor) -> Tensor:
-        assert self._roles is not None
         others, named = iter(captured), {"t": t, "y": y}
         with torch.set_grad_enabled(self._grad_enabled):
             return self._graph(*[named[x] if x in named else next(others) for x in self._roles])[0]
@@ -122,7 +124,8 @@ class _Tracer:
         try:
             self._compiled(field, t, y)
             func, inputs = vars(self._thread).pop("found")
-            return Capture(func, func.captured(field, t, y, inputs))
+            tensors = func.captured(field, t, y, inputs)
+            return None if tensors is None else Capture(func, tensors)
         except Exception:  # the compiled step takes over, and reports any fault of `func` itself
             self._refused = True
             return None

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...common.first_order import refuse_second_derivative
 from ..inputs.options import Options
@@ -52,11 +52,15 @@ class StepLoops:
             problem.layout,
         )
         self._func, self._tensors, self._time_dtype = *capture, time_dtype
-        self._constants = [x.detach() for x in (problem.y0.contiguous(), *capture.tensors)]
         self._trained = [i for i, x in enumerate(capture.tensors) if x.requires_grad]
-        self.differentiated = torch.is_grad_enabled() and bool(
-            self._trained or problem.y0.requires_grad
-        )
+        needed = bool(self._trained) or problem.y0.requires_grad
+        self.differentiated = needed and torch.is_grad_enabled()
+        if self.differentiated:  # a program may refill its inputs before the backward pass
+            self._tensors = [
+                x if x.requires_grad or isinstance(x, nn.Parameter) else x.clone()
+                for x in capture.tensors
+            ]
+        self._constants = [x.detach() for x in (problem.y0.contiguous(), *self._tensors)]
         row_bytes = problem.y0.nbytes * (2 + len(problem.tableau.c))
         self.capacity = max(1, min(_MOST_ROWS, _TABLE_BYTES // row_bytes))
 

@@ -45,7 +45,7 @@ class FewStepsStepper:
         self._sign = grid.sign.item()
         self._stage_times = StageTimes(problem.layout, problem.times, step_fn.nodes)
         self._finder = SharedFinder(problem.times, None, problem.tableau, problem.layout)
-        self._probes = probes and SharedFinder(probes, None, None, problem.layout)
+        self._probes = None if probes is None else SharedFinder(probes, None, None, problem.layout)
         self._index = 0
         self._y: Tensor = problem.y0
         self._k: Tensor | None = None  # the next step's first stage, if it is known
