@@ -48,7 +48,8 @@ def main() -> None:
                 for library in (torch_gmrk, torchdiffeq)
             }
             check_agreement(program.name, *(run() for run in runs.values()))
-            times = race(runs, options.device, 0 if options.quick else options.seconds, rounds=3)
+            seconds, rounds = (0, 1) if options.quick else (options.seconds, 15)
+            times = race(runs, options.device, seconds, rounds)
             ratios[i] = times["torchdiffeq"] / times["torch_gmrk"]
         rows.append([program.name, *ratios])
     table("torchdiffeq's time over ours", ["program", *PASSES], rows)
