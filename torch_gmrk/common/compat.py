@@ -120,12 +120,14 @@ def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
     return options
 
 
-def trace_operations(function: Callable[..., Any], inputs: Sequence[Any]) -> torch.fx.GraphModule:
+def trace_operations(
+    function: Callable[..., Any], inputs: Sequence[Any], decompositions: Any = None
+) -> torch.fx.GraphModule:
     """The operations that `function` runs, those of autograd included. None is executed."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     inputs = _pytree.tree_map(lambda x: x.detach(), list(inputs))  # no two may be one object
-    return make_fx(function, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
+    return make_fx(function, decompositions, "fake", _allow_non_fake_inputs=True)(*inputs)
 
 
 def graph_must_be_whole() -> bool:

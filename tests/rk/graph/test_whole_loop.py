@@ -228,6 +228,18 @@ def test_a_second_derivative_and_a_write_before_backward_are_errors(loops):
         y.sum().backward()
 
 
+def test_a_narrow_layer_is_fused_and_keeps_its_value_and_gradient(loops):
+    net, results = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 2)).double(), []
+    for compile in (False, True):
+        kwargs = settings("euler", compile=compile)
+        y = odeint(lambda t, y: net(y), torch.eye(2, dtype=F64), [0, 1], **kwargs)
+        results.append((y, gradients(y.square().sum(), net)))
+    assert_close(*results)
+    (tracer,) = next(iter(capture._TRACERS.values())).values()
+    (trace,) = tracer._traces
+    assert [loop._body.code.count("aten.addmm") for loop in trace.loops.values()] == [1, 1]
+
+
 def test_generated_code_trains_as_the_eager_solve_does():
     func, y0, results = MLP(), torch.randn(3, 2, dtype=F64), []
     for compile in (False, True):

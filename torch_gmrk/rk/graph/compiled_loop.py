@@ -15,6 +15,18 @@ Tensors = Sequence[Tensor]
 Body = Callable[[Tensor, Tensors, Tensors], tuple[Tensor, Tensors, Tensors]]
 
 
+_NARROW, _FEW_PRODUCTS = 4, 2**14
+
+
+def _narrow_layer(bias: Tensor, x: Tensor, weights: Tensor, **factors: float) -> Any:
+    """A small layer with a few outputs as dot products, which cost less than a library call."""
+    small = weights.shape[1] <= _NARROW and x.numel() * weights.shape[1] <= _FEW_PRODUCTS
+    along_rows = x.stride(1) == weights.stride(0) == 1 and x.shape[1] >= 16
+    if factors or not (small and along_rows and x.is_cpu and x.element_size() >= 4):
+        return NotImplemented
+    return (x.unsqueeze(1) * weights.t()).sum(2) + bias
+
+
 def _repeat(
     body: Body, limit: Tensor, carried: Tensors, constants: Tensors, tables: Tensors
 ) -> Any:
@@ -45,7 +57,9 @@ class CompiledLoop:
             self._tables = [((capacity, *row.shape), row.dtype) for row in results[2]]
             return results
 
-        self._body = trace_operations(noting_rows, inputs)
+        self._body = trace_operations(
+            noting_rows, inputs, {torch.ops.aten.addmm.default: _narrow_layer}
+        )
         self._compiled = compile_repeat(self._device)
         self(0, carried, constants)
 
