@@ -10,7 +10,7 @@ import pytest
 import torch
 import torchdiffeq
 from fields import F64
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
@@ -153,6 +153,9 @@ def run(case, library):
 @pytest.mark.filterwarnings("ignore:The adjoint's reconstruction")
 @settings(max_examples=250)
 @given(cases())
+@example(
+    Case("odeint", "dopri8", {}, 0, F64, F64, "contiguous", "grad", {"y0"}, [0.0, 1.0], {"buffer"})
+)
 def test_values_gradients_and_what_func_sees_agree(case):
     try:
         with warnings.catch_warnings():

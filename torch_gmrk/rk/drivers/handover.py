@@ -99,7 +99,8 @@ def solve_with_torchdiffeq(
         return rebuild(layout.template, iter(parts)) if layout.structured else parts
 
     def field(t: Tensor, y: Any) -> Any:
-        return theirs(call_on_copy(func, t, ours(y), args)[0], "The result of func")
+        k = theirs(call_on_copy(func, t, ours(y), args)[0], "The result of func")
+        return map_leaves(k, Tensor.clone)  # func may use that memory again
 
     for name in CALLBACKS:
         if (callback := getattr(func, name, None)) is not None:
