@@ -105,23 +105,18 @@ def odeint(
         SolverError: If the last time cannot be reached.
     """
     settings = SolverSettings(rtol, atol, method, as_mapping(options))
-    tracing = torch.compiler.is_compiling() and current_run() is None
-    if tracing and event_fn is None and traceable(func, t, settings):
-        return solve_traced(func, y0, t, settings, args)
-    if (
-        tracing
-        and event_fn is None
-        and is_traceable_adaptive(func, t, settings)
-        and graph_must_be_whole()
-    ):
-        return solve_adaptive_traced(func, y0, t, settings, args)
-    if settings.options.get("global_tolerance") and event_fn is None:
+    if event_fn is not None:
+        refuse_global_tolerance(settings.options, "events")
+        search = functools.partial(solve, func, y0, t, settings, event_fn, args)
+        return outside_graph(_find_event, search, func, y0, t, event_fn, args)
+    if torch.compiler.is_compiling() and current_run() is None:
+        if traceable(func, t, settings):
+            return solve_traced(func, y0, t, settings, args)
+        if is_traceable_adaptive(func, t, settings) and graph_must_be_whole():
+            return solve_adaptive_traced(func, y0, t, settings, args)
+    if settings.options.get("global_tolerance"):
         return outside_graph(_solve_within_tolerance, func, y0, t, settings, args)
-    if event_fn is None:
-        return outside_graph(solve, func, y0, t, settings, None, args)
-    refuse_global_tolerance(settings.options, "events")
-    search = functools.partial(solve, func, y0, t, settings, event_fn, args)
-    return outside_graph(_find_event, search, func, y0, t, event_fn, args)
+    return outside_graph(solve, func, y0, t, settings, None, args)
 
 
 def _solve_within_tolerance(

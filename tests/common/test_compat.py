@@ -4,6 +4,7 @@ import sys
 
 import pytest
 import torch
+from fields import needs_torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
 
@@ -116,3 +117,38 @@ def test_a_registered_class_passes_through_vmap():
 
     compat.register_pytree_node(Box, lambda box: ([box.value], None), lambda xs, _: Box(*xs))
     assert torch.func.vmap(lambda x: Box(2 * x))(torch.ones(3)).value.tolist() == [2, 2, 2]
+
+
+def test_the_base_of_a_view_is_found():
+    base = torch.ones(4)
+    assert compat.view_base(base[1:].view(3, 1)) is base and compat.view_base(base) is base
+
+
+@needs_torch("2.13", "torch.while_loop")
+def test_traced_operations_include_autograds_and_are_not_executed():
+    def slope(x, counter):
+        counter.add_(1)
+        return torch.autograd.grad(x.requires_grad_().sin().sum(), x)[0]
+
+    counter, x = torch.zeros(()), torch.arange(3.0)
+    graph = compat.trace_operations(slope, [torch.ones(3), counter])
+    assert counter == 0
+    torch.testing.assert_close(graph(x, counter), x.cos())
+
+
+@needs_torch("2.13", "torch.while_loop")
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_full_graph_and_its_loop_are_noticed(fullgraph):
+    def program(x):
+        if compat.graph_must_be_whole():
+            return torch.while_loop(lambda x: x < 5, lambda x: (x + 1,), (x,))[0]
+        return x - 1
+
+    def backend(graph, inputs):
+        loops.append(sum(map(compat.is_while_loop, graph.graph.nodes)))
+        return graph
+
+    torch.compiler.reset()
+    loops = []
+    result = torch.compile(program, backend=backend, fullgraph=fullgraph)(torch.ones(()))
+    assert (result.item(), loops) == ((5, [1]) if fullgraph else (0, [0]))

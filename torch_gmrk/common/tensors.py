@@ -230,10 +230,14 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
 
 
+def has_tangent(value: Tensor) -> bool:
+    return forward_ad.unpack_dual(value).tangent is not None
+
+
 def is_differentiated(value: Tensor) -> bool:
     """Whether autograd, forward mode or a torch.func transform may be following `value`."""
     return (
         (value.requires_grad and torch.is_grad_enabled())
         or is_transformed(value)
-        or forward_ad.unpack_dual(value).tangent is not None
+        or has_tangent(value)
     )

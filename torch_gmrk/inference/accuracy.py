@@ -19,6 +19,7 @@ from ..rk.inputs.problem import Problem
 from ..rk.inputs.tolerance import Tolerance
 from ..stats import Stats
 from .infer import FlatPosterior, infer
+from .richardson import rounding_share
 from .settings import PosteriorSettings
 
 _ACCEPTED, _AIM = 0.8, 0.4  # scaled errors
@@ -131,10 +132,8 @@ def _scaled_errors(
         both = [tolerance.scaled_errors(x, mean) for x in (stddev, mean.abs())]
     errors, sizes = download(torch.stack(both))
     errors[:, list(found.stats.failures)] = 0  # their outputs are NaN, and claim nothing
-    eps = np.hypot(
-        torch.finfo(layout.work_dtype).eps * np.sqrt(steps), torch.finfo(layout.dtype).eps
-    )
-    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf), eps / 2 * np.nan_to_num(sizes).max(0)
+    share = rounding_share(layout.work_dtype, layout.dtype, steps)
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf), share * np.nan_to_num(sizes).max(0)
 
 
 def _tighter(

@@ -168,10 +168,13 @@ class GlobalScale:
         return matmul(weights, slack.view(count + 1, size)).unsqueeze(1)
 
 
-def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
+def rounding_share(work_dtype: torch.dtype, dtype: torch.dtype, steps: Array) -> Array:
     """Half an ulp for each step taken, and half an ulp of the dtype in which the user sees it."""
-    step_eps, output_eps = torch.finfo(layout.work_dtype).eps, torch.finfo(layout.dtype).eps
-    share = np.hypot(step_eps * np.sqrt(states.points.clip(min=0)), output_eps)[..., None] / 2
+    return np.hypot(torch.finfo(work_dtype).eps * np.sqrt(steps), torch.finfo(dtype).eps) / 2
+
+
+def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
+    share = rounding_share(layout.work_dtype, layout.dtype, states.points.clip(min=0))[..., None]
     sizes = states.values.detach().abs().nan_to_num_(0.0, 0.0)
     sizes = torch.maximum(sizes, take_rows(sizes, previous))
     return nonzero_floor(sizes.mul_(upload(share, sizes.device, sizes.dtype)))

@@ -152,7 +152,10 @@ class Batch:
             found, exact = (self._results(self._fn, x) for x in (solution, reference))
             layout = Layout([part.squeeze(0) for part in found])
             tolerance = Tolerance(layout, self._request.rtol, self._request.atol, None)
-        series, truth = (_series(parts, layout) for parts in (found, exact))
+        series, truth = (
+            layout.pack_series(x).reshape(len(x[0]), layout.batch, layout.size)
+            for x in (found, exact)
+        )
         errors = (
             tolerance.scaled_errors(series - truth, truth).amax(1).nan_to_num(math.inf, math.inf)
         )
@@ -174,9 +177,3 @@ class Batch:
         """What `fn` returns, as series of one time."""
         results = result_leaves(fn(map_leaves(solution, Tensor.clone)), "fn")
         return [result.unsqueeze(0) for result in results if result is not None]
-
-
-def _series(parts: list[Tensor], layout: Layout) -> Tensor:
-    pairs = zip(parts, layout.sizes, strict=True)
-    flat = [part.reshape(len(part), layout.batch, size) for part, size in pairs]
-    return torch.cat(flat, -1).to(layout.work_dtype)

@@ -3,6 +3,8 @@
 Most tests repeat the traced body in Python, since generating code takes some 20 seconds a graph.
 """
 
+import gc
+
 import pytest
 import torch
 from fields import F64, MLP, gradients, linspace, needs_torch, settings, tensor
@@ -12,6 +14,7 @@ from torch.testing import assert_close
 from torch_gmrk import SolverError, odeint, odeint_posterior
 from torch_gmrk.errors import StiffnessWarning
 from torch_gmrk.rk.graph import capture, compiled_loop, steps
+from torch_gmrk.rk.graph.steppers import GraphStepper
 from torch_gmrk.rk.stepping import compiled
 
 pytestmark = needs_torch("2.13", "torch.while_loop")
@@ -226,6 +229,19 @@ def test_a_second_derivative_and_a_write_before_backward_are_errors(loops):
         next(func.parameters()).mul_(2)
     with pytest.raises(RuntimeError, match="modified by an inplace"):
         y.sum().backward()
+
+
+@pytest.mark.parametrize("method", ["euler", "bosh3"])
+def test_a_solves_tables_are_freed_without_the_garbage_collector(method, loops):
+    func, kwargs = lambda t, y: -y, settings(method, compile=True)
+    odeint(func, tensor(1.0), [0, 1], **kwargs)
+    gc.collect()
+    gc.disable()
+    try:
+        odeint(func, tensor(1.0), [0, 1], **kwargs)
+        assert loops and not any(issubclass(type(x), GraphStepper) for x in gc.get_objects())
+    finally:
+        gc.enable()
 
 
 def test_a_narrow_layer_is_fused_and_keeps_its_value_and_gradient(loops):

@@ -13,6 +13,7 @@ from ...common.saved_context import SavedProgramState
 from ...common.tensors import cpu_values, upload
 from ...gp.posterior import Posterior, signed_error
 from ...rk.inputs.state import leaves, rebuild
+from ..richardson import rounding_share
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, widened
 
 # The share of `stddev` that is taken to lie in no known direction.
@@ -101,8 +102,7 @@ def _perturbation(post: Posterior, signs: np.random.Generator) -> Tensor:
     An element's sign is the same at all times, since its error persists.
     """
     mean, steps = widened(post.mean.detach()), signed_error(post).steps
-    share = np.hypot(torch.finfo(mean.dtype).eps * np.sqrt(steps), torch.finfo(post.mean.dtype).eps)
-    share = share * (steps > 0) / (2 * _UNDIRECTED)
+    share = rounding_share(mean.dtype, post.mean.dtype, steps) * (steps > 0) / _UNDIRECTED
     shape = (len(mean), -1, *[1] * (mean.ndim - 2))[: mean.ndim]
     rounding = mean.abs() * upload(share.reshape(shape), mean.device, mean.dtype.to_real())
     size = _finite(widened(post.stddev) + rounding)

@@ -1,6 +1,5 @@
 """Gradients by the continuous adjoint: a second ODE, solved backwards in constant memory."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, solving
 from ...common.saved_context import SavedModes
-from ...common.tensors import Array, cast
+from ...common.tensors import Array
 from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
@@ -43,12 +42,6 @@ class _Task:
     parameters: list[Tensor]
     differentiating: bool
     event_component: Array | None = None
-
-
-def _packed(series: Sequence[Tensor], layout: Layout) -> Tensor:
-    """The flat states (T, size), from the user's leaves of shape (T, ...)."""
-    rows = [x.reshape(x.shape[0], n) for x, n in zip(series, layout.sizes, strict=False)]
-    return cast(torch.cat(rows, 1) if layout.structured else rows[0], layout.work_dtype)
 
 
 class _Adjoint(torch.autograd.Function):
@@ -86,7 +79,7 @@ class _Adjoint(torch.autograd.Function):
                 task.func, task.args, task.parameters, layout, dtype, ctx.modes, in_time
             )
             settings = for_adjoint_system(layout, task.forward, task.backward, len(system.sources))
-            ys, grads = _packed(outputs, layout), _packed(grad_outputs, layout)
+            ys, grads = layout.pack_series(outputs), layout.pack_series(grad_outputs[:count])
             jump_times = [] if jumps is None else jumps.flatten().tolist()
             found = solve_backwards(system, settings, t, given_t.dtype, ys, grads, jump_times)
 

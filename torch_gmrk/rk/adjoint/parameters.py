@@ -74,7 +74,7 @@ class _TrainableTensors(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         made = self._made
         for x in leaves((args, kwargs) if kwargs else args):
-            if id(x) not in made and isinstance(x, Tensor) and x.requires_grad:
+            if id(x) not in made and needs_grad(x):
                 self.found[id(x)] = x
         result = func(*args, **kwargs) if kwargs else func(*args)
         for x in leaves(result):

@@ -20,12 +20,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ...common.graph import ancestry, edge
 from ...common.reachable import modules_among, reachable
 from ...common.saved_context import SavedBuffers, SavedModes, SavedRandomState
+from ...common.tensors import has_tangent
 from ..inputs.problem import Problem
 from .carried import CarriedTensors
 from .fingerprint import Fingerprint
@@ -86,7 +86,7 @@ class _Segment:
         with self._modes.restored(), tracker:
             self._take(participants, self._fingerprint)
         outputs = carried.computed_since(self.state)
-        if not outputs or any(forward_ad.unpack_dual(x).tangent is not None for x in outputs):
+        if not outputs or any(map(has_tangent, outputs)):
             return True
         dependencies = tracker.dependencies(outputs)
         if dependencies is None or tracker.bound_to_graph:

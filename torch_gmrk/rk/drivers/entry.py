@@ -22,8 +22,5 @@ def outside_graph(function: Callable[..., Result], *arguments: object) -> Result
             "fullgraph out and use options={'compile': True}."
         )
         return torch.compiler.disable(outside_graph)(function, *arguments)
-    run = current_run()
-    if run is None:
-        return restart_after_a_write(function, *arguments)
-    with solving(run):
+    with solving(current_run()):
         return restart_after_a_write(function, *arguments)

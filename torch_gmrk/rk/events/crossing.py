@@ -14,6 +14,7 @@ from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.problem import Problem
 from ..inputs.times import Times
+from ..loop.dense import interpolate
 from ..methods.step import Step, dense_weights
 from .bracket import Bracket, shrink
 from .function import SignChanges
@@ -80,9 +81,8 @@ class CrossingFinder:
     def state_at(self, t: Array) -> Tensor:
         (start, end), sign = self._ends, self.problem.times.sign
         where = locate_between(start, end, Times(t[None], sign), self._first)
-        weights = dense_weights(self.problem.tableau, where.theta, where.h)[..., None]
-        weights = upload(weights, self._y0.device, self.problem.layout.real_dtype)
-        return self._y0 + (weights * self._stages).sum(2)
+        weights = dense_weights(self.problem.tableau, where.theta, where.h)
+        return interpolate(self._y0, self._stages, where.step, weights)
 
     def _values(self, t: Array, y: Tensor) -> Array:
         y = y.reshape(self.problem.layout.shape)

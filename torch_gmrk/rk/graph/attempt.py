@@ -10,7 +10,7 @@ from ..inputs.state import Layout
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Derivative, rk_step
 from ..methods.tableau import Tableau
-from ..stepping.controller import SHRINK_LIMIT, Controller
+from ..stepping.controller import Controller
 
 CONTROLS = ("min_step", "max_step", "safety", "ifactor", "dfactor")  # the controller's options
 
@@ -68,8 +68,7 @@ class Attempted(NamedTuple):
 
 
 def is_stuck(controller: Controller[Any], span: Span, now: Position, attempts: Any = 0) -> Tensor:
-    able = controller.can_attempt(now.t, controller.clip(now.h), attempts)
-    return (now.t < span.end) & ~(able & (now.shrunk > SHRINK_LIMIT))
+    return (now.t < span.end) & controller.is_stuck(now.t, now.h, attempts, now.shrunk)
 
 
 class Attempter:

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from torch import Tensor
-from torch.autograd import forward_ad
 from typing_extensions import Self
 
 from ...common.arithmetic import autocasting
 from ...common.compat import HAS_COMPILED_LOOPS, transforms_active
-from ...common.tensors import Array, download, has_values, take, upload
+from ...common.tensors import Array, download, has_tangent, has_values, take, upload
 from ..grid.grid import Grid, distinct_rows
 from ..grid.outputs import PerSampleFinder, SharedFinder
 from ..grid.stage_times import StageTimes
@@ -38,6 +37,20 @@ class Run(NamedTuple):
     table: Tensor  # (steps, 2 + stages, *state): the start, the end, the stages
 
 
+def steps_of(problem: Problem, run: Run) -> Iterator[Step]:
+    """They do not say which outputs they hold."""
+    layout, sign = problem.layout, problem.times.sign.item(0)
+    rows, width = run.table.flatten(0, 1).unbind(), run.table.shape[1]
+    points = run.points if layout.per_sample else run.points[:, 0].tolist()
+    for i, (t0, t1) in enumerate(itertools.pairwise(points)):
+        h, moved = sign * (t1 - t0), None
+        if layout.per_sample:
+            h = run.sizes.select(0, i)
+            moved = None if (t1 > t0).all() else h != 0
+        y0, y1, *stages = rows[i * width : (i + 1) * width]
+        yield Step(run.first + i, t0, t1, h, y0, y1, stages, None, moved)
+
+
 class GraphStepper(abc.ABC):
     """Shows each `Run` to its `run_listeners`. `advance` hands out the same steps one by one."""
 
@@ -45,26 +58,25 @@ class GraphStepper(abc.ABC):
         self, problem: Problem, loops: StepLoops, stage_times: StageTimes, probes: Times | None
     ) -> None:
         self.problem, self._loops, self._stage_times = problem, loops, stage_times
-        self.step_fn: StepFunction = RungeKutta(problem.field, problem.tableau, None)
+        step_fn = RungeKutta(problem.field, problem.tableau, None)
+        self.step_fn: StepFunction = step_fn
         self.failures: dict[int, str] = {}
         self.run_listeners: list[Callable[[Run], None]] = []
         self.t: Array = problem.times.values[0]
         self.done = False
-        self._y, self._count = problem.y0, 0
-        self._calls = len(problem.tableau.c) - problem.tableau.fsal  # per step
-        self._steps = self._all_steps(probes)
+        self._count, self._calls_per_step, self._probes = 0, step_fn.calls, probes
+        self._steps: Iterator[Step] | None = None
 
     @abc.abstractmethod
     def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
         """The points, times, sizes and table of the next steps, if there are any."""
 
     def runs(self) -> Iterator[Run]:
+        run = None
         while (taken := self._take_run()) is not None:
             points, times, sizes, table = taken
-            if self._count:
-                self._y = self._y.select(0, -1).select(0, 1)
-            self._y = table = self._loops.linked(times, sizes, table, self._y)
-            run = Run(self._count, points, sizes, table)
+            y = self.problem.y0 if run is None else run.table.select(0, -1).select(0, 1)
+            run = Run(self._count, points, sizes, self._loops.linked(times, sizes, table, y))
             self._count += len(points) - 1
             for listener in self.run_listeners:
                 listener(run)
@@ -72,25 +84,13 @@ class GraphStepper(abc.ABC):
         self.done = True
 
     def advance(self) -> Step | None:
+        self._steps = self._steps or self._all_steps()
         return next(self._steps, None)
 
-    def steps_of(self, run: Run) -> Iterator[Step]:
-        """They do not say which outputs they hold."""
-        layout, sign = self.problem.layout, self.problem.times.sign.item(0)
-        rows, width = run.table.flatten(0, 1).unbind(), run.table.shape[1]
-        points = run.points if layout.per_sample else run.points[:, 0].tolist()
-        for i, (t0, t1) in enumerate(itertools.pairwise(points)):
-            h, moved = sign * (t1 - t0), None
-            if layout.per_sample:
-                h = run.sizes.select(0, i)
-                moved = None if (t1 > t0).all() else h != 0
-            y0, y1, *stages = rows[i * width : (i + 1) * width]
-            yield Step(run.first + i, t0, t1, h, y0, y1, stages, None, moved)
-
-    def _all_steps(self, probes: Times | None) -> Iterator[Step]:
+    def _all_steps(self) -> Iterator[Step]:
         layout = self.problem.layout
         kind = PerSampleFinder if layout.per_sample else SharedFinder
-        finders = [x and kind(x, None, None, layout) for x in (self.problem.times, probes)]
+        finders = [x and kind(x, None, None, layout) for x in (self.problem.times, self._probes)]
 
         def held(finder: Any, step: Step) -> OutputsInStep | None:
             found = finder and finder.find(step.t0, step.t1)
@@ -99,12 +99,13 @@ class GraphStepper(abc.ABC):
             return OutputsInStep(None, 0, upload(found.members, layout.device), found.slots)
 
         for run in self.runs():
-            for step in self.steps_of(run):
+            for step in steps_of(self.problem, run):
                 yield step._replace(outputs=held(finders[0], step), probes=held(finders[1], step))
 
     def _first_stage(self, t: Tensor) -> Tensor:
-        with self.problem.field.without_graph(self._y.requires_grad):
-            return self.problem.field(t, self._y).contiguous()
+        field, y0 = self.problem.field, self.problem.y0
+        with field.without_graph(y0.requires_grad):
+            return field(t, y0).contiguous()
 
     @abc.abstractmethod
     def grid(self) -> Grid: ...
@@ -120,38 +121,30 @@ class FixedGraphStepper(GraphStepper):
     """Takes the steps of `FixedStepper`."""
 
     def start(self, grid: Grid) -> Self:
-        self._grid, self._k = grid, None
-        t0, t1 = grid.points[:-1], grid.points[1:]
-        moving, stage_times = t1 > t0, self._stage_times
-        if self.problem.layout.per_sample:
-            t0, t1 = np.where(moving, t0, grid.points[0]), np.where(moving, t1, grid.points[0])
-        after = None if grid.after is None else grid.after[:-1] & moving
-        before = None if grid.before is None else grid.before[1:] & moving
-        self._times = stage_times.on_device(stage_times.of_steps(t0, t1, after, before))
-        self._sizes = stage_times.step_size(grid.sizes())
-        self._end = self._y
+        self._grid, self._times = grid, self._stage_times.of_grid(grid)
+        self._sizes, k = self._stage_times.step_size(grid.sizes()), None
         if self.problem.tableau.fsal:
-            self._k = self._first_stage(self._times.select(0, 0).select(0, 0))
-        self._next = self._compute()  # now, while another stepper can still take over
+            k = self._first_stage(self._times.select(0, 0).select(0, 0))
+        # Now, while another stepper can still take over.
+        self._next = self._compute(self.problem.y0, k)
         return self
 
-    def _compute(self) -> tuple[Array, Tensor, Tensor, Tensor]:
+    def _compute(self, y: Tensor, k: Tensor | None) -> tuple[Array, Tensor, Tensor, Tensor]:
         first = self._count
         count = min(self._loops.capacity, len(self._grid.points) - 1 - first)
         times, sizes = self._times.narrow(0, first, count), self._sizes.narrow(0, first, count)
-        table = self._loops.along(times, sizes, self._end, self._k)
-        self._table = table
+        table = self._loops.along(times, sizes, y, k)
         return self._grid.points[first : first + count + 1], times, sizes, table
 
     def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
         if self._count == len(self._grid.points) - 1:
             return None
         if self._count:
-            last = self._table.select(0, -1)
-            self._end, self._k = last.select(0, 1), None if self._k is None else last.select(0, -1)
-            self._next = self._compute()
+            last = self._next[3].select(0, -1)
+            k = last.select(0, -1) if self.problem.tableau.fsal else None
+            self._next = self._compute(last.select(0, 1), k)
         self.t = self._next[0][-1]
-        self.problem.field.calls += self._calls * (len(self._next[0]) - 1)
+        self.problem.field.calls += self._calls_per_step * (len(self._next[0]) - 1)
         return self._next
 
     def grid(self) -> Grid:
@@ -172,12 +165,12 @@ class AdaptiveGraphStepper(GraphStepper):
         k = self._first_stage(stage_times.at(self.t))
         self._h: Array = np.full_like(self.t, options.first_step or np.nan)
         if options.first_step is None:
-            with problem.field.without_graph(self._y.requires_grad):
+            with problem.field.without_graph(problem.y0.requires_grad):
                 self._h = select_first_step(problem, stage_times, k)
             self._h = self._controller.resolvable(self._h, self.t)
         self._shrunk = np.ones(layout.batch)
         t, h, shrunk = (self._on_device(x) for x in (self.t, self._h, self._shrunk))
-        self._now = Position(t, h, shrunk, self._y.detach().contiguous(), k)
+        self._now = Position(t, h, shrunk, problem.y0.detach().contiguous(), k)
 
         low, high = stage_times.bounds
         before_end = np.minimum(high, stage_times.beside(times.values[-1], -np.inf))
@@ -196,8 +189,8 @@ class AdaptiveGraphStepper(GraphStepper):
         return self.t < self.problem.times.values[-1]
 
     def _is_stuck(self) -> Array:
-        able = self._controller.can_attempt(self.t, self._controller.clip(self._h), self._attempts)
-        return self._active() & ~(able & (self._shrunk > SHRINK_LIMIT))
+        stuck = self._controller.is_stuck(self.t, self._h, self._attempts, self._shrunk)
+        return self._active() & stuck
 
     def _compute(self) -> Any:
         spare = self._controller.budget - self._attempts[self._active()].max()
@@ -225,7 +218,7 @@ class AdaptiveGraphStepper(GraphStepper):
         """Returns those in which any member moved."""
         outputs, moved = self.problem.times.values, points[1:] > points[:-1]
         self._rejected += ((points[:-1] < outputs[-1]) & ~moved).sum(0)
-        self.problem.field.calls += self._calls * len(moved)
+        self.problem.field.calls += self._calls_per_step * len(moved)
         self.t = points[-1]
         if self._active().any():
             latest = np.where(outputs <= self.t, outputs, -np.inf).max(0)
@@ -278,9 +271,7 @@ def graph_stepper(
         return None
     stage_times = StageTimes(problem.layout, problem.times, problem.tableau.c)
     found = capture(problem.field, stage_times.at(problem.times.values[0]), problem.y0)
-    if found is None or any(
-        forward_ad.unpack_dual(x).tangent is not None for x in (problem.y0, *found.tensors)
-    ):
+    if found is None or any(map(has_tangent, (problem.y0, *found.tensors))):
         return None
     loops, calls = StepLoops(problem, found, stage_times.dtype), problem.field.calls
     try:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...common.tensors import Array, Host, has_float64, host_tensor, upload
 from ..inputs.state import Layout
 from ..inputs.times import Times
+from .grid import Grid
 
 # float32 times are kept while their spacing is finer than this share of the solved interval.
 _RESOLUTION = 2.0**-16
@@ -105,6 +106,17 @@ class StageTimes:
             moved = torch.lerp(shifts[0].unsqueeze(-2), shifts[1].unsqueeze(-2), host_tensor(c))
             times = torch.from_numpy(rounded) + moved * host_tensor(self.sign)
         return times if self.layout.per_sample else times[..., 0]
+
+    def of_grid(self, grid: Grid) -> Tensor:
+        """The times of every step, on the device. A member that has finished gets its first."""
+        t0, t1 = grid.points[:-1], grid.points[1:]
+        moving = t1 > t0
+        if self.layout.per_sample:
+            t0, t1 = np.where(moving, t0, grid.points[0]), np.where(moving, t1, grid.points[0])
+        after = None if grid.after is None else grid.after[:-1] & moving
+        before = None if grid.before is None else grid.before[1:] & moving
+        shifts = None if grid.shift is None else (grid.shift[:-1], grid.shift[1:])
+        return self.on_device(self.of_steps(t0, t1, after, before, shifts))
 
     def on_device(self, times: Host) -> Tensor:
         return upload(times, self.layout.device, self.dtype)

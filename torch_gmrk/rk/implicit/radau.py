@@ -12,11 +12,11 @@ from ..inputs.field import Field
 from ..inputs.options import Options
 from ..inputs.tolerance import Tolerance
 from ..methods.collocation import RADAU
-from ..methods.step import combine
+from ..methods.step import Attempt, combine
 from ..methods.tableau import Tableau, weighted
 from .equations import StageEquations
 from .newton import Accuracy, Iterated
-from .step import Attempt, ImplicitStep
+from .step import ImplicitStep
 
 NOT_CONVERGED = 2.0**100  # the error norm of an attempt whose iterations failed
 _MOST_ITERATIONS = 7

@@ -2,30 +2,26 @@
 
 import copy
 import itertools
-from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from typing_extensions import Self
 
 from ...common.compat import transforms_active
-from ...common.tensors import Array, download, has_values, upload
+from ...common.tensors import Array, download, has_tangent, has_values, upload
 from ...errors import SolverError
 from ..inputs.field import Field
 from ..inputs.options import Options
 from ..inputs.tolerance import Tolerance
 from ..methods.collocation import Collocation
-from ..methods.step import combine
+from ..methods.step import Attempt, combine
 from ..methods.tableau import Tableau, weighted
 from .equations import JacobianSource, StageEquations
 from .gradient import with_derivative
 from .linear import SimplifiedSystem
 from .newton import Accuracy, Iterated, full_newton, simplified_newton
-
-Attempt = tuple[Tensor, Sequence[Tensor], Tensor | None]
 
 _MOST_ITERATIONS = 16
 _MOST_SPLITS, _MOST_SPLITS_PER_STEP = 24, 500  # in depth, and in all
@@ -252,7 +248,7 @@ class ImplicitStep:
 
 
 def _check_supported(y: Tensor) -> None:
-    if transforms_active() or forward_ad.unpack_dual(y).tangent is not None or not has_values(y):
+    if transforms_active() or has_tangent(y) or not has_values(y):
         raise RuntimeError(
             "An implicit method reads values and has a backward pass of its own, so it does not "
             "work under torch.func, forward mode or export, in a CUDA graph, or on a meta device. "

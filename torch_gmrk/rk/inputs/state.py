@@ -179,6 +179,12 @@ class Layout:
         starts = [sum(self.sizes[:i]) for i in range(len(self.sizes))]
         return list(zip(starts, self.sizes, self.shapes, strict=True))
 
+    def pack_series(self, parts: Sequence[Tensor]) -> Tensor:
+        """Leaves of shape (T, *shape) as states (T, size), or per sample (T, batch, size)."""
+        pairs = zip(parts, self.sizes, strict=True)
+        flat = [part.reshape(part.shape[0], *self.lead, size) for part, size in pairs]
+        return cast(torch.cat(flat, -1) if self.structured else flat[0], self.work_dtype)
+
     def unpack_series(self, series: Tensor) -> State:
         """States of shape (T, batch, size) or (T, *shape), in the user's structure and dtype."""
         series, count = cast(series, self.dtype), series.shape[0]

@@ -1,1 +1,1 @@
-"""The loop over steps, the listeners that keep its results, and checkpointing."""
+"""The loop over steps, and the listeners that keep its results."""

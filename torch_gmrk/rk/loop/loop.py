@@ -1,7 +1,6 @@
 """The one loop that every solve runs."""
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -84,7 +83,7 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
     if isinstance(stepper, AdaptiveGraphStepper):
-        stepper.run_listeners.append(functools.partial(StiffnessDetector(problem).watch, stepper))
+        stepper.run_listeners.append(StiffnessDetector(problem).watch)
     if isinstance(stepper, GraphStepper) and not listeners:
         for _ in stepper.runs():
             pass

@@ -45,7 +45,7 @@ class Readout:
         # States on grid points, and 1-tuples of the blocks (rows, size) that lie between them.
         self._parts: list[Any] = [problem.y0]
         self._in_place = not torch.is_grad_enabled() and problem.times.shift is None
-        self._count, self._interpolated = 1, False
+        self._count = 1
         self._buffer: Tensor | None = None
 
     def __call__(self, step: Step) -> None:
@@ -65,14 +65,14 @@ class Readout:
             room = self._buffer.narrow(0, self._count, weights.shape[0])
         stages = stages.reshape(len(self._stages), size)
         self._parts.append((matmul(weights, stages, plus=step.y0.reshape(size), out=room),))
-        self._count, self._interpolated = self._count + weights.shape[0], True
+        self._count += weights.shape[0]
 
     def result(self, reached: Array | float) -> Tensor:
         """The outputs up to the forward time `reached`, time first. Call it once."""
         parts, self._parts, layout = self._parts, [], self.layout
         if len(parts) == 1:  # no step was taken
             parts *= int((self.times.values <= reached).sum())
-        if not self._interpolated:
+        if tuple not in map(type, parts):  # no output lies between steps
             return torch.stack(parts)
         buffer = (
             self._buffer if self._in_place and not is_differentiated(leaves(parts[-1])[0]) else None

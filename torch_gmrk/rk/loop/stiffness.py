@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from ...common.tensors import download, has_values
 from ...errors import StiffnessWarning
-from ..graph.steppers import GraphStepper, Run
+from ..graph.steppers import Run, steps_of
 from ..inputs.problem import Problem
 from ..methods.step import Step, combine
 from ..methods.tableau import Tableau, weighted
@@ -59,14 +59,14 @@ class StiffnessDetector:
                 stacklevel=2,
             )
 
-    def watch(self, stepper: GraphStepper, run: Run) -> None:
+    def watch(self, run: Run) -> None:
         """Look at the last steps of a run."""
         count = len(run.points) - 1
         if run.first + count > self._due and run.first:
             skipped = max(0, count - _STEPS_PER_RUN)
             sizes, table = (x.detach().narrow(0, skipped, count - skipped) for x in run[2:])
             tail = Run(run.first + skipped, run.points[skipped:], sizes, table)
-            for step in stepper.steps_of(tail):
+            for step in steps_of(self._problem, tail):
                 self(step)
 
     def _is_limited(self, step: Step) -> np.ndarray:

@@ -10,6 +10,7 @@ from ...common.tensors import Array, Host, powers, same_kind
 from .tableau import Sum, Tableau
 
 Derivative = Callable[[Tensor, Tensor], Tensor]
+Attempt = tuple[Tensor, Sequence[Tensor], Tensor | None]  # y1, the stages, the error norm
 
 
 class OutputsInStep(NamedTuple):

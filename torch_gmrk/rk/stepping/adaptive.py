@@ -7,7 +7,6 @@ from typing import NoReturn
 
 import numpy as np
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import FLOATS, Array, upload
 from ..grid.grid import Grid
@@ -152,10 +151,3 @@ class AdaptiveStepper(ControlledStepper):
 
     def rejected(self) -> Array:
         return np.array([self._rejected])
-
-    def snapshot(self) -> Self:
-        copied = super().snapshot()
-        copied._finder = self._finder.snapshot()
-        copied._probes = self._probes and self._probes.snapshot()
-        copied._points = None
-        return copied

@@ -15,8 +15,9 @@ from ..inputs.field import Field
 from ..inputs.problem import Problem
 from ..inputs.state import map_leaves
 from ..inputs.tolerance import Tolerance
+from ..methods.step import Attempt
 from ..methods.tableau import Tableau
-from .step_function import Attempt, RungeKutta, StepFunction, attempt
+from .step_function import RungeKutta, StepFunction, attempt
 
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _KEPT = 256

@@ -19,10 +19,11 @@ from ..grid.stops import Stops
 from ..implicit.radau import AdaptiveRadauStep
 from ..inputs.options import number
 from ..inputs.problem import Problem
+from ..methods.step import Attempt
 from .compiled import step_function_for
 from .controller import Controller
 from .first_step import select_first_step
-from .step_function import Attempt, StepFunction
+from .step_function import StepFunction
 
 
 class EventDetector(Protocol):
@@ -40,6 +41,10 @@ class ControlledStepper:
     """The current state, and the device's side of an attempt. Subclasses make the decisions."""
 
     tensor_attributes = ("_y", "_k")
+    # Each subclass has its own kind of these.
+    _finder: Any
+    _probes: Any
+    _points: Any
 
     def __init__(self, problem: Problem, event: EventDetector | None, xp: Any) -> None:
         options, tableau = problem.options, problem.tableau
@@ -141,6 +146,9 @@ class ControlledStepper:
         copied = copy.copy(self)
         copied.step_fn = self.step_fn.snapshot()
         copied.event = None if self.event is None else self.event.snapshot()
+        copied._finder = self._finder.snapshot()
+        copied._probes = self._probes and self._probes.snapshot()
+        copied._points = None
         copied.failures = dict(self.failures)
         copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
         if self._replay_position is None and self._recorded is not None:

@@ -22,7 +22,7 @@ SHRINK_LIMIT = 1e-20
 
 
 class Controller(Generic[Number]):
-    """The formulas. `xp` is `FLOATS` or `numpy`; times and sizes are in forward time."""
+    """The formulas. `xp` is `FLOATS`, `numpy` or `TENSORS`; times and sizes are in forward time."""
 
     def __init__(self, options: Options, order: int, xp: Any) -> None:
         self.options, self.xp = options, xp
@@ -35,6 +35,10 @@ class Controller(Generic[Number]):
     def can_attempt(self, t0: Number, h: Number, attempts: Any) -> Any:
         """`attempts` counts those since the last output."""
         return (h > _TIME_RESOLUTION * abs(t0)) & (h < _LARGEST_STEP) & (attempts < self.budget)
+
+    def is_stuck(self, t0: Number, h: Number, attempts: Any, shrunk: Number) -> Any:
+        """For each member, given by how much its step has `shrunk` while it was not finite."""
+        return ~(self.can_attempt(t0, self.clip(h), attempts) & (shrunk > SHRINK_LIMIT))
 
     def step_end(self, t0: Number, h: Number, stop: Number) -> tuple[Number, Any]:
         """Where the step ends, and whether that is the stop."""

@@ -15,9 +15,9 @@ from ..grid.outputs import PlannedFinder
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
-from ..methods.step import Step
+from ..methods.step import Attempt, Step
 from .compiled import CompiledRungeKutta
-from .step_function import Attempt, StepFunction
+from .step_function import StepFunction
 
 _CHUNK = 256  # steps whose times exist as Python objects at once
 
@@ -53,14 +53,8 @@ class FixedStepper:
     def _plan_times_and_sizes(self, moving: Array) -> None:
         """Make every stage time and step size, each in one copy to the device."""
         layout, grid = self.problem.layout, self._grid
-        t0, t1 = grid.points[:-1], grid.points[1:]
-        if layout.per_sample:
-            t0, t1 = np.where(moving, t0, grid.points[0]), np.where(moving, t1, grid.points[0])
-        after = None if grid.after is None else grid.after[:-1] & moving
-        before = None if grid.before is None else grid.before[1:] & moving
-        shifts = None if grid.shift is None else (grid.shift[:-1], grid.shift[1:])
         stage_times = StageTimes(layout, self.problem.times, self.step_fn.nodes)
-        self._times = stage_times.on_device(stage_times.of_steps(t0, t1, after, before, shifts))
+        self._times = stage_times.of_grid(grid)
         self._time_chunks = self._times.split(_CHUNK)
 
         sizes = grid.sizes()

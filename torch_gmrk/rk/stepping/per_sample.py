@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import Array, Host, take, upload, upload_together
 from ..grid.grid import Grid, distinct_rows
@@ -14,7 +13,6 @@ from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import OutputsInStep, Step
 from .controlled import ControlledStepper, EventDetector
-from .controller import SHRINK_LIMIT
 from .failure import diagnose, solver_error
 
 
@@ -87,8 +85,7 @@ class PerSampleStepper(ControlledStepper):
         """Choose the next steps. Returns the `others`, which are uploaded with them."""
         layout, controller, active = self.problem.layout, self._controller, self._active
         proposal = controller.clip(self._h)
-        able = controller.can_attempt(self.t, proposal, self._attempts)
-        stuck = active & ~(able & (self._shrunk > SHRINK_LIMIT))
+        stuck = active & controller.is_stuck(self.t, self._h, self._attempts, self._shrunk)
         going = active & ~stuck
         t1, on_stop = controller.step_end(self.t, proposal, self._stop)
         t0 = np.where(going, self.t, self.problem.times.values[0])
@@ -236,10 +233,3 @@ class PerSampleStepper(ControlledStepper):
 
     def rejected(self) -> Array:
         return self._rejected
-
-    def snapshot(self) -> Self:
-        copied = super().snapshot()
-        copied._finder = self._finder.snapshot()
-        copied._probes = self._probes and self._probes.snapshot()
-        copied._points = None
-        return copied

@@ -10,10 +10,8 @@ from typing_extensions import Self
 
 from ..inputs.field import Field
 from ..inputs.tolerance import Tolerance
-from ..methods.step import Derivative, rk_step
+from ..methods.step import Attempt, Derivative, rk_step
 from ..methods.tableau import Tableau
-
-Attempt = tuple[Tensor, Sequence[Tensor], Tensor | None]  # y1, the stages, the error norm
 
 
 class StepFunction(Protocol):
