@@ -110,6 +110,19 @@ def test_the_compiler_accepts_the_cpu_options():
     assert options["cpp_wrapper"] and callable(torch.compile(torch.sin, options=options))
 
 
+def test_the_compiler_backend_can_be_called_by_itself(monkeypatch):
+    import torch._inductor.compile_fx
+
+    def compile_fx(graph, examples, config_patches):
+        assert config_patches["cpp_wrapper"] and set(config_patches) <= known
+        return graph
+
+    # tests/rk/graph runs the code that it generates.
+    known, graph = set(torch._inductor.list_options()), torch.fx.symbolic_trace(nn.Tanh())
+    monkeypatch.setattr(torch._inductor.compile_fx, "compile_fx", compile_fx)
+    assert compat.generate_code(graph, [torch.ones(2)]) is graph
+
+
 def test_a_registered_class_passes_through_vmap():
     class Box:
         def __init__(self, value):

@@ -101,23 +101,33 @@ def graph_break(message: str) -> None:
         torch._dynamo.graph_break()  # torch_gmrk cannot trace this solve; torch 2.7 says why.
 
 
-def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
+def _lean_cpu_code() -> dict[str, Any]:
     """Inductor's options for small CPU graphs, as far as this release has them.
 
-    There Python and checks between kernels cost more than the kernels do. Arguments whose names
-    start with `unguarded_prefix` are not checked before a graph is reused.
+    There Python and checks between kernels cost more than the kernels do.
     """
     import torch._inductor
+
+    known = torch._inductor.list_options()
+    wanted = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
+    return {name: value for name, value in wanted.items() if name in known}
+
+
+def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
+    """Options under which no argument whose name starts with `unguarded_prefix` is checked."""
 
     def needed(guards: Sequence[Any]) -> list[bool]:
         return [not guard.name.startswith(unguarded_prefix) for guard in guards]
 
-    known = torch._inductor.list_options()
-    wanted = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
-    options: dict[str, Any] = {name: value for name, value in wanted.items() if name in known}
-    if TORCH >= "2.8":
-        options["guard_filter_fn"] = needed
-    return options
+    return _lean_cpu_code() | ({"guard_filter_fn": needed} if TORCH >= "2.8" else {})
+
+
+def generate_code(graph: torch.fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
+    """What the default backend of `torch.compile` makes of `graph`. It checks no input."""
+    import torch._inductor
+
+    on_cpu = all(x.is_cpu for x in examples)
+    return torch._inductor.compile(graph, examples, _lean_cpu_code() if on_cpu else None)
 
 
 def trace_operations(

@@ -31,11 +31,11 @@ def loops(monkeypatch):
     """For each loop that was made, the turns that it has taken."""
     turns = []
 
-    def compile_repeat(device):
+    def compile_repeat(body):
         index = len(turns)
         turns.append(0)
 
-        def repeat(body, limit, carried, constants, tables):
+        def repeat(limit, carried, constants, tables):
             count, going = torch.tensor(0), True
             while going and count < limit:
                 going, carried, rows = body(count, list(carried), constants)
@@ -70,7 +70,8 @@ def test_values_bars_counts_and_gradients_are_the_eager_ones(method, per_sample,
             results.append((counts, post.mean, post.stddev, gradients(loss, func, y0)))
         assert_close(*results, rtol=1e-6, atol=1e-10)
         made.append(len(loops))
-    assert made[0] == made[1] == (2 if method == "midpoint" else 3) and min(loops) > 20
+    assert made[0] == made[1] == (2 if method == "midpoint" else 4)
+    assert sum(turns > 20 for turns in loops) == (2 if method == "midpoint" else 3)  # but the start
 
 
 def test_structures_args_closures_rejections_and_dense_output(loops):
@@ -207,7 +208,7 @@ def test_failure_is_the_eager_one(func, options, cause, per_sample, loops):
             odeint(func, tensor([[1.0], [0.1]]), [0, 0.5, 2], **kwargs)
         errors.append(caught.value)
     eager, fused = errors
-    assert (fused.cause, fused.members) == (cause, eager.members) and loops[0] > 10
+    assert (fused.cause, fused.members) == (cause, eager.members) and loops[1] > 10
     assert fused.time == pytest.approx(eager.time)
     assert_close(fused.outputs, eager.outputs, equal_nan=True)
 
@@ -216,7 +217,7 @@ def test_stiffness_is_noticed(loops):
     with pytest.warns(StiffnessWarning), pytest.raises(SolverError, match="radau5"):
         kwargs = settings("bosh3", 0.1, 1e-3, compile=True, max_num_steps=300)
         odeint(lambda t, y: -1e5 * (y - t.cos()), tensor(1.0), [0, 1], **kwargs)
-    assert loops == [300]
+    assert loops == [1, 300]
 
 
 def test_a_second_derivative_and_a_write_before_backward_are_errors(loops):
@@ -244,7 +245,7 @@ def test_a_solves_tables_are_freed_without_the_garbage_collector(method, loops):
         gc.enable()
 
 
-def test_a_narrow_layer_is_fused_and_keeps_its_value_and_gradient(loops):
+def test_narrow_layers_are_fused_and_keep_their_values_and_gradients(loops):
     net, results = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 2)).double(), []
     for compile in (False, True):
         kwargs = settings("euler", compile=compile)
@@ -253,7 +254,21 @@ def test_a_narrow_layer_is_fused_and_keeps_its_value_and_gradient(loops):
     assert_close(*results)
     (tracer,) = next(iter(capture._TRACERS.values())).values()
     (trace,) = tracer._traces
-    assert [loop._body.code.count("aten.addmm") for loop in trace.loops.values()] == [1, 1]
+    assert len(trace.loops) == 2
+    assert not any("mm.default" in loop._body.code for loop in trace.loops.values())
+
+
+def test_a_narrow_weight_that_is_also_viewed_keeps_its_layout(loops):
+    weight, results = torch.randn(16, 2, dtype=F64).requires_grad_(), []
+
+    def func(t, y):
+        return (y @ weight.t()).tanh() @ weight.view(2, 16).t() / 16
+
+    for compile in (False, True):
+        y = odeint(func, torch.eye(2, dtype=F64), [0, 1], **settings("euler", compile=compile))
+        results.append((y, torch.autograd.grad(y.square().sum(), weight)))
+    assert_close(*results)
+    assert len(loops) == 2 and all(loops)
 
 
 def test_generated_code_trains_as_the_eager_solve_does():
@@ -265,4 +280,18 @@ def test_generated_code_trains_as_the_eager_solve_does():
     assert_close(*results)
     (tracer,) = next(iter(capture._TRACERS.values())).values()
     (trace,) = tracer._traces
-    assert len(trace.loops) == 2 and all(trace.loops.values())
+    assert len(trace.loops) == 3 and all(trace.loops.values())
+
+
+def test_generated_code_is_not_reused_for_other_strides_and_takes_shared_memory():
+    def body(count, carried, constants):
+        following = carried[0] + constants[0] * torch.tensor([1.0, 2.0])
+        return count >= 0, [following], [following]
+
+    y = torch.arange(4.0).view(2, 2)
+    loop = compiled_loop.CompiledLoop(body, [y], [y], 3)
+    for rate in (y, y.t()):
+        (last,), (table,) = loop(2, [y], [rate])
+        expected = [y + turns * rate * torch.tensor([1.0, 2.0]) for turns in (1, 2)]
+        assert_close((last, table), (expected[-1], torch.stack(expected)))
+    assert_close(y, torch.arange(4.0).view(2, 2))

@@ -11,6 +11,7 @@ from ..inputs.tolerance import Tolerance
 from ..methods.step import Derivative, rk_step
 from ..methods.tableau import Tableau
 from ..stepping.controller import Controller
+from ..stepping.first_step import first_size, trial_size
 
 CONTROLS = ("min_step", "max_step", "safety", "ifactor", "dfactor")  # the controller's options
 
@@ -90,6 +91,27 @@ class Attempter:
         """A forward time as `func` gets it."""
         inside = torch.minimum(torch.maximum(t, self.span.low), high)
         return (inside * self.span.sign).to(self.time_dtype)
+
+    def start(self, func: Derivative, y0: Tensor, first_step: float | None) -> Position:
+        span = self.span
+        k0 = func(self.seen(span.start, span.high), y0).contiguous()
+        if first_step is None:
+            h = self._first_step(func, y0.detach(), k0.detach())
+        else:
+            h = torch.full_like(span.start, first_step)
+        return Position(span.start.clone(), h, torch.ones_like(h), y0, k0)
+
+    def _first_step(self, func: Derivative, y: Tensor, k: Tensor) -> Tensor:
+        span, tolerance, layout = self.span, self.tolerance, self.layout
+        scale = tolerance.allowance(y.abs())
+        size, slope = tolerance.norm(y / scale).double(), tolerance.norm(k / scale).double()
+        trial = trial_size(size, slope, TENSORS)
+        inside = torch.minimum(trial, span.end - span.start)
+        step = (inside * span.sign).to(layout.real_dtype).reshape(layout.member_shape)
+        k1 = func(self.seen(span.start + inside, span.high), y + step * k).detach()
+        curvature = tolerance.norm((k1 - k) / scale).double() / inside
+        h = first_size(trial, slope, curvature, self.tableau.error_order, TENSORS)
+        return self.controller.resolvable(h, span.start)
 
     def __call__(self, func: Derivative, now: Position, y0: Tensor, active: Tensor) -> Attempted:
         """The members that are not `active` take a step of size zero from `y0`."""

@@ -18,6 +18,7 @@ from torch.fx import GraphModule
 from ...common.compat import is_while_loop, trace_operations, write_count
 from ..inputs.field import Field
 from ..stepping.compiled import compile_apart, kind_of
+from .products import is_better_by_columns
 
 # Each shape of the state needs graphs of its own, and so does each value of a Python number that
 # `func` reads. Past these counts the compiled step, which generalises over both, takes over.
@@ -30,6 +31,7 @@ class PureFunc:
 
     Attributes:
         loops: The compiled loops that call it; None for one that failed to compile.
+        by_columns: The positions of the tensors that a loop should get in column-major order.
         unused: For each trained tensor, whether the result has no gradient with respect to it.
     """
 
@@ -41,6 +43,7 @@ class PureFunc:
         self._roles: list[str] = []  # of the graph's inputs
         self._pure: bool | None = None
         self.loops: dict[object, Any] = {}
+        self.by_columns: list[int] = []
         self.unused: list[bool] = []
 
     def captured(
@@ -63,6 +66,8 @@ class PureFunc:
         tags = [getattr(node.target, "tags", ()) for node in operations.graph.nodes]
         if any(torch.Tag.nondeterministic_seeded in each for each in tags):
             return False
+        nodes = operations.graph.find_nodes(op="placeholder")[2:]
+        self.by_columns = [i for i, x in enumerate(tensors) if is_better_by_columns(x, nodes[i])]
         writes = list(map(write_count, copies))
         self(copies, t, y)
         # Batch norm updates its statistics without counting a write.

@@ -5,26 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import GraphModule
 
-from ...common.compat import cpu_compile_options, trace_operations
+from ...common.compat import generate_code, trace_operations
 from ..stepping.compiled import compile_apart
+from .products import NARROW_PRODUCTS
 
 Tensors = Sequence[Tensor]
 # From the count so far, the carried tensors and the constants: whether to go on, the next carried
 # tensors, and a row for each table.
 Body = Callable[[Tensor, Tensors, Tensors], tuple[Tensor, Tensors, Tensors]]
-
-
-_NARROW, _FEW_PRODUCTS = 4, 2**14
-
-
-def _narrow_layer(bias: Tensor, x: Tensor, weights: Tensor, **factors: float) -> Any:
-    """A small layer with a few outputs as dot products, which cost less than a library call."""
-    small = weights.shape[1] <= _NARROW and x.numel() * weights.shape[1] <= _FEW_PRODUCTS
-    along_rows = x.stride(1) == weights.stride(0) == 1 and x.shape[1] >= 16
-    if factors or not (small and along_rows and x.is_cpu and x.element_size() >= 4):
-        return NotImplemented
-    return (x.unsqueeze(1) * weights.t()).sum(2) + bias
 
 
 def _repeat(
@@ -40,9 +30,52 @@ def _repeat(
     return torch.while_loop(lambda count, going, *_: going & (count < limit), turn, start)
 
 
-def compile_repeat(device: torch.device) -> Callable[..., Any]:
-    options = cpu_compile_options("body") if device.type == "cpu" else None
-    return compile_apart(_repeat, fullgraph=True, dynamic=False, options=options)
+class _GeneratedRepeat:
+    """`_repeat` for one body and one form of its tensors, as a direct call of the generated code.
+
+    Entering a function under `torch.compile` takes as long as ten steps of a small field. So only
+    the first call does, and shows which tensors the code takes and returns.
+    """
+
+    def __init__(self, body: Body, groups: Sequence[Tensors]) -> None:
+        # A loop of no turns reads no value, and refuses tensors that share memory.
+        groups = [[x.new_empty_strided(x.shape, x.stride()) for x in group] for group in groups]
+        [limit], *others = groups
+        calls = []
+
+        def backend(graph: GraphModule, examples: list[Any]) -> Callable[..., Any]:
+            code = self._code = generate_code(graph, examples)
+
+            def recorded(*inputs: Tensor) -> Any:
+                calls.append((inputs, code(*inputs)))
+                return calls[-1][1]
+
+            return recorded
+
+        compiled = compile_apart(_repeat, backend=backend, fullgraph=True, dynamic=False)
+        results = compiled(body, limit.zero_(), *others)
+        inputs, outputs = calls.pop()
+        given = [id(x) for group in groups for x in group]
+        self._literals = [x for x in inputs if id(x) not in given]  # the body's own tensors
+        self._inputs = [[*given, *map(id, self._literals)].index(id(x)) for x in inputs]
+        self._outputs = [list(map(id, outputs)).index(id(x)) for x in results]
+
+    def __call__(self, tensors: Tensors) -> Tensors:
+        tensors = [*tensors, *self._literals]
+        outputs = self._code(*[tensors[i] for i in self._inputs])
+        return [outputs[i] for i in self._outputs]
+
+
+def compile_repeat(body: Body) -> Callable[..., Tensors]:
+    generated: dict[object, _GeneratedRepeat] = {}
+
+    def repeat(limit: Tensor, carried: Tensors, constants: Tensors, tables: Tensors) -> Tensors:
+        form = tuple((x.shape, x.stride(), x.dtype) for x in (*carried, *constants))
+        if form not in generated:
+            generated[form] = _GeneratedRepeat(body, [[limit], carried, constants, tables])
+        return generated[form]([limit, *carried, *constants, *tables])
+
+    return repeat
 
 
 class CompiledLoop:
@@ -57,10 +90,8 @@ class CompiledLoop:
             self._tables = [((capacity, *row.shape), row.dtype) for row in results[2]]
             return results
 
-        self._body = trace_operations(
-            noting_rows, inputs, {torch.ops.aten.addmm.default: _narrow_layer}
-        )
-        self._compiled = compile_repeat(self._device)
+        self._body = trace_operations(noting_rows, inputs, NARROW_PRODUCTS)
+        self._compiled = compile_repeat(self._body)
         self(0, carried, constants)
 
     def _count(self, value: int) -> Tensor:
@@ -70,11 +101,9 @@ class CompiledLoop:
     def __call__(self, limit: int, carried: Tensors, constants: Tensors) -> tuple[Tensors, Tensors]:
         """The carried tensors after at most `limit` turns, and the tables with a row for each."""
         tables = [torch.empty(x, dtype=dtype, device=self._device) for x, dtype in self._tables]
-        count, _, *carried = self._compiled(
-            self._body, self._count(limit), list(carried), list(constants), tables
-        )
-        count = int(count)
-        return carried, [table.narrow(0, 0, count) for table in tables]
+        count, _, *carried = self._compiled(self._count(limit), carried, constants, tables)
+        turns = int(count)
+        return carried, [table.narrow(0, 0, turns) for table in tables]
 
 
 def padded(rows: Tensor, capacity: int) -> Tensor:

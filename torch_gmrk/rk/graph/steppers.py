@@ -21,7 +21,6 @@ from ..inputs.times import Times
 from ..methods.step import OutputsInStep, Step
 from ..stepping.controller import SHRINK_LIMIT, Controller
 from ..stepping.failure import diagnose, solver_error
-from ..stepping.first_step import select_first_step
 from ..stepping.step_function import RungeKutta, StepFunction
 from .attempt import CONTROLS, Position
 from .capture import capture
@@ -162,22 +161,23 @@ class AdaptiveGraphStepper(GraphStepper):
         self._attempts = np.zeros(layout.batch, dtype=int)  # since the last output
         self._rejected = np.zeros(layout.batch, dtype=int)
 
-        k = self._first_stage(stage_times.at(self.t))
-        self._h: Array = np.full_like(self.t, options.first_step or np.nan)
-        if options.first_step is None:
-            with problem.field.without_graph(problem.y0.requires_grad):
-                self._h = select_first_step(problem, stage_times, k)
-            self._h = self._controller.resolvable(self._h, self.t)
-        self._shrunk = np.ones(layout.batch)
-        t, h, shrunk = (self._on_device(x) for x in (self.t, self._h, self._shrunk))
-        self._now = Position(t, h, shrunk, problem.y0.detach().contiguous(), k)
-
         low, high = stage_times.bounds
         before_end = np.minimum(high, stage_times.beside(times.values[-1], -np.inf))
         span = np.stack([self.t, times.values[-1], times.sign, low, high, before_end])
         self._span = self._on_device(span)
         controls = np.array([getattr(options, name) for name in CONTROLS])
         self._controls = upload(controls, layout.device)
+
+        self._shrunk: Array = np.ones(layout.batch)
+        if options.first_step is None:
+            self._now = self._loops.start(self._span, self._controls)
+            self._h = download(self._now.h).reshape(-1)
+            problem.field.calls += 2
+        else:
+            self._h = np.full_like(self.t, options.first_step)
+            t, h, shrunk = (self._on_device(x) for x in (self.t, self._h, self._shrunk))
+            k = self._first_stage(stage_times.at(self.t))
+            self._now = Position(t, h, shrunk, problem.y0.detach().contiguous(), k)
         self._next = None if self._is_stuck().any() else self._compute()
         return self
 

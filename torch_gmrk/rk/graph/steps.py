@@ -61,6 +61,8 @@ class StepLoops:
                 for x in capture.tensors
             ]
         self._constants = [x.detach() for x in (problem.y0.contiguous(), *self._tensors)]
+        for i in self._func.by_columns:
+            self._constants[1 + i] = self._constants[1 + i].t().contiguous().t()
         row_bytes = problem.y0.nbytes * (2 + len(problem.tableau.c))
         self.capacity = max(1, min(_MOST_ROWS, _TABLE_BYTES // row_bytes))
 
@@ -91,34 +93,50 @@ class StepLoops:
         constants = [padded(times, self.capacity), padded(sizes, self.capacity), *self._constants]
         return self._loop("along", body, carried, constants)(len(times))[1][0]
 
+    def _controlled_loop(
+        self, kind: str, body: Body, carried: Tensors, span: Tensor, controls: Tensor
+    ) -> Callable[[int], tuple[Tensors, Tensors]]:
+        assert self._tolerance is not None
+        rtol, atol = self._tolerance.rtol.contiguous(), self._tolerance.atol.contiguous()
+        constants = [span, controls, rtol, atol, *self._constants]
+        return self._loop((kind, rtol.shape, atol.shape), body, carried, constants)
+
+    def _controlled_parts(self, constants: Tensors) -> tuple[Attempter, Derivative, Tensor]:
+        """The attempter, `func` and `y0`, from the constants of `_controlled_loop`."""
+        tolerance: Any = copy.copy(self._tolerance)
+        span, controls, tolerance.rtol, tolerance.atol, y0, *tensors = constants
+        options = Options(**dict(zip(CONTROLS, controls.unbind(), strict=True)))  # type: ignore[arg-type]
+        controller: Controller[Any] = Controller(options, self._tableau.order, TENSORS)
+        attempter = Attempter(
+            self._tableau, tolerance, controller, Span(*span.unbind()), self._time_dtype
+        )
+        return attempter, functools.partial(self._func, tensors), y0
+
+    def start(self, span: Tensor, controls: Tensor) -> Position:
+        """The first stage and the size of the first attempt, from a loop of one turn."""
+
+        def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
+            attempter, func, y0 = self._controlled_parts(constants)
+            return count >= 0, list(attempter.start(func, y0, None)), []
+
+        t, y0 = span.select(0, 0), self._constants[0]
+        loop = self._controlled_loop("start", body, Position(t, t, t, y0, y0), span, controls)
+        return Position(*loop(1)[0])
+
     def controlled(
         self, limit: int, now: Position, span: Tensor, controls: Tensor
     ) -> tuple[Position, Tensors]:
         """Up to `limit` attempts: the time after each, their times and sizes, and their table."""
-        tolerance = self._tolerance
-        assert tolerance is not None
 
         def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
-            own, before = copy.copy(tolerance), Position(*carried)
-            span, controls, own.rtol, own.atol, y0, *tensors = constants
-            options = Options(**dict(zip(CONTROLS, controls.unbind(), strict=True)))  # type: ignore[arg-type]
-            controller: Controller[Any] = Controller(options, self._tableau.order, TENSORS)
-            attempter = Attempter(
-                self._tableau, own, controller, Span(*span.unbind()), self._time_dtype
-            )
-            func, end = functools.partial(self._func, tensors), attempter.span.end
-            after, times, size, stages = attempter(func, before, y0, before.t < end)
-            going = (after.t < end).any() & ~is_stuck(controller, attempter.span, after).any()
-            return (
-                going,
-                list(after),
-                [after.t, times, size, torch.stack([before.y, after.y, *stages])],
-            )
+            (attempter, func, y0), before = self._controlled_parts(constants), Position(*carried)
+            controller, span = attempter.controller, attempter.span
+            after, times, size, stages = attempter(func, before, y0, before.t < span.end)
+            going = (after.t < span.end).any() & ~is_stuck(controller, span, after).any()
+            row = torch.stack([before.y, after.y, *stages])
+            return going, list(after), [after.t, times, size, row]
 
-        rtol, atol = tolerance.rtol.contiguous(), tolerance.atol.contiguous()
-        constants = [span, controls, rtol, atol, *self._constants]
-        loop = self._loop(("controlled", rtol.shape, atol.shape), body, now, constants)
-        carried, tables = loop(limit)
+        carried, tables = self._controlled_loop("controlled", body, now, span, controls)(limit)
         return Position(*carried), tables
 
     def backwards(self, times: Tensor, sizes: Tensor, table: Tensor, grad: Tensor) -> Tensors:

@@ -19,7 +19,6 @@ from ..inputs.tolerance import Tolerance
 from ..methods.names import DEFAULT_METHOD, TABLEAUS
 from ..methods.step import Derivative
 from ..stepping.controller import Controller
-from ..stepping.first_step import first_size, trial_size
 from .attempt import CONTROLS, TENSORS, Attempted, Attempter, Position, Span, is_stuck
 
 _NUMBERS = (*CONTROLS, "first_step", "max_num_steps")
@@ -51,26 +50,6 @@ def _span(t: Tensor, dtype: torch.dtype) -> tuple[Span, Tensor]:
     start, end = times[0].clone(), times[-1].clone()
     before_end = end - end.abs() * torch.finfo(dtype).eps
     return Span(start, end, sign, start, end, before_end), times
-
-
-def _start(attempter: Attempter, func: Derivative, y0: Tensor) -> Position:
-    span, tolerance, layout = attempter.span, attempter.tolerance, attempter.layout
-    k0 = func(attempter.seen(span.start, span.high), y0).contiguous()
-    given = attempter.controller.options.first_step
-    if given is not None:
-        h = torch.full_like(span.start, given)
-    else:
-        y, k = y0.detach(), k0.detach()
-        scale = tolerance.allowance(y.abs())
-        size, slope = tolerance.norm(y / scale).double(), tolerance.norm(k / scale).double()
-        trial = trial_size(size, slope, TENSORS)
-        inside = torch.minimum(trial, span.end - span.start)
-        step = (inside * span.sign).to(layout.real_dtype).reshape(layout.member_shape)
-        k1 = func(attempter.seen(span.start + inside, span.high), y + step * k).detach()
-        curvature = tolerance.norm((k1 - k) / scale).double() / inside
-        h = first_size(trial, slope, curvature, attempter.tableau.error_order, TENSORS)
-        h = attempter.controller.resolvable(h, span.start)
-    return Position(span.start.clone(), h, torch.ones_like(h), y0, k0)
 
 
 def _like(values: Tensor, series: Tensor) -> Tensor:
@@ -127,7 +106,8 @@ def solve_adaptive_traced(
         attempts = torch.where(held.any(0), 0, attempts + trying.long())
         return attempts, outputs.contiguous(), *step.position
 
-    start = _start(*parts(), y.clone())
+    attempter, derivative = parts()
+    start = attempter.start(derivative, y.clone(), controller.options.first_step)
     # The loop's backward pass drops whatever is carried without needing a gradient at the start.
     start = start._replace(y=y + torch.where(start.k.isfinite(), start.k, 0.0) * 0)
     first = start.y.unsqueeze(0)
