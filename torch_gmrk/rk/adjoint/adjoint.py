@@ -74,7 +74,9 @@ class _Adjoint(torch.autograd.Function):
         inputs, outputs = saved[:-count], saved[-count:]
 
         with torch.no_grad(), solving(ctx.run):
-            dtype = time_dtype(layout, shared_times(t, given_t.dtype))
+            dtype = layout.real_dtype
+            if given_t.dtype is not dtype:
+                dtype = time_dtype(layout, shared_times(t, given_t.dtype))
             system = AdjointSystem(
                 task.func, task.args, task.parameters, layout, dtype, ctx.modes, in_time
             )

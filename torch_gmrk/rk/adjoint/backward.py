@@ -48,11 +48,12 @@ class _LastState:
 class _Intervals:
     """Solves the adjoint system across one interval after another."""
 
-    def __init__(self, system: AdjointSystem, settings: SolverSettings, t: Tensor) -> None:
+    def __init__(
+        self, system: AdjointSystem, settings: SolverSettings, state: Tensor, t: Tensor
+    ) -> None:
         self.system, self._settings, self._problem = system, settings, None
-        self.zero = system.zero_state()
         if not is_handed_over(settings.method):
-            self._problem = define(system, self.zero, t, settings, (), system.layout)
+            self._problem = define(system, state, t, settings, (), system.layout)
             self._problem.field = OwnField(system.flat, system.layout)
 
     @property
@@ -113,12 +114,13 @@ def solve_backwards(
     """`ys` and `grads` are (T, size). `jumps` are those times in `jump_t` that need a gradient."""
     times, inner = t[::-1], system.field.layout
     backwards = torch.tensor(times, dtype=t_dtype, device="cpu")
-    across = _Intervals(system, settings, backwards)
-    state, direction = across.zero, 1.0 if times[0] > times[-1] else -1.0
+    outputs = list(zip(ys.unbind(), grads.unbind(), strict=True))[::-1]
+    state, direction = system.initial_state(*outputs[0]), 1.0 if times[0] > times[-1] else -1.0
+    across = _Intervals(system, settings, state, backwards)
     of_times, of_jumps, drifts = [], [state.new_zeros(()) for _ in jumps], []
     sizes = [1, inner.size, inner.size, system.layout.size - 1 - 2 * inner.size]
 
-    for i, (y, grad) in enumerate(zip(ys.unbind()[::-1], grads.unbind()[::-1], strict=True)):
+    for i, (y, grad) in enumerate(outputs):
         moves = i > 0 and times[i] != times[i - 1]
         if moves:
             span = backwards if len(times) == 2 else backwards.narrow(0, i - 1, 2)
@@ -128,11 +130,13 @@ def solve_backwards(
                 span = host_tensor([jump, times[i]])
                 of_jumps[jumps.index(jump)] = direction * _jump_gradient(system, state, jump)
             state = across(state, span)
-        _, reconstructed, adjoint, _ = state.split_with_sizes(sizes)
-        if moves:
-            drifts.append(torch.dist(reconstructed, y))
-        reconstructed.copy_(y)
-        adjoint.add_(grad)
+        if i > 0:
+            _, reconstructed, adjoint, _ = state.split_with_sizes(sizes)
+            if moves:
+                drifts.append(torch.dist(reconstructed, y))
+            if i + 1 < len(times):
+                reconstructed.copy_(y)
+            adjoint.add_(grad)
         if system.in_time and i + 1 < len(times):
             now = upload(backwards[i], inner.device, system.time_dtype)
             slope = system.slope(now, y.view(inner.shape)).flatten()
@@ -166,7 +170,7 @@ def _warn_of_drift(
 ) -> None:
     if not drifts or not has_values(drifts[0]):
         return
-    values = torch.stack([*drifts, torch.linalg.vector_norm(ys, dim=1).amax()]).tolist()
+    values = torch.stack([*drifts, torch.linalg.vector_norm(ys, dim=1).max()]).tolist()
     size = values.pop()
     drift = math.nan if math.isnan(sum(values)) else max(values)
     if drift <= share * size:

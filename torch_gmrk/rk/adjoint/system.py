@@ -56,7 +56,7 @@ class AdjointSystem:
 
         self.field.was_checked = True  # by the forward solve
         time = torch.empty((), dtype=state.real_dtype, device=state.device)
-        y = torch.empty(state.shape, dtype=state.work_dtype, device=state.device)
+        y = torch.empty(tuple(state.shape), dtype=state.work_dtype, device=state.device)
         local = [x if x.device == state.device else x.detach().to(y.device) for x in self.sources]
         self._examples = (time, y, y, *local)  # of the parts' shapes and dtypes
         self.layout = Layout(self._examples)
@@ -64,9 +64,10 @@ class AdjointSystem:
             if hasattr(func, f"{name}_adjoint"):
                 setattr(self, name, getattr(func, f"{name}_adjoint"))
 
-    def zero_state(self) -> Tensor:
-        layout = self.layout
-        return torch.zeros(layout.size, dtype=layout.work_dtype, device=layout.device)
+    def initial_state(self, y: Tensor, adjoint: Tensor) -> Tensor:
+        """From flat tensors. The integrals start at zero."""
+        both = cast(torch.cat([y, adjoint]), self.layout.work_dtype)
+        return torch.constant_pad_nd(both, (1, self.layout.size - 1 - both.shape[0]))
 
     def y_and_adjoint(self, state: Tensor) -> Sequence[Tensor]:
         inner = self.field.layout

@@ -40,6 +40,8 @@ def rebuild(template: Any, items: Iterator[Any]) -> Any:
 
 def map_leaves(tree: Any, function: Callable[[Tensor], Any]) -> Any:
     """`tree` with `function` applied to its tensors."""
+    if isinstance(tree, Tensor):
+        return function(tree)
     return rebuild(tree, (function(x) if isinstance(x, Tensor) else x for x in leaves(tree)))
 
 
@@ -97,7 +99,9 @@ def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
 
 def _in_shape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     """A needless view would cost as much as an addition, forward and backward."""
-    return tensor if tensor.shape == shape else tensor.reshape(shape)
+    if tensor.shape == shape:
+        return tensor
+    return tensor.reshape(*shape) if shape else tensor.reshape(())  # a Size is slow to parse
 
 
 class Layout:
