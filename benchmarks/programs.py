@@ -30,6 +30,17 @@ def single_steps(method: str, device: torch.device) -> Program:
     return Program(f"one {method} step", func, run)
 
 
+def learned_times(device: torch.device) -> Program:
+    """The same with Euler's method, and times that are trained too."""
+    func, y0 = MLP(2, 50).to(device), torch.randn(20, 2).to(device)
+    spans = nn.ParameterList(torch.rand(50, 2).mul(0.1).cumsum(1).to(device).unbind())
+
+    def run(library: ModuleType, solve: Callable[..., Tensor]) -> Tensor:
+        return torch.stack([solve(func, y0, t, method="euler") for t in spans])
+
+    return Program("one euler step, learned times", nn.ModuleList([func, spans]), run)
+
+
 def ode_rnn(method: str, device: torch.device) -> Program:
     """Between 200 irregular observations, a hidden state takes one to four steps."""
     model = nn.ModuleList([MLP(20, 100), nn.GRUCell(4, 20)]).to(device)
@@ -146,6 +157,7 @@ def programs(device: torch.device) -> list[Program]:
     return [
         single_steps("euler", device),
         single_steps("rk4", device),
+        learned_times(device),
         ode_rnn("euler", device),
         ode_rnn("dopri5", device),
         bouncing_ball(device),

@@ -4,6 +4,7 @@ import functools
 
 import pytest
 import torch
+import torchdiffeq
 from fields import (
     F64,
     METHODS,
@@ -14,6 +15,7 @@ from fields import (
     riccati,
     settings,
     tensor,
+    wobble,
 )
 from torch import nn
 from torch.testing import assert_close
@@ -158,3 +160,21 @@ def test_func_sees_the_default_device_in_backward_too(solve):
         solve(func, ONE, [0, 1], args=(rate,))[-1].backward()
     assert seen == {"meta"}
     assert_close(rate.grad, -(-rate).exp(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+@pytest.mark.parametrize(
+    "outputs, step_size", [(2, None), (4, None), (20, None), (2, 0.3), (2, 0.07)]
+)
+def test_outputs_that_move_with_the_grid_have_torchdiffeqs_gradient_in_time(
+    outputs, step_size, dtype, sign, device
+):
+    results = []
+    for solve, where, precision in ((odeint, device, dtype), (torchdiffeq.odeint, "cpu", F64)):
+        t = (sign * (0.25 + torch.arange(outputs) / (outputs - 1))).to(where, precision)
+        y0, options = tensor([0.5, 1.0]).to(where), {"step_size": step_size}
+        y = solve(wobble, y0, t.requires_grad_(), method="rk4", options=options)
+        (of_t,) = torch.autograd.grad(y.square().sum(), t)
+        results.append((y.cpu(), of_t.cpu().double()))
+    assert_close(*results, rtol=1e-12 if dtype is F64 else 1e-6, atol=1e-12)

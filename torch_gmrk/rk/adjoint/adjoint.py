@@ -12,7 +12,7 @@ from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.program_run import current_run, solving
 from ...common.saved_context import SavedModes
-from ...common.tensors import Array
+from ...common.tensors import Array, cast
 from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
@@ -100,9 +100,9 @@ class _Adjoint(torch.autograd.Function):
 
 
 def _stacked(gradients: list[Tensor], like: Tensor) -> Tensor:
-    return cast_like(
-        torch.stack([x.real.to(gradients[-1].real.dtype) for x in gradients]), like
-    ).view(like.shape)
+    parts = [x.real if x.is_complex() else x for x in gradients]
+    stacked = cast_like(torch.stack([cast(x, parts[-1].dtype) for x in parts]), like)
+    return stacked if like.ndim == 1 else stacked.view(like.shape)
 
 
 def solve_adjoint(

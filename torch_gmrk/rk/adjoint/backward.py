@@ -140,7 +140,7 @@ def solve_backwards(
         if system.in_time and i + 1 < len(times):
             now = upload(backwards[i], inner.device, system.time_dtype)
             slope = system.slope(now, y.view(inner.shape)).flatten()
-            of_times.append((slope.conj() * grad).real.sum())
+            of_times.append(_real_product(slope, grad))
             state.narrow(0, 0, 1).sub_(of_times[-1])
 
     _warn_of_drift(drifts, ys, settings, _FIXED_DRIFT if across.fixed else _ADAPTIVE_DRIFT)
@@ -162,7 +162,11 @@ def _jump_gradient(system: AdjointSystem, state: Tensor, jump: float) -> Tensor:
         system.slope(upload(torch.nextafter(at, at + side), y.device), y)
         for side in (-np.inf, np.inf)
     )
-    return ((below - above).conj() * adjoint).real.sum()
+    return _real_product(below - above, adjoint)
+
+
+def _real_product(slope: Tensor, adjoint: Tensor) -> Tensor:
+    return ((slope.conj() * adjoint).real if adjoint.is_complex() else slope * adjoint).sum()
 
 
 def _warn_of_drift(

@@ -1,6 +1,7 @@
 """The points between which steps are taken, and where other times fall among them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -45,6 +46,8 @@ class Grid:
         shift: Zeros that carry the derivative of `points`, if one is wanted.
         before: The points that a step's last stage stays just short of.
         after: The points that a step's first stage starts just past, since `func` jumps there.
+        anchors: For each point, the output time with which it moves. It is given only if `shift`
+            is nothing else, and each output time is one of the points.
     """
 
     points: Array
@@ -52,6 +55,7 @@ class Grid:
     shift: Tensor | None = None
     before: Array | None = None
     after: Array | None = None
+    anchors: Sequence[int] | None = None
 
     @property
     def counts(self) -> Array:
@@ -125,6 +129,8 @@ def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
             problem.times if options.grid_constructor is None else _constructed(problem)
         )
         _check_budget(len(grid.points) - 1, problem, "The grid has")
+        if grid.shift is not None and grid.shift is problem.times.shift:
+            grid.anchors = range(len(grid.points))
     if options.perturb:
         grid.before = grid.after = np.ones(grid.points.shape, dtype=bool)
     return subdivide(grid, problem.subdivisions)
@@ -182,7 +188,10 @@ def _uniform(problem: Problem, sliver: float) -> Grid:
     if size_shift is not None:
         moved = host_tensor(index * inside) * size_shift.reshape(())
         shift = moved if shift is None else shift + moved
-    return Grid(points, times.sign, shift)
+    grid = Grid(points, times.sign, shift)
+    if shift is not None and size_shift is None and shared and len(times.values) == 2 and most:
+        grid.anchors = [0] * int(most) + [1]
+    return grid
 
 
 def _constructed(problem: Problem) -> Times:

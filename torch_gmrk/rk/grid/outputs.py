@@ -37,9 +37,10 @@ class PlannedFinder:
         steps, starts, counts = np.unique(
             where.step.ravel()[slots], return_index=True, return_counts=True
         )
-        # An output on a grid point is the state itself, unless its derivative in time is wanted.
+        # An output on a grid point is the state itself, unless their derivatives in time differ.
         at_end = where.position.ravel()[slots] == 1
-        at_end &= not (layout.per_sample or isinstance(where.theta, Tensor))
+        together = tableau is not None and grid.anchors is not None
+        at_end &= not layout.per_sample and (together or not isinstance(where.theta, Tensor))
         ends = np.add.reduceat(at_end.astype(int), starts)
         inside = counts - ends
 

@@ -121,8 +121,8 @@ class StageTimes:
     def on_device(self, times: Host) -> Tensor:
         return upload(times, self.layout.device, self.dtype)
 
-    def of_shared_step(self, t0: float, t1: float, after: bool, before: bool) -> Sequence[Tensor]:
-        """`of_steps` for one shared step: in floats, which is faster, and without an upload."""
+    def shared_values(self, t0: float, t1: float, after: bool, before: bool) -> list[float]:
+        """`of_steps` for one shared step: in floats, which is faster."""
         assert self._shared is not None
         sign, low, high = self._shared
         if after:
@@ -130,7 +130,11 @@ class StageTimes:
         if before:
             high = min(high, float(self.beside(t1, -math.inf)))
         times = [t1 if c == 1 else t0 + c * (t1 - t0) for c in self.nodes]
-        values = [sign * min(max(t, low), high) for t in times]
+        return [sign * min(max(t, low), high) for t in times]
+
+    def of_shared_step(self, t0: float, t1: float, after: bool, before: bool) -> Sequence[Tensor]:
+        """`shared_values` on the device, without an upload."""
+        values = self.shared_values(t0, t1, after, before)
         if len(values) > 4 and self.layout.device.type == "cpu":
             return torch.tensor(values, dtype=self.dtype, device="cpu").unbind()
         return list(map(self._filled, values))

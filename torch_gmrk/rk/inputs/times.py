@@ -120,23 +120,23 @@ def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
         raise ValueError("t is empty; it needs at least one time.")
 
 
-def shared_times(values: list[float], dtype: torch.dtype) -> Times:
+def shared_times(values: list[float], dtype: torch.dtype, shift: Tensor | None = None) -> Times:
     """Times for shared steps, known to be finite and sorted."""
-    column = np.array(values)[:, None]
+    column, shift = np.array(values)[:, None], None if shift is None else shift.unsqueeze(1)
     if values[-1] < values[0]:
-        return Times(-column, _BACKWARDS, None, dtype)
-    return Times(column, _FORWARDS, None, dtype)
+        return Times(-column, _BACKWARDS, None if shift is None else -shift, dtype)
+    return Times(column, _FORWARDS, shift, dtype)
 
 
 def read_times(t: TimeLike, batch: int | None) -> Times:
     """The output times of a solve. `batch` is None for shared steps."""
     tensor, listed = as_time_tensor(t), _read(t, "t")
     shift, dtype = shift_of(tensor), tensor.dtype
-    if batch is None and shift is None and tensor is t and t.ndim == 1 and listed:
+    if batch is None and tensor is t and t.ndim == 1 and listed:
         # On the usual few times, Python's checks are several times as fast as NumPy's.
         in_order = sorted(listed, reverse=listed[-1] < listed[0])
         if listed == in_order and math.isfinite(sum(listed)):
-            return shared_times(listed, dtype)
+            return shared_times(listed, dtype, shift)
     values = _finite(listed, tensor, "t")
     _check_shape(values.shape, batch)
     sign = np.full(batch or 1, 1.0 - 2.0 * (values[-1] < values[0]))

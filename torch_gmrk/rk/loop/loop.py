@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -132,7 +133,9 @@ def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]
 def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:
     """A member whose times are all equal takes no step, but still has a derivative in them."""
     times, layout = problem.times, problem.layout
-    if times.shift is None or len(times.values) == 1 or (times.values[0] < times.values[-1]).all():
+    if times.shift is None or len(times.values) == 1:
+        return series
+    if all(map(operator.lt, times.values[0].tolist(), times.values[-1].tolist())):
         return series
     idle = (times.values[0] == times.values[-1]) * times.sign
     elapsed = (times.shift - times.shift[0]) * host_tensor(idle)

@@ -1,13 +1,14 @@
 """Stepping along a grid so short that planning it in arrays would cost more than its steps."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array
+from ...common.tensors import Array, cast, cast_and_move
 from ..grid.grid import Grid
 from ..grid.outputs import SharedFinder
 from ..grid.stage_times import StageTimes
@@ -22,10 +23,10 @@ _MOST_STEPS_ON_CPU, _MOST_STEPS = 12, 4
 
 def has_few_steps(problem: Problem, grid: Grid) -> bool:
     """Whether `FewStepsStepper` can take this grid, and is the faster for it."""
+    constant = grid.shift is None and problem.times.shift is None
     return (
         len(grid.points) - 1 <= (_MOST_STEPS_ON_CPU if problem.y0.is_cpu else _MOST_STEPS)
-        and grid.shift is None
-        and problem.times.shift is None
+        and (constant or grid.anchors is not None)
         and grid.after is None
         and grid.before is None
         and not (problem.layout.per_sample or problem.options.compile)
@@ -44,7 +45,17 @@ class FewStepsStepper:
         self._points: list[float] = grid.points[:, 0].tolist()
         self._sign = grid.sign.item()
         self._stage_times = StageTimes(problem.layout, problem.times, step_fn.nodes)
-        self._finder = SharedFinder(problem.times, None, problem.tableau, problem.layout)
+        times = problem.times
+        # If `t` is differentiated, a tensor for each point: the point itself where `t` holds it
+        # exactly, and otherwise a zero with its derivative.
+        self._carriers: list[Tensor] = []
+        if grid.anchors is not None:
+            t, dtype = problem.t, self._stage_times.dtype
+            self._exact = grid.points is times.values and t.dtype is dtype
+            carriers = t.clone() if self._exact else t - t.detach()
+            rows = cast_and_move(carriers, problem.layout.device, dtype).unbind()
+            self._carriers, times = [rows[i] for i in grid.anchors], Times(times.values, times.sign)
+        self._finder = SharedFinder(times, None, problem.tableau, problem.layout)
         self._probes = None if probes is None else SharedFinder(probes, None, None, problem.layout)
         self._index = 0
         self._y: Tensor = problem.y0
@@ -58,13 +69,32 @@ class FewStepsStepper:
         t1 = self._points[index + 1]
         if self.problem.callbacks:
             self.problem.notify("callback_step", t0, y0, t1 - t0)
-        times, h = self._stage_times.of_shared_step(t0, t1, False, False), self._sign * (t1 - t0)
+        h: float | Tensor = self._sign * (t1 - t0)
+        if self._carriers:
+            times, h = self._with_derivatives(t0, t1, *self._carriers[index : index + 2])
+        else:
+            times = self._stage_times.of_shared_step(t0, t1, False, False)
         y1, stages, _ = self.step_fn(times, h, y0, self._k)
         self.t, self._y, self._k = t1, y1, stages[-1] if self.step_fn.fsal else None
         self._index = index + 1
         self.done = index + 2 == len(self._points)
         probes = None if self._probes is None else self._probes.find(t0, t1)
         return Step(index, None, None, h, y0, y1, stages, self._finder.find(t0, t1), None, probes)
+
+    def _with_derivatives(
+        self, t0: float, t1: float, start: Tensor, end: Tensor
+    ) -> tuple[Sequence[Tensor], float | Tensor]:
+        """The stage times and the size of a step whose ends have these carriers."""
+        if end is start:  # a step of fixed size, which moves with the first time
+            values = self._stage_times.shared_values(t0, t1, False, False)
+            return [start + value for value in values], self._sign * (t1 - t0)
+        nodes, growth = self.step_fn.nodes, end - start
+        times = [start if c == 0 else end if c == 1 else start.add(growth, alpha=c) for c in nodes]
+        h = cast(growth, self.problem.layout.real_dtype)
+        if self._exact:
+            return times, h
+        values = self._stage_times.shared_values(t0, t1, False, False)
+        return list(map(Tensor.add, times, values)), h + self._sign * (t1 - t0)
 
     def grid(self) -> Grid:
         return self._grid
