@@ -9,6 +9,8 @@ GPU_BENCHMARKS ?= short speed compiled batch memory
 TORCH ?= 2.13.0
 # The oldest supported Python: pyenv's, if there is one.
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || echo python3.10)
+# pip is told not to compile, so modules are compiled as they are imported, and must be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-versions gpu-check lint bench bench-all
 
@@ -58,10 +60,10 @@ bench-all: bench
 # torch goes in first, so that nothing that depends on it picks another version.
 $(VENV)/.has-torch:
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q torch==$(TORCH)
+	$(BIN)/python -m pip install -q --no-compile torch==$(TORCH)
 	touch $@
 
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml $(VENV)/.has-torch
-	$(BIN)/python -m pip install -q torch==$(TORCH) -e ".[$*]"
+	$(BIN)/python -m pip install -q --no-compile torch==$(TORCH) -e ".[$*]"
 	touch $@

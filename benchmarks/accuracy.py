@@ -48,7 +48,7 @@ class Rounds(Counter):
 
 
 def global_tolerance(quick: bool) -> None:
-    rows, chosen = [], problems()[:: 22 if quick else 1]
+    rows, chosen = [], problems()[: 2 if quick else None]
     for method, stages in {"dopri5": 6, "bosh3": 3, "rk4": 4}.items():
         errors, costs, plain, refused = [], [], [], 0
         for problem in chosen:

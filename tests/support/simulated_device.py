@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
@@ -102,24 +101,30 @@ class SimulatedTensor(torch.Tensor):
         if kwargs.get("device") is not None and kwargs["device"].type == "cpu":
             if operation is aten._to_copy.default:
                 _transfer("reads", args[0].dtype, kwargs.get("dtype") or args[0].dtype)
-            return operation(*tree_map(_unwrap, args), **kwargs)
+            return operation(*_map(_unwrap, args), **kwargs)
         if kwargs.get("device") is not None:
             kwargs["device"] = torch.device("cpu")
 
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        tensors = []
+        _map(tensors.append, (args, kwargs))
         _check_devices(operation, args, tensors)
         _count(operation, args)
-        result = _compute(operation, *tree_map(_unwrap, (args, kwargs)))
+        result = _compute(operation, *_map(_unwrap, (args, kwargs)))
         if torch.Tag.inplace_view in operation.tags:
             return return_and_correct_aliasing(operation, args, kwargs, args[0])
         written = {id(_unwrap(x)): x for x in tensors} if operation._schema.is_mutable else {}
+        return _map(lambda x: written[id(x)] if id(x) in written else cls(x), result)
 
-        def wrap(x):
-            if not isinstance(x, torch.Tensor):
-                return x
-            return written[id(x)] if id(x) in written else cls(x)
 
-        return tree_map(wrap, result)
+def _map(function, tree):
+    """`function` on an operation's tensors. PyTorch's `tree_map` would double the tests' time."""
+    if isinstance(tree, torch.Tensor):
+        return function(tree)
+    if isinstance(tree, (tuple, list)):
+        return type(tree)([_map(function, x) for x in tree])
+    if isinstance(tree, dict):
+        return {key: _map(function, x) for key, x in tree.items()}
+    return tree
 
 
 def _unwrap(x):
