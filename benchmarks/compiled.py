@@ -1,5 +1,6 @@
-"""Compiled solves of the small MLP, against our eager solve and against diffrax under jit."""
+"""Compiled solves, against our eager solve and against diffrax under jit."""
 
+import functools
 import os
 import tempfile
 from collections.abc import Callable
@@ -9,7 +10,9 @@ from typing import Any
 import torch
 from harness import parser, race, start, table, timed
 from peers import check_accuracy, ours, with_jax
-from workloads import Workload, workloads
+from workloads import ATOL, RTOL, Workload, workloads
+
+from torch_gmrk import odeint_posterior
 
 
 def forms(work: Workload, method: str, quick: bool, **given: Any) -> dict[str, Callable[[], Any]]:
@@ -21,6 +24,33 @@ def forms(work: Workload, method: str, quick: bool, **given: Any) -> dict[str, C
         "whole loop": ours(work, method, compile=True, **given),
         "step": ours(work, method, compile=step, **given),
     }
+
+
+def with_bars(work: Workload, **options: Any) -> Callable[[], Any]:
+    def solve() -> tuple[torch.Tensor, torch.Tensor]:
+        post = odeint_posterior(work.func, work.y0, work.t, rtol=RTOL, atol=ATOL, options=options)
+        return post.mean, post.stddev
+
+    return solve
+
+
+def other_solves(device: torch.device) -> None:
+    """With the error bars' second solve in the graph, and with a field that is most of the time."""
+    small, latent = workloads(device, 4.0)[:2]
+    cases = [
+        (small, "posterior, dopri5, 100 steps", functools.partial(with_bars, max_step=0.04)),
+        (latent, "rk4, 50 steps", functools.partial(ours, method="rk4")),
+    ]
+    rows = []
+    for work, name, solver in cases:
+        rows.append([work.name, name])
+        solves = {"eager": solver(work), "whole loop": solver(work, compile=True)}
+        for train in (False, True):
+            runs = {form: work.runner(solve, train) for form, solve in solves.items()}
+            check_accuracy(work, runs)
+            times = race(runs, device, 4.0)
+            rows[-1].append(times["eager"] / times["whole loop"])
+    table("Eager time over the whole loop's", ["workload", "solve", "forward", "training"], rows)
 
 
 def main() -> None:
@@ -50,6 +80,8 @@ def main() -> None:
     table(
         "Compiled solves of the small MLP", ["solve", "pass", "form", *ratios, "compile, s"], rows
     )
+    if not options.quick:
+        other_solves(options.device)
 
 
 if __name__ == "__main__":

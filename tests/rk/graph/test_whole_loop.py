@@ -40,7 +40,7 @@ def loops(monkeypatch):
             while going and count < limit:
                 going, carried, rows = body(count, list(carried), constants)
                 for table, row in zip(tables, rows, strict=True):
-                    table[count] = row
+                    table[count * len(row) : (count + 1) * len(row)] = torch.stack(row)
                 count, turns[index] = count + 1, turns[index] + 1
             return count, going, *carried
 
@@ -286,12 +286,12 @@ def test_generated_code_trains_as_the_eager_solve_does():
 def test_generated_code_is_not_reused_for_other_strides_and_takes_shared_memory():
     def body(count, carried, constants):
         following = carried[0] + constants[0] * torch.tensor([1.0, 2.0])
-        return count >= 0, [following], [following]
+        return count >= 0, [following], [[following]]
 
     y = torch.arange(4.0).view(2, 2)
     loop = compiled_loop.CompiledLoop(body, [y], [y], 3)
     for rate in (y, y.t()):
         (last,), (table,) = loop(2, [y], [rate])
         expected = [y + turns * rate * torch.tensor([1.0, 2.0]) for turns in (1, 2)]
-        assert_close((last, table), (expected[-1], torch.stack(expected)))
+        assert_close((last, table[:, 0]), (expected[-1], torch.stack(expected)))
     assert_close(y, torch.arange(4.0).view(2, 2))

@@ -63,7 +63,7 @@ class Attempted(NamedTuple):
     """A member that did not move has a size of zero, and the first time for all its stages."""
 
     position: Position
-    times: Tensor
+    times: Sequence[Tensor]
     size: Tensor  # signed
     stages: Sequence[Tensor]
 
@@ -141,7 +141,7 @@ class Attempter:
         )
         return Attempted(
             position,
-            torch.where(accepted, torch.stack(times), self.seen(span.start, span.high)),
+            [torch.where(accepted, t, self.seen(span.start, span.high)) for t in times],
             torch.where(moved, h, 0.0),
             [torch.where(moved, k, 0.0) for k in stages],
         )

@@ -13,8 +13,8 @@ from .products import NARROW_PRODUCTS
 
 Tensors = Sequence[Tensor]
 # From the count so far, the carried tensors and the constants: whether to go on, the next carried
-# tensors, and a row for each table.
-Body = Callable[[Tensor, Tensors, Tensors], tuple[Tensor, Tensors, Tensors]]
+# tensors, and for each table the entries of one row.
+Body = Callable[[Tensor, Tensors, Tensors], tuple[Tensor, Tensors, Sequence[Tensors]]]
 
 
 def _repeat(
@@ -23,7 +23,8 @@ def _repeat(
     def turn(count: Tensor, going: Tensor, *carried: Tensor) -> tuple[Tensor, ...]:
         going, following, rows = body(count, list(carried), constants)
         for table, row in zip(tables, rows, strict=True):
-            table.index_copy_(0, count.reshape(1), row.unsqueeze(0))
+            for i, entry in enumerate(row):  # a stack would be one more copy
+                table.index_copy_(0, (count * len(row) + i).reshape(1), entry.unsqueeze(0))
         return count + 1, going.clone(), *[x.clone() for x in following]
 
     start = torch.zeros_like(limit), torch.ones_like(limit, dtype=torch.bool), *carried
@@ -53,7 +54,8 @@ class _GeneratedRepeat:
             return recorded
 
         compiled = compile_apart(_repeat, backend=backend, fullgraph=True, dynamic=False)
-        results = compiled(body, limit.zero_(), *others)
+        with torch.no_grad():
+            results = compiled(body, limit.zero_(), *others)
         inputs, outputs = calls.pop()
         given = [id(x) for group in groups for x in group]
         self._literals = [x for x in inputs if id(x) not in given]  # the body's own tensors
@@ -82,12 +84,12 @@ class CompiledLoop:
     """Repeats `body` up to `capacity` times. Every later call must have the examples' shapes."""
 
     def __init__(self, body: Body, carried: Tensors, constants: Tensors, capacity: int) -> None:
-        self._device = carried[0].device
+        self._device, self._capacity = carried[0].device, capacity
         inputs = [self._count(0), list(carried), list(constants)]
 
         def noting_rows(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
             results = body(count, carried, constants)
-            self._tables = [((capacity, *row.shape), row.dtype) for row in results[2]]
+            self._tables = [(len(row), tuple(row[0].shape), row[0].dtype) for row in results[2]]
             return results
 
         self._body = trace_operations(noting_rows, inputs, NARROW_PRODUCTS)
@@ -97,13 +99,21 @@ class CompiledLoop:
     def _count(self, value: int) -> Tensor:
         return torch.scalar_tensor(value, dtype=torch.int64, device=self._device)
 
-    @torch.no_grad()
     def __call__(self, limit: int, carried: Tensors, constants: Tensors) -> tuple[Tensors, Tensors]:
-        """The carried tensors after at most `limit` turns, and the tables with a row for each."""
-        tables = [torch.empty(x, dtype=dtype, device=self._device) for x, dtype in self._tables]
+        """The carried tensors after at most `limit` turns, and the tables with a row for each.
+
+        No tensor may need a gradient.
+        """
+        tables = [
+            torch.empty(self._capacity * width, *shape, dtype=dtype, device=self._device)
+            for width, shape, dtype in self._tables
+        ]
         count, _, *carried = self._compiled(self._count(limit), carried, constants, tables)
         turns = int(count)
-        return carried, [table.narrow(0, 0, turns) for table in tables]
+        return carried, [
+            table.narrow(0, 0, turns * width).view(turns, width, *shape)
+            for table, (width, shape, _) in zip(tables, self._tables, strict=True)
+        ]
 
 
 def padded(rows: Tensor, capacity: int) -> Tensor:

@@ -87,7 +87,7 @@ class StepLoops:
             (y, *k), (times, sizes, y0, *tensors) = carried, constants
             func, h = functools.partial(self._func, tensors), row_of(sizes, count)
             row = _step(func, self._tableau, row_of(times, count), h, y, k[0] if k else None, y0)
-            return count >= 0, [row[1], row[-1]][: len(carried)], [torch.stack(row)]
+            return count >= 0, [row[1], row[-1]][: len(carried)], [row]
 
         carried = [x.detach().contiguous() for x in (y, k) if x is not None]
         constants = [padded(times, self.capacity), padded(sizes, self.capacity), *self._constants]
@@ -133,11 +133,11 @@ class StepLoops:
             controller, span = attempter.controller, attempter.span
             after, times, size, stages = attempter(func, before, y0, before.t < span.end)
             going = (after.t < span.end).any() & ~is_stuck(controller, span, after).any()
-            row = torch.stack([before.y, after.y, *stages])
-            return going, list(after), [after.t, times, size, row]
+            return going, list(after), [[after.t], times, [size], [before.y, after.y, *stages]]
 
-        carried, tables = self._controlled_loop("controlled", body, now, span, controls)(limit)
-        return Position(*carried), tables
+        loop = self._controlled_loop("controlled", body, now, span, controls)
+        carried, (ends, times, sizes, table) = loop(limit)
+        return Position(*carried), (ends, times, sizes.squeeze(1), table)
 
     def backwards(self, times: Tensor, sizes: Tensor, table: Tensor, grad: Tensor) -> Tensors:
         """The gradients of the first state and of the trained tensors, given that of the table."""

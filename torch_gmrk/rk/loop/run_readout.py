@@ -19,6 +19,9 @@ class RunReadout:
 
     def __call__(self, run: Run) -> None:
         layout, times, tableau = self.problem.layout, self.problem.times, self.problem.tableau
+        if not layout.per_sample and np.array_equal(times.values, run.points):
+            self._blocks.append(run.table.select(1, 1).reshape(-1, layout.size))
+            return
         held = (times.values > run.points[0]) & (times.values <= run.points[-1])
         rows, members = np.nonzero(held)
         if not len(rows):
