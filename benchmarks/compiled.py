@@ -44,13 +44,15 @@ def other_solves(device: torch.device) -> None:
     rows = []
     for work, name, solver in cases:
         rows.append([work.name, name])
-        solves = {"eager": solver(work), "whole loop": solver(work, compile=True)}
+        solves = {"eager": solver(work), "compiled": solver(work, compile=True)}
         for train in (False, True):
             runs = {form: work.runner(solve, train) for form, solve in solves.items()}
             check_accuracy(work, runs)
             times = race(runs, device, 4.0)
-            rows[-1].append(times["eager"] / times["whole loop"])
-    table("Eager time over the whole loop's", ["workload", "solve", "forward", "training"], rows)
+            rows[-1].append(times["eager"] / times["compiled"])
+    table(
+        "Eager time over that with compile=True", ["workload", "solve", "forward", "training"], rows
+    )
 
 
 def main() -> None:

@@ -245,6 +245,14 @@ def test_a_solves_tables_are_freed_without_the_garbage_collector(method, loops):
         gc.enable()
 
 
+def test_a_large_state_is_trained_with_the_compiled_step(loops):
+    y0, kwargs = torch.ones(2**13).requires_grad_(), settings("euler", 0.5, compile=True)
+    odeint(lambda t, y: -y, y0, [0, 1], **kwargs)[-1].sum().backward()
+    assert not loops and (y0.grad == 0.25).all()
+    odeint(lambda t, y: -y, y0.detach(), [0, 1], **kwargs)
+    assert loops == [2]
+
+
 def test_narrow_layers_are_fused_and_keep_their_values_and_gradients(loops):
     net, results = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 2)).double(), []
     for compile in (False, True):

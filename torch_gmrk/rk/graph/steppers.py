@@ -26,6 +26,9 @@ from .attempt import CONTROLS, Position
 from .capture import capture
 from .steps import NotCompiled, StepLoops
 
+# From this many elements on, a CPU loses more by repeating the steps in backward than it saves.
+_LARGE_STATE = 2**13
+
 
 class Run(NamedTuple):
     """Consecutive steps. A member that did not move in one has the same point at both ends."""
@@ -274,6 +277,8 @@ def graph_stepper(
     if found is None or any(map(has_tangent, (problem.y0, *found.tensors))):
         return None
     loops, calls = StepLoops(problem, found, stage_times.dtype), problem.field.calls
+    if loops.differentiated and problem.y0.is_cpu and problem.y0.numel() >= _LARGE_STATE:
+        return None
     try:
         if loops.differentiated:
             loops.prepare_backwards()
