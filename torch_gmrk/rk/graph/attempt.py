@@ -92,8 +92,8 @@ class Attempter:
         inside = torch.minimum(torch.maximum(t, self.span.low), high)
         return (inside * self.span.sign).to(self.time_dtype)
 
-    def start(self, func: Derivative, y0: Tensor, first_step: float | None) -> Position:
-        span = self.span
+    def start(self, func: Derivative, y0: Tensor) -> Position:
+        span, first_step = self.span, self.controller.options.first_step
         k0 = func(self.seen(span.start, span.high), y0).contiguous()
         if first_step is None:
             h = self._first_step(func, y0.detach(), k0.detach())
@@ -139,9 +139,10 @@ class Attempter:
             torch.where(moved, y1, now.y).contiguous(),
             torch.where(moved, stages[-1], now.k).contiguous(),
         )
+        first_time = self.seen(span.start, span.high)
         return Attempted(
             position,
-            [torch.where(accepted, t, self.seen(span.start, span.high)) for t in times],
+            [torch.where(accepted, t, first_time) for t in times],
             torch.where(moved, h, 0.0),
             [torch.where(moved, k, 0.0) for k in stages],
         )

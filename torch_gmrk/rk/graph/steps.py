@@ -117,7 +117,7 @@ class StepLoops:
 
         def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
             attempter, func, y0 = self._controlled_parts(constants)
-            return count >= 0, list(attempter.start(func, y0, None)), []
+            return count >= 0, list(attempter.start(func, y0)), []
 
         t, y0 = span.select(0, 0), self._constants[0]
         loop = self._controlled_loop("start", body, Position(t, t, t, y0, y0), span, controls)

@@ -107,7 +107,7 @@ def solve_adaptive_traced(
         return attempts, outputs.contiguous(), *step.position
 
     attempter, derivative = parts()
-    start = attempter.start(derivative, y.clone(), controller.options.first_step)
+    start = attempter.start(derivative, y.clone())
     # The loop's backward pass drops whatever is carried without needing a gradient at the start.
     start = start._replace(y=y + torch.where(start.k.isfinite(), start.k, 0.0) * 0)
     first = start.y.unsqueeze(0)
