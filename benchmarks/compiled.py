@@ -10,9 +10,7 @@ from typing import Any
 import torch
 from harness import parser, race, start, table, timed
 from peers import check_accuracy, ours, with_jax
-from workloads import ATOL, RTOL, Workload, workloads
-
-from torch_gmrk import odeint_posterior
+from workloads import Workload, workloads
 
 
 def forms(work: Workload, method: str, quick: bool, **given: Any) -> dict[str, Callable[[], Any]]:
@@ -27,11 +25,7 @@ def forms(work: Workload, method: str, quick: bool, **given: Any) -> dict[str, C
 
 
 def with_bars(work: Workload, **options: Any) -> Callable[[], Any]:
-    def solve() -> tuple[torch.Tensor, torch.Tensor]:
-        post = odeint_posterior(work.func, work.y0, work.t, rtol=RTOL, atol=ATOL, options=options)
-        return post.mean, post.stddev
-
-    return solve
+    return lambda: work.with_bars(options=options)
 
 
 def other_solves(device: torch.device) -> None:

@@ -42,13 +42,8 @@ def contenders(work: Workload, method: str, train: bool, jax: bool) -> dict[str,
         runs["diffrax"] = jax_peers.diffrax_runner(work, method, train)
         if method == "dopri5" and not train:
             runs["probdiffeq"] = jax_peers.probdiffeq_runner(work)
-            runs["posterior"] = work.runner(lambda: posterior(work), train)
+            runs["posterior"] = work.runner(work.with_bars, train)
     return runs
-
-
-def posterior(work: Workload) -> tuple[torch.Tensor, torch.Tensor]:
-    post = torch_gmrk.odeint_posterior(work.func, work.y0, work.t, rtol=RTOL, atol=ATOL)
-    return post.mean, post.stddev
 
 
 def check_accuracy(work: Workload, runs: dict[str, Callable[[], Any]]) -> None:

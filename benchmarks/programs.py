@@ -1,6 +1,6 @@
 """Workloads in the shape of real programs. Each takes a library with torchdiffeq's functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -19,26 +19,19 @@ class Program:
     adjoint: bool = True  # whether people train it with the adjoint too
 
 
-def single_steps(method: str, device: torch.device) -> Program:
+def single_steps(method: str, device: torch.device, learned_times: bool = False) -> Program:
     """Fifty solves of one step each, so that the set-up is most of the time."""
     func, y0 = MLP(2, 50).to(device), torch.randn(20, 2).to(device)
-    spans = torch.rand(50, 2).mul(0.1).cumsum(1).to(device).unbind()
+    spans: Iterable[Tensor] = torch.rand(50, 2).mul(0.1).cumsum(1).to(device).unbind()
+    name, model = f"one {method} step", func
+    if learned_times:
+        spans = nn.ParameterList(spans)
+        name, model = f"{name}, learned times", nn.ModuleList([func, spans])
 
     def run(library: ModuleType, solve: Callable[..., Tensor]) -> Tensor:
         return torch.stack([solve(func, y0, t, method=method) for t in spans])
 
-    return Program(f"one {method} step", func, run)
-
-
-def learned_times(device: torch.device) -> Program:
-    """The same with Euler's method, and times that are trained too."""
-    func, y0 = MLP(2, 50).to(device), torch.randn(20, 2).to(device)
-    spans = nn.ParameterList(torch.rand(50, 2).mul(0.1).cumsum(1).to(device).unbind())
-
-    def run(library: ModuleType, solve: Callable[..., Tensor]) -> Tensor:
-        return torch.stack([solve(func, y0, t, method="euler") for t in spans])
-
-    return Program("one euler step, learned times", nn.ModuleList([func, spans]), run)
+    return Program(name, model, run)
 
 
 def ode_rnn(method: str, device: torch.device) -> Program:
@@ -157,7 +150,7 @@ def programs(device: torch.device) -> list[Program]:
     return [
         single_steps("euler", device),
         single_steps("rk4", device),
-        learned_times(device),
+        single_steps("euler", device, learned_times=True),
         ode_rnn("euler", device),
         ode_rnn("dopri5", device),
         bouncing_ball(device),

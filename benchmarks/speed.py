@@ -18,16 +18,11 @@ OURS = ("odeint", "local", "global")
 
 def solvers(work: Workload, method: str) -> dict[str, Callable[[], Any]]:
     given, settings = (work.func, work.y0, work.t), {"method": method, "rtol": RTOL, "atol": ATOL}
-
-    def posterior(calibration: str) -> tuple[Tensor, Tensor]:
-        post = torch_gmrk.odeint_posterior(*given, calibration=calibration, **settings)
-        return post.mean, post.stddev
-
     return {
         "torchdiffeq": lambda: torchdiffeq.odeint(*given, **settings),
         "odeint": lambda: torch_gmrk.odeint(*given, **settings),
-        "local": lambda: posterior("local"),
-        "global": lambda: posterior("global"),
+        "local": lambda: work.with_bars(method=method, calibration="local"),
+        "global": lambda: work.with_bars(method=method, calibration="global"),
     }
 
 

@@ -10,6 +10,8 @@ import torch
 import torchdiffeq
 from torch import Tensor, nn
 
+from torch_gmrk import odeint_posterior
+
 RTOL, ATOL = 1e-5, 1e-6
 
 
@@ -51,6 +53,11 @@ class Workload:
 
     def error(self, y: Tensor) -> float:
         return float((y.detach().cpu() - self.exact).norm() / self.exact.norm())
+
+    def with_bars(self, **settings: Any) -> tuple[Tensor, Tensor]:
+        """Our posterior's mean and stddev."""
+        post = odeint_posterior(self.func, self.y0, self.t, rtol=RTOL, atol=ATOL, **settings)
+        return post.mean, post.stddev
 
     def runner(self, solve: Callable[[], Any], train: bool) -> Callable[[], Tensor]:
         """A pass of `solve`, which returns the solution or a tuple that starts with it."""
