@@ -11,6 +11,8 @@ PACKAGE = Path(__file__).parent.parent / "torch_gmrk"
 SHARED = {"common", "errors", "stats"}
 RK_FROM_THE_BOTTOM = [
     "methods",
+    "autograd",
+    "rerun",
     "inputs",
     "grid",
     "implicit",

@@ -14,7 +14,6 @@ from .common.hints import (
     TimeLike,
     ToleranceLike,
 )
-from .common.program_run import current_run
 from .errors import unknown
 from .gp.kernel import end_stddev
 from .gp.posterior import Posterior
@@ -24,6 +23,7 @@ from .rk.drivers.entry import outside_graph
 from .rk.inputs.options import as_mapping
 from .rk.methods.names import PARAMETERS, is_handed_over, select
 from .rk.methods.tableau import third_order
+from .rk.rerun.program_run import current_run
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 

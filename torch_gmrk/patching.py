@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from . import solve
-from .common.original_torchdiffeq import original_torchdiffeq
+from .rk.methods.original_torchdiffeq import original_torchdiffeq
 
 _ENTRY_POINTS = ("odeint", "odeint_adjoint", "odeint_event", "odeint_dense")
 Function = Callable[..., Any]

@@ -19,7 +19,6 @@ from .common.hints import (
     TimeLike,
     ToleranceLike,
 )
-from .common.program_run import current_run
 from .gp.posterior import Posterior
 from .inference.accuracy import infer_within_tolerance
 from .inference.infer import infer, posteriors
@@ -38,6 +37,7 @@ from .rk.inputs.field import check_args
 from .rk.inputs.options import SolverSettings, as_mapping, refuse_global_tolerance
 from .rk.inputs.problem import define
 from .rk.inputs.times import as_time_tensor
+from .rk.rerun.program_run import current_run
 
 Key = TypeVar("Key")
 

@@ -1,7 +1,5 @@
 """The unofficial corners of PyTorch still behave as the package assumes."""
 
-import sys
-
 import pytest
 import torch
 from fields import needs_torch
@@ -52,26 +50,6 @@ def test_writes_through_a_view_are_counted():
     assert compat.view_base(x[:1]) is x and compat.view_base(x) is x
     with torch.inference_mode():
         assert compat.write_count(torch.ones(1)) is None
-
-
-def test_every_other_holder_of_a_tensors_memory_is_counted():
-    def is_unshared(make):
-        tensor = make()
-        return sys.getrefcount(tensor) == compat.ONE_LOCAL_REFERENCE and compat.owns_its_memory(
-            tensor
-        )
-
-    kept = torch.ones(2)
-    assert is_unshared(lambda: -kept) and is_unshared(lambda: -torch.ones(1, requires_grad=True))
-    array = kept.numpy().copy()
-    for make in (
-        lambda: kept,
-        kept.detach,
-        lambda: kept[:1],
-        lambda: torch.from_numpy(array),
-        kept.to_sparse,
-    ):
-        assert not is_unshared(make)
 
 
 def test_the_parameters_of_a_data_parallel_replica_are_found():

@@ -1,1 +1,1 @@
-"""Helpers that every layer may use."""
+"""What `rk` and `gp` share: tensors on the host and the device, and PyTorch's differences."""

@@ -3,8 +3,11 @@
 Look here first after an upgrade. `tests/common/test_compat.py` tests each function.
 """
 
-import sys
-from collections.abc import Callable, Sequence
+import contextlib
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -61,25 +64,6 @@ def write_count(tensor: Tensor) -> int | None:
     return None if tensor.is_inference() else getattr(tensor, "_version", None)
 
 
-def owns_its_memory(tensor: Tensor) -> bool:
-    """Whether no other tensor, graph or library holds this one's memory. If in doubt, False."""
-    try:
-        storage = tensor.untyped_storage()
-        holders = torch._C._storage_Use_Count(storage._cdata)  # the tensor, and `storage` here
-        return holders == 2 and tensor._use_count() == 1 and storage.resizable()  # type: ignore[attr-defined]
-    except (AttributeError, RuntimeError):  # another release, or a tensor without a storage
-        return False
-
-
-def _references_to_a_local() -> int:
-    value = object()
-    return min(sys.getrefcount(value), 2)  # a debugger may hold one more
-
-
-# `sys.getrefcount` of an object that one local variable holds, in that variable's own function.
-ONE_LOCAL_REFERENCE = _references_to_a_local()
-
-
 def view_base(tensor: Tensor) -> Tensor:
     """The tensor of which `tensor` is a view, or itself."""
     base = getattr(tensor, "_base", None)
@@ -91,6 +75,41 @@ def module_parameters(module: nn.Module) -> list[Tensor]:
     if not vars(module).get("_is_replica"):
         return list(module.parameters())
     return [x for part in module.modules() for x in vars(part).values() if isinstance(x, Tensor)]
+
+
+class GlobalPreHook:
+    """A forward pre-hook on all modules, installed for as long as any thread asks for it."""
+
+    # Compiled modules warn of any global hook, although this one changes nothing.
+    _FILTER = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), UserWarning, None, 0)
+
+    def __init__(self, hook: Callable[..., None]) -> None:
+        self._hook, self._users, self._lock = hook, 0, threading.Lock()
+        self._handle: Any = None
+
+    def _install(self) -> None:
+        # Compiled code is guarded on the keys of the hooks, so each new one would compile it again.
+        if hasattr(self._handle, "hooks_dict_ref"):
+            self._handle.hooks_dict_ref()[self._handle.id] = self._hook
+        else:
+            self._handle = nn.modules.module.register_module_forward_pre_hook(self._hook)
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator[None]:
+        filters: Any = warnings.filters  # `catch_warnings` would make others' warnings repeat
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._install()
+            filters.insert(0, self._FILTER)
+        try:
+            yield
+        finally:
+            with self._lock, contextlib.suppress(ValueError):  # the filters have been reset
+                self._users -= 1
+                if self._users == 0:
+                    self._handle.remove()
+                filters.remove(self._FILTER)
 
 
 def graph_break(message: str) -> None:

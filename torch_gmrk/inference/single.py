@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..common.hints import Func, State, TimeLike
-from ..common.program_run import current_run, is_refined
 from ..common.tensors import cast_and_move, host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
@@ -24,6 +23,7 @@ from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, rea
 from ..rk.loop.dense import interpolate
 from ..rk.methods.step import polynomial_weights
 from ..rk.methods.tableau import Tableau
+from ..rk.rerun.program_run import current_run, is_refined
 from ..stats import Stats
 from .infer import posteriors
 from .local import step_error

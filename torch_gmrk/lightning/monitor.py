@@ -9,12 +9,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from ..common.saved_context import SavedGenerators
 from ..gp.posterior import Posterior
 from ..inference.derived.estimate import rms, widened
 from ..inference.derived.program import estimate_error
 from ..losses import gaussian_nll
 from ..rk.inputs.state import align, leaves
+from ..rk.rerun.generators import SavedGenerators
 from .batches import means_of, unpack
 from .module import TrajectoryModule
 
@@ -134,7 +134,7 @@ def is_due(before: int, now: int, every: int) -> bool:
 def measuring(trainer: Trainer, module: LightningModule) -> Iterator[None]:
     """In eval mode an extra solve draws no dropout masks and moves no running statistics."""
     modes = [(part, part.training) for part in module.modules()]
-    generators = SavedGenerators([torch.empty(0, device=module.device)])
+    generators = SavedGenerators([module.device])
     module.eval()
     try:
         with trainer.precision_plugin.forward_context():

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.graph import needs_grad
 from ..common.hints import Args, Func, State, TimeLike
 from ..errors import SolverError
 from ..inference.derived.estimate import result_leaves
+from ..rk.autograd.graph import needs_grad
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.problem import define
 from ..rk.inputs.refinement import scale_tolerance

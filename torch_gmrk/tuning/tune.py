@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from ..common.hints import Args, Func, OptionsLike, State, TimeLike, ToleranceLike
-from ..common.saved_context import SavedProgramState
 from ..errors import SolverError, StiffnessWarning
 from ..rk.inputs.options import SolverSettings, as_mapping, is_for_adaptive_steps
+from ..rk.inputs.state import leaves
 from ..rk.methods.names import select
+from ..rk.rerun.program_state import ProgramState
 from .batch import Batch
 from .result import Tuning
 from .search import MOST_CALLS, Search
@@ -61,7 +62,7 @@ def tune(
     given = [first, *({**first, **_as_changes(each)} for each in batches)]
 
     with (
-        SavedProgramState(func, given).restored(),
+        ProgramState([func, *leaves(given)]).restored(),
         _progress() as on_call,
         warnings.catch_warnings(),
     ):

@@ -45,7 +45,7 @@ def test_structures_go_in_and_come_out():
         assert ((ratio > 0.9) & (ratio < 1.5)).all()
 
 
-def test_it_repeats_itself_and_leaves_no_trace():
+def test_it_has_the_effects_of_one_call_of_fn():
     head = nn.Sequential(nn.BatchNorm1d(2), nn.Dropout(0.5), nn.Linear(2, 1)).double()
     post, calls = (
         odeint_posterior(MLP(), torch.randn(9, 2, dtype=F64), [0, 1], **settings("rk4")),
@@ -59,7 +59,11 @@ def test_it_repeats_itself_and_leaves_no_trace():
     state, mean = torch.get_rng_state(), post.mean.clone()
     first = propagate(fn, post)
     assert len(calls) <= 5 and head[0].num_batches_tracked == 1
-    assert torch.equal(state, torch.get_rng_state()) and torch.equal(mean, post.mean)
+    after = torch.get_rng_state()
+    assert torch.equal(mean, post.mean) and propagate(fn, post).mean != first.mean
+    torch.set_rng_state(state)
+    assert fn(mean) == first.mean and torch.equal(after, torch.get_rng_state())
+    torch.set_rng_state(state)
     assert torch.equal(first.stddev, propagate(fn, post).stddev)
     assert first.stddev < 1e-5  # the dropout masks were the same
 

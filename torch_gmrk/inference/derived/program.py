@@ -1,5 +1,6 @@
 """The error of a whole program, from running it again with every solve refined."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable
 from typing import Any, ParamSpec, overload
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ...common.arithmetic import nonzero_floor
-from ...common.program_run import ProgramRun, running
-from ...common.saved_context import SavedGenerators, SavedProgramState
-from ...rk.inputs.state import rebuild
+from ...rk.inputs.state import leaves, rebuild
+from ...rk.rerun.generators import SavedGenerators
+from ...rk.rerun.program_run import ProgramRun, running
+from ...rk.rerun.program_state import ProgramState
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
 
 Arguments = ParamSpec("Arguments")
@@ -39,20 +41,20 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
     methods. It runs as it is, and then again with every solve on this thread made much more
     accurate, which takes about five times the calls of `func`.
 
-    Both runs make the same random draws outside `func`. Afterwards the generators, and the buffers
-    and `.grad`s of the modules that the program refers to, stand as after one run. Every other side
+    Both runs make the same random draws outside `func`. Afterwards the generators, and the `.grad`s
+    and the buffers of the modules that the program calls stand as after one run. Every other side
     effect happens twice, so keep optimiser steps, files and iterators out of the program.
 
     Raises:
         ValueError: If the program makes no solve with torch_gmrk.
     """
-    before = SavedProgramState(program, args, kwargs)
+    before = ProgramState([program, *leaves((args, kwargs))])
     # A refined solve makes more draws inside `func`, so each is followed by the first run's state.
     states: deque[SavedGenerators] = deque()
-    first = ProgramRun(False, lambda: states.append(before.generators_now()))
+    first = ProgramRun(False, lambda: states.append(before.generators.now()))
     second = ProgramRun(True, lambda: states.popleft().apply() if states else None)
     try:
-        with running(first):
+        with before.recording(), running(first):
             result = program(*args, **kwargs)
         if first.precision is None:
             raise ValueError(
@@ -66,11 +68,29 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
     finally:
         first.after_solve = second.after_solve = None  # a later backward pass is no part of a run
     check_same_shapes(values, refined, "program")
+    if _start_differently(first, second):
+        warnings.warn(
+            "The program does not repeat itself: its first solve began differently in the second "
+            "run, so the error bar includes that difference. Keep optimiser steps, iterators and "
+            "unseeded generators out of the program, and pass what they give as arguments.",
+            stacklevel=2,
+        )
     pairs = zip(values, refined, strict=True)
     estimates = [
         None if a is None or b is None else _compare(a, b, first.precision) for a, b in pairs
     ]
     return rebuild(result, iter(estimates))
+
+
+def _start_differently(first: ProgramRun, second: ProgramRun) -> bool:
+    """Beyond the rounding of kernels that are not deterministic."""
+    calls = first.first_call or [], second.first_call or []
+    if first.precision is None or [len(call) for call in calls] != [3, 3]:
+        return False
+    times, states, slopes = zip(*calls, strict=True)
+    share = torch.finfo(first.precision).eps ** 0.5
+    compared = [states, slopes] if torch.equal(*times) else [states]
+    return any(a.shape != b.shape or bool(rms(a - b) > share * rms(a)) for a, b in compared)
 
 
 def _compare(value: Tensor, refined: Tensor, precision: torch.dtype) -> Estimate:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ...common.hints import State
-from ...common.saved_context import SavedProgramState
 from ...common.tensors import cpu_values, upload
 from ...gp.posterior import Posterior, signed_error
 from ...rk.inputs.state import leaves, rebuild
+from ...rk.rerun.program_state import ProgramState
 from ..richardson import rounding_share
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, widened
 
@@ -31,8 +31,8 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
 
     The error is `fn(mean) - fn(corrected)`, so it has the direction that real errors share and
     samples lack. The bar adds a margin, from the change of `fn` under two perturbations of random
-    sign. `fn` is called at most five times, from the same random state, and the result is
-    differentiable.
+    sign. `fn` is called at most five times, from the same random state, and has the effects of
+    one call. The result is differentiable.
 
     Args:
         fn: Takes tensors of shape (T, *state), in the structure of `post`. If it returns a
@@ -52,7 +52,7 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
                 "odeint_posterior, or wrap the whole computation in estimate_error."
             )
     corrected = [widened(part.mean) - _finite(signed_error(part).value) for part in parts]
-    before = SavedProgramState(fn)
+    before = ProgramState([fn])
 
     def call(series: list[Tensor]) -> Any:
         copies = (x.to(part.mean.dtype, copy=True) for x, part in zip(series, parts, strict=True))
@@ -65,11 +65,8 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
         check_same_shapes(values, found, "fn")
         return found
 
-    random_state = before.generators_now()
-    try:
+    with before.recording():
         result = call([part.mean for part in parts])
-    finally:
-        random_state.apply()
     values = result_leaves(result, "fn")
     at_corrected = values_at(None)
     signs = np.random.default_rng(0)

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from ...common.compat import view_base
-from ...common.first_order import refuse_second_derivative
-from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.program_run import current_run, solving
-from ...common.saved_context import SavedModes
 from ...common.tensors import Array, cast
+from ..autograd.first_order import refuse_second_derivative
+from ..autograd.graph import needs_grad
 from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
 from ..inputs.options import SolverSettings
 from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, listed_times, shared_times
+from ..rerun.modes import SavedModes
+from ..rerun.program_run import current_run, solving
 from .backward import solve_backwards
 from .parameters import CheckedFunc, check_supported
 from .settings import for_adjoint_system

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ...common.compat import is_being_compiled, module_parameters
-from ...common.graph import ancestry, edge, needs_grad
 from ...common.hints import Args, Func, State
-from ...common.saved_context import SavedProgramState
+from ..autograd.graph import ancestry, edge, needs_grad
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
+from ..rerun.modules import announce
+from ..rerun.program_state import ProgramState
 
 
 def adjoint_parameters(func: Func, args: Args, listed: Iterable[Tensor] | None) -> list[Tensor]:
@@ -87,6 +88,7 @@ class CheckedFunc:
 
     def __init__(self, func: Func, known: Sequence[Tensor]) -> None:
         self.func, self.known, self.pending = func, list(known), True
+        announce([func])
         for name in CALLBACKS:
             if hasattr(func, name):
                 setattr(self, name, getattr(func, name))
@@ -104,7 +106,7 @@ class CheckedFunc:
     def _confirm(self, t: Tensor, y: State, args: Args) -> None:
         """Only a call under autograd shows whether the result depends on such a tensor."""
         inputs, t = [part.detach().requires_grad_() for part in leaves(y)], t.detach()
-        with torch.enable_grad(), SavedProgramState(self.func, args).restored():
+        with torch.enable_grad(), ProgramState([self.func, *args], all_generators=False).restored():
             k = self.func(t, rebuild(y, (part.clone() for part in inputs)), *args)
             k = tuple(k) if hasattr(k, "__next__") else k
             unlisted = unlisted_leaves(leaves(k), [t, *inputs, *self.known])

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State
-from ...common.saved_context import SavedModes
 from ...common.tensors import cast, upload
+from ..autograd.graph import needs_grad
 from ..inputs.field import Field
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import Layout, leaves, rebuild
+from ..rerun.modes import SavedModes
 from .parameters import unlisted_leaves, warn_of_unlisted
 
 
@@ -54,7 +54,7 @@ class AdjointSystem:
         self.time_dtype, self.in_time = time_dtype, in_time
         self._modes, self._checked = modes, False
 
-        self.field.was_checked = True  # by the forward solve
+        self.field.has_warned = True  # by the forward solve
         time = torch.empty((), dtype=state.real_dtype, device=state.device)
         y = torch.empty(tuple(state.shape), dtype=state.work_dtype, device=state.device)
         local = [x if x.device == state.device else x.detach().to(y.device) for x in self.sources]
@@ -76,7 +76,7 @@ class AdjointSystem:
 
     def slope(self, t: Tensor, y: Tensor) -> Tensor:
         with self._modes.restored():
-            return self.field.on_copy(t, y)
+            return self.field(t, y)
 
     def flat(self, t: Tensor, state: Tensor) -> Tensor:
         y, adjoint = self.y_and_adjoint(state)

@@ -22,11 +22,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from ...common.graph import ancestry, edge
-from ...common.reachable import modules_among, reachable
-from ...common.saved_context import SavedBuffers, SavedModes, SavedRandomState
 from ...common.tensors import has_tangent
+from ..autograd.graph import ancestry, edge
 from ..inputs.problem import Problem
+from ..inputs.state import leaves
+from ..rerun.buffers import SavedBuffers
+from ..rerun.generators import SavedGenerators
+from ..rerun.modes import SavedModes
+from ..rerun.modules import watching_modules
 from .carried import CarriedTensors
 from .fingerprint import Fingerprint
 from .inputs import InputTracker, Substitution
@@ -38,7 +41,7 @@ TakeSteps = Callable[[Sequence[Any], int | None], None]
 _CHANGED = (
     "With checkpoint=True, func runs again during backward, and it did something else than in the "
     "forward pass. Do not change func, what it closes over or its train/eval mode between the two "
-    "(pass per-call tensors in args), and let it draw from PyTorch's default generators only. "
+    "(pass per-call tensors in args), and let it draw from the default generators only. "
     "Or turn checkpoint off."
 )
 _RETAINED_TOO_LATE = (
@@ -68,8 +71,8 @@ class _Segment:
         self._snapshots = [each.snapshot() for each in participants]
         self.state = CarriedTensors(self._snapshots).in_graph()
         self._modes = SavedModes(problem.layout.device)
-        self._random_state = SavedRandomState(problem.layout.device)
-        self._buffers = buffers
+        self._generators = SavedGenerators([problem.layout.device])
+        self._buffers, self._known = buffers, [problem.field.func, *leaves(problem.field.args)]
         self._precision = problem.layout.func_precision()
         self._fingerprint = Fingerprint()
         self._inputs: list[Tensor] = []
@@ -80,11 +83,15 @@ class _Segment:
         self._take_steps([*participants, fingerprint], self._length)
         fingerprint.finish()
 
+    def _take_first_time(self, participants: Sequence[Any]) -> None:
+        with self._modes.restored(), watching_modules(self._buffers.add, self._known):
+            self._take(participants, self._fingerprint)
+
     def take_tracked(self, participants: Sequence[Any], tracker: InputTracker, drop: bool) -> bool:
         """Take the steps. Returns whether their graph can be dropped, which `drop` then does."""
         carried = CarriedTensors(participants)
-        with self._modes.restored(), tracker:
-            self._take(participants, self._fingerprint)
+        with tracker:
+            self._take_first_time(participants)
         outputs = carried.computed_since(self.state)
         if not outputs or any(map(has_tangent, outputs)):
             return True
@@ -131,8 +138,7 @@ class _Segment:
             # TorchScript's optimiser changes what a function saves from one call to the next.
             with torch.jit.optimized_execution(False):
                 if first_run:
-                    with self._modes.restored():
-                        self._take(first_run.pop(), self._fingerprint)
+                    self._take_first_time(first_run.pop())
                 else:
                     self._replay([x.snapshot() for x in self._snapshots], contextlib.nullcontext())
 
@@ -145,7 +151,7 @@ class _Segment:
         fingerprint = Fingerprint()
         with (
             self._modes.restored(),
-            self._random_state.restored(),
+            self._generators.restored(),
             self._buffers.restored(),
             substitution,
         ):
@@ -161,11 +167,11 @@ def _segments(
 
     They are short because a step's graph holds many times the one state that a segment keeps.
     """
-    modules, buffers = modules_among(reachable(problem.field.func, problem.field.args)), None
+    buffers = None
     for count in itertools.count():
         if participants[0].done:
             return
-        buffers = SavedBuffers(modules, buffers)
+        buffers = SavedBuffers(buffers)
         yield _Segment(problem, take_steps, participants, 1 + count // 8, buffers)
 
 

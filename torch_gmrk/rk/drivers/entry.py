@@ -6,8 +6,7 @@ from typing import TypeVar
 import torch
 
 from ...common.compat import graph_break
-from ...common.program_run import current_run, solving
-from ..inputs.field import restart_after_a_write
+from ..rerun.program_run import current_run, solving
 
 Result = TypeVar("Result")
 
@@ -23,4 +22,4 @@ def outside_graph(function: Callable[..., Result], *arguments: object) -> Result
         )
         return torch.compiler.disable(outside_graph)(function, *arguments)
     with solving(current_run()):
-        return restart_after_a_write(function, *arguments)
+        return function(*arguments)

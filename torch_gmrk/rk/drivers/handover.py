@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.original_torchdiffeq import original_torchdiffeq
-from ...common.program_run import is_refined
 from ...common.tensors import has_float64
 from ..events.function import signed
 from ..events.search import EventResult
-from ..inputs.field import call_on_copy, check_args
+from ..inputs.field import call_on_copies, check_args, warn_of_write
 from ..inputs.options import SolverSettings, ours_only
 from ..inputs.problem import CALLBACKS
 from ..inputs.refinement import refined_settings
 from ..inputs.state import Layout, leaves, map_leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
+from ..methods.original_torchdiffeq import original_torchdiffeq
+from ..rerun.modules import announce
+from ..rerun.program_run import is_refined
 
 _PARTS = 8  # into which a refined solve cuts fixed steps
 
@@ -99,9 +100,12 @@ def solve_with_torchdiffeq(
         return rebuild(layout.template, iter(parts)) if layout.structured else parts
 
     def field(t: Tensor, y: Any) -> Any:
-        k = theirs(call_on_copy(func, t, ours(y), args)[0], "The result of func")
-        return map_leaves(k, Tensor.clone)  # func may use that memory again
+        k, wrote = call_on_copies(func, t, ours(y), args)
+        if wrote:
+            warn_of_write()
+        return map_leaves(theirs(k, "The result of func"), Tensor.clone)
 
+    announce([func, *args])
     for name in CALLBACKS:
         if (callback := getattr(func, name, None)) is not None:
             setattr(field, name, lambda t0, y, dt, call=callback: call(t0, ours(y), dt))

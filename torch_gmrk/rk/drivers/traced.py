@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.program_run import current_run, is_refined
 from ...common.tensors import cast_and_move
 from ..grid.grid import SLIVER
 from ..implicit.step import ImplicitStep
@@ -19,6 +18,7 @@ from ..inputs.state import Layout
 from ..methods.names import PARAMETERS, TABLEAUS, select
 from ..methods.step import combine, rk_step
 from ..methods.tableau import Tableau, weighted
+from ..rerun.program_run import current_run, is_refined
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
 
@@ -60,7 +60,6 @@ def single_step(
 ) -> tuple[Tensor, list[Tensor]]:
     """One step from a time and a size that are floats or 0-d tensors."""
     times = [_on_device(t0 + c * h, field.layout) for c in tableau.c]
-    field.copies_inputs = True  # nothing here could start again after a write into y
     func = field.trace if torch.compiler.is_compiling() else field
     return rk_step(
         func, tableau, times, _on_device(h, field.layout) if isinstance(h, Tensor) else h, y0

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...common.compat import is_transformed
-from ...common.first_order import first_order, refuse_derivative
 from ...common.hints import Args, Func, State
 from ...common.tensors import Array, is_differentiated, upload
+from ..autograd.first_order import first_order, refuse_derivative
 from ..inputs.field import Field
 from ..inputs.state import Layout, leaves, rebuild
 from .function import EventFunction

@@ -94,7 +94,7 @@ class Attempter:
 
     def start(self, func: Derivative, y0: Tensor) -> Position:
         span, first_step = self.span, self.controller.options.first_step
-        k0 = func(self.seen(span.start, span.high), y0).contiguous()
+        k0 = func(self.seen(span.start, span.high), y0, False).contiguous()
         if first_step is None:
             h = self._first_step(func, y0.detach(), k0.detach())
         else:
@@ -108,7 +108,7 @@ class Attempter:
         trial = trial_size(size, slope, TENSORS)
         inside = torch.minimum(trial, span.end - span.start)
         step = (inside * span.sign).to(layout.real_dtype).reshape(layout.member_shape)
-        k1 = func(self.seen(span.start + inside, span.high), y + step * k).detach()
+        k1 = func(self.seen(span.start + inside, span.high), y + step * k, True).detach()
         curvature = tolerance.norm((k1 - k) / scale).double() / inside
         h = first_size(trial, slope, curvature, self.tableau.error_order, TENSORS)
         return self.controller.resolvable(h, span.start)

@@ -75,7 +75,9 @@ class PureFunc:
         same = all(torch.equal(a.nan_to_num(), b.nan_to_num()) for a, b in pairs)
         return same and writes == list(map(write_count, copies))
 
-    def __call__(self, captured: Sequence[Tensor], t: Tensor, y: Tensor) -> Tensor:
+    def __call__(
+        self, captured: Sequence[Tensor], t: Tensor, y: Tensor, disposable: bool = False
+    ) -> Tensor:
         others, named = iter(captured), {"t": t, "y": y}
         with torch.set_grad_enabled(self._grad_enabled):
             return self._graph(*[named[x] if x in named else next(others) for x in self._roles])[0]

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...common.first_order import refuse_second_derivative
+from ..autograd.first_order import refuse_second_derivative
 from ..inputs.options import Options
 from ..inputs.problem import Problem
 from ..methods.step import Derivative, rk_step

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ...common.arithmetic import matmul
-from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Func
 from ...common.tensors import upload
 from ...errors import unknown
+from ..autograd.graph import without_saved_tensor_hooks
 from ..inputs.field import Field
 from ..methods.collocation import Collocation
 from .blocks import Blocks
@@ -126,9 +126,7 @@ class StageEquations:
 
     def tracked_slopes(self, times: Sequence[Tensor], points: Tensor) -> Tensor:
         blocks, pairs = self.blocks, zip(times, points.unbind(), strict=True)
-        return torch.stack(
-            [blocks.split(self.field.on_copy(t, blocks.join(x, self.y0))) for t, x in pairs]
-        )
+        return torch.stack([blocks.split(self.field(t, blocks.join(x, self.y0))) for t, x in pairs])
 
     def slopes(self, times: Sequence[Tensor], points: Tensor) -> Tensor:
         """`func` has the caller's grad mode, as in any other call."""

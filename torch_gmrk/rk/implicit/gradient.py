@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ...common.arithmetic import matmul
-from ...common.first_order import refuse_second_derivative
 from ...errors import SolverError
+from ..autograd.first_order import refuse_second_derivative
 from .equations import StageEquations
 from .jacobian import AutogradJacobian
 from .linear import solve_coupled, solve_coupled_by_products

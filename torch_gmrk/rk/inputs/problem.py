@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.program_run import current_run, is_refined
 from ...common.tensors import host_tensor
+from ..autograd.graph import without_saved_tensor_hooks
 from ..methods.names import select, with_interpolation
 from ..methods.tableau import Tableau
+from ..rerun.modules import announce
+from ..rerun.program_run import current_run, is_refined
 from .field import Field
 from .options import Options, SolverSettings, parse_options
 from .refinement import subdivisions
@@ -92,7 +93,7 @@ def define(
     if jump_shift is not None and times.shift is None:
         times.shift = host_tensor(np.zeros_like(times.values))
     field = Field(func, layout, args)
-    field.copies_results = bool(parsed.checkpoint)  # a replay must make the same operations
+    announce([func, *field.args])
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
     parts = 1
     if current_run() is not None and is_refined(layout.func_precision()):

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ...common.original_torchdiffeq import torchdiffeq_methods
 from ...errors import unknown
 from .collocation import GAUSS, RADAU, Collocation
+from .original_torchdiffeq import torchdiffeq_methods
 from .tableau import Tableau, bosh3, dopri5, hermite, second_order, third_order, three_eighths
 
 _EULER = Tableau([0.0], [], [1.0])

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...common.tensors import Array, Host, powers, same_kind
 from .tableau import Sum, Tableau
 
-Derivative = Callable[[Tensor, Tensor], Tensor]
+Derivative = Callable[[Tensor, Tensor, bool], Tensor]  # of t, y, and whether y is disposable
 Attempt = tuple[Tensor, Sequence[Tensor], Tensor | None]  # y1, the stages, the error norm
 
 
@@ -68,11 +68,11 @@ def rk_step(
     k0: Tensor | None = None,
 ) -> tuple[Tensor, list[Tensor]]:
     """The end of one step and its stages. `k0` is the first stage, if that is known."""
-    stages = [func(times[0], y0) if k0 is None else k0]
+    stages = [func(times[0], y0, False) if k0 is None else k0]
     y = y0
-    for terms in tableau.stage_sums:
+    for i, terms in enumerate(tableau.stage_sums, 1):
         y = combine(terms, stages, y0, h)
-        stages.append(func(times[len(stages)], y))
+        stages.append(func(times[i], y, i < len(tableau.b)))  # any further stage is at the end
     return (y if tableau.fsal else combine(tableau.step_sum, stages, y0, h)), stages
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
+from ...common.compat import is_transformed
+
 
 @dataclass
 class ProgramRun:
@@ -16,11 +18,17 @@ class ProgramRun:
         refined: Whether every solve is to be made much more accurate.
         after_solve: Called after each outermost solve, forward or backward.
         precision: The coarsest dtype of any solve so far; None if there has been none.
+        first_call: The time, the state and the slope of the first solve's first call of `func`.
     """
 
     refined: bool
     after_solve: Callable[[], None] | None
     precision: torch.dtype | None = None
+    first_call: list[torch.Tensor] | None = None
+
+    def note_first_call(self, *tensors: torch.Tensor) -> None:
+        if self.first_call is None:
+            self.first_call = [x.detach().clone() for x in tensors if not is_transformed(x)]
 
     def note_solve(self, precision: torch.dtype) -> None:
         if self.precision is None or torch.finfo(precision).eps > torch.finfo(self.precision).eps:
@@ -72,4 +80,5 @@ def _solving(run: ProgramRun | None) -> Iterator[None]:
             yield
     finally:
         if outermost and run is not None and run.after_solve is not None:
+            run.note_first_call()  # those of later solves rightly differ between the runs
             run.after_solve()

@@ -1,0 +1,1 @@
+"""Walking autograd's graph, and guarding against derivatives that would be wrong."""

@@ -1,0 +1,1 @@
+"""The state that running a user's code again needs, and must not change."""

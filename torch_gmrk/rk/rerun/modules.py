@@ -1,0 +1,62 @@
+"""Which modules a piece of code runs, learnt by watching it through a global hook."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+from torch import nn
+
+from ...common.compat import GlobalPreHook
+
+Watcher = Callable[[nn.Module], None]
+
+
+class _ThreadState(threading.local):
+    watchers: tuple[Watcher, ...] = ()
+
+
+_state = _ThreadState()
+
+
+def announce(objects: Iterable[object]) -> None:
+    """Show this thread's watchers the modules, and the owners of methods, among `objects`."""
+    for watcher in _state.watchers:
+        for each in objects:
+            owner = getattr(each, "__self__", each) if not isinstance(each, nn.Module) else each
+            if isinstance(owner, nn.Module):
+                watcher(owner)
+
+
+def _before_forward(module: nn.Module, inputs: object) -> None:
+    if not torch.compiler.is_compiling():
+        announce([module])
+
+
+_HOOK = GlobalPreHook(_before_forward)
+
+
+@contextlib.contextmanager
+def watching_modules(on_first_sight: Watcher, known: Iterable[object] = ()) -> Iterator[None]:
+    """Report each module, before it or a parent first runs on this thread, and those `known`.
+
+    No hook sees a call of a method, or a call inside a compiled function. That is what `known`
+    and `announce` are for.
+    """
+    seen: dict[int, nn.Module] = {}
+
+    def watcher(parent: nn.Module) -> None:
+        if id(parent) not in seen:
+            for module in parent.modules():
+                if id(module) not in seen:
+                    seen[id(module)] = module
+                    on_first_sight(module)
+
+    before = _state.watchers
+    _state.watchers = (*before, watcher)
+    try:
+        with _HOOK.installed():
+            announce(list(known))
+            yield
+    finally:
+        _state.watchers = before

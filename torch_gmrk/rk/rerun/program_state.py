@@ -1,0 +1,111 @@
+"""The generators, buffers and gradients that a program changes, learnt by watching it run."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ...common.compat import is_being_compiled
+from ..autograd.graph import ancestry, needs_grad
+from .buffers import SavedBuffers
+from .generators import SavedGenerators, python_and_numpy_generators
+from .modules import watching_modules
+
+
+class _Operations(TorchFunctionMode):
+    """Reports the random sources of an operation, and the leaves of a backward pass, before it."""
+
+    def __init__(self, generators: SavedGenerators, on_leaf: Callable[[Tensor], None]) -> None:
+        super().__init__()
+        self._generators, self._on_leaf = generators, on_leaf
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if is_being_compiled():
+            return func(*args, **kwargs)
+        if args and isinstance(args[0], Tensor) and not args[0].is_cpu:
+            self._generators.add(args[0].device)
+        if kwargs.get("device") is not None:
+            self._generators.add(torch.device(kwargs["device"]))
+        for value in (*args[-1:], kwargs.get("generator")):
+            if type(value) is torch.Generator:
+                self._generators.add(value)
+        if func is Tensor.backward or func is torch.autograd.backward:
+            roots = [args[0]] if isinstance(args[0], Tensor) else args[0]
+            for leaf in ancestry(list(filter(needs_grad, roots)), ()).leaves:
+                self._on_leaf(leaf)
+        return func(*args, **kwargs)
+
+
+@contextlib.contextmanager
+def _watching_tensors(
+    generators: SavedGenerators, on_leaf: Callable[[Tensor], None], known: Sequence[object]
+) -> Iterator[None]:
+    """Save each generator, and report each trainable leaf once, before it may change."""
+    seen: dict[int, Tensor] = {}
+
+    def once(leaf: object) -> None:
+        if needs_grad(leaf) and id(leaf) not in seen and leaf.is_leaf:
+            seen[id(leaf)] = leaf
+            on_leaf(leaf)
+
+    def on_module(module: nn.Module) -> None:
+        for parameter in module.parameters(recurse=False):
+            once(parameter)
+
+    for each in known:
+        once(each)
+    with watching_modules(on_module, known), _Operations(generators, once):
+        yield
+
+
+def _copy(grad: Tensor | None) -> Tensor | None:
+    return None if grad is None else grad.clone()
+
+
+class ProgramState:
+    """The state from which a program starts. It is saved piece by piece, as the program gets to it.
+
+    Args:
+        known: The program and its arguments, for the modules among them that it does not call.
+        all_generators: Whether to save those of Python and NumPy that are not the default ones.
+            Finding them takes some milliseconds.
+    """
+
+    def __init__(self, known: Sequence[object], all_generators: bool = True) -> None:
+        self._known, self._buffers = known, SavedBuffers()
+        self.generators = SavedGenerators(python_and_numpy_generators() if all_generators else ())
+        self._grads: dict[int, tuple[Tensor, Tensor | None]] = {}
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """For the run whose effects are kept."""
+
+        def save_grad(leaf: Tensor) -> None:
+            self._grads[id(leaf)] = leaf, _copy(leaf.grad)
+
+        with (
+            watching_modules(self._buffers.add),
+            _watching_tensors(self.generators, save_grad, self._known),
+        ):
+            yield
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        """For a run that starts from what has been recorded, if anything, and leaves no trace."""
+        with contextlib.ExitStack() as stack:
+
+            def lend_grad(leaf: Tensor) -> None:
+                stack.callback(setattr, leaf, "grad", leaf.grad)
+                leaf.grad = _copy(self._grads.get(id(leaf), (leaf, leaf.grad))[1])
+
+            known = [*self._known, *(leaf for leaf, _ in self._grads.values())]
+            with (
+                self.generators.restored() as present,
+                self._buffers.restored(),
+                _watching_tensors(present, lend_grad, known),
+            ):
+                yield
