@@ -6,6 +6,9 @@ import simulated_device
 import torch
 from hypothesis import settings
 
+from torch_gmrk.rk.explicit import fallback
+from torch_gmrk.rk.graph import capture, compiled_loop, steps
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
 gc.set_threshold(50_000)  # each full collection walks all that PyTorch has imported
@@ -17,6 +20,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--device", help="run only the tests that take a device, on this one: sim, cuda or mps"
     )
+    parser.addoption("--all-pairs", action="store_true", help="the whole conformance suite")
 
 
 def pytest_configure(config):
@@ -42,3 +46,38 @@ def device(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def fresh_compiler(monkeypatch):
+    torch.compiler.reset()
+    monkeypatch.setattr(capture, "_TRACERS", {})
+    monkeypatch.setattr(fallback, "_WARNED", set())
+
+
+@pytest.fixture
+def loops(monkeypatch, fresh_compiler):
+    """For each compiled loop that was made, the turns that it has taken.
+
+    The traced body is repeated in Python, since generating code takes some 20 seconds a graph.
+    """
+    turns = []
+
+    def compile_repeat(body):
+        index = len(turns)
+        turns.append(0)
+
+        def repeat(limit, carried, constants, tables):
+            count, going = torch.tensor(0), True
+            while going and count < limit:
+                going, carried, rows = body(count, list(carried), constants)
+                for table, row in zip(tables, rows, strict=True):
+                    table[count * len(row) : (count + 1) * len(row)] = torch.stack(row)
+                count, turns[index] = count + 1, turns[index] + 1
+            return count, going, *carried
+
+        return repeat
+
+    monkeypatch.setattr(compiled_loop, "compile_repeat", compile_repeat)
+    monkeypatch.setattr(steps, "_MOST_ROWS", 7)  # so that a solve takes several runs
+    return turns

@@ -15,6 +15,7 @@ RK_FROM_THE_BOTTOM = [
     "rerun",
     "inputs",
     "grid",
+    "explicit",
     "implicit",
     "stepping",
     "graph",

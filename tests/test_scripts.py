@@ -10,7 +10,7 @@ import memory
 import pytest
 import torch
 
-from torch_gmrk.rk.stepping import compiled
+from torch_gmrk.rk.explicit import compiled
 
 ROOT = Path(__file__).parent.parent
 pytestmark = [
@@ -121,6 +121,7 @@ def test_the_transfer_benchmark_counts_on_the_simulated_device(run, device):
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.filterwarnings("ignore::torch_gmrk.errors.CompileWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)

@@ -39,6 +39,10 @@ class StiffnessWarning(UserWarning):
     """An explicit adaptive method is taking many steps for the sake of stability alone."""
 
 
+class CompileWarning(UserWarning):
+    """`options["compile"]` cannot be honoured, and the solve runs eagerly."""
+
+
 def unknown(kind: str, given: object, valid: Iterable[str]) -> str:
     """The message for a name that is not among `valid`, with the nearest one that is."""
     names = list(valid)

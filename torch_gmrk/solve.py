@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .common.compat import graph_must_be_whole
 from .common.hints import (
     Args,
     CalibrationLike,
@@ -29,14 +28,14 @@ from .rk.adjoint.settings import backward_settings
 from .rk.drivers.dense_output import solve_dense
 from .rk.drivers.entry import outside_graph
 from .rk.drivers.solve import solve
-from .rk.drivers.traced import solve_traced, traceable
+from .rk.drivers.traced import is_better_outside_graph, solve_traced, traceable, warn_of_fixed_trace
 from .rk.events.gradient import FollowedEvent, link_event_time
 from .rk.events.search import EventResult, event_span
-from .rk.graph.traced import is_traceable_adaptive, solve_adaptive_traced
 from .rk.inputs.field import check_args
-from .rk.inputs.options import SolverSettings, as_mapping, refuse_global_tolerance
+from .rk.inputs.options import SolverSettings, as_mapping
 from .rk.inputs.problem import define
 from .rk.inputs.times import as_time_tensor
+from .rk.methods.names import is_handed_over
 from .rk.rerun.program_run import current_run
 
 Key = TypeVar("Key")
@@ -106,15 +105,15 @@ def odeint(
     """
     settings = SolverSettings(rtol, atol, method, as_mapping(options))
     if event_fn is not None:
-        refuse_global_tolerance(settings.options, "events")
         search = functools.partial(solve, func, y0, t, settings, event_fn, args)
         return outside_graph(_find_event, search, func, y0, t, event_fn, args)
-    if torch.compiler.is_compiling() and current_run() is None:
-        if traceable(func, t, settings):
+    tracing = torch.compiler.is_compiling() and current_run() is None
+    if (tracing or torch.jit.is_tracing()) and traceable(func, t, settings):
+        if not (tracing and is_better_outside_graph(y0, t)):
             return solve_traced(func, y0, t, settings, args)
-        if is_traceable_adaptive(func, t, settings) and graph_must_be_whole():
-            return solve_adaptive_traced(func, y0, t, settings, args)
-    if settings.options.get("global_tolerance"):
+    elif torch.jit.is_tracing():
+        warn_of_fixed_trace()
+    if settings.options.get("global_tolerance") and not is_handed_over(method):
         return outside_graph(_solve_within_tolerance, func, y0, t, settings, args)
     return outside_graph(solve, func, y0, t, settings, None, args)
 

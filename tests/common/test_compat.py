@@ -1,11 +1,15 @@
 """The unofficial corners of PyTorch still behave as the package assumes."""
 
+import math
+import types
+
 import pytest
 import torch
-from fields import needs_torch
+from fields import ONE, decay, needs_torch, settings, tensor
 from torch import nn
 from torch._subclasses import FakeTensorMode
 
+from torch_gmrk import odeint
 from torch_gmrk.common import compat
 
 
@@ -88,17 +92,81 @@ def test_the_compiler_accepts_the_cpu_options():
     assert options["cpp_wrapper"] and callable(torch.compile(torch.sin, options=options))
 
 
-def test_the_compiler_backend_can_be_called_by_itself(monkeypatch):
-    import torch._inductor.compile_fx
+def test_a_global_hook_is_installed_for_its_block_and_compiles_nothing_twice():
+    seen, graphs, layer = [], [], nn.Tanh()
+    hook = compat.GlobalPreHook(
+        lambda *_: None if torch.compiler.is_compiling() else seen.append(1)
+    )
+    compiled = torch.compile(nn.Sequential(layer), backend=lambda g, _: graphs.append(g) or g)
+    for _ in range(3):
+        with hook.installed():
+            compiled(torch.ones(1))
+            assert compat.global_hook_keys() == ()
+    count = len(seen)
+    layer(torch.ones(1))
+    assert len(seen) == count >= 3 and len(graphs) == 1
+    with nn.modules.module.register_module_forward_hook(lambda *_: None) as handle:
+        assert compat.global_hook_keys() == (handle.id,)
 
-    def compile_fx(graph, examples, config_patches):
-        assert config_patches["cpp_wrapper"] and set(config_patches) <= known
-        return graph
 
-    # tests/rk/graph runs the code that it generates.
-    known, graph = set(torch._inductor.list_options()), torch.fx.symbolic_trace(nn.Tanh())
-    monkeypatch.setattr(torch._inductor.compile_fx, "compile_fx", compile_fx)
-    assert compat.generate_code(graph, [torch.ones(2)]) is graph
+@pytest.mark.parametrize("official", [True, False])
+def test_a_check_in_a_graph_raises_when_it_runs(official, monkeypatch):
+    def function(x):
+        compat.check_in_graph(x > 0, "not positive")
+        return x
+
+    if official:
+        function = torch.compile(function, backend="eager", fullgraph=True)
+    else:
+        monkeypatch.delattr(torch, "_assert_async")
+    assert function(torch.ones(())) == 1
+    with pytest.raises((RuntimeError, AssertionError), match="not positive"):
+        function(-torch.ones(()))
+
+
+def test_a_graph_is_told_its_examples_value():
+    def function(x):
+        return 2 * x if compat.value_when_traced(x > 0) else x
+
+    assert torch.compile(function, backend="eager", fullgraph=True)(torch.ones(())) == 2
+    assert under(torch.func.vmap, lambda x: compat.value_when_traced(x.sum() > 0)) is None
+
+
+@pytest.mark.parametrize(
+    "private",
+    [
+        "torch._C._are_functorch_transforms_active",
+        "torch._dynamo.symbolic_convert.tls",
+        "torch._inductor.list_options",
+        "torch.fx.experimental.proxy_tensor.make_fx",
+        "torch.nn.modules.module._global_backward_pre_hooks",
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torch_gmrk.errors.CompileWarning")
+def test_solves_survive_a_release_without_a_private_name(private, monkeypatch, loops):
+    # Only this package is denied the name: PyTorch itself still needs it.
+    monkeypatch.setattr(compat, "torch", Lacking(torch, private))
+    monkeypatch.setattr(compat, "nn", Lacking(nn, private))
+    if private.endswith("make_fx"):
+        monkeypatch.delattr(private)
+
+    def solve(y0):
+        return odeint(decay, y0, tensor([0, 1]), **settings("rk4", compile=True))[-1]
+
+    assert solve(ONE).item() == pytest.approx(math.exp(-1), abs=1e-5)
+    assert isinstance(compat.cpu_compile_options("x"), dict) and not compat.transforms_active()
+    assert not compat.graph_must_be_whole()
+
+
+class Lacking:
+    def __init__(self, module, name):
+        self.module, self.name = module, name
+
+    def __getattr__(self, name):
+        if f"{self.module.__name__}.{name}" == self.name:
+            raise AttributeError(name)
+        found = getattr(self.module, name)
+        return Lacking(found, self.name) if isinstance(found, types.ModuleType) else found
 
 
 def test_a_registered_class_passes_through_vmap():

@@ -103,7 +103,7 @@ def test_an_adaptive_solve_reads_once_per_attempt_whatever_the_batch(setup):
     assert traffic.operations == small[0].operations and torch.float64 not in traffic.dtypes
 
 
-def test_a_step_of_rk4_launches_one_kernel_per_weight_besides_func():
+def test_a_step_of_rk4_launches_one_kernel_per_weight_besides_func_and_its_copies():
     def operations(steps):
         with Traffic() as traffic:
             odeint(
@@ -111,7 +111,8 @@ def test_a_step_of_rk4_launches_one_kernel_per_weight_besides_func():
             )
         return traffic.operations
 
-    assert operations(20) - operations(10) == 10 * (4 + 10)
+    copies = 4 + 4 + 1  # of each time, each result, and the state at the start
+    assert operations(20) - operations(10) == 10 * (4 + 10 + copies)
 
 
 def test_the_default_device_does_not_move_the_host_arithmetic():

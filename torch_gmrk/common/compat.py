@@ -1,6 +1,7 @@
 """Every use of PyTorch that is unofficial, or that differs between the supported releases.
 
-Look here first after an upgrade. `tests/common/test_compat.py` tests each function.
+Look here first after an upgrade. Each function falls back to a safe answer in a release that lacks
+what it uses, and `tests/common/test_compat.py` tests both.
 """
 
 import contextlib
@@ -8,24 +9,45 @@ import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.torch_version import TorchVersion
-from torch.utils import _pytree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
 _GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
 _BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
-HAS_COMPILED_LOOPS = TORCH >= "2.13"  # `torch.while_loop`, with a body that writes into tables
+# `torch.while_loop`, with a body that writes into tables.
+HAS_COMPILED_LOOPS = TORCH >= "2.13" and hasattr(torch, "while_loop")
+
+
+def _find(path: str) -> Any:
+    """What has this name below `torch`, or None."""
+    found: Any = torch
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
 
 
 def is_transformed(value: Tensor) -> bool:
     """Whether `value` is a wrapper made by vmap or another transform of torch.func."""
     if hasattr(torch.func, "debug_unwrap"):
         return torch.func.debug_unwrap(value, recurse=False) is not value
-    return torch._C._functorch.is_functorch_wrapped_tensor(value)
+    if hasattr(torch._C, "_functorch"):
+        return torch._C._functorch.is_functorch_wrapped_tensor(value)
+    return has_no_storage(value)
+
+
+def has_no_storage(value: Tensor) -> bool:
+    """So it is with those wrappers, and with the gradients of `jacobian(vectorize=True)`."""
+    try:
+        value.data_ptr()
+    except RuntimeError:
+        return True
+    return False
 
 
 def transforms_active() -> bool:
@@ -83,6 +105,8 @@ class GlobalPreHook:
     # Compiled modules warn of any global hook, although this one changes nothing.
     _FILTER = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), UserWarning, None, 0)
 
+    keys: ClassVar[set[int]] = set()
+
     def __init__(self, hook: Callable[..., None]) -> None:
         self._hook, self._users, self._lock = hook, 0, threading.Lock()
         self._handle: Any = None
@@ -93,6 +117,7 @@ class GlobalPreHook:
             self._handle.hooks_dict_ref()[self._handle.id] = self._hook
         else:
             self._handle = nn.modules.module.register_module_forward_pre_hook(self._hook)
+            self.keys.add(self._handle.id)
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
@@ -112,67 +137,101 @@ class GlobalPreHook:
                 filters.remove(self._FILTER)
 
 
+_GLOBAL_HOOKS = [
+    f"_global_{x}_hooks" for x in ("forward", "forward_pre", "backward", "backward_pre")
+]
+
+
+def global_hook_keys() -> tuple[int, ...]:
+    """Those of the user's hooks on all modules. Compiled code does not notice a first one."""
+    tables = [getattr(nn.modules.module, name, ()) for name in _GLOBAL_HOOKS]
+    return tuple(key for table in tables for key in table if key not in GlobalPreHook.keys)
+
+
+@contextlib.contextmanager
+def guarding_hooks() -> Iterator[None]:
+    """Code that is compiled in this block notices a hook that a module gets later."""
+    config = _find("_dynamo.config")
+    if not getattr(config, "skip_nnmodule_hook_guards", False):
+        yield
+        return
+    config.skip_nnmodule_hook_guards = False
+    try:
+        yield
+    finally:
+        config.skip_nnmodule_hook_guards = True
+
+
 def graph_break(message: str) -> None:
     """Leave a compiled graph. With `fullgraph=True`, the error shows `message` where it can."""
+    if not hasattr(torch._dynamo, "graph_break"):
+        return  # the caller's `torch.compiler.disable` leaves it too, without the message
     if _GRAPH_BREAK_TAKES_A_MESSAGE:
         torch._dynamo.graph_break(msg=message)
     else:
         torch._dynamo.graph_break()  # torch_gmrk cannot trace this solve; torch 2.7 says why.
 
 
-def _lean_cpu_code() -> dict[str, Any]:
-    """Inductor's options for small CPU graphs, as far as this release has them.
-
-    There Python and checks between kernels cost more than the kernels do.
-    """
-    import torch._inductor
-
-    known = torch._inductor.list_options()
-    wanted = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
-    return {name: value for name, value in wanted.items() if name in known}
+def check_in_graph(condition: Tensor, message: str) -> None:
+    """Make the graph being traced raise `message` when it runs, unless `condition` holds."""
+    if hasattr(torch, "_assert_async"):
+        torch._assert_async(condition, message)
+    else:
+        assert condition, message  # which the compiler turns into a check in the graph
 
 
 def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
-    """Options under which no argument whose name starts with `unguarded_prefix` is checked."""
+    """Inductor's options for small CPU graphs, as far as this release has them.
+
+    There Python and checks between kernels cost more than the kernels do. No argument whose name
+    starts with `unguarded_prefix` is checked.
+    """
+    if _find("_inductor.list_options") is None:
+        return {}
+    known = torch._inductor.list_options()
 
     def needed(guards: Sequence[Any]) -> list[bool]:
         return [not guard.name.startswith(unguarded_prefix) for guard in guards]
 
-    return _lean_cpu_code() | ({"guard_filter_fn": needed} if TORCH >= "2.8" else {})
-
-
-def generate_code(graph: torch.fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
-    """What the default backend of `torch.compile` makes of `graph`. It checks no input."""
-    import torch._inductor
-
-    on_cpu = all(x.is_cpu for x in examples)
-    return torch._inductor.compile(graph, examples, _lean_cpu_code() if on_cpu else None)
+    wanted = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
+    options = {name: value for name, value in wanted.items() if name in known}
+    return options | ({"guard_filter_fn": needed} if TORCH >= "2.8" else {})
 
 
 def trace_operations(
     function: Callable[..., Any], inputs: Sequence[Any], decompositions: Any = None
 ) -> torch.fx.GraphModule:
-    """The operations that `function` runs, those of autograd included. None is executed."""
+    """The operations that `function` runs, those of autograd included. None is executed.
+
+    If this fails, the solve is not compiled. The inputs are tensors, and lists of them.
+    """
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    inputs = _pytree.tree_map(lambda x: x.detach(), list(inputs))  # no two may be one object
-    return make_fx(function, decompositions, "fake", _allow_non_fake_inputs=True)(*inputs)
+    # No two may be one object.
+    own = [x.detach() if isinstance(x, Tensor) else [y.detach() for y in x] for x in inputs]
+    return make_fx(function, decompositions, "fake", _allow_non_fake_inputs=True)(*own)
 
 
+def _constant_when_compiled(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without the second that importing Dynamo takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@_constant_when_compiled
 def graph_must_be_whole() -> bool:
     """Whether the caller is being traced by `torch.export` or with `fullgraph=True`."""
-    if not HAS_COMPILED_LOOPS:
-        return False
-    if torch.compiler.is_exporting():
-        return True
-    from torch._dynamo.symbolic_convert import tls
-
-    tracer = getattr(tls, "current_tx", None)
-    return bool(getattr(tracer, "one_graph", False))
+    tracer = getattr(_find("_dynamo.symbolic_convert.tls"), "current_tx", None)
+    exporting = getattr(torch.compiler, "is_exporting", lambda: False)
+    return bool(exporting() or getattr(tracer, "one_graph", False))
 
 
-# What `torch.compiler.assume_constant_result` does, without the second that importing Dynamo takes.
-vars(graph_must_be_whole)["_dynamo_marked_constant"] = True
+@_constant_when_compiled
+def value_when_traced(flag: Tensor) -> bool | None:
+    """That of the example which a graph is traced with, or the present one; None if it has none."""
+    if is_fake(flag) or flag.is_meta or has_no_storage(flag) or torch.jit.is_tracing():
+        return None
+    return bool(flag)
 
 
 def is_while_loop(node: torch.fx.Node) -> bool:
@@ -183,12 +242,15 @@ def register_pytree_node(
     kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]
 ) -> None:
     """Let torch.export and torch.func take `kind` apart into tensors and put it back together."""
+    pytree = _find("utils._pytree")
+    if not hasattr(pytree, "register_pytree_node"):
+        return  # they then refuse `kind` as an output
 
     def with_keys(value: Any) -> tuple[list[Any], Any]:
         tensors, context = flatten(value)
-        return [(_pytree.SequenceKey(i), x) for i, x in enumerate(tensors)], context
+        return [(pytree.SequenceKey(i), x) for i, x in enumerate(tensors)], context
 
     name = f"torch_gmrk.{kind.__name__}"
-    _pytree.register_pytree_node(
+    pytree.register_pytree_node(
         kind, flatten, unflatten, serialized_type_name=name, flatten_with_keys_fn=with_keys
     )

@@ -5,11 +5,9 @@ CPU tensors when `t` is being differentiated. Control flow looks at arrays only.
 """
 
 import hashlib
-import math
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,16 +20,6 @@ from .compat import is_fake, is_transformed, to_list
 
 Array: TypeAlias = NDArray[Any]
 Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
-
-# NumPy's functions of these names, for floats.
-FLOATS = SimpleNamespace(
-    minimum=min,
-    maximum=max,
-    max=float,
-    ceil=math.ceil,
-    isfinite=math.isfinite,
-    where=lambda condition, chosen, other: chosen if condition else other,
-)
 
 
 def host_tensor(values: Host) -> Tensor:
@@ -232,6 +220,12 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def has_tangent(value: Tensor) -> bool:
     return forward_ad.unpack_dual(value).tangent is not None
+
+
+def in_forward_mode() -> bool:
+    """Whether any tensor may have a tangent. Outside a dual level, unpacking makes no view."""
+    probe = torch.empty(0, device="cpu")
+    return forward_ad.unpack_dual(probe).primal is not probe
 
 
 def is_differentiated(value: Tensor) -> bool:

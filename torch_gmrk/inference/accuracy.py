@@ -54,10 +54,6 @@ def infer_within_tolerance(
     problem: Problem, solver: SolverSettings, settings: PosteriorSettings
 ) -> FlatPosterior:
     """`infer`, with steps so small that each member's scaled error is at most 1."""
-    if settings.mode == "smooth":
-        raise ValueError(
-            "global_tolerance cannot measure mode='smooth'; use 'chain' or 'continue'."
-        )
     tolerance = problem.tolerance or Tolerance(
         problem.layout, solver.rtol, solver.atol, problem.options.norm
     )

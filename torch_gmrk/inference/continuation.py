@@ -15,9 +15,8 @@ from ..rk.grid.grid import Grid
 from ..rk.inputs.problem import Problem
 from ..rk.loop.dense import DenseOutput, Recorder
 from ..rk.loop.loop import run
-from ..rk.methods.step import rk_step
+from ..rk.methods.step import Attempt, rk_step
 from ..rk.stepping.fixed import FixedStepper
-from ..rk.stepping.step_function import Attempt
 from .richardson import FinerMean, GlobalScale, GridStates, refinement
 from .settings import ModeResult, PosteriorSettings
 from .smooth import MarkovProcess, SmoothedMean, constant_scale, gains_for, markov_grid, smoothed
@@ -27,7 +26,7 @@ from .solution import Uncertainty
 class _Filtering:
     """A step function whose steps are the filter's. Its stages are the slopes at the nodes."""
 
-    fsal = compiled = False
+    fsal = False
 
     tensor_attributes = ("_derivatives", "_last_slope")
 

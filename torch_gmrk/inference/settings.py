@@ -11,6 +11,7 @@ from torch import Tensor
 from ..common.hints import CalibrationLike
 from ..errors import unknown
 from ..rk.grid.grid import Grid
+from ..rk.inputs.combinations import GLOBAL_CALIBRATION, refuse_pairs
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, leaves
 from ..rk.stepping.stepper import Stepper
@@ -76,34 +77,17 @@ def check_mode(mode: str, calibration: CalibrationLike) -> str:
     if calibration is None:
         return "global" if mode in _GLOBAL_MODES else "local"
     rule = calibration_rule(calibration)
-    if rule == "global" and mode not in _GLOBAL_MODES:
-        raise ValueError(
-            f"calibration='global' needs a mode whose errors add up, 'chain' or 'continue'; "
-            f"mode={mode!r} returns to certainty at every step. Use calibration='local' with it."
-        )
+    if rule == "global":
+        refuse_pairs([GLOBAL_CALIBRATION, f"mode={mode!r}"])
     return rule
 
 
 def posterior_settings(
     problem: Problem, mode: str, calibration: CalibrationLike, detach: bool, dense: bool
 ) -> PosteriorSettings:
-    rule, options = check_mode(mode, calibration), problem.options
+    rule = check_mode(mode, calibration)
     if rule == "constant":
         problem.layout.broadcast(calibration, "calibration")  # a wrong shape fails before the solve
-    if mode in ("smooth", "continue"):
-        if problem.tableau.adaptive or problem.tableau.implicit or problem.tableau.order > 3:
-            raise ValueError(
-                f"mode={mode!r} needs a fixed-step method of order at most 3, and an explicit one: "
-                "its gains are computed from the grid in advance, and at higher orders it "
-                "loses accuracy and stability. Use method='gmrk1', 'gmrk2' or 'gmrk3', "
-                "or mode='chain'."
-            )
-        refused = {
-            "per-sample steps": options.per_sample,
-            "options['interp']": options.interp,
-            "options['compile']": options.compile and mode == "continue",
-        }
-        for feature, wanted in refused.items():
-            if wanted:
-                raise ValueError(f"mode={mode!r} does not support {feature}; use mode='chain'.")
+    if mode != "chain":
+        problem.refuse_with(f"mode={mode!r}")
     return PosteriorSettings(mode, rule, calibration, bool(detach), bool(dense))

@@ -13,21 +13,22 @@ from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
-from ..rk.drivers.traced import refined_end, single_implicit_step, single_step
+from ..rk.drivers.single_step import SingleSteps, traced_time_dtype
 from ..rk.grid.grid import locate_between
-from ..rk.implicit.step import ImplicitStep
 from ..rk.inputs.field import Field
-from ..rk.inputs.options import Options
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, read_values
-from ..rk.loop.dense import interpolate
-from ..rk.methods.step import polynomial_weights
+from ..rk.loop.dense import read_table
+from ..rk.methods.interpolant import polynomial_weights
 from ..rk.methods.tableau import Tableau
 from ..rk.rerun.program_run import current_run, is_refined
 from ..stats import Stats
 from .infer import posteriors
 from .local import step_error
 from .solution import HOST
+
+# For the precision of its times, a step counts as part of a solve of this many.
+_STEPS_AHEAD = 256
 
 
 @dataclass
@@ -83,11 +84,11 @@ class _OneStep:
         inside = same_kind(
             ((where.position > 0) & (where.position < 1))[..., None] * 1.0, where.theta
         )
-        weights = inside * polynomial_weights(tableau.dense, where.theta, where.h)
+        weights = inside * polynomial_weights(np.transpose(tableau.dense), where.theta, where.h)
         weights = weights + (1 - inside) * polynomial_weights(
-            tableau.polynomial, where.theta, where.h
+            np.transpose(tableau.polynomial), where.theta, where.h
         )
-        mean = interpolate(self.y0, self.stages, where.step, weights)
+        mean = read_table(self.y0, self.stages, where.step, weights)
         unit = step_stddev(tableau.nodes, where.position, where.theta).unsqueeze(-1)
         stddev = like * upload(unit, like.device, like.dtype)
         correlation = Stepwise(tableau.nodes, where.step, where.position, where.theta)
@@ -121,17 +122,22 @@ def step_posterior(
     """The posterior at [t0, t0 + h]. `unit` is the stddev of R(1); `sigma` None means "local"."""
     layout, t0, h = Layout(y0), _scalar(t0, "t0"), _scalar(h, "h")
     y = layout.pack(y0)
-    field, counts = Field(func, layout), (0, 0)
-    if tableau.implicit:
-        step = ImplicitStep(field, tableau, Options(jacobian=jacobian))
-        y1, stages = single_implicit_step(step, t0, h, y)
-        counts = step.jacobians, step.iterations
+    end = t0 + h
+    if isinstance(end, Tensor):
+        t = torch.stack([t0 + torch.zeros_like(end), end])
     else:
-        y1, stages = single_step(field, tableau, t0, h, y)
-    calls = field.calls if tableau.implicit else len(stages)
+        t = torch.tensor([t0, end], dtype=torch.float64, device="cpu")
+    step = t[0] if isinstance(end, Tensor) else t0, end, h, y
+    field, dtype = Field(func, layout), traced_time_dtype(layout, step[0], _STEPS_AHEAD * abs(h))
+    steps = SingleSteps(field, tableau, dtype, jacobian)
+    y1, stages = steps.take(*step)
+    newton = steps.implicit
+    stats = Stats(len(stages), 0, 1, 0)
+    if newton is not None:
+        stats = Stats(field.calls, 0, 1, 0, {}, newton.jacobians, newton.iterations)
     refined = current_run() is not None and is_refined(layout.func_precision())
     if refined:
-        y1 = refined_end(field, tableau, t0, h, y)
+        y1 = steps.refined_end(*step)
     size = cast_and_move(h, layout.device, layout.real_dtype) if isinstance(h, Tensor) else h
     if sigma is None:
         scale = step_error(tableau, stages, size, 1.0)
@@ -139,14 +145,9 @@ def step_posterior(
         scale = layout.broadcast(sigma, "calibration") * abs(size) ** (len(tableau.nodes) + 0.5)
     scale = scale.abs().reshape(layout.size)
 
-    end = t0 + h
-    if isinstance(end, Tensor):
-        t = torch.stack([t0 + torch.zeros_like(end), end])
-    else:
-        t = torch.tensor([t0, end], dtype=torch.float64, device="cpu")
     mean = torch.stack([y, y1]).reshape(2, 1, layout.size)
     stddev = torch.stack([torch.zeros_like(scale), scale * unit]).unsqueeze(1)
-    table = torch.stack(stages).reshape(1, 1, len(stages), layout.size)
+    table = torch.stack(list(stages)).reshape(1, 1, len(stages), layout.size)
     dense_solution = _OneStep(tableau, t0, h, y.reshape(layout.size), table, scale, refined)
     marginals = Marginals(t, mean, stddev, _Ends(tableau.nodes))
-    return posteriors(layout, marginals, Stats(calls, 0, 1, 0, {}, *counts), dense_solution)
+    return posteriors(layout, marginals, stats, dense_solution)

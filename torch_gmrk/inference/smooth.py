@@ -9,12 +9,13 @@ from ..common.tensors import host_tensor, take_rows, upload
 from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
+from ..rk.explicit.fallback import step_by_step
 from ..rk.grid.grid import Grid, Location, fixed_grid
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import DenseOutput, Recorder, interpolate
+from ..rk.loop.dense import DenseOutput, Recorder, read_table
 from ..rk.loop.loop import run
-from ..rk.stepping.compiled import step_function_for
 from ..rk.stepping.fixed import FixedStepper
+from ..rk.stepping.step_function import step_function_for
 from .local import average_scale
 from .settings import ModeResult, PosteriorSettings
 from .solution import HOST, ConstantScale
@@ -44,7 +45,7 @@ class SmoothedMean:
 
     def at(self, where: Location) -> Tensor:
         weights = mean_weights(self.gains, where.step, where.position, where.theta)
-        return interpolate(take_rows(self.states, where.step), self.rows, where.step, weights)
+        return read_table(take_rows(self.states, where.step), self.rows, where.step, weights)
 
 
 def markov_grid(problem: Problem) -> Grid:
@@ -89,6 +90,7 @@ def constant_scale(
 
 
 def solve_and_smooth(problem: Problem, settings: PosteriorSettings) -> ModeResult:
+    step_by_step(problem, "mode='smooth' keeps every step")
     grid, recorder = markov_grid(problem), Recorder(problem.layout, problem.y0)
     stepper = FixedStepper(problem, grid, step_function_for(problem))
     run(problem, stepper, [recorder])

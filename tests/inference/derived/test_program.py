@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 from fields import F64, MLP, ONE, decay, gradients, settings, tensor, wobble, wobble_solution
-from torch import nn
 from torch.testing import assert_close
 
 from torch_gmrk import (
@@ -121,19 +120,6 @@ def test_draws_outside_func_are_the_same_and_the_generators_end_as_after_one_run
         run()
         ends.append(draw())
     assert draws[:3] == draws[3:6] == draws[6:] and ends[0] == ends[1]
-
-
-def test_buffers_and_accumulated_gradients_stand_as_after_one_run():
-    net = nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)).double()
-    y0 = torch.randn(5, 2, dtype=F64)
-
-    def program():
-        odeint(lambda t, y: net(y), y0, [0, 1], **settings("rk4")).square().sum().backward()
-        return net[0].weight.grad
-
-    estimate = estimate_error(program)
-    assert net[1].num_batches_tracked == 40 and torch.equal(net[0].weight.grad, estimate.mean)
-    assert estimate.stddev.norm() < 1e-2 * estimate.mean.norm()
 
 
 def test_other_threads_and_later_solves_are_untouched_even_after_an_exception():

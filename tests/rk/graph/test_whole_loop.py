@@ -1,55 +1,31 @@
-"""`compile=True` as one loop in a graph, against the eager solve.
+"""`compile=True` as one loop in a graph, against the eager solve."""
 
-Most tests repeat the traced body in Python, since generating code takes some 20 seconds a graph.
-"""
-
+import functools
 import gc
+import warnings
 
 import pytest
 import torch
+import torchcde
 from fields import F64, MLP, gradients, linspace, needs_torch, settings, tensor
 from torch import nn
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
-from torch_gmrk import SolverError, odeint, odeint_posterior
-from torch_gmrk.errors import StiffnessWarning
-from torch_gmrk.rk.graph import capture, compiled_loop, steps
+from torch_gmrk import (
+    SolverError,
+    estimate_error,
+    odeint,
+    odeint_adjoint,
+    odeint_posterior,
+    patch_torchdiffeq,
+)
+from torch_gmrk.errors import CompileWarning, StiffnessWarning
+from torch_gmrk.rk.explicit import compiled
+from torch_gmrk.rk.graph import capture, compiled_loop
 from torch_gmrk.rk.graph.steppers import GraphStepper
-from torch_gmrk.rk.stepping import compiled
 
-pytestmark = needs_torch("2.13", "torch.while_loop")
-
-
-@pytest.fixture(autouse=True)
-def fresh(monkeypatch):
-    torch.compiler.reset()
-    monkeypatch.setattr(capture, "_TRACERS", {})
-
-
-@pytest.fixture
-def loops(monkeypatch):
-    """For each loop that was made, the turns that it has taken."""
-    turns = []
-
-    def compile_repeat(body):
-        index = len(turns)
-        turns.append(0)
-
-        def repeat(limit, carried, constants, tables):
-            count, going = torch.tensor(0), True
-            while going and count < limit:
-                going, carried, rows = body(count, list(carried), constants)
-                for table, row in zip(tables, rows, strict=True):
-                    table[count * len(row) : (count + 1) * len(row)] = torch.stack(row)
-                count, turns[index] = count + 1, turns[index] + 1
-            return count, going, *carried
-
-        return repeat
-
-    monkeypatch.setattr(compiled_loop, "compile_repeat", compile_repeat)
-    monkeypatch.setattr(compiled, "_compiled", lambda *_: compiled._steps)
-    monkeypatch.setattr(steps, "_MOST_ROWS", 7)  # so that a solve takes several runs
-    return turns
+pytestmark = [needs_torch("2.13", "torch.while_loop"), pytest.mark.usefixtures("fresh_compiler")]
 
 
 @pytest.mark.parametrize("per_sample", [False, True])
@@ -111,6 +87,7 @@ class With(MLP):
         return self.layer(super().forward(t, y))
 
 
+@pytest.mark.filterwarnings("ignore::torch_gmrk.errors.CompileWarning")
 @pytest.mark.parametrize("grad", [False, True])
 @pytest.mark.parametrize(
     "make",
@@ -169,7 +146,8 @@ def test_an_input_may_be_refilled_before_backward(loops):
 
 def test_a_model_that_trains_with_dropout_is_evaluated_in_the_loop(loops):
     func, y0 = MLP(dropout=0.5), torch.ones(3, 2, dtype=F64)
-    odeint(func, y0, [0, 1], **settings("euler", compile=True))
+    with pytest.warns(CompileWarning, match=r"random numbers.*eval\(\)"):
+        odeint(func, y0, [0, 1], **settings("euler", compile=True))
     assert not loops
     fused, eager = (
         odeint(func.eval(), y0, [0, 1], **settings("euler", compile=each)) for each in (True, False)
@@ -179,16 +157,110 @@ def test_a_model_that_trains_with_dropout_is_evaluated_in_the_loop(loops):
 
 
 def test_a_changed_python_number_is_seen_and_ever_changing_ones_stop_compiling(loops):
-    for rate in range(1, 8):
-        y = odeint(
-            lambda t, y, rate: -rate * y,
-            tensor(1.0),
-            [0, 1],
-            args=(float(rate),),
-            **settings("euler", 0.1, compile=True),
+    with pytest.warns(CompileWarning, match="keeps changing.*as a tensor") as caught:
+        for rate in range(1, 8):
+            kwargs = settings("euler", 0.1, compile=True)
+            y = odeint(lambda t, y, k: -k * y, tensor(1.0), [0, 1], args=(float(rate),), **kwargs)
+            assert y[-1].item() == pytest.approx((1 - rate / 10) ** 10)
+    assert len(loops) == 4 and len(caught) == 1
+
+
+def branching(t, y, branch):
+    return -y if branch and y.sum() > 0 else -2 * y
+
+
+def test_an_untraceable_func_warns_once_and_affects_no_other(loops):
+    kwargs = settings("euler", compile=True)
+    with pytest.warns(CompileWarning, match="cannot be traced whole.*branches on values") as caught:
+        for _ in range(2):
+            odeint(functools.partial(branching, branch=True), tensor(1.0), [0, 1], **kwargs)
+    assert len(caught) == 1 and not loops
+    y = odeint(functools.partial(branching, branch=False), tensor(1.0), [0, 1], **kwargs)
+    assert loops == [10] and y[-1].item() == pytest.approx(0.8**10)
+
+
+def test_a_torchcde_model_is_compiled_or_warns_once_and_gives_the_eager_result(loops):
+    control = torchcde.CubicSpline(
+        torchcde.hermite_cubic_coefficients_with_backward_differences(
+            torch.randn(2, 5, 3, dtype=F64)
         )
-        assert y[-1].item() == pytest.approx((1 - rate / 10) ** 10)
-    assert 1 <= len(loops) <= 4
+    )
+    layer, z0 = nn.Linear(2, 6).double(), torch.randn(2, 2, dtype=F64)
+
+    def solve(**options):
+        func = lambda t, z: layer(z).tanh().view(2, 2, 3)  # noqa: E731
+        return torchcde.cdeint(
+            control, func, z0, control.interval, False, **settings("rk4", 1, **options)
+        )
+
+    with patch_torchdiffeq(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CompileWarning)
+        for _ in range(5):
+            assert_close(solve(compile=True), solve())
+    assert len(caught) == (0 if loops else 1)
+
+
+@pytest.mark.parametrize(
+    ("solve", "options", "cause"),
+    [
+        (odeint, {"checkpoint": True}, "checkpoint acts between steps"),
+        (odeint, {"step_t": [0.5]}, "step_t"),
+        (functools.partial(odeint, event_fn=lambda t, y: y - 0.5), {}, "an event"),
+    ],
+)
+def test_settings_that_rule_the_loop_out_are_named(solve, options, cause, loops):
+    arguments = lambda t, y: -y, tensor(1.0, requires_grad=True), [0, 1]
+    with pytest.warns(CompileWarning, match=f"{cause}.*A dict"):
+        found = solve(*arguments, options={**options, "compile": True})
+    assert_close(found, solve(*arguments, options=options), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("compile", [True, {"backend": "eager"}], ids=["loop", "step"])
+def test_hooks_on_the_field_on_a_new_instance_and_on_all_modules_count(compile, loops):
+    def check(func):
+        solves = [settings("midpoint", compile=each) for each in (compile, False)]
+        assert_close(*[odeint(func, torch.ones(3, 2, dtype=F64), [0, 1], **x) for x in solves])
+
+    first, second = MLP(), MLP()
+    check(first)
+    with first.register_forward_hook(lambda module, inputs, k: 2 * k):
+        check(first)
+    second.net[0].register_forward_pre_hook(lambda module, inputs: -inputs[0])
+    check(second)
+    with (
+        nn.modules.module.register_module_forward_hook(lambda module, inputs, k: k / 2),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", ".*hooks on all modules")
+        check(first)
+    check(first)
+
+
+@pytest.mark.parametrize("method", ["midpoint", "bosh3"])
+def test_a_vectorised_jacobian_and_a_first_call_inside_a_checkpoint(method, loops):
+    func, y0, results = MLP(), torch.randn(3, 2, dtype=F64).requires_grad_(), []
+    for compile in (True, False):
+        kwargs = settings(method, 0.1, 1e-4, compile=compile)
+
+        def solve(y0, kwargs=kwargs):
+            return odeint(func, y0, [0, 0.45, 1], **kwargs)
+
+        loss = checkpoint(solve, y0, use_reentrant=False).square().sum()
+        jacobian = torch.autograd.functional.jacobian(solve, y0, vectorize=True)
+        results.append((gradients(loss, func, y0), jacobian))
+    assert_close(*results)
+    assert loops
+
+
+def test_the_adjoints_forward_solve_and_estimate_error_reuse_one_loop(loops):
+    func, y0, kwargs = MLP(), torch.randn(3, 2, dtype=F64), settings("midpoint", compile=True)
+    y = odeint_adjoint(func, y0, [0, 1], **kwargs)
+    eager = odeint_adjoint(func, y0, [0, 1], **settings("midpoint"))
+    assert_close(*[(x, gradients(x.sum(), func)) for x in (y, eager)])
+    with torch.no_grad():
+        for _ in range(6):
+            assert_close(estimate_error(lambda: odeint(func, y0, [0, 1], **kwargs)).mean, eager)
+    assert len(loops) == 1
 
 
 @pytest.mark.parametrize("per_sample", [False, True])
@@ -245,7 +317,8 @@ def test_a_solves_tables_are_freed_without_the_garbage_collector(method, loops):
         gc.enable()
 
 
-def test_a_large_state_is_trained_with_the_compiled_step(loops):
+def test_a_large_state_is_trained_with_the_compiled_step(loops, monkeypatch):
+    monkeypatch.setattr(compiled, "_compiled", lambda *_: compiled._steps)
     y0, kwargs = torch.ones(2**13).requires_grad_(), settings("euler", 0.5, compile=True)
     odeint(lambda t, y: -y, y0, [0, 1], **kwargs)[-1].sum().backward()
     assert not loops and (y0.grad == 0.25).all()
@@ -261,7 +334,7 @@ def test_narrow_layers_are_fused_and_keep_their_values_and_gradients(loops):
         results.append((y, gradients(y.square().sum(), net)))
     assert_close(*results)
     (tracer,) = next(iter(capture._TRACERS.values())).values()
-    (trace,) = tracer._traces
+    (trace,) = tracer._traces.values()
     assert len(trace.loops) == 2
     assert not any("mm.default" in loop._body.code for loop in trace.loops.values())
 
@@ -287,8 +360,8 @@ def test_generated_code_trains_as_the_eager_solve_does():
         results.append((y, gradients(y.square().sum(), func)))
     assert_close(*results)
     (tracer,) = next(iter(capture._TRACERS.values())).values()
-    (trace,) = tracer._traces
-    assert len(trace.loops) == 3 and all(trace.loops.values())
+    (trace,) = tracer._traces.values()
+    assert len(trace.loops) == 3 and not any(isinstance(x, str) for x in trace.loops.values())
 
 
 def test_generated_code_is_not_reused_for_other_strides_and_takes_shared_memory():

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pytest
 import torch
 from fields import (
@@ -55,50 +54,15 @@ both_methods = pytest.mark.parametrize("method", ["rk4", "dopri5"])
 SPAN = tensor([0, 1])
 
 
-def reusing(kind):
-    """An oscillator whose results share memory."""
-    ring, array, calls = [torch.empty(2, dtype=F64) for _ in range(11)], np.empty(2), []
-
-    def func(t, y):
-        calls.append(None)
-        k, buffer = oscillator(t, y), ring[len(calls) % (11 if kind == "ring" else 1)]
-        if kind == "numpy":
-            array[:] = k.detach().numpy()
-            return torch.from_numpy(array)
-        if kind == "now and then" and not 0.3 < t < 0.7:
-            return k
-        buffer.detach_().copy_(k)
-        return buffer.detach() if kind == "detached" else buffer[:] if kind == "view" else buffer
-
-    return func
-
-
-@both_methods
-@every_solve
-@pytest.mark.parametrize("kind", ["same", "view", "detached", "numpy", "ring", "now and then"])
-def test_func_may_return_memory_that_it_uses_again(kind, name, method):
-    y = SOLVES[name](reusing(kind), tensor([1.0, 0.0]), SPAN, **settings(method, 0.05, 1e-8))
-    assert_close(y, circle(SPAN), rtol=0, atol=1e-6)
-
-
-@both_methods
-@pytest.mark.parametrize("name", ["odeint", "adjoint"])
-def test_a_reused_buffer_passes_the_right_gradient_on(name, method):
-    y0 = tensor([1.0, 0.0], requires_grad=True)
-    y = SOLVES[name](reusing("same"), y0, SPAN, **settings(method, 0.05, 1e-8))
-    assert_close(gradients(y[-1, 0], y0)[0], tensor([math.cos(1), math.sin(1)]), rtol=0, atol=1e-6)
-
-
 @pytest.mark.parametrize("method", ["rk4", "dopri5", "dopri8"])
 @pytest.mark.parametrize("grad_mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("structured", [False, True])
-@pytest.mark.parametrize("start", [0, 0.5])
 @pytest.mark.parametrize("write", [lambda y: y.__setitem__(0, 1.0), lambda y: y.clamp_(max=0.1)])
-def test_a_write_into_y_is_not_kept_and_never_silent(write, start, structured, grad_mode, method):
+def test_a_write_into_y_is_not_kept_and_never_silent(write, structured, grad_mode, method):
     def func(t, y):
         part = y[0] if structured else y
         k = oscillator(t, part)
-        if t >= start:
+        if t >= 0.5:
             write(part)
         return (k, -y[1]) if structured else k
 

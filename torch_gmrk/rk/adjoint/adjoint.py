@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...common.compat import view_base
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.tensors import Array, cast
+from ...common.tensors import cast, upload
 from ..autograd.first_order import refuse_second_derivative
 from ..autograd.graph import needs_grad
 from ..drivers.solve import solve
@@ -41,7 +41,7 @@ class _Task:
     backward: SolverSettings
     parameters: list[Tensor]
     differentiating: bool
-    event_component: Array | None = None
+    event: EventResult | None = None  # without its tensors
 
 
 class _Adjoint(torch.autograd.Function):
@@ -52,11 +52,17 @@ class _Adjoint(torch.autograd.Function):
         count = len(task.layout.shapes)
         y0 = rebuild(task.layout.template, iter(inputs))
         known = [*inputs[count:], *([] if jumps is None else [jumps])]
-        func = CheckedFunc(task.func, known) if task.differentiating else task.func
+        func = task.func
+        if task.differentiating and task.forward.options.get("compile"):  # a graph takes no watcher
+            start = upload(t.detach().select(0, 0), task.layout.device, task.layout.real_dtype)
+            CheckedFunc(func, known).confirm(start, y0, task.args)
+        elif task.differentiating:
+            func = CheckedFunc(func, known)
         series = solve(func, y0, task.t, task.forward, task.event_fn, task.args)
         time = []
         if task.event_fn is not None:
-            time, series, task.event_component = [series.time], series.solution, series.component
+            task.event = series._replace(time=None, solution=None)
+            time, series = [series.time], series.solution
         outputs = [part if view_base(part) is part else part.clone() for part in leaves(series)]
         ctx.task, ctx.modes, ctx.run = task, SavedModes(task.layout.device), current_run()
         ctx.mark_non_differentiable(*time)
@@ -126,4 +132,4 @@ def solve_adjoint(
     jumps = jumps if needs_grad(jumps) else None
     outputs = _Adjoint.apply(task, as_time_tensor(t), jumps, *leaves(y0), *sources)
     series = rebuild(layout.template, iter(outputs))
-    return series if event_fn is None else EventResult(outputs[-1], series, task.event_component)
+    return series if task.event is None else task.event._replace(time=outputs[-1], solution=series)

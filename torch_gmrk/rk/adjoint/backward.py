@@ -20,7 +20,7 @@ from ..inputs.times import shared_times
 from ..loop.loop import run, solve_problem, stepper_for
 from ..methods.names import is_handed_over
 from ..methods.step import Step
-from ..stepping.adaptive import AdaptiveStepper
+from ..stepping.controlled import ControlledStepper
 from .system import AdjointSystem
 
 _ADVICE = (
@@ -90,8 +90,8 @@ class _Intervals:
         stepper = stepper_for(problem)
         last = _LastState(state)
         run(problem, stepper, [last])
-        if isinstance(stepper, AdaptiveStepper):  # no need to search for a step size again
-            problem.options.first_step = stepper.h
+        if isinstance(stepper, ControlledStepper):  # no need to search for a step size again
+            problem.options.first_step = stepper.proposal.h
         return last.y
 
 

@@ -100,10 +100,10 @@ class CheckedFunc:
             k = self.func(t, y, *args)
         self.pending = False
         if seen.found.keys() - set(map(id, [t, *self.known])):
-            self._confirm(t, y, args)
+            self.confirm(t, y, args)
         return k
 
-    def _confirm(self, t: Tensor, y: State, args: Args) -> None:
+    def confirm(self, t: Tensor, y: State, args: Args) -> None:
         """Only a call under autograd shows whether the result depends on such a tensor."""
         inputs, t = [part.detach().requires_grad_() for part in leaves(y)], t.detach()
         with torch.enable_grad(), ProgramState([self.func, *args], all_generators=False).restored():

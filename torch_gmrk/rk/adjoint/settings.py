@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...common.hints import OptionsLike, TimeLike, ToleranceLike
 from ...errors import unknown
-from ..inputs.options import SolverSettings, as_mapping, parse_options, refuse_global_tolerance
+from ..inputs.combinations import ADJOINT, BACKWARD_SOLVE, features_of, refuse_pairs
+from ..inputs.options import SolverSettings, as_mapping, parse_options
 from ..inputs.state import Layout, leaves
 from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
@@ -38,31 +39,19 @@ def backward_settings(
         if options.get("jacobian") not in ("dense", "free"):  # the adjoint system has its own
             options.pop("jacobian", None)
 
-    if (
-        as_time_tensor(t).ndim == 2
-        or forward.options.get("per_sample")
-        or options.get("per_sample")
-    ):
-        raise ValueError(
-            "odeint_adjoint does not support per-sample steps, since the members share the "
-            "parameters' adjoint. Use odeint with options={'checkpoint': True} to save memory."
-        )
-    if forward.options.get("checkpoint") or options.get("checkpoint"):
-        raise ValueError(
-            "checkpoint and the adjoint are two ways to get gradients. Use odeint with "
-            "options={'checkpoint': True}, or odeint_adjoint without it."
-        )
-    if options.get("compile"):
-        raise ValueError("The backward solve calls autograd and cannot take options['compile'].")
-    for each in (forward.options, options):
-        refuse_global_tolerance(each, "the adjoint")
+    tableau, t_axes = (
+        None if is_handed_over(method) else select(method, options),
+        as_time_tensor(t).ndim,
+    )
+    if forward.options or options or t_axes == 2:
+        own = None if is_handed_over(forward.method) else select(forward.method, forward.options)
+        refuse_pairs(features_of(own, forward.options, t_axes), ADJOINT)
+        refuse_pairs(features_of(tableau, options), ADJOINT, BACKWARD_SOLVE)
     norm = options.get("norm")
     if norm is not None and not callable(norm) and norm != "seminorm":
         raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")
-    if not is_handed_over(method):
-        tableau = select(method, options)
-        if given_options is not None:
-            parse_options({**options, "norm": None}, method, tableau)
+    if tableau is not None and given_options is not None:
+        parse_options({**options, "norm": None}, method, tableau)
     for name in ("step_t", "jump_t"):  # the backward solve itself is not differentiated
         if options.get(name) is not None:
             options[name] = as_time_tensor(options[name], name).detach()

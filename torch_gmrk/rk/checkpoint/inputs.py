@@ -27,6 +27,11 @@ def _reads_or_sets_an_attribute(function: Any) -> bool:
     return name in ("__set__", "requires_grad_")
 
 
+def _writes_into_first(function: Any) -> bool:
+    name = getattr(function, "__name__", "")
+    return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+
+
 def _replaced(value: Any, replace: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, Tensor):
         return replace(value)
@@ -134,13 +139,17 @@ class InputTracker(TorchFunctionMode):
         if is_being_compiled() or _reads_or_sets_an_attribute(func):
             return func(*args, **kwargs)
         self.differentiates |= func is torch.autograd.grad or transforms_active()
+        writes = torch.is_grad_enabled() and bool(args) and _writes_into_first(func)
         if getattr(func, "__name__", "") in _BOUND_TO_THE_GRAPH:
             self.bound_to_graph = True
         elif torch.is_grad_enabled() and func is not torch.autograd.grad:
-            args = [_replaced(each, self._replace) for each in args]
+            # A write into an alias would move the point at which the steps are taken to begin.
+            args = [*args[:writes], *[_replaced(each, self._replace) for each in args[writes:]]]
             kwargs = kwargs and _replaced(kwargs, self._replace)
         result = func(*args, **kwargs)
-        if not (args and result is args[0]):
+        if writes and getattr(args[0], "grad_fn", None) is not None:
+            self._note_as_made(args[0])
+        elif not (args and result is args[0]):
             _replaced(result, self._note_as_made)
         return result
 

@@ -186,7 +186,7 @@ def run_in_segments(problem: Problem, take_steps: TakeSteps, participants: Seque
         droppable = segment.take_tracked(participants, tracker, drop=index > 0)
         differentiates |= tracker.differentiates
         expected |= tracker.deferred
-        if problem.options.compile or not (droppable or tracker.deferred):
+        if problem.compiles_step or not (droppable or tracker.deferred):
             break
 
     if differentiates and not participants[0].done:

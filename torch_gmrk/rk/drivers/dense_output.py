@@ -7,7 +7,8 @@ import torch
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
-from ..inputs.options import SolverSettings, refuse_global_tolerance
+from ..inputs.combinations import DENSE
+from ..inputs.options import SolverSettings
 from ..inputs.problem import define
 from ..inputs.state import leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
@@ -26,13 +27,13 @@ def solve_dense(
     settings: SolverSettings,
     args: Args,
 ) -> Callable[[TimeLike], State]:
-    refuse_global_tolerance(settings.options, "odeint_dense")
     ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
     t = torch.stack(torch.broadcast_tensors(*ends))
     if is_handed_over(settings.method):
         series = _solving_again(func, y0, t, settings, args)
     else:
         problem = define(func, y0, t, settings, args)
+        problem.refuse_with(DENSE)
         layout, span = problem.layout, problem.times
         stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
         integrate(problem, stepper, [recorder])

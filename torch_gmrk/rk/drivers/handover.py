@@ -1,5 +1,6 @@
 """The methods that torchdiffeq runs for us, given the states, times and `args` that we accept."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +11,10 @@ from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import has_float64
 from ..events.function import signed
 from ..events.search import EventResult
+from ..grid.stage_times import time_dtype
+from ..inputs.combinations import OURS_ONLY, features_of, refuse_pairs
 from ..inputs.field import call_on_copies, check_args, warn_of_write
-from ..inputs.options import SolverSettings, ours_only
+from ..inputs.options import SolverSettings
 from ..inputs.problem import CALLBACKS
 from ..inputs.refinement import refined_settings
 from ..inputs.state import Layout, leaves, map_leaves, rebuild
@@ -23,22 +26,9 @@ from ..rerun.program_run import is_refined
 _PARTS = 8  # into which a refined solve cuts fixed steps
 
 
-def _is_off(value: object) -> bool:
-    return value is None or (isinstance(value, (int, str)) and value in (False, "raise"))
-
-
-def _torchdiffeq_options(
-    method: str | None, options: Mapping[str, Any], t: Tensor
-) -> dict[str, Any]:
-    ours = ours_only(options)
-    wanted = [name for name in ours if not _is_off(options[name])]
-    if wanted or t.ndim == 2:
-        feature = f"options[{wanted[0]!r}]" if wanted else "t of shape (T, B)"
-        raise ValueError(
-            f"method {method!r} is run by torchdiffeq, which does not support {feature}. "
-            "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own."
-        )
-    kept = {name: value for name, value in options.items() if name not in ours}
+def _torchdiffeq_options(options: Mapping[str, Any], t: Tensor) -> dict[str, Any]:
+    refuse_pairs(features_of(None, options, t.ndim))
+    kept = {name: value for name, value in options.items() if name not in OURS_ONLY}
     for name in ("step_t", "jump_t"):  # torchdiffeq reverses only tensors with time
         if kept.get(name) is not None:
             kept[name] = as_time_tensor(kept[name], name)
@@ -88,8 +78,13 @@ def solve_with_torchdiffeq(
     if is_refined(layout.func_precision()):
         settings = _refined(settings, layout)
     rtol, atol, method, given = settings
-    options = _torchdiffeq_options(method, given, tensor)
-    read_times(t, None)
+    options = _torchdiffeq_options(given, tensor)
+    if time_dtype(layout, read_times(t, None)) is not layout.real_dtype:
+        warnings.warn(
+            f"torchdiffeq runs {method!r}, and rounds func's times to {layout.dtype}, which is too "
+            "coarse this far from zero. Measure time from t[0], or use one of our own methods.",
+            stacklevel=2,
+        )
     if not has_float64(layout.device):
         tensor, options = _without_float64(tensor, options, method)
 

@@ -1,44 +1,53 @@
-"""Fixed steps when the host cannot see `t`: in a compiled graph, under export or under vmap."""
+"""Solves whose times the host cannot see: in a graph of any kind, or under vmap."""
 
-import math
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...common.compat import HAS_COMPILED_LOOPS, graph_must_be_whole
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.tensors import cast_and_move
-from ..grid.grid import SLIVER
-from ..implicit.step import ImplicitStep
+from ..grid.clock import needs_float64
+from ..grid.grid import SLIVER, count_steps
+from ..inputs.combinations import is_on
 from ..inputs.field import Field
-from ..inputs.options import Options, SolverSettings
+from ..inputs.options import SolverSettings
 from ..inputs.problem import CALLBACKS
-from ..inputs.refinement import subdivisions
-from ..inputs.state import Layout
-from ..methods.names import PARAMETERS, TABLEAUS, select
-from ..methods.step import combine, rk_step
-from ..methods.tableau import Tableau, weighted
+from ..inputs.state import Layout, leaves
+from ..methods.interpolant import dense_weights, interpolate
+from ..methods.names import DEFAULT_METHOD, PARAMETERS, TABLEAUS, select
 from ..rerun.program_run import current_run, is_refined
+from .single_step import SingleSteps, on_device, traced_time_dtype
+from .traced_adaptive import NUMBERS, solve_adaptive_traced
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
 
 
+def _switched_on(settings: SolverSettings) -> dict[str, Any]:
+    return {name: value for name, value in settings.options.items() if is_on(name, value)}
+
+
 def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
-    """Whether the steps follow from shapes and Python numbers alone."""
-    _, _, method, options = settings
-    if (
-        method is None
-        or method not in TABLEAUS
-        or TABLEAUS[method].adaptive
-        or TABLEAUS[method].implicit
-    ):
+    """Whether the steps follow from shapes and Python numbers alone, or fit a loop in the graph."""
+    method, options = settings.method or DEFAULT_METHOD, _switched_on(settings)
+    if method not in TABLEAUS or TABLEAUS[method].implicit:
         return False
-    for name in options:
-        if name not in ("step_size", "compile", "unroll", *PARAMETERS.get(method, ())):
+    adaptive = TABLEAUS[method].adaptive
+    numbers = NUMBERS if adaptive else ("step_size",)
+    others = ("per_sample", "on_failure") if adaptive else ("unroll", *PARAMETERS.get(method, ()))
+    for name, value in options.items():
+        if not (
+            isinstance(value, (float, int)) if name in numbers else name in ("compile", *others)
+        ):
             return False
-    size = options.get("step_size")
-    if hasattr(func, CALLBACKS[0]):
+    if any([hasattr(func, name) for name in CALLBACKS[: 3 if adaptive else 1]]):  # noqa: C419
         return False
+    if adaptive:
+        trained = isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled()
+        in_one_graph = torch.compiler.is_compiling() and graph_must_be_whole()
+        return HAS_COMPILED_LOOPS and in_one_graph and not trained
+    size = options.get("step_size")
     if isinstance(t, Tensor):
         return t.ndim == 1 and len(t) > 0 and t.is_floating_point() and size is None
     if not isinstance(t, (tuple, list)) or len(t) < 2:
@@ -46,75 +55,67 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
     for i, time in enumerate(t):
         if not isinstance(time, (float, int)) or (i and not (time - t[i - 1]) * (t[-1] - t[0]) > 0):
             return False
-    return size is None or (isinstance(size, (float, int)) and abs(t[-1] - t[0]) < _LONGEST * size)
+    return size is None or abs(t[-1] - t[0]) < _LONGEST * size
 
 
-def _on_device(value: float | Tensor, layout: Layout) -> Tensor:
-    if isinstance(value, Tensor):
-        return cast_and_move(value, layout.device, layout.real_dtype)
-    return torch.full((), value, dtype=layout.real_dtype, device=layout.device)
+def is_better_outside_graph(y0: State, t: Any) -> bool:
+    """Whether `func` may need float64 times, which only an eager solve can adapt to."""
+    if graph_must_be_whole() or all([x.dtype is torch.float64 for x in leaves(y0)]):  # noqa: C419
+        return False
+    if isinstance(t, Tensor):
+        return t.dtype is torch.float64
+    return needs_float64(t[0], abs(t[-1] - t[0]))
 
 
-def single_step(
-    field: Field, tableau: Tableau, t0: float | Tensor, h: float | Tensor, y0: Tensor
-) -> tuple[Tensor, list[Tensor]]:
-    """One step from a time and a size that are floats or 0-d tensors."""
-    times = [_on_device(t0 + c * h, field.layout) for c in tableau.c]
-    func = field.trace if torch.compiler.is_compiling() else field
-    return rk_step(
-        func, tableau, times, _on_device(h, field.layout) if isinstance(h, Tensor) else h, y0
+def warn_of_fixed_trace() -> None:
+    warnings.warn(
+        "torch.jit.trace records the steps of this solve as constants, so the trace is right only "
+        "for these times, and with an adaptive method only for this y0. Use a fixed-step method "
+        "with t as its grid, or torch.export.",
+        torch.jit.TracerWarning,
+        stacklevel=3,
     )
 
 
-def single_implicit_step(
-    step: ImplicitStep, t0: float | Tensor, h: float | Tensor, y0: Tensor
-) -> tuple[Tensor, list[Tensor]]:
-    """The same for an implicit method, whose iterations cannot be traced."""
-    layout = step.field.layout
-    times = [_on_device(t0 + c * h, layout) for c in step.nodes]
-    y1, stages, _ = step(times, _on_device(h, layout) if isinstance(h, Tensor) else h, y0, None)
-    return y1, list(stages)
-
-
-def refined_end(
-    field: Field, tableau: Tableau, t0: float | Tensor, h: float | Tensor, y: Tensor
-) -> Tensor:
-    """The end of a step that is cut into parts, for `estimate_error`."""
-    parts = subdivisions(tableau.order)
-    for part in range(parts):
-        start = t0 + h * (part / parts)
-        if tableau.implicit:
-            y, _ = single_implicit_step(
-                ImplicitStep(field, tableau, Options()), start, h / parts, y
-            )
-        else:
-            y, _ = single_step(field, tableau, start, h / parts, y)
-    return y
-
-
 def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
-    layout, tableau = Layout(y0), select(settings.method, settings.options)
-    field, y = Field(func, layout, args), layout.pack(y0)
+    settings = settings._replace(options=_switched_on(settings))
+    tableau, size = select(settings.method, settings.options), settings.options.get("step_size")
+    if tableau.adaptive:
+        return solve_adaptive_traced(func, y0, t, settings, args)
     assert isinstance(t, (Tensor, tuple, list))
+    layout = Layout(y0)
     times: Any = t.unbind() if isinstance(t, Tensor) else [float(time) for time in t]
-    outputs, size = [y], settings.options.get("step_size")
+    dtype = traced_time_dtype(layout, times[0], abs(times[-1] - times[0]))
+    steps, outputs = SingleSteps(Field(func, layout, args), tableau, dtype), [layout.pack(y0)]
     if size is None:
         refined = current_run() is not None and is_refined(layout.func_precision())
         for i in range(1, len(times)):
-            step = field, tableau, times[i - 1], times[i] - times[i - 1], y
-            y = refined_end(*step) if refined else single_step(*step)[0]
-            outputs.append(y)
+            step = times[i - 1], times[i], times[i] - times[i - 1], outputs[-1]
+            outputs.append(steps.refined_end(*step) if refined else steps.take(*step)[0])
     else:
-        span = times[-1] - times[0]
-        count = max(1, math.ceil(abs(span) / size - SLIVER))
-        points = [times[0] + math.copysign(size, span) * n for n in range(count)] + [times[-1]]
-        for n in range(count):
-            start, h = y, points[n + 1] - points[n]
-            y, stages = single_step(field, tableau, points[n], h, start)
-            for time in times[len(outputs) :]:
-                theta = (time - points[n]) / h
-                if theta > 1:
-                    break
-                b = [sum([w * theta ** (p + 1) for p, w in enumerate(r)]) for r in tableau.dense]
-                outputs.append(y if theta == 1 else combine(weighted(b), stages, start, h))
+        outputs += _along_uniform_grid(steps, times, size, outputs[0])
     return layout.unpack_series(torch.stack(outputs).reshape(len(outputs), 1, layout.size))
+
+
+def _along_uniform_grid(
+    steps: SingleSteps, times: list[float], size: float, y: Tensor
+) -> list[Tensor]:
+    """The solution at the times after the first."""
+    layout, tableau, sign = steps.field.layout, steps.tableau, 1 if times[-1] > times[0] else -1
+    count = count_steps(sign * times[0], sign * times[-1], size, 2.0**-52, SLIVER)[0]
+    points = [times[0] + sign * size * n for n in range(count)] + [times[-1]]
+    outputs: list[Tensor] = []
+    for n in range(count):
+        start, h = y, points[n + 1] - points[n]
+        y, stages = steps.take(points[n], points[n + 1], h, start)
+        for time in times[1 + len(outputs) :]:
+            theta = (time - points[n]) / h
+            if theta > 1:
+                break
+            if theta == 1:
+                outputs.append(y)
+                continue
+            rows = torch.stack([stages[i].flatten() for i in tableau.dense_stages]).unsqueeze(0)
+            weights = dense_weights(tableau, on_device(theta, layout, layout.real_dtype), h)
+            outputs.append(interpolate(start.flatten(), rows, weights).reshape(y.shape))
+    return outputs

@@ -14,8 +14,9 @@ from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.problem import Problem
 from ..inputs.times import Times
-from ..loop.dense import interpolate
-from ..methods.step import Step, dense_weights
+from ..loop.dense import read_table
+from ..methods.interpolant import dense_weights
+from ..methods.step import Step
 from .bracket import Bracket, shrink
 from .function import SignChanges
 
@@ -82,7 +83,7 @@ class CrossingFinder:
         (start, end), sign = self._ends, self.problem.times.sign
         where = locate_between(start, end, Times(t[None], sign), self._first)
         weights = dense_weights(self.problem.tableau, where.theta, where.h)
-        return interpolate(self._y0, self._stages, where.step, weights)
+        return read_table(self._y0, self._stages, where.step, weights)
 
     def _values(self, t: Array, y: Tensor) -> Array:
         y = y.reshape(self.problem.layout.shape)
@@ -149,7 +150,7 @@ class CrossingFinder:
 
     def _time(self, bracket: Bracket) -> tuple[Array, Array]:
         """The time, and whether `event_fn` is exactly zero there or has just flipped."""
-        low, high = (self._stage_times.rounded(t) for t in bracket[:2])
+        low, high = (self._stage_times.clock.rounded(t) for t in bracket[:2])
         exact = (bracket.at_high == 0) | self.signs.function.boolean
         time = np.where(exact, np.where(low < high, high, bracket.high), bracket.low)
         # It is later than the start also once it is rounded to the dtype of the user's times.

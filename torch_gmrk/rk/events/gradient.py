@@ -48,7 +48,8 @@ def link_event_time(
     time, solution, parts = found.time.detach(), found.solution, leaves(found.solution)
     layout = Layout(y0, time.ndim == 1)
     y = layout.pack([part.select(0, -1) for part in parts])
-    t0, now = (upload(x.detach(), layout.device, layout.real_dtype) for x in (t0, time))
+    dtype = found.time_dtype or layout.real_dtype
+    t0, now = (upload(x.detach(), layout.device, dtype) for x in (t0, time))
     failed = now.isnan()
     if layout.per_sample:  # a failed member must not put its NaN into shared gradients
         now = torch.where(failed, t0, now)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ...common.hints import Func, State, TimeLike
 from ...common.tensors import Array, download, upload
+from ..explicit.fallback import step_by_step
 from ..grid.stage_times import StageTimes
+from ..inputs.combinations import EVENTS
 from ..inputs.problem import Problem
 from ..inputs.times import as_time_tensor
 from ..loop.loop import run
 from ..loop.readout import fill_missed
-from ..stepping.adaptive import AdaptiveStepper
-from ..stepping.per_sample import PerSampleStepper
+from ..stepping.adaptive import controlled_stepper
 from .crossing import CrossingFinder, LastStep
 from .function import EventFunction, SignChanges, directions_for
 
@@ -27,11 +28,13 @@ class EventResult(NamedTuple):
         solution: The states at the start and at `time`.
         component: For each member, the one of `event_fn` that crossed; -1 for none. It is not known
             if torchdiffeq found the event.
+        time_dtype: That in which `func` got its times, if it is known.
     """
 
     time: Tensor
     solution: State
     component: Array | None
+    time_dtype: torch.dtype | None = None
 
 
 def event_span(t0: TimeLike, reverse: bool) -> Tensor:
@@ -42,6 +45,8 @@ def event_span(t0: TimeLike, reverse: bool) -> Tensor:
 
 
 def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
+    problem.refuse_with(EVENTS)
+    step_by_step(problem, "an event is looked for after each step")
     layout, problem = problem.layout, _without_end(problem)
     function = EventFunction(event_fn, layout)
     with torch.no_grad():
@@ -69,7 +74,7 @@ def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
     series = torch.cat([problem.y0.reshape(end.shape), end])
     time = np.where(failed, np.nan, crossing.time * problem.times.sign).reshape(layout.lead)
     time_tensor = upload(time, problem.t.device, problem.t.dtype)
-    return EventResult(time_tensor, layout.unpack_series(series), crossing.component)
+    return EventResult(time_tensor, layout.unpack_series(series), crossing.component, now.dtype)
 
 
 def _without_end(problem: Problem) -> Problem:
@@ -88,11 +93,7 @@ def _step_to_events(problem: Problem, signs: SignChanges, last: LastStep, finish
     """Returns the members that failed."""
     failed = np.zeros(problem.layout.batch, dtype=bool)
     if not finished.all():
-        stepper = (
-            PerSampleStepper(problem, signs, finished)
-            if problem.layout.per_sample
-            else AdaptiveStepper(problem, signs)
-        )
+        stepper = controlled_stepper(problem, signs, finished)
         run(problem, stepper, [last])
         failed[list(stepper.failures)] = True
     return failed

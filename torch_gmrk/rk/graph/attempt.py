@@ -6,55 +6,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs.state import Layout
+from ..grid.clock import Clock
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Derivative, rk_step
 from ..methods.tableau import Tableau
-from ..stepping.controller import Controller
-from ..stepping.first_step import first_size, trial_size
+from ..stepping.controller import Controller, Proposal
+from ..stepping.first_step import first_size
 
 CONTROLS = ("min_step", "max_step", "safety", "ifactor", "dfactor")  # the controller's options
 
 
-class TENSORS:
-    """NumPy's functions of these names, for float64 tensors and Python numbers."""
-
-    @staticmethod
-    def minimum(a: Tensor, b: Any) -> Tensor:
-        return torch.where(a > b, b, a)
-
-    @staticmethod
-    def maximum(a: Tensor, b: Any) -> Tensor:
-        return torch.where(a < b, b, a)
-
-    @staticmethod
-    def isfinite(a: Tensor) -> Tensor:
-        return a.isfinite()
-
-    @staticmethod
-    def where(condition: Tensor, chosen: Any, other: Any) -> Tensor:
-        if not isinstance(chosen, Tensor):
-            chosen = torch.full_like(condition, chosen, dtype=torch.float64)
-        return torch.where(condition, chosen, other)
-
-
-class Span(NamedTuple):
-    """The solved interval, in forward time and float64, with one value for each member."""
-
-    start: Tensor
-    end: Tensor
-    sign: Tensor
-    low: Tensor  # the first time that `func` may see
-    high: Tensor  # the last one
-    before_end: Tensor  # the last one in the step that ends the solve
-
-
 class Position(NamedTuple):
-    """What one attempt hands to the next."""
+    """What one attempt hands to the next: the time, a `Proposal`, the state and its slope."""
 
     t: Tensor
-    h: Tensor  # the size proposed
-    shrunk: Tensor  # by how much, over attempts in a row that were not finite
+    h: Tensor
+    shrunk: Tensor
     y: Tensor
     k: Tensor
 
@@ -68,78 +35,61 @@ class Attempted(NamedTuple):
     stages: Sequence[Tensor]
 
 
-def is_stuck(controller: Controller[Any], span: Span, now: Position, attempts: Any = 0) -> Tensor:
-    return (now.t < span.end) & controller.is_stuck(now.t, now.h, attempts, now.shrunk)
-
-
 class Attempter:
-    """Makes the decisions of `AdaptiveStepper` and `PerSampleStepper` in tensor operations."""
+    """Carries out the controller's decisions in tensor operations. Times are float64."""
 
     def __init__(
-        self,
-        tableau: Tableau,
-        tolerance: Tolerance,
-        controller: Controller[Any],
-        span: Span,
-        time_dtype: torch.dtype,
+        self, tableau: Tableau, tolerance: Tolerance, controller: Controller, clock: Clock
     ) -> None:
         self.tableau, self.tolerance, self.controller = tableau, tolerance, controller
-        self.span, self.time_dtype = span, time_dtype
-        self.layout: Layout = tolerance.layout
+        self.clock, self.layout = clock, tolerance.layout
 
-    def seen(self, t: Tensor, high: Tensor) -> Tensor:
-        """A forward time as `func` gets it."""
-        inside = torch.minimum(torch.maximum(t, self.span.low), high)
-        return (inside * self.span.sign).to(self.time_dtype)
+    def _seen(self, t: Tensor) -> Tensor:
+        return self.clock.seen(t).to(self.clock.dtype)
+
+    def _signed(self, size: Tensor) -> Tensor:
+        return (size * self.clock.sign).to(self.layout.real_dtype).reshape(self.layout.member_shape)
 
     def start(self, func: Derivative, y0: Tensor) -> Position:
-        span, first_step = self.span, self.controller.options.first_step
-        k0 = func(self.seen(span.start, span.high), y0, False).contiguous()
-        if first_step is None:
-            h = self._first_step(func, y0.detach(), k0.detach())
-        else:
-            h = torch.full_like(span.start, first_step)
-        return Position(span.start.clone(), h, torch.ones_like(h), y0, k0)
+        clock, first_step = self.clock, self.controller.options.first_step
+        k0 = func(self._seen(clock.start), y0, False).contiguous()
+        y, k = y0.detach(), k0.detach()
 
-    def _first_step(self, func: Derivative, y: Tensor, k: Tensor) -> Tensor:
-        span, tolerance, layout = self.span, self.tolerance, self.layout
-        scale = tolerance.allowance(y.abs())
-        size, slope = tolerance.norm(y / scale).double(), tolerance.norm(k / scale).double()
-        trial = trial_size(size, slope, TENSORS)
-        inside = torch.minimum(trial, span.end - span.start)
-        step = (inside * span.sign).to(layout.real_dtype).reshape(layout.member_shape)
-        k1 = func(self.seen(span.start + inside, span.high), y + step * k, True).detach()
-        curvature = tolerance.norm((k1 - k) / scale).double() / inside
-        h = first_size(trial, slope, curvature, self.tableau.error_order, TENSORS)
-        return self.controller.resolvable(h, span.start)
+        def slope_after(size: Tensor) -> Tensor:
+            return func(self._seen(clock.start + size), y + self._signed(size) * k, True).detach()
+
+        if first_step is None:
+            length, order = clock.end - clock.start, self.tableau.error_order
+            h = first_size(self.tolerance, order, length, y, k, slope_after, lambda x: x.double())
+            h = self.controller.resolvable(h, clock.start)
+        else:
+            h = torch.full_like(clock.start, first_step)
+        return Position(clock.start.clone(), h, torch.ones_like(h), y0, k0)
+
+    def can_attempt(self, now: Position, attempts: Any = 0) -> Tensor:
+        return self.controller.can_attempt(now.t, Proposal(now.h, now.shrunk), attempts)
 
     def __call__(self, func: Derivative, now: Position, y0: Tensor, active: Tensor) -> Attempted:
         """The members that are not `active` take a step of size zero from `y0`."""
-        layout, span, controller, tableau = self.layout, self.span, self.controller, self.tableau
-        proposal = controller.clip(now.h)
-        t1, on_stop = controller.step_end(now.t, proposal, span.end)
-        t0, t1 = torch.where(active, now.t, span.start), torch.where(active, t1, span.start)
-        size, high = t1 - t0, torch.where(on_stop & active, span.before_end, span.high)
-        times = [self.seen(t1 if c == 1 else t0 + c * size, high) for c in tableau.c]
-        h = (size * span.sign).to(layout.real_dtype).reshape(layout.member_shape)
-        y = torch.where(active.reshape(h.shape), now.y, y0) if layout.per_sample else now.y
+        clock, tableau, proposal = self.clock, self.tableau, Proposal(now.h, now.shrunk)
+        t1, on_stop = self.controller.step_end(now.t, proposal, clock.end)
+        t0, t1 = torch.where(active, now.t, clock.start), torch.where(active, t1, clock.start)
+        times = clock.of_step(tableau.c, t0, t1, False, on_stop & active)
+        times, h = [t.to(clock.dtype) for t in times], self._signed(t1 - t0)
+        y = torch.where(active.reshape(h.shape), now.y, y0) if self.layout.per_sample else now.y
         y1, stages = rk_step(func, tableau, times, h, y, now.k)
 
         assert tableau.error_sum is not None
         constants = [k.detach() for k in stages]
         error = self.tolerance.error(tableau.error_sum, h, y.detach(), y1.detach(), constants)
-        error, minimal = error.double(), controller.is_minimal(proposal, size)
-        accepted = active & controller.accepts(error, minimal)
-        shrunk = torch.where(error.isfinite(), 1.0, now.shrunk * controller.options.dfactor)
-        moved = accepted.reshape(h.shape)
+        accepted, proposal = self.controller.judge(proposal, t1 - t0, error.double(), active)
+        moved, first_time = accepted.reshape(h.shape), self._seen(clock.start)
         position = Position(
             torch.where(accepted, t1, now.t),
-            torch.where(active, controller.next_size(size, error), now.h),
-            torch.where(active, torch.where(minimal & ~accepted, 0.0, shrunk), now.shrunk),
+            *proposal,
             torch.where(moved, y1, now.y).contiguous(),
             torch.where(moved, stages[-1], now.k).contiguous(),
         )
-        first_time = self.seen(span.start, span.high)
         return Attempted(
             position,
             [torch.where(accepted, t, first_time) for t in times],

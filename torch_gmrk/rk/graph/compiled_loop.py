@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import GraphModule
+from torch.overrides import handle_torch_function, has_torch_function
 
-from ...common.compat import generate_code, trace_operations
-from ..stepping.compiled import compile_apart
+from ...common.compat import cpu_compile_options, trace_operations
+from ..explicit.compiled import compile_apart
 from .products import NARROW_PRODUCTS
 
 Tensors = Sequence[Tensor]
@@ -31,53 +31,35 @@ def _repeat(
     return torch.while_loop(lambda count, going, *_: going & (count < limit), turn, start)
 
 
-class _GeneratedRepeat:
-    """`_repeat` for one body and one form of its tensors, as a direct call of the generated code.
-
-    Entering a function under `torch.compile` takes as long as ten steps of a small field. So only
-    the first call does, and shows which tensors the code takes and returns.
-    """
-
-    def __init__(self, body: Body, groups: Sequence[Tensors]) -> None:
-        # A loop of no turns reads no value, and refuses tensors that share memory.
-        groups = [[x.new_empty_strided(x.shape, x.stride()) for x in group] for group in groups]
-        [limit], *others = groups
-        calls = []
-
-        def backend(graph: GraphModule, examples: list[Any]) -> Callable[..., Any]:
-            code = self._code = generate_code(graph, examples)
-
-            def recorded(*inputs: Tensor) -> Any:
-                calls.append((inputs, code(*inputs)))
-                return calls[-1][1]
-
-            return recorded
-
-        compiled = compile_apart(_repeat, backend=backend, fullgraph=True, dynamic=False)
-        with torch.no_grad():
-            results = compiled(body, limit.zero_(), *others)
-        inputs, outputs = calls.pop()
-        given = [id(x) for group in groups for x in group]
-        self._literals = [x for x in inputs if id(x) not in given]  # the body's own tensors
-        self._inputs = [[*given, *map(id, self._literals)].index(id(x)) for x in inputs]
-        self._outputs = [list(map(id, outputs)).index(id(x)) for x in results]
-
-    def __call__(self, tensors: Tensors) -> Tensors:
-        tensors = [*tensors, *self._literals]
-        outputs = self._code(*[tensors[i] for i in self._inputs])
-        return [outputs[i] for i in self._outputs]
-
-
 def compile_repeat(body: Body) -> Callable[..., Tensors]:
-    generated: dict[object, _GeneratedRepeat] = {}
+    compiled: dict[torch.device, Callable[..., Tensors]] = {}
 
     def repeat(limit: Tensor, carried: Tensors, constants: Tensors, tables: Tensors) -> Tensors:
-        form = tuple((x.shape, x.stride(), x.dtype) for x in (*carried, *constants))
-        if form not in generated:
-            generated[form] = _GeneratedRepeat(body, [[limit], carried, constants, tables])
-        return generated[form]([limit, *carried, *constants, *tables])
+        if has_torch_function([limit]):  # a mode sees the loop as one operation, and is not traced
+            return handle_torch_function(repeat, [limit], limit, carried, constants, tables)
+        with torch.no_grad():
+            if limit.device not in compiled:
+                options = cpu_compile_options("body") if limit.is_cpu else None
+                function = compile_apart(_repeat, fullgraph=True, dynamic=False, options=options)
+                # A loop of no turns reads no value, and tracing refuses tensors that share memory.
+                examples = [list(map(_empty_like, each)) for each in (carried, constants, tables)]
+                function(body, torch.zeros_like(limit), *examples)
+                compiled[limit.device] = function
+            carried = [x.detach() for x in carried]  # no two may be one object
+            return compiled[limit.device](body, limit, carried, list(constants), tables)
 
     return repeat
+
+
+def _empty_like(x: Tensor) -> Tensor:
+    return x.new_empty_strided(x.shape, x.stride())
+
+
+def repeat_eagerly(body: Body, limit: int, carried: Tensors, constants: Tensors) -> Tensors:
+    """The carried tensors after `limit` turns of a body that fills no table."""
+    for count in torch.arange(limit, device=constants[0].device).unbind():
+        carried = body(count, carried, constants)[1]
+    return carried
 
 
 class CompiledLoop:
@@ -93,7 +75,7 @@ class CompiledLoop:
             return results
 
         self._body = trace_operations(noting_rows, inputs, NARROW_PRODUCTS)
-        self._compiled = compile_repeat(self._body)
+        self._compiled = compile_repeat(self._body.forward)
         self(0, carried, constants)
 
     def _count(self, value: int) -> Tensor:

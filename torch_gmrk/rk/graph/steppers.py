@@ -3,31 +3,27 @@
 import abc
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.arithmetic import autocasting
-from ...common.compat import HAS_COMPILED_LOOPS, transforms_active
-from ...common.tensors import Array, download, has_tangent, has_values, take, upload
-from ..grid.grid import Grid, distinct_rows
-from ..grid.outputs import PerSampleFinder, SharedFinder
+from ...common.tensors import Array, download, upload
+from ..explicit.step import RungeKutta
+from ..grid.grid import Grid
+from ..grid.namespaces import ARRAYS
+from ..grid.outputs import running_finder
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import OutputsInStep, Step
-from ..stepping.controller import SHRINK_LIMIT, Controller
-from ..stepping.failure import diagnose, solver_error
-from ..stepping.step_function import RungeKutta, StepFunction
+from ..stepping.controller import Controller, Proposal
+from ..stepping.failure import give_up
+from ..stepping.step_function import StepFunction
 from .attempt import CONTROLS, Position
-from .capture import capture
-from .steps import NotCompiled, StepLoops
-
-# From this many elements on, a CPU loses more by repeating the steps in backward than it saves.
-_LARGE_STATE = 2**13
+from .steps import StepLoops
 
 
 class Run(NamedTuple):
@@ -91,8 +87,9 @@ class GraphStepper(abc.ABC):
 
     def _all_steps(self) -> Iterator[Step]:
         layout = self.problem.layout
-        kind = PerSampleFinder if layout.per_sample else SharedFinder
-        finders = [x and kind(x, None, None, layout) for x in (self.problem.times, self._probes)]
+        finders = [
+            x and running_finder(x, None, None, layout) for x in (self.problem.times, self._probes)
+        ]
 
         def held(finder: Any, step: Step) -> OutputsInStep | None:
             found = finder and finder.find(step.t0, step.t1)
@@ -154,31 +151,28 @@ class FixedGraphStepper(GraphStepper):
 
 
 class AdaptiveGraphStepper(GraphStepper):
-    """Takes the steps of `AdaptiveStepper` or `PerSampleStepper`. The host keeps the budget."""
+    """Takes the steps of `ControlledStepper`. The host keeps the budget."""
 
     def start(self, keep_grid: bool) -> Self:
         problem, layout, stage_times = self.problem, self.problem.layout, self._stage_times
         options, times = problem.options, problem.times
-        self._controller = Controller[Array](options, problem.tableau.order, np)
+        self._controller = Controller(options, problem.tableau.order, ARRAYS)
         self._points = [self.t[None]] if keep_grid else None
         self._attempts = np.zeros(layout.batch, dtype=int)  # since the last output
         self._rejected = np.zeros(layout.batch, dtype=int)
 
-        low, high = stage_times.bounds
-        before_end = np.minimum(high, stage_times.beside(times.values[-1], -np.inf))
-        span = np.stack([self.t, times.values[-1], times.sign, low, high, before_end])
-        self._span = self._on_device(span)
+        self._span = self._on_device(np.stack([self.t, times.values[-1], times.sign]))
         controls = np.array([getattr(options, name) for name in CONTROLS])
         self._controls = upload(controls, layout.device)
 
-        self._shrunk: Array = np.ones(layout.batch)
+        ones = np.ones(layout.batch)
         if options.first_step is None:
             self._now = self._loops.start(self._span, self._controls)
-            self._h = download(self._now.h).reshape(-1)
+            self._proposal = Proposal(download(self._now.h).reshape(-1), ones)
             problem.field.calls += 2
         else:
-            self._h = np.full_like(self.t, options.first_step)
-            t, h, shrunk = (self._on_device(x) for x in (self.t, self._h, self._shrunk))
+            self._proposal = Proposal(options.first_step * ones, ones)
+            t, h, shrunk = map(self._on_device, (self.t, *self._proposal))
             k = self._first_stage(stage_times.at(self.t))
             self._now = Position(t, h, shrunk, problem.y0.detach().contiguous(), k)
         self._next = None if self._is_stuck().any() else self._compute()
@@ -192,8 +186,9 @@ class AdaptiveGraphStepper(GraphStepper):
         return self.t < self.problem.times.values[-1]
 
     def _is_stuck(self) -> Array:
-        stuck = self._controller.is_stuck(self.t, self._h, self._attempts, self._shrunk)
-        return self._active() & stuck
+        return self._active() & ~self._controller.can_attempt(
+            self.t, self._proposal, self._attempts
+        )
 
     def _compute(self) -> Any:
         spare = self._controller.budget - self._attempts[self._active()].max()
@@ -203,7 +198,8 @@ class AdaptiveGraphStepper(GraphStepper):
     def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
         while self._active().any():
             if self._next is None and (stuck := self._is_stuck()).any():
-                self._fail(stuck)
+                state = self.t, self._now.y, self._proposal, self._attempts
+                give_up(self.problem, self._controller, stuck, *state)
             (self._now, (ends, *tables)), self._next = self._next or self._compute(), None
             points = np.concatenate([self.t[None], download(ends).reshape(len(ends), -1)])
             kept = self._count_attempts(points)
@@ -227,64 +223,12 @@ class AdaptiveGraphStepper(GraphStepper):
             latest = np.where(outputs <= self.t, outputs, -np.inf).max(0)
             since = (points[:-1] >= latest).sum(0)
             self._attempts = np.where(latest > points[0], 0, self._attempts) + since
-            self._h, self._shrunk = (download(x).reshape(-1) for x in self._now[1:3])
+            self._proposal = Proposal(*(download(x).reshape(-1) for x in self._now[1:3]))
         return np.asarray(moved.any(1))
-
-    def _fail(self, stuck: Array) -> NoReturn:
-        problem, spent = self.problem, self._attempts >= self._controller.budget
-        h = self._controller.clip(self._h) * (self._shrunk > SHRINK_LIMIT)
-        y, finite = self._now.y, self._shrunk == 1
-        causes = diagnose(problem, self._stage_times, self.t, y, h, spent, finite)
-        raise solver_error(problem, self.t, causes, np.flatnonzero(stuck), spent)
 
     def grid(self) -> Grid:
         assert self._points is not None
-        points = np.concatenate(self._points)
-        return Stops(self.problem).grid(take(points, distinct_rows(points)))
+        return Stops(self.problem).grid(np.concatenate(self._points))
 
     def rejected(self) -> Array:
         return self._rejected
-
-
-def _applies(problem: Problem, grid: Grid | None) -> bool:
-    options, layout, times = problem.options, problem.layout, problem.times
-    if not HAS_COMPILED_LOOPS or problem.callbacks or options.checkpoint or options.progress:
-        return False
-    if options.unroll > 1 or layout.dtype.is_complex or not layout.size or times.shift is not None:
-        return False
-    if transforms_active() or autocasting(layout.device) or not has_values(problem.y0):
-        return False
-    if grid is not None:  # on a GPU the loop's condition is a read, which a grid otherwise avoids
-        restarts = grid.after is not None and problem.tableau.fsal
-        moves = len(grid.points) > 1
-        return layout.device.type == "cpu" and grid.shift is None and moves and not restarts
-    return (
-        layout.device.type in ("cpu", "cuda")
-        and all(each is None for each in (options.norm, options.step_t, options.jump_t))
-        and options.on_failure == "raise"
-        and bool((times.values[0] < times.values[-1]).any())
-    )
-
-
-def graph_stepper(
-    problem: Problem, grid: Grid | None, probes: Times | None, keep_grid: bool = False
-) -> GraphStepper | None:
-    """For the steps of `grid`, or else adaptive ones. None where the loop cannot be compiled."""
-    if problem.options.compile is not True or not _applies(problem, grid):
-        return None
-    stage_times = StageTimes(problem.layout, problem.times, problem.tableau.c)
-    found = capture(problem.field, stage_times.at(problem.times.values[0]), problem.y0)
-    if found is None or any(map(has_tangent, (problem.y0, *found.tensors))):
-        return None
-    loops, calls = StepLoops(problem, found, stage_times.dtype), problem.field.calls
-    if loops.differentiated and problem.y0.is_cpu and problem.y0.numel() >= _LARGE_STATE:
-        return None
-    try:
-        if loops.differentiated:
-            loops.prepare_backwards()
-        if grid is None:
-            return AdaptiveGraphStepper(problem, loops, stage_times, probes).start(keep_grid)
-        return FixedGraphStepper(problem, loops, stage_times, probes).start(grid)
-    except NotCompiled:
-        problem.field.calls = calls
-        return None

@@ -12,23 +12,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...common.compat import has_no_storage
 from ..autograd.first_order import refuse_second_derivative
+from ..autograd.graph import without_saved_tensor_hooks
+from ..explicit.fallback import NotCompiled
+from ..grid.clock import Clock
+from ..grid.namespaces import TENSORS
 from ..inputs.options import Options
 from ..inputs.problem import Problem
 from ..methods.step import Derivative, rk_step
 from ..methods.tableau import Tableau
 from ..stepping.controller import Controller
-from .attempt import CONTROLS, TENSORS, Attempter, Position, Span, is_stuck
-from .capture import Capture
-from .compiled_loop import Body, CompiledLoop, Tensors, padded, row_of
+from .attempt import CONTROLS, Attempter, Position
+from .capture import Capture, summary
+from .compiled_loop import Body, CompiledLoop, Tensors, padded, repeat_eagerly, row_of
 
 _MOST_ROWS, _TABLE_BYTES = 256, 2**23
 
 _NO_SECOND = "A compiled solve has first derivatives only; leave options['compile'] out."
-
-
-class NotCompiled(Exception):
-    """The compiler could not make a loop of this `func`."""
 
 
 def _step(
@@ -72,12 +73,14 @@ class StepLoops:
         key, loops = (kind, self._tableau.c, self._tableau.b), self._func.loops
         if key not in loops:
             try:
-                loops[key] = CompiledLoop(body, carried, constants, self.capacity)
+                with without_saved_tensor_hooks():
+                    loops[key] = CompiledLoop(body, carried, constants, self.capacity)
             except Exception as error:
-                loops[key] = None
-                raise NotCompiled from error
-        if loops[key] is None:
-            raise NotCompiled
+                loops[key] = (
+                    f"the compiler failed ({summary(error)}). On a CPU it needs a C++ compiler"
+                )
+        if isinstance(loops[key], str):
+            raise NotCompiled(loops[key])
         return functools.partial(loops[key], carried=carried, constants=constants)
 
     def along(self, times: Tensor, sizes: Tensor, y: Tensor, k: Tensor | None) -> Tensor:
@@ -106,10 +109,10 @@ class StepLoops:
         tolerance: Any = copy.copy(self._tolerance)
         span, controls, tolerance.rtol, tolerance.atol, y0, *tensors = constants
         options = Options(**dict(zip(CONTROLS, controls.unbind(), strict=True)))  # type: ignore[arg-type]
-        controller: Controller[Any] = Controller(options, self._tableau.order, TENSORS)
-        attempter = Attempter(
-            self._tableau, tolerance, controller, Span(*span.unbind()), self._time_dtype
-        )
+        controller = Controller(options, self._tableau.order, TENSORS)
+        start, end, sign = span.unbind()
+        clock = Clock(start, end, sign, self._time_dtype)
+        attempter = Attempter(self._tableau, tolerance, controller, clock)
         return attempter, functools.partial(self._func, tensors), y0
 
     def start(self, span: Tensor, controls: Tensor) -> Position:
@@ -130,9 +133,10 @@ class StepLoops:
 
         def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
             (attempter, func, y0), before = self._controlled_parts(constants), Position(*carried)
-            controller, span = attempter.controller, attempter.span
-            after, times, size, stages = attempter(func, before, y0, before.t < span.end)
-            going = (after.t < span.end).any() & ~is_stuck(controller, span, after).any()
+            end = attempter.clock.end
+            after, times, size, stages = attempter(func, before, y0, before.t < end)
+            active = after.t < end
+            going = active.any() & ~(active & ~attempter.can_attempt(after)).any()
             return going, list(after), [[after.t], times, [size], [before.y, after.y, *stages]]
 
         loop = self._controlled_loop("controlled", body, now, span, controls)
@@ -152,7 +156,7 @@ class StepLoops:
             with torch.enable_grad():
                 func = functools.partial(self._func, tensors)
                 row = _step(func, self._tableau, times, h, inputs[0], None, y0)
-            grads = list(grad.unbind())
+            grads = list(grad.unbind(0))
             grads[1] = grads[1] + carried[0]
             used = [pair for pair in zip(row, grads, strict=True) if pair[0].requires_grad]
             outputs, seeds = zip(*used, strict=True)
@@ -164,18 +168,22 @@ class StepLoops:
         starts, trained = table.select(1, 0), [self._tensors[i] for i in self._trained]
         carried = [x.new_zeros(x.shape) for x in (self._constants[0], *trained)]
         last = torch.scalar_tensor(len(times) - 1, dtype=torch.int64, device=table.device)
+        if has_no_storage(grad):  # it stands for many, which generated code cannot take
+            constants = [last, times, sizes, starts, grad, *self._constants]
+            return repeat_eagerly(body, len(times), carried, constants)
         tables = [padded(x.detach(), self.capacity) for x in (times, sizes, starts, grad)]
         loop = self._loop("backwards", body, carried, [last, *tables, *self._constants])
         return loop(len(times))[0]
 
     def prepare_backwards(self) -> None:
-        """Compile it now, since it would be too late to fall back in the backward pass."""
-        if self._func.loops.get(("backwards", self._tableau.c, self._tableau.b)) is None:
+        """Compile it now, over no steps: in the backward pass it would be too late to fall back."""
+        known = self._func.loops.get(("backwards", self._tableau.c, self._tableau.b))
+        if not isinstance(known, CompiledLoop):
             y, layout, width = self._constants[0], self._layout, len(self._tableau.c)
-            times = y.new_zeros(1, width, *layout.lead, dtype=self._time_dtype)
-            table = y.expand(1, 2 + width, *y.shape)
+            times = y.new_zeros(0, width, *layout.lead, dtype=self._time_dtype)
+            table = y.new_zeros(0, 2 + width, *y.shape)
             with torch.no_grad():
-                self.backwards(times, y.new_zeros((1, *layout.member_shape)), table, table)
+                self.backwards(times, y.new_zeros((0, *layout.member_shape)), table, table)
 
     def linked(self, times: Tensor, sizes: Tensor, table: Tensor, y: Tensor) -> Tensor:
         """`table`, with the derivative that backpropagation through its steps from `y` gives."""

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import (
-    FLOATS,
     Array,
     Host,
     host_tensor,
@@ -23,6 +22,7 @@ from ...errors import SolverError
 from ..inputs.options import FIXED_BUDGET, number
 from ..inputs.problem import Problem
 from ..inputs.times import Times, in_forward_time, read_values, shift_of
+from .namespaces import namespace_of
 
 SLIVER = 1e-4  # of `step_size`; see `fixed_grid`
 
@@ -148,6 +148,14 @@ def _check_budget(steps: float, problem: Problem, subject: str) -> None:
         )
 
 
+def count_steps(start: Any, end: Any, size: float, eps: float, sliver: float) -> tuple[Any, Any]:
+    """The steps of a uniform grid, and by how many of them rounding alone can move a time."""
+    xp = namespace_of(start)
+    rounding = xp.minimum(2 * eps * xp.maximum(abs(start), abs(end)), 0.05 * size) / size
+    needed = xp.minimum(end - start, 1e300 * size) / size - xp.maximum(rounding, sliver)
+    return xp.maximum(xp.ceil(needed), end > start), rounding
+
+
 def _uniform(problem: Problem, sliver: float) -> Grid:
     times, given = problem.times, problem.options.step_size
     size = number("step_size", given)
@@ -156,16 +164,11 @@ def _uniform(problem: Problem, sliver: float) -> Grid:
         eps = max(eps, torch.finfo(given.dtype).eps)
     # With shared steps the ends are floats, which is faster.
     shared = not problem.layout.per_sample
-    xp: Any = FLOATS if shared else np
     start, end = (times.values.item(i) if shared else times.values[i] for i in (0, -1))
-    farthest = xp.maximum(abs(start), abs(end))
-    # How far, in steps, rounding alone can put a time from the grid point that was meant.
-    rounding = xp.minimum(2 * eps * farthest, 0.05 * size) / size
-    needed = xp.minimum(end - start, 1e300 * size) / size - xp.maximum(rounding, sliver)
-    counts = xp.maximum(xp.ceil(needed), end > start)
+    xp, (counts, rounding) = namespace_of(start), count_steps(start, end, size, eps, sliver)
     most = xp.max(counts)
     _check_budget(most, problem, f"step_size={size:g} needs")
-    if size < 4 * math.ulp(xp.max(farthest)) and most > 1:
+    if size < 4 * math.ulp(xp.max(xp.maximum(abs(start), abs(end)))) and most > 1:
         raise ValueError(
             f"step_size={size:g} is below the resolution of float64 at t={xp.max(abs(start)):g}. "
             "Measure time from t[0]."

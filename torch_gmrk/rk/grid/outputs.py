@@ -4,7 +4,7 @@ import bisect
 import copy
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from typing_extensions import Self
 from ...common.tensors import Array, Host, column_keys, host_tensor, same_kind, upload
 from ..inputs.state import Layout
 from ..inputs.times import Times
-from ..methods.step import OutputsInStep, dense_weights
+from ..methods.interpolant import dense_weights, polynomial_weights
+from ..methods.step import OutputsInStep
 from ..methods.tableau import Tableau
 from .grid import Grid, locate_between
 
@@ -63,6 +64,8 @@ class PlannedFinder:
 
 
 class _RunningFinder:
+    found: Any = True  # the members that had an output in the last step with any
+
     def __init__(
         self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
     ) -> None:
@@ -139,11 +142,9 @@ class _WeightsOnDevice:
     def __init__(self, times: Times, tableau: Tableau, layout: Layout) -> None:
         self._start, self._sign = times.values[0, 0], times.sign.item()
         self._kind = np.float64 if layout.real_dtype is torch.float64 else np.float32
-        parts = np.stack(self._split(times.values))
+        parts = np.stack(self._split(times.values[:, 0]))
         self._leading, self._trailing = upload(parts, layout.device, layout.real_dtype).unbind()
-        self._coefficients = upload(
-            tableau.dense_matrix.T, layout.device, layout.real_dtype
-        ).unbind()
+        self._coefficients = upload(tableau.dense_matrix, layout.device, layout.real_dtype)
 
     def _split(self, t: Any) -> tuple[Any, Any]:
         leading = np.asarray(t - self._start).astype(self._kind).astype(np.float64)
@@ -153,23 +154,14 @@ class _WeightsOnDevice:
         leading, trailing = map(float, self._split(t0))
         elapsed = self._leading.narrow(0, first, count) - leading
         elapsed = elapsed.add_(self._trailing.narrow(0, first, count)).sub_(trailing)
-        theta = elapsed / (t1 - t0)
-        weights = self._coefficients[-1]
-        for coefficient in self._coefficients[-2::-1]:
-            weights = torch.addcmul(coefficient, weights, theta)
-        return weights * (elapsed if self._sign > 0 else -elapsed)
-
-
-class OutputsOnHost(NamedTuple):
-    """`OutputsInStep` for per-sample steps, before its upload."""
-
-    weights: Host | None
-    members: Array
-    slots: Array
+        return polynomial_weights(self._coefficients, elapsed / (t1 - t0), self._sign * (t1 - t0))
 
 
 class PerSampleFinder(_RunningFinder):
-    """For per-sample steps that are chosen on the way. A member that stays has t1 == t0."""
+    """For per-sample steps that are chosen on the way. A member that stays has t1 == t0.
+
+    What it finds is still on the host.
+    """
 
     def __init__(
         self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
@@ -180,8 +172,9 @@ class PerSampleFinder(_RunningFinder):
         self._next = np.ones(layout.batch, dtype=int)
         self._due = self._values[1]
 
-    def find(self, t0: Array, t1: Array) -> OutputsOnHost | None:
-        due = np.flatnonzero((self._due <= t1) & (t1 > t0))
+    def find(self, t0: Array, t1: Array) -> OutputsInStep | None:
+        self.found = (self._due <= t1) & (t1 > t0)
+        due = np.flatnonzero(self.found)
         if not len(due):
             return None
         last = self._next[due] + 1
@@ -197,6 +190,12 @@ class PerSampleFinder(_RunningFinder):
             rows = np.arange(len(members)) + np.repeat(last - np.cumsum(counts), counts)
         self._next, self._due = self._next.copy(), self._due.copy()  # snapshots share the old ones
         self._next[due], self._due[due] = last, self._values[last, due]
-        return OutputsOnHost(
-            self._weights(rows, members, t0, t1), members, rows * len(t0) + members
-        )
+        weights = self._weights(rows, members, t0, t1)
+        return OutputsInStep(weights, 0, members, rows * len(t0) + members)
+
+
+def running_finder(
+    times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
+) -> Any:
+    kind = PerSampleFinder if layout.per_sample else SharedFinder
+    return kind(times, shift_at, tableau, layout)

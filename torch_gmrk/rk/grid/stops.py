@@ -1,11 +1,13 @@
 """The times on which an adaptive step must end."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
-from ...common.tensors import Array, host_tensor
+from ...common.tensors import Array, host_tensor, take
 from ..inputs.problem import Problem
-from .grid import Grid
+from .grid import Grid, distinct_rows
 
 
 class Stops:
@@ -26,8 +28,9 @@ class Stops:
             stops = np.where((stops > start) & (stops < self.end), stops, self.end)
             self.values = np.vstack([np.sort(stops, axis=0), self.end])
 
-    def jumps_at(self, t: Array) -> Array | None:
-        return None if self.jumps is None else np.isin(t * self.times.sign, self.jumps)
+    def jumps_at(self, t: Array | float) -> Any:
+        """For each time, whether `func` jumps there; or False for all."""
+        return self.jumps is not None and np.isin(t * self.times.sign, self.jumps)
 
     def shift_at(self, t: Array) -> Tensor | None:
         """The derivative of grid points, step sizes being constants.
@@ -49,7 +52,10 @@ class Stops:
         )
 
     def grid(self, points: Array) -> Grid:
+        """From the times of shape (N + 1, B) after attempts, in which not all members moved."""
+        points = take(points, distinct_rows(points))
         landed = points == self.end
         for stop in self.values[:-1]:
             landed |= points == stop
-        return Grid(points, self.times.sign, self.shift_at(points), landed, self.jumps_at(points))
+        jumps = None if self.jumps is None else self.jumps_at(points)
+        return Grid(points, self.times.sign, self.shift_at(points), landed, jumps)

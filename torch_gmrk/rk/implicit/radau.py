@@ -1,6 +1,7 @@
-"""Radau IIA of order 5 with an error estimate and its own step size control."""
+"""Radau IIA of order 5 with an error estimate."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,15 @@ from .step import ImplicitStep
 NOT_CONVERGED = 2.0**100  # the error norm of an attempt whose iterations failed
 _MOST_ITERATIONS = 7
 _SLOPE_AT_START = weighted([b[0] for b in lagrange_integrals(RADAU[3])])
+
+
+class Convergence(NamedTuple):
+    """What an attempt's iterations tell the step size controller, for each member."""
+
+    failed: Any
+    fresh: Any  # whether the Jacobian is from this very state
+    slow: Any  # whether a new Jacobian would pay
+    trust: Any  # at most 1, and less the more iterations were needed
 
 
 class _RadauStep(ImplicitStep):
@@ -74,7 +84,7 @@ class RepeatedRadauStep(_RadauStep):
 
 
 class AdaptiveRadauStep(_RadauStep):
-    """An attempt that may be rejected. `next_size` must follow each."""
+    """An attempt that may be rejected. `conclude` must follow each."""
 
     def __init__(
         self, field: Field, tableau: Tableau, options: Options, tolerance: Tolerance
@@ -83,7 +93,6 @@ class AdaptiveRadauStep(_RadauStep):
         batch = field.layout.batch
         self._fresh = np.zeros(batch, dtype=bool)  # whether the Jacobian is from this very state
         self._cautious = np.ones(batch, dtype=bool)  # in the first step, and after a rejection
-        self._previous_error = np.full(batch, np.nan)
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None, depth: int = 0) -> Attempt:
         equations, self._sizes = self._equations(times, h, y)
@@ -104,30 +113,19 @@ class AdaptiveRadauStep(_RadauStep):
         y1, stages = self._finish(equations, found.stages)
         return y1, stages, self._error(equations, found, self._cautious)
 
-    def next_size(self, size: Array, error: Array, accepted: Array) -> Array:
-        """Gustafsson's predictive controller, with less trust the more iterations were needed."""
-        options, found = self.options, self._found
-        limit = _MOST_ITERATIONS
-        safety = options.safety * (2 * limit + 1) / (2 * limit + np.maximum(found.iterations, 1))
-        bounded = np.clip(error, 1e-10, 1e10)
-        with np.errstate(all="ignore"):
-            trend = abs(size / self._previous_h) * (self._previous_error / bounded) ** 0.25
-        factor = safety * np.fmin(trend, 1) * bounded**-0.25
-        factor = np.where(
-            np.isfinite(error), factor.clip(options.dfactor, options.ifactor), options.dfactor
-        )
+    def _is_slow(self) -> Array:
+        return (self._found.iterations > 2) & (self._found.rate > self._slow_rate(1e-3))
 
-        # Iterations that failed get a new Jacobian, or else half the step.
-        failed = ~found.converged & np.isfinite(error)
-        factor = np.where(failed, np.where(self._fresh, 0.5, 1.0), factor)
-        slow = (found.iterations > 2) & (found.rate > self._slow_rate(1e-3))
-        self._wants_jacobian = np.where(accepted, slow, ~self._fresh & (size > 0))
-        # A small gain is not worth new factors.
-        factor = np.where(accepted & ~slow & (factor >= 1) & (factor < 1.2), 1.0, factor)
+    def convergence(self, convert: Callable[[Array], Any]) -> Convergence:
+        found, limit = self._found, _MOST_ITERATIONS
+        trust = (2 * limit + 1) / (2 * limit + np.maximum(found.iterations, 1))
+        return Convergence(*map(convert, (~found.converged, self._fresh, self._is_slow(), trust)))
 
+    def conclude(self, accepted: Array) -> None:
+        found, attempted = self._found, self._sizes != 0
+        self._wants_jacobian = np.where(accepted, self._is_slow(), ~self._fresh & attempted)
         self._fresh = self._fresh & ~accepted
-        self._cautious = ~accepted & (size > 0)
-        self._previous_error = np.where(accepted, np.maximum(bounded, 1e-2), self._previous_error)
+        self._cautious = ~accepted & attempted
         self._previous_h = np.where(accepted, self._sizes, self._previous_h)
         if self._previous is None or accepted.all():
             self._previous = found.stages
@@ -135,4 +133,3 @@ class AdaptiveRadauStep(_RadauStep):
             self._previous = torch.where(
                 upload(accepted[:, None], found.stages.device), found.stages, self._previous
             )
-        return size * factor

@@ -38,7 +38,7 @@ class ImplicitStep:
         may_split: Whether a step that does not converge is taken in parts instead.
     """
 
-    fsal = compiled = False
+    fsal = False
 
     def __init__(
         self,

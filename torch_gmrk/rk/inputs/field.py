@@ -73,6 +73,7 @@ class Field:
         self.calls, self.has_warned = 0, False
         self._time_dtype: torch.dtype | None = None
         self._contiguous = False
+        self._unconverted = not layout.structured and layout.dtype is layout.work_dtype
         self._detached: tuple[bool, bool] | None = None
 
     def __call__(self, t: Tensor, y: Tensor, disposable: bool = False) -> Tensor:
@@ -105,16 +106,15 @@ class Field:
         return t, self.layout.unpack(y.contiguous() if self._contiguous else y)
 
     def _call(self, t: Tensor, y: Tensor, disposable: bool) -> Tensor:
-        t, state = self._for_func(t, y)
         compare = self.calls <= _COMPARED_CALLS and not self.has_warned
-        if state is y and not compare and (writes := write_count(y)) is not None:
+        if self._unconverted and not compare and (writes := write_count(y)) is not None:
             if not disposable:
                 y = y.clone()
                 writes = write_count(y)
             k = self.func(t.clone(), y, *self.args)
             wrote = write_count(y) != writes
         else:
-            k, wrote = call_on_copies(self.func, t, state, self.args, compare)
+            k, wrote = call_on_copies(self.func, *self._for_func(t, y), self.args, compare)
         if wrote and not self.has_warned:
             self.has_warned = True
             warn_of_write()
@@ -131,6 +131,7 @@ class Field:
         try:
             return self._call(t, y, False)
         except RuntimeError:
+            self._unconverted = False
             if not (y.is_contiguous() or self._contiguous):
                 self._contiguous = True
                 return self._call_adapting(t, y)

@@ -15,22 +15,13 @@ from ...common.tensors import Array
 from ...errors import unknown
 from ..methods.names import DEFAULT_METHOD, PARAMETERS
 from ..methods.tableau import Tableau
+from .combinations import OURS_ONLY
 from .times import as_time_tensor
 
 ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
 FIXED_BUDGET = 10_000_000  # steps in a grid
 
 _COMMON = ("max_num_steps", "norm", "interp", "dtype")
-_OURS_ONLY = (
-    "checkpoint",
-    "compile",
-    "unroll",
-    "per_sample",
-    "on_failure",
-    "progress",
-    "event_direction",
-    "global_tolerance",
-)
 _FIXED = ("step_size", "grid_constructor", "perturb")
 _POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
 _ADAPTIVE = (*_POSITIVE, "min_step", "step_t", "jump_t")
@@ -81,28 +72,15 @@ def as_mapping(options: OptionsLike, name: str = "options") -> Mapping[str, Any]
     return options or {}
 
 
-def refuse_global_tolerance(options: Mapping[str, Any], feature: str) -> None:
-    if options.get("global_tolerance"):
-        raise ValueError(
-            f"global_tolerance works in odeint and odeint_posterior, but not with {feature}. "
-            "Choose the settings with tune(), or check them with estimate_error()."
-        )
-
-
 def is_for_adaptive_steps(name: str) -> bool:
     return name in _ADAPTIVE
-
-
-def ours_only(options: Mapping[str, Any]) -> list[str]:
-    """The names in `options` that torchdiffeq would not know."""
-    return [name for name in _OURS_ONLY if name in options]
 
 
 def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau) -> Options:
     if not given:
         return Options()
     method = method or DEFAULT_METHOD
-    names: tuple[str, ...] = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *_OURS_ONLY)
+    names: tuple[str, ...] = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *OURS_ONLY)
     names += ("jacobian",) * tableau.implicit
     parameters = PARAMETERS.get(method, ())
     options = Options()
@@ -112,23 +90,12 @@ def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau
                 setattr(options, name, _checked(name, value))
         elif name not in parameters:
             warnings.warn(_unused(name, method, [*names, *parameters]), stacklevel=4)
-    if options.step_size is not None and options.grid_constructor is not None:
-        raise ValueError("step_size and grid_constructor are mutually exclusive; pass one of them.")
     if options.min_step > options.max_step:
         raise ValueError(f"min_step={options.min_step} exceeds max_step={options.max_step}.")
     if options.dfactor >= 1 or options.ifactor < 1:
         raise ValueError(
             "Steps must be able to shrink and to recover: dfactor must be below 1 and ifactor at "
             f"least 1, got dfactor={options.dfactor} and ifactor={options.ifactor}."
-        )
-    if options.compile and tableau.implicit:
-        raise ValueError(
-            f"The iterations of {method!r} depend on values, so it cannot take options['compile']."
-        )
-    if options.unroll > 1 and (tableau.adaptive or options.checkpoint or not options.compile):
-        raise ValueError(
-            "unroll puts several steps into one compiled graph, so it needs a fixed-step method "
-            "and compile=True, and cannot go with checkpoint."
         )
     return options
 

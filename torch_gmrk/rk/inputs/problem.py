@@ -1,7 +1,7 @@
 """An initial value problem with every input normalised: one tensor, and time that increases."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..methods.names import select, with_interpolation
 from ..methods.tableau import Tableau
 from ..rerun.modules import announce
 from ..rerun.program_run import current_run, is_refined
+from .combinations import features_of, refuse_pairs
 from .field import Field
 from .options import Options, SolverSettings, parse_options
 from .refinement import subdivisions
@@ -35,11 +36,17 @@ class Problem:
     times: Times
     tableau: Tableau
     options: Options
+    given: Mapping[str, Any]  # the options as the user gave them
     tolerance: Tolerance | None
     callbacks: dict[str, Callable[..., Any]]
     jump_shift: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
+    compiles_step: bool = False  # whether each step is one graph, with the loop in Python
     repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
+
+    def refuse_with(self, *features: str) -> None:
+        """Raise if these cannot go with the problem's own."""
+        refuse_pairs(features_of(self.tableau, self.given, self.t.ndim), *features)
 
     def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
         """Call one of torchdiffeq's step callbacks, `callback(t0, y0, dt)`, if `func` has it."""
@@ -72,15 +79,11 @@ def define(
     rtol, atol, method, given = settings
     tableau = select(method, given)
     parsed = parse_options(given, method, tableau)
-    tableau = with_interpolation(tableau, parsed.interp)
-
     tensor = as_time_tensor(t)
+    if given:
+        refuse_pairs(features_of(tableau, given, tensor.ndim))
+    tableau = with_interpolation(tableau, parsed.interp)
     parsed.per_sample = bool(parsed.per_sample or tensor.ndim == 2)
-    if parsed.on_failure == "nan" and not parsed.per_sample:
-        raise ValueError(
-            "on_failure='nan' lets the other members of a batch finish, so it needs "
-            "per_sample=True. With shared steps, catch SolverError and read its outputs."
-        )
     if layout is None:
         layout = Layout(y0, parsed.per_sample)
         y0 = layout.pack(y0)
@@ -108,6 +111,11 @@ def define(
                     "use callback_step.",
                     stacklevel=3,
                 )
-    return Problem(
-        field, layout, y0, tensor, times, tableau, parsed, tolerance, callbacks, jump_shift, parts
+    problem = Problem(
+        field, layout, y0, tensor, times, tableau, parsed, given, tolerance, callbacks
     )
+    problem.jump_shift, problem.subdivisions = jump_shift, parts
+    problem.compiles_step = bool(parsed.compile) and (
+        parsed.compile is not True or parsed.unroll > 1
+    )
+    return problem

@@ -11,14 +11,15 @@ from ...common.tensors import Array, Host, same_kind, take_rows, upload
 from ..grid.grid import Grid, Location, distinct_rows
 from ..inputs.state import Layout
 from ..inputs.times import Times, read_queries
-from ..methods.step import Step, dense_weights
+from ..methods.interpolant import dense_weights, interpolate
+from ..methods.step import Step
 from ..methods.tableau import Tableau
 
 
-def interpolate(base: Tensor, table: Tensor, step: Array, weights: Host) -> Tensor:
-    """base + sum_i weights[..., i] * table[step, :, i], for a table (N, B, width, size)."""
-    weights = upload(weights[..., None], table.device, table.dtype.to_real())
-    return base + (weights * take_rows(table, step)).sum(2)
+def read_table(base: Tensor, table: Tensor, step: Array, weights: Host) -> Tensor:
+    """`interpolate` in each `step` of a table (N, B, stages, size), with weights from the host."""
+    weights = upload(weights, table.device, table.dtype.to_real())
+    return interpolate(base, take_rows(table, step), weights)
 
 
 @dataclass
@@ -45,7 +46,7 @@ class DenseOutput:
         table = self.stages
         if len(tableau.dense_stages) < table.shape[2]:
             table = table.index_select(2, upload(tableau.dense_stages, table.device))
-        return interpolate(take_rows(self.states, where.step + ends), table, where.step, weights)
+        return read_table(take_rows(self.states, where.step + ends), table, where.step, weights)
 
 
 class Recorder:

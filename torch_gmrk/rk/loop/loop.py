@@ -14,17 +14,17 @@ from ...common.compat import transforms_active
 from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
 from ..checkpoint.segments import run_in_segments
-from ..graph.steppers import AdaptiveGraphStepper, GraphStepper, graph_stepper
+from ..graph.choice import graph_stepper
+from ..graph.steppers import AdaptiveGraphStepper, GraphStepper
 from ..grid.grid import Grid, fixed_grid, subdivide
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
-from ..stepping.adaptive import AdaptiveStepper
-from ..stepping.compiled import step_function_for
+from ..stepping.adaptive import controlled_stepper
 from ..stepping.controlled import ControlledStepper
 from ..stepping.few_steps import FewStepsStepper, has_few_steps
 from ..stepping.fixed import FixedStepper
-from ..stepping.per_sample import PerSampleStepper
+from ..stepping.step_function import step_function_for
 from ..stepping.stepper import Listener, Stepper
 from .progress import Progress
 from .readout import PerSampleReadout, Readout
@@ -39,12 +39,11 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
     """
     if not problem.tableau.adaptive:
         return stepper_on(fixed_grid(problem), problem, probes)
-    kind = PerSampleStepper if problem.layout.per_sample else AdaptiveStepper
     if problem.subdivisions == 1:
         in_graph = graph_stepper(problem, None, probes, keep_grid)
-        return in_graph or kind(problem, keep_grid=keep_grid, probes=probes)
+        return in_graph or controlled_stepper(problem, keep_grid=keep_grid, probes=probes)
     # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
-    first = kind(problem, keep_grid=True)
+    first = controlled_stepper(problem, keep_grid=True)
     run(problem, first, [])
     grid = subdivide(first.grid(), problem.subdivisions)
     quiet = replace(problem, callbacks={}, repeats_a_solve=True)
@@ -53,10 +52,10 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
 
 def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Stepper:
     """A stepper that takes the steps of `grid`."""
-    if has_few_steps(problem, grid):
-        return FewStepsStepper(problem, grid, step_function_for(problem), probes)
-    in_graph = graph_stepper(problem, grid, probes)
-    return in_graph or FixedStepper(problem, grid, step_function_for(problem), probes)
+    if in_graph := graph_stepper(problem, grid, probes):
+        return in_graph
+    kind = FewStepsStepper if has_few_steps(problem, grid) else FixedStepper
+    return kind(problem, grid, step_function_for(problem), probes)
 
 
 def solve_problem(problem: Problem) -> Tensor:
@@ -117,7 +116,7 @@ def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]
     readout: Any
     if isinstance(stepper, GraphStepper):
         readout = RunReadout(problem)
-        stepper.run_listeners.append(readout)
+        stepper.run_listeners.append(readout.read)
     else:
         readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
         listeners = [readout, *listeners]

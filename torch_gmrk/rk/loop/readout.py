@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.arithmetic import matmul
 from ...common.tensors import Array, is_differentiated, upload
 from ..inputs.problem import Problem
 from ..inputs.state import Layout, leaves
+from ..methods.interpolant import interpolate
 from ..methods.step import OutputsInStep, Step
 
 
@@ -64,7 +64,7 @@ class Readout:
                 self._buffer = stages.new_empty(len(self.times.values), size)
             room = self._buffer.narrow(0, self._count, weights.shape[0])
         stages = stages.reshape(len(self._stages), size)
-        self._parts.append((matmul(weights, stages, plus=step.y0.reshape(size), out=room),))
+        self._parts.append((interpolate(step.y0.reshape(size), stages, weights, room),))
         self._count += weights.shape[0]
 
     def result(self, reached: Array | float) -> Tensor:
@@ -114,17 +114,20 @@ class PerSampleReadout:
             return
         weights, _, members, slots = step.outputs
         assert weights is not None and members is not None and slots is not None
-        stages = torch.stack([step.stages[i] for i in self.problem.tableau.dense_stages])
-        stages = stages.index_select(1, members)
-        weights = weights.t().view(*stages.shape[:2], *[1] * (stages.ndim - 2))
-        self._blocks.append(step.y0.index_select(0, members) + (weights * stages).sum(0))
+        rows = torch.stack(
+            [step.y0, *(step.stages[i] for i in self.problem.tableau.dense_stages)], 1
+        )
+        rows = rows.index_select(0, members)
+        rows = rows.reshape(*rows.shape[:2], self.problem.layout.size)
+        y0, stages = rows.split([1, rows.shape[1] - 1], 1)
+        self._blocks.append(interpolate(y0.squeeze(1), stages, weights))
         self._slots.append(slots)
 
     def result(self, reached: Array) -> Tensor:
         """The outputs, of shape (T, B, size); NaN past the time that a member `reached`."""
         problem, missed = self.problem, self.problem.times.values > reached
-        series = in_output_order(self._blocks, self._slots, problem.y0, len(missed))
-        return fill_missed(series.reshape(*missed.shape, problem.layout.size), missed)
+        y0 = problem.y0.reshape(problem.layout.batch, problem.layout.size)
+        return fill_missed(in_output_order(self._blocks, self._slots, y0, len(missed)), missed)
 
     def snapshot(self) -> "PerSampleReadout":
         return PerSampleReadout(self.problem)

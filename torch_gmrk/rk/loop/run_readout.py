@@ -6,18 +6,12 @@ from torch import Tensor
 
 from ...common.tensors import Array, search_columns, upload
 from ..graph.steppers import Run
-from ..inputs.problem import Problem
-from ..methods.step import dense_weights
-from .readout import fill_missed, in_output_order
+from ..methods.interpolant import dense_weights, interpolate
+from .readout import PerSampleReadout
 
 
-class RunReadout:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._blocks: list[Tensor] = []
-        self._slots: list[Array] = []
-
-    def __call__(self, run: Run) -> None:
+class RunReadout(PerSampleReadout):
+    def read(self, run: Run) -> None:
         layout, times, tableau = self.problem.layout, self.problem.times, self.problem.tableau
         if not layout.per_sample and np.array_equal(times.values, run.points):
             self._blocks.append(run.table.select(1, 1).reshape(-1, layout.size))
@@ -30,30 +24,24 @@ class RunReadout:
         t0, t1 = run.points[step, members], run.points[step + 1, members]
         at_end, first = now == t1, step * run.table.shape[1]
         table = run.table.reshape(-1, layout.size)
-        base = (first + at_end) * layout.batch + members
-        if at_end.all():
-            block = table.index_select(0, upload(base, layout.device))
-        else:
-            stages = (first[:, None] + 2 + tableau.dense_stages) * layout.batch + members[:, None]
+
+        def entries(columns: Array) -> Tensor:
+            index = (first[:, None] + columns) * layout.batch + members[:, None]
+            chosen = table.index_select(0, upload(index.ravel(), layout.device))
+            return chosen.view(*index.shape, layout.size)
+
+        block = entries(at_end[:, None]).squeeze(1)
+        if not at_end.all():
             h = (t1 - t0) * times.sign[members] * ~at_end
             weights = dense_weights(tableau, (now - t0) / (t1 - t0), h)
-            block = torch.nn.functional.embedding_bag(  # a weighted sum of chosen rows
-                upload(np.column_stack([stages, base]), layout.device),
-                table,
-                mode="sum",
-                per_sample_weights=upload(
-                    np.column_stack([weights, np.ones(len(base))]), layout.device, table.dtype
-                ),
-            )
+            stages = entries(2 + np.array(tableau.dense_stages))
+            block = interpolate(block, stages, upload(weights, layout.device, table.dtype))
         self._blocks.append(block)
         self._slots.append(rows * layout.batch + members)
 
     def result(self, reached: Array) -> Tensor:
-        """The outputs up to `reached`, as those of `Readout` and `PerSampleReadout`."""
         layout, values = self.problem.layout, self.problem.times.values
-        y0 = self.problem.y0.reshape(layout.batch, layout.size)
         if layout.per_sample:
-            series = in_output_order(self._blocks, self._slots, y0, len(values))
-            return fill_missed(series, values > reached)
-        ties = int((values == values[0]).sum())
-        return torch.cat([y0] * ties + self._blocks).unsqueeze(1)
+            return super().result(reached)
+        ties = [self.problem.y0.reshape(1, layout.size)] * int((values == values[0]).sum())
+        return torch.cat(ties + self._blocks).unsqueeze(1)

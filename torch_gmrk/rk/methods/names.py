@@ -88,11 +88,6 @@ def with_interpolation(tableau: Tableau, interp: str | None) -> Tableau:
     """The same steps, read in between by torchdiffeq's "linear" or "cubic" rule."""
     if interp is None:
         return tableau
-    if tableau.implicit:
-        raise ValueError(
-            "An implicit method's outputs between steps come from its collocation polynomial; "
-            "leave options['interp'] out."
-        )
     c, a, b = list(tableau.c), list(tableau.a), tableau.b
     if interp == "linear":
         dense = [[weight] for weight in b] + [[0.0]] * tableau.fsal

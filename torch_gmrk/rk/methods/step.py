@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from ...common.tensors import Array, Host, powers, same_kind
+from ...common.tensors import Array
 from .tableau import Sum, Tableau
 
 Derivative = Callable[[Tensor, Tensor, bool], Tensor]  # of t, y, and whether y is disposable
@@ -22,7 +21,7 @@ class OutputsInStep(NamedTuple):
 
     weights: Tensor | None
     at_end: int = 0
-    members: Tensor | None = None
+    members: Any = None
     slots: Array | None = None  # each pair's position in the flattened (T, B) outputs
 
 
@@ -74,14 +73,3 @@ def rk_step(
         y = combine(terms, stages, y0, h)
         stages.append(func(times[i], y, i < len(tableau.b)))  # any further stage is at the end
     return (y if tableau.fsal else combine(tableau.step_sum, stages, y0, h)), stages
-
-
-def polynomial_weights(coefficients: Any, theta: Host, h: Host) -> Host:
-    """h * b_i(theta), with a last axis over the rows of `coefficients`."""
-    matrix = np.asarray(coefficients).T
-    return (powers(theta, len(matrix) - 1) * (theta * h)[..., None]) @ same_kind(matrix, theta)
-
-
-def dense_weights(tableau: Tableau, theta: Host, h: Host) -> Host:
-    """The weights at `theta` of the stages in `tableau.dense_stages`."""
-    return polynomial_weights(tableau.dense_matrix, theta, h)

@@ -71,6 +71,7 @@ class Tableau:
             self.polynomial[stage] = weights
         self.dense = self.polynomial if dense is None else dense
         self.dense_stages = [i for i, weights in enumerate(self.dense) if any(weights)]
+        self.dense_rows = list(zip(*[self.dense[i] for i in self.dense_stages], strict=True))
 
         self.stage_sums = [weighted(row) for row in a]
         self.step_sum = weighted(b)
@@ -82,8 +83,8 @@ class Tableau:
 
     @functools.cached_property
     def dense_matrix(self) -> Any:
-        """The rows of `dense` that are not zero, as an array."""
-        return np.array([self.dense[i] for i in self.dense_stages], dtype=np.float64)
+        """`dense_rows` as an array: for each power of theta, the weights of `dense_stages`."""
+        return np.array(self.dense_rows, dtype=np.float64)
 
 
 def second_order(alpha: float) -> Tableau:

@@ -1,6 +1,7 @@
 """Why a solve got stuck, and what to try. Nothing here runs unless one does."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from ...errors import SolverError
 from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET
 from ..inputs.problem import Problem
+from .controller import LARGEST_STEP, Controller, Proposal
 
 _ADVICE = {
     "blow-up": (
@@ -42,20 +44,34 @@ _ADVICE = {
 }
 
 
-def diagnose(
+def give_up(
     problem: Problem,
-    stage_times: StageTimes,
-    t: Array,
+    controller: Controller,
+    stuck: Any,
+    t: Any,
     y: Tensor,
-    h: Array,
-    spent: Array,
-    finite: Array,
+    proposal: Proposal,
+    attempts: Any,
+) -> dict[int, str]:
+    """Raise for the members that are `stuck` or, with `on_failure="nan"`, return their causes."""
+    t, h, spent, finite = np.atleast_1d(
+        t, controller.clip(proposal.h), attempts >= controller.budget, proposal.shrunk == 1
+    )
+    causes, members = _diagnose(problem, t, y, h, spent, finite), np.flatnonzero(stuck)
+    if problem.options.on_failure == "raise":
+        raise _solver_error(problem, t, causes, members, spent)
+    return dict(zip(members.tolist(), causes[members].tolist(), strict=True))
+
+
+def _diagnose(
+    problem: Problem, t: Array, y: Tensor, h: Array, spent: Array, finite: Array
 ) -> Array:
     """The likely cause of failure, for each member that cannot go on from `y` at time `t`.
 
     `spent` marks those out of steps, and `finite` those whose last attempt was finite.
     """
     layout, times = problem.layout, problem.times
+    stage_times = StageTimes(layout, times, ())
     explicit_and_spent = spent.any() and not problem.tableau.implicit
 
     def largest(x: Tensor) -> Array:
@@ -85,7 +101,7 @@ def diagnose(
         if problem.tolerance is not None:
             too_tight = largest(eps * y / problem.tolerance.allowance(y.abs())) > 10
 
-    waiting = np.isinf(times.values[-1]) & (spent | (h >= 1e300))
+    waiting = np.isinf(times.values[-1]) & (spent | (h >= LARGEST_STEP))
     verdicts = {
         "blow-up": grown & (runaway | (overflowing & ~finite)),
         "non-finite": ~finite & ~spent,
@@ -97,7 +113,7 @@ def diagnose(
     return np.select(list(verdicts.values()), list(verdicts), "underflow")
 
 
-def solver_error(
+def _solver_error(
     problem: Problem, t: Array, causes: Array, members: Array, spent: Array
 ) -> SolverError:
     first, per_sample = members[0], problem.layout.per_sample

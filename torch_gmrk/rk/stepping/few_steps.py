@@ -1,20 +1,17 @@
 """Stepping along a grid so short that planning it in arrays would cost more than its steps."""
 
-import copy
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array, cast, cast_and_move
+from ...common.tensors import cast, cast_and_move
 from ..grid.grid import Grid
 from ..grid.outputs import SharedFinder
-from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
+from .fixed import GridStepper
 from .step_function import StepFunction
 
 # On an accelerator each stage time is a kernel, which soon costs more than one upload of all.
@@ -29,22 +26,19 @@ def has_few_steps(problem: Problem, grid: Grid) -> bool:
         and (constant or grid.anchors is not None)
         and grid.after is None
         and grid.before is None
-        and not (problem.layout.per_sample or problem.options.compile)
+        and not (problem.layout.per_sample or problem.compiles_step)
     )
 
 
-class FewStepsStepper:
+class FewStepsStepper(GridStepper):
     """Takes the steps of `FixedStepper`, and works out each one in floats when its turn comes."""
-
-    tensor_attributes = ("_y", "_k", "step_fn")
 
     def __init__(
         self, problem: Problem, grid: Grid, step_fn: StepFunction, probes: Times | None
     ) -> None:
-        self.problem, self.step_fn, self._grid = problem, step_fn, grid
+        super().__init__(problem, grid, step_fn)
         self._points: list[float] = grid.points[:, 0].tolist()
         self._sign = grid.sign.item()
-        self._stage_times = StageTimes(problem.layout, problem.times, step_fn.nodes)
         times = problem.times
         # If `t` is differentiated, a tensor for each point: the point itself where `t` holds it
         # exactly, and otherwise a zero with its derivative.
@@ -57,27 +51,19 @@ class FewStepsStepper:
             self._carriers, times = [rows[i] for i in grid.anchors], Times(times.values, times.sign)
         self._finder = SharedFinder(times, None, problem.tableau, problem.layout)
         self._probes = None if probes is None else SharedFinder(probes, None, None, problem.layout)
-        self._index = 0
-        self._y: Tensor = problem.y0
-        self._k: Tensor | None = None  # the next step's first stage, if it is known
-        self.t = self._points[0]
-        self.done = len(self._points) == 1
-        self.failures: dict[int, str] = {}
 
     def advance(self) -> Step:
-        index, t0, y0 = self._index, self.t, self._y
-        t1 = self._points[index + 1]
+        index, y0 = self._index, self._y
+        t0, t1 = self._points[index : index + 2]
         if self.problem.callbacks:
             self.problem.notify("callback_step", t0, y0, t1 - t0)
         h: float | Tensor = self._sign * (t1 - t0)
         if self._carriers:
             times, h = self._with_derivatives(t0, t1, *self._carriers[index : index + 2])
         else:
-            times = self._stage_times.of_shared_step(t0, t1, False, False)
+            times = self._stage_times.of_shared_step(t0, t1)
         y1, stages, _ = self.step_fn(times, h, y0, self._k)
-        self.t, self._y, self._k = t1, y1, stages[-1] if self.step_fn.fsal else None
-        self._index = index + 1
-        self.done = index + 2 == len(self._points)
+        self._move(y1, stages)
         probes = None if self._probes is None else self._probes.find(t0, t1)
         return Step(index, None, None, h, y0, y1, stages, self._finder.find(t0, t1), None, probes)
 
@@ -85,26 +71,20 @@ class FewStepsStepper:
         self, t0: float, t1: float, start: Tensor, end: Tensor
     ) -> tuple[Sequence[Tensor], float | Tensor]:
         """The stage times and the size of a step whose ends have these carriers."""
+        clock, nodes = self._stage_times.clock, self.step_fn.nodes
         if end is start:  # a step of fixed size, which moves with the first time
-            values = self._stage_times.shared_values(t0, t1, False, False)
+            values = clock.of_step(nodes, t0, t1, False, False)
             return [start + value for value in values], self._sign * (t1 - t0)
-        nodes, growth = self.step_fn.nodes, end - start
+        growth = end - start
         times = [start if c == 0 else end if c == 1 else start.add(growth, alpha=c) for c in nodes]
         h = cast(growth, self.problem.layout.real_dtype)
         if self._exact:
             return times, h
-        values = self._stage_times.shared_values(t0, t1, False, False)
+        values = clock.of_step(nodes, t0, t1, False, False)
         return list(map(Tensor.add, times, values)), h + self._sign * (t1 - t0)
 
-    def grid(self) -> Grid:
-        return self._grid
-
-    def rejected(self) -> Array:
-        return np.zeros(1, dtype=int)
-
     def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.step_fn, copied._finder = self.step_fn.snapshot(), self._finder.snapshot()
+        copied = super().snapshot()
+        copied._finder = self._finder.snapshot()
         copied._probes = self._probes and self._probes.snapshot()
-        copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
         return copied

@@ -1,6 +1,7 @@
 """Stepping along a grid that is known in advance. The device is never read."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,40 +11,69 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ...common.tensors import Array, host_tensor, upload
+from ..explicit.compiled import CompiledRungeKutta
 from ..grid.grid import Grid
 from ..grid.outputs import PlannedFinder
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Attempt, Step
-from .compiled import CompiledRungeKutta
 from .step_function import StepFunction
 
 _CHUNK = 256  # steps whose times exist as Python objects at once
 
 
-class FixedStepper:
+class GridStepper:
+    """What the two steppers along a known grid share."""
+
+    tensor_attributes = ("_y", "_k", "step_fn")
+
+    def __init__(self, problem: Problem, grid: Grid, step_fn: StepFunction) -> None:
+        self.problem, self.step_fn, self._grid = problem, step_fn, grid
+        self._stage_times = StageTimes(problem.layout, problem.times, step_fn.nodes)
+        self._index, self._count = 0, len(grid.points) - 1
+        self._y: Tensor = problem.y0
+        self._k: Tensor | None = None  # the next step's first stage, if it is known
+        self.done = self._count == 0
+        self.failures: dict[int, str] = {}
+
+    @property
+    def t(self) -> Array:
+        return self._grid.points[self._index]
+
+    def _move(self, y1: Tensor, stages: Sequence[Tensor]) -> None:
+        self._y, self._k = y1, stages[-1] if self.step_fn.fsal else None
+        self._index += 1
+        self.done = self._index == self._count
+
+    def grid(self) -> Grid:
+        return self._grid
+
+    def rejected(self) -> Array:
+        return np.zeros(self.problem.layout.batch, dtype=int)
+
+    def snapshot(self) -> Self:
+        copied = copy.copy(self)
+        copied.step_fn = self.step_fn.snapshot()
+        copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
+        return copied
+
+
+class FixedStepper(GridStepper):
     """Takes every step of `grid`.
 
     A member whose steps have run out takes steps of size zero from its initial value and time.
     `func` has been evaluated there already, so it cannot bring a NaN into the batch's gradient.
     """
 
-    tensor_attributes = ("_y", "_k", "step_fn")
-
     def __init__(
         self, problem: Problem, grid: Grid, step_fn: StepFunction, probes: Times | None = None
     ) -> None:
-        self.problem, self.step_fn, self._grid = problem, step_fn, grid
-        self._count = len(grid.points) - 1
-        self._index = 0
-        self._y: Tensor = problem.y0
-        self._k: Tensor | None = None  # the next step's first stage, if it is known
-        self.done = self._count == 0
-        self.failures: dict[int, str] = {}
+        super().__init__(problem, grid, step_fn)
         self._finder = PlannedFinder(grid, problem.times, problem.tableau, problem.layout)
         self._probes = None if probes is None else PlannedFinder(grid, probes, None, problem.layout)
-        self._unroll = 1 if problem.callbacks else problem.options.unroll
+        self._compiled = isinstance(step_fn, CompiledRungeKutta)
+        self._unroll = problem.options.unroll if self._compiled and not problem.callbacks else 1
         self._ahead: list[Attempt] = []  # steps that the graph has taken already, last first
 
         moving = grid.points[1:] > grid.points[:-1]
@@ -52,15 +82,14 @@ class FixedStepper:
 
     def _plan_times_and_sizes(self, moving: Array) -> None:
         """Make every stage time and step size, each in one copy to the device."""
-        layout, grid = self.problem.layout, self._grid
-        stage_times = StageTimes(layout, self.problem.times, self.step_fn.nodes)
+        layout, grid, stage_times = self.problem.layout, self._grid, self._stage_times
         self._times = stage_times.of_grid(grid)
         self._time_chunks = self._times.split(_CHUNK)
 
         sizes = grid.sizes()
         if grid.shift is not None:
             sizes = sizes * host_tensor(moving)
-        on_host = not (layout.per_sample or self.step_fn.compiled or grid.shift is not None)
+        on_host = not (layout.per_sample or self._compiled or grid.shift is not None)
         self._sizes = sizes[:, 0] if on_host else stage_times.step_size(sizes)
         self._size_chunks = () if on_host else self._sizes.split(_CHUNK)
 
@@ -76,19 +105,10 @@ class FixedStepper:
         if grid.after is not None:
             self._restarts.update(np.flatnonzero((grid.after[:-1] & moving).any(1)).tolist())
 
-    @property
-    def t(self) -> Array:
-        return self._grid.points[self._index]
-
     def _unpack_chunk(self) -> None:
         chunk, first = self._index // _CHUNK, self._index
-        times, width = self._time_chunks[chunk], len(self.step_fn.nodes)
-        if self.step_fn.compiled:
-            self._chunk_times: Any = times.split(1)
-            self._chunk_size_rows = self._size_chunks[chunk].split(1)
-        else:
-            flat = times.flatten(0, 1).unbind()
-            self._chunk_times = [flat[i : i + width] for i in range(0, len(flat), width)]
+        flat, width = self._time_chunks[chunk].flatten(0, 1).unbind(), len(self.step_fn.nodes)
+        self._chunk_times = [flat[i : i + width] for i in range(0, len(flat), width)]
         if self._size_chunks:
             self._chunk_sizes = self._size_chunks[chunk].unbind()
         else:
@@ -110,21 +130,12 @@ class FixedStepper:
 
         times, h = self._chunk_times[row], self._chunk_sizes[row]
         k0 = None if index in self._restarts else self._k
-        if not self.step_fn.compiled:
-            y1, stages, _ = self.step_fn(times, h, y0, k0)
-        elif self._unroll == 1:
-            y1, stages, _ = self.step_fn(times, self._chunk_size_rows[row], y0, k0)
-        else:
-            y1, stages, _ = self._unrolled(times, self._chunk_size_rows[row], y0, k0)
-
-        self._y = y1
-        self._k = stages[-1] if self.step_fn.fsal else None
-        self._index = index + 1
-        self.done = self._index == self._count
+        y1, stages, _ = (self.step_fn if self._unroll == 1 else self._unrolled)(times, h, y0, k0)
+        self._move(y1, stages)
         probes = None if self._probes is None else self._probes.find(index)
         return Step(index, None, None, h, y0, y1, stages, self._finder.find(index), moved, probes)
 
-    def _unrolled(self, times: Tensor, h: Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
+    def _unrolled(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
         """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""
         step_fn, index, count = self.step_fn, self._index, self._unroll
         assert isinstance(step_fn, CompiledRungeKutta)
@@ -137,15 +148,3 @@ class FixedStepper:
             times, h = self._times.narrow(0, index, count), self._sizes.narrow(0, index, count)
             self._ahead = step_fn.steps(times, h, y, k0)[::-1]
         return self._ahead.pop()
-
-    def grid(self) -> Grid:
-        return self._grid
-
-    def rejected(self) -> Array:
-        return np.zeros(self.problem.layout.batch, dtype=int)
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.step_fn, copied._ahead = self.step_fn.snapshot(), []
-        copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
-        return copied

@@ -1,60 +1,44 @@
 """What a stepper does with a step once it has chosen it."""
 
-import copy
-from collections.abc import Sequence
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ..explicit.compiled import CompiledRungeKutta
+from ..explicit.fallback import can_compile
+from ..explicit.step import RungeKutta
+from ..implicit.radau import AdaptiveRadauStep, RepeatedRadauStep
+from ..implicit.step import ImplicitStep
 from ..inputs.field import Field
+from ..inputs.problem import Problem
 from ..inputs.tolerance import Tolerance
-from ..methods.step import Attempt, Derivative, rk_step
-from ..methods.tableau import Tableau
+from ..methods.step import Attempt
 
 
 class StepFunction(Protocol):
     field: Field
     nodes: tuple[float, ...]
     fsal: bool
-    compiled: bool  # if so, `times` and `h` are tensors with a leading axis of length one
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt: ...
 
     def snapshot(self) -> Self: ...
 
 
-def attempt(
-    func: Derivative,
-    tableau: Tableau,
-    tolerance: Tolerance | None,
-    times: Sequence[Tensor],
-    h: float | Tensor,
-    y0: Tensor,
-    k0: Tensor | None,
-) -> Attempt:
-    y1, stages = rk_step(func, tableau, times, h, y0, k0)
-    if tolerance is None or tableau.error_sum is None:
-        return y1, stages, None
-    with torch.no_grad():
-        return y1, stages, tolerance.error(tableau.error_sum, h, y0, y1, stages)
-
-
-class RungeKutta:
-    """A tableau's step, with its error norm if there is a tolerance to meet."""
-
-    compiled = False
-
-    def __init__(self, field: Field, tableau: Tableau, tolerance: Tolerance | None) -> None:
-        self.field, self.tableau, self.tolerance = field, tableau, tolerance
-        self.nodes, self.fsal = tableau.c, tableau.fsal
-        self.calls = len(tableau.c) - tableau.fsal  # per step, once under way
-
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        return attempt(self.field, self.tableau, self.tolerance, times, h, y, k0)
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.field = copy.copy(self.field)
-        return copied
+def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
+    """With a `tolerance`, its attempts come with an error norm."""
+    if problem.tableau.implicit:
+        if tolerance is not None:
+            return AdaptiveRadauStep(problem.field, problem.tableau, problem.options, tolerance)
+        kind = RepeatedRadauStep if problem.tableau.adaptive else ImplicitStep
+        return kind(
+            problem.field,
+            problem.tableau,
+            problem.options,
+            problem.tolerance,
+            problem.repeats_a_solve,
+        )
+    if problem.compiles_step and can_compile(problem):
+        return CompiledRungeKutta(problem, tolerance)
+    return RungeKutta(problem.field, problem.tableau, tolerance)

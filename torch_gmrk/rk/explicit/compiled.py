@@ -1,4 +1,4 @@
-"""`options={"compile": True}`: steps, `func` included, as one graph that later solves reuse."""
+"""Steps, `func` included, as one graph that later solves reuse. The loop stays in Python."""
 
 import itertools
 import types
@@ -8,16 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.compat import cpu_compile_options
-from ..implicit.radau import AdaptiveRadauStep, RepeatedRadauStep
-from ..implicit.step import ImplicitStep
+from ...common.compat import (
+    cpu_compile_options,
+    global_hook_keys,
+    guarding_hooks,
+)
 from ..inputs.field import Field
 from ..inputs.problem import Problem
 from ..inputs.state import map_leaves
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Attempt
 from ..methods.tableau import Tableau
-from .step_function import RungeKutta, StepFunction, attempt
+from .fallback import kind_of
+from .step import RungeKutta, attempt
 
 _COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _KEPT = 256
@@ -63,8 +66,6 @@ class _Stacked(Sequence[Tensor]):
 class CompiledRungeKutta(RungeKutta):
     """Steps eagerly until `func` has been checked once, and through the graph from then on."""
 
-    compiled = True
-
     def __init__(self, problem: Problem, tolerance: Tolerance | None) -> None:
         super().__init__(problem.field, problem.tableau, tolerance)
         self._compiled = _compiled(problem, tolerance is not None)
@@ -80,12 +81,16 @@ class CompiledRungeKutta(RungeKutta):
             return False
         return self._started or not self._start_eagerly
 
-    def eagerly(self, times: Tensor, h: Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
+    def eagerly(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
         self._started = True
-        return super().__call__(times.squeeze(0).unbind(), h.squeeze(0), y, k0)
+        return super().__call__(times, h, y, k0)
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        return self.steps(times, h, y, k0)[0] if self.ready(k0) else self.eagerly(times, h, y, k0)
+        if not self.ready(k0):
+            return self.eagerly(times, h, y, k0)
+        if not isinstance(h, Tensor):
+            h = torch.full((), h, dtype=self.field.layout.real_dtype, device=y.device)
+        return self.steps(torch.stack(tuple(times)).unsqueeze(0), h.unsqueeze(0), y, k0)[0]
 
     def steps(self, times: Tensor, sizes: Tensor, y: Tensor, k0: Tensor | None) -> list[Attempt]:
         """One step for each row of `times` and `sizes`, in one call of the graph."""
@@ -93,9 +98,10 @@ class CompiledRungeKutta(RungeKutta):
         if k0 is not None and k0.requires_grad and not y.requires_grad:
             y = y.detach().requires_grad_()
         field, count = self.field, self.calls
-        ends, fresh, error = self._compiled(
-            field, self.tableau, self.tolerance, times, sizes, y, k0
-        )
+        with guarding_hooks():
+            ends, fresh, error = self._compiled(
+                field, self.tableau, self.tolerance, times, sizes, y, k0
+            )
         if self._copies_outputs:
             ends, fresh, error = map_leaves((ends, fresh, error), Tensor.clone)
         field.calls += count * len(ends)
@@ -108,30 +114,12 @@ class CompiledRungeKutta(RungeKutta):
         return [(y1, stages[i * count : (i + 1) * count + 1], error) for i, y1 in enumerate(ends)]
 
 
-def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
-    """With a `tolerance`, its attempts come with an error norm."""
-    if problem.tableau.implicit:
-        if tolerance is not None:
-            return AdaptiveRadauStep(problem.field, problem.tableau, problem.options, tolerance)
-        kind = RepeatedRadauStep if problem.tableau.adaptive else ImplicitStep
-        return kind(
-            problem.field,
-            problem.tableau,
-            problem.options,
-            problem.tolerance,
-            problem.repeats_a_solve,
-        )
-    if problem.options.compile:
-        return CompiledRungeKutta(problem, tolerance)
-    return RungeKutta(problem.field, problem.tableau, tolerance)
-
-
 def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
     """The compiled steps for this kind of `func`, method and settings."""
     func, layout, options = problem.field.func, problem.layout, problem.options
     settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
     key: tuple[Any, ...] = (
-        kind_of(func),
+        (kind_of(func), global_hook_keys()),
         (problem.tableau.c, problem.tableau.b, controlled, options.unroll),
         (layout.per_sample, layout.dtype, layout.device.type, repr(settings)),
     )
@@ -142,12 +130,6 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
             settings["options"] = cpu_compile_options("tableau")  # which is part of the key
         _COMPILED[key] = compile_apart(_steps, **settings)
     return _COMPILED[key]
-
-
-def kind_of(func: object) -> object:
-    """What funcs have in common if one graph may serve them."""
-    shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
-    return getattr(func, "__code__", type(func)), shapes
 
 
 def compile_apart(function: Any, **settings: Any) -> Callable[..., Any]:

@@ -1,0 +1,58 @@
+"""The table of refused pairs."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from fields import decay
+
+from torch_gmrk import odeint, odeint_adjoint, odeint_dense, odeint_event, odeint_posterior
+from torch_gmrk.rk.inputs import combinations as features
+
+# What each feature adds to a call.
+ARGUMENTS = {
+    features.HANDED_OVER: {"method": "dopri8"},
+    features.ADAPTIVE: {"method": "bosh3"},
+    features.IMPLICIT: {"method": "gl4"},
+    features.HIGH_ORDER: {"method": "rk4"},
+    features.OWN_TIMES: {"t": [[0, 0], [1, 2]]},
+    features.PER_SAMPLE: {"options": {"per_sample": True}},
+    features.SHARED_STEPS: {},
+    features.EAGER: {"options": {"compile": False}},
+    features.ADJOINT: {"entry": odeint_adjoint, "adjoint_params": ()},
+    features.BACKWARD_SOLVE: {"entry": odeint_adjoint, "adjoint_params": (), "backward": True},
+    features.EVENTS: {
+        "entry": lambda f, y0, t, **k: odeint_event(f, y0, 0, event_fn=decay, **k),
+    },
+    features.DENSE: {"entry": lambda f, y0, t, **k: odeint_dense(f, y0, *t, **k)},
+    features.GLOBAL_CALIBRATION: {"calibration": "global"},
+    **{
+        f"mode={mode!r}": {"entry": odeint_posterior, "mode": mode}
+        for mode in ("smooth", "continue", "restart")
+    },
+    **{features.option(name): {"options": {name: True}} for name in features.OURS_ONLY},
+    features.option("unroll"): {"options": {"unroll": 2, "compile": True}},
+    features.option("on_failure"): {"options": {"on_failure": "nan"}},
+    features.option("interp"): {"options": {"interp": "linear"}},
+    features.option("step_size"): {"options": {"step_size": 0.5}},
+    features.option("grid_constructor"): {"options": {"grid_constructor": lambda f, y, t: t}},
+}
+PAIRS = [(a, b, why) for firsts, seconds, why in features.REFUSED for a in firsts for b in seconds]
+
+
+@pytest.mark.parametrize(("first", "second", "advice"), PAIRS, ids=lambda text: text[:30])
+def test_each_pair_is_refused_with_its_advice(first, second, advice):
+    a, b = ARGUMENTS[first], ARGUMENTS[second]
+    options = {**a.get("options", {}), **b.get("options", {})}
+    kwargs = {"entry": odeint, "t": [0, 1], "method": "euler", **a, **b}
+    kwargs.pop("options", None)
+    kwargs["adjoint_options" if kwargs.pop("backward", False) else "options"] = options
+    with pytest.raises(ValueError, match="does not support") as caught:
+        kwargs.pop("entry")(decay, torch.ones(2), kwargs.pop("t"), **kwargs)
+    assert str(caught.value).startswith(first) and str(caught.value).endswith(advice)
+
+
+def test_the_reference_shows_the_table():
+    text = (Path(__file__).parents[3] / "docs" / "reference.md").read_text().replace("`", "")
+    rows = [f"| {', '.join(a)} | {', '.join(b)} | {advice} |" for a, b, advice in features.REFUSED]
+    assert "| --- |\n" + "\n".join(rows) + "\n\n" in text

@@ -1,0 +1,1 @@
+"""An explicit method's attempt at a step, eager or compiled."""

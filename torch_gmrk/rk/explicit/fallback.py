@@ -1,0 +1,52 @@
+"""What `options["compile"]` does when it cannot compile: it says why, once, and steps eagerly."""
+
+import functools
+import warnings
+
+import torch
+
+from ...common.compat import transforms_active
+from ...common.tensors import in_forward_mode
+from ...errors import CompileWarning
+from ..inputs.problem import Problem
+
+_WARNED: set[tuple[object, str]] = set()
+
+
+class NotCompiled(Exception):
+    """Its message is the cause, with the fix if there is one."""
+
+
+def kind_of(func: object) -> object:
+    """What funcs have in common if one graph may serve them."""
+    if isinstance(func, functools.partial):
+        return functools.partial, kind_of(func.func)
+    shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
+    return getattr(func, "__code__", type(func)), shapes
+
+
+def warn_of_eager_steps(problem: Problem, cause: str) -> None:
+    """Once for each kind of `func`, since programs make a new lambda or wrapper for each solve."""
+    key = kind_of(problem.field.func), cause
+    if key not in _WARNED:
+        warnings.warn(
+            f"options['compile'] has no effect here, since {cause}. The solve runs eagerly, with "
+            "the same results; leave the option out to silence this.",
+            CompileWarning,
+            stacklevel=2,
+        )
+        _WARNED.add(key)
+
+
+def can_compile(problem: Problem) -> bool:
+    """It warns if not. A compiled graph would drop tangents without a word."""
+    if not (in_forward_mode() or transforms_active()):
+        return True
+    warn_of_eager_steps(problem, "compiled code has neither forward mode nor torch.func")
+    return False
+
+
+def step_by_step(problem: Problem, cause: str) -> None:
+    """For a solve that cannot run as one loop in a graph."""
+    if problem.options.compile and not problem.compiles_step:
+        warn_of_eager_steps(problem, f"{cause}. A dict of arguments compiles each step instead")

@@ -1,0 +1,68 @@
+"""The same few functions for floats, arrays and tensors, so that a rule is written once.
+
+Shared steps are controlled in Python floats, which is several times faster than NumPy on one
+number. Per-sample steps are controlled in arrays, and steps inside a graph in float64 tensors.
+"""
+
+import math
+import operator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _to_24_bits(x: float) -> float:
+    """Veltkamp's splitting, which a compiler can fold, unlike a call of NumPy."""
+    scaled = x * (2.0**29 + 1)
+    return scaled - (scaled - x)
+
+
+def _where(condition: Any, chosen: Any, other: Any) -> Any:
+    return chosen if condition else other
+
+
+def _where_in_tensors(condition: Any, chosen: Any, other: Any) -> Tensor:
+    if isinstance(condition, bool):
+        return _where(condition, chosen, other)
+    if not isinstance(chosen, Tensor):
+        chosen = torch.full_like(condition, chosen, dtype=torch.float64)
+    return torch.where(condition, chosen, other)
+
+
+FLOATS = SimpleNamespace(
+    minimum=min,
+    maximum=max,
+    where=_where,
+    isfinite=math.isfinite,
+    logical_not=operator.not_,
+    to_float32=_to_24_bits,
+    ceil=math.ceil,
+    max=float,
+    any=bool,
+)
+ARRAYS = SimpleNamespace(
+    minimum=np.minimum,
+    maximum=np.maximum,
+    where=np.where,
+    isfinite=np.isfinite,
+    logical_not=np.logical_not,
+    to_float32=lambda x: x.astype(np.float32).astype(np.float64),
+    ceil=np.ceil,
+    max=np.max,
+    any=np.ndarray.any,
+)
+TENSORS = SimpleNamespace(
+    minimum=lambda a, b: torch.where(a > b, b, a),  # at a tie, all of the derivative goes to `a`
+    maximum=lambda a, b: torch.where(a < b, b, a),
+    where=_where_in_tensors,
+    isfinite=torch.isfinite,
+    logical_not=torch.logical_not,
+    to_float32=lambda x: x.float().to(x.dtype),
+)
+
+
+def namespace_of(x: object) -> Any:
+    return FLOATS if isinstance(x, float) else TENSORS if isinstance(x, Tensor) else ARRAYS

@@ -1,0 +1,148 @@
+"""The pairs of features that cannot be combined. docs/reference.md shows this table."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..methods.tableau import Tableau
+
+ADJOINT, BACKWARD_SOLVE = "odeint_adjoint", "the adjoint's backward solve"
+EVENTS, DENSE = "events", "odeint_dense"
+HANDED_OVER = "a method that is run by torchdiffeq"
+ADAPTIVE, IMPLICIT = "an adaptive method", "an implicit method"
+HIGH_ORDER = "a method of order above 3"
+PER_SAMPLE, SHARED_STEPS, OWN_TIMES = "per-sample steps", "shared steps", "t of shape (T, B)"
+EAGER = "an eager solve"
+SMOOTH, CONTINUE, RESTART = "mode='smooth'", "mode='continue'", "mode='restart'"
+GLOBAL_CALIBRATION = "calibration='global'"
+
+
+def option(name: str) -> str:
+    return f"options[{name!r}]"
+
+
+# The options that torchdiffeq does not know.
+OURS_ONLY = (
+    "checkpoint",
+    "compile",
+    "unroll",
+    "per_sample",
+    "on_failure",
+    "progress",
+    "event_direction",
+    "global_tolerance",
+)
+
+# Any of the first features, with any of the second, is refused with this advice.
+REFUSED: list[tuple[list[str], list[str], str]] = [
+    (
+        [HANDED_OVER],
+        [OWN_TIMES, *map(option, OURS_ONLY)],
+        "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own.",
+    ),
+    (
+        [option("global_tolerance")],
+        [EVENTS, DENSE, ADJOINT],
+        "It works in odeint and odeint_posterior. Elsewhere, choose the settings with tune(), or "
+        "check them with estimate_error().",
+    ),
+    (
+        [option("global_tolerance")],
+        [SMOOTH],
+        "It cannot measure that mode; use 'chain' or 'continue'.",
+    ),
+    (
+        [ADJOINT],
+        [PER_SAMPLE],
+        "The members share the parameters' adjoint. Use odeint with options={'checkpoint': True} "
+        "to save memory.",
+    ),
+    (
+        [ADJOINT],
+        [option("checkpoint")],
+        "They are two ways to get gradients. Use odeint with it, or odeint_adjoint without.",
+    ),
+    (
+        [BACKWARD_SOLVE],
+        [option("compile")],
+        "It calls autograd; leave that out of adjoint_options.",
+    ),
+    (
+        [IMPLICIT],
+        [option("compile")],
+        "Its iterations depend on values, so it cannot take options['compile'].",
+    ),
+    (
+        [IMPLICIT],
+        [option("interp")],
+        "Its outputs between steps come from its collocation polynomial; leave the option out.",
+    ),
+    (
+        [option("unroll")],
+        [ADAPTIVE, EAGER, option("checkpoint"), EVENTS],
+        "It takes several steps ahead in one graph, so it needs a fixed-step method and "
+        "compile=True, and nothing that acts between steps.",
+    ),
+    (
+        [option("on_failure")],
+        [SHARED_STEPS],
+        "'nan' lets the other members of a batch finish, so it needs per_sample=True. With shared "
+        "steps, catch SolverError and read its outputs.",
+    ),
+    (
+        [option("step_size")],
+        [option("grid_constructor")],
+        "They are mutually exclusive; pass one of them.",
+    ),
+    (
+        [SMOOTH, CONTINUE],
+        [ADAPTIVE, IMPLICIT, HIGH_ORDER],
+        "It needs a fixed-step method of order at most 3, and an explicit one: its gains are "
+        "computed from the grid in advance, and at higher orders it loses accuracy and stability. "
+        "Use method='gmrk1', 'gmrk2' or 'gmrk3', or mode='chain'.",
+    ),
+    ([SMOOTH, CONTINUE], [PER_SAMPLE, option("interp")], "Use mode='chain'."),
+    ([CONTINUE], [option("compile")], "Use mode='chain'."),
+    (
+        [GLOBAL_CALIBRATION],
+        [SMOOTH, RESTART],
+        "It needs a mode whose errors add up, 'chain' or 'continue', and this one returns to "
+        "certainty at every step. Use calibration='local' with it.",
+    ),
+]
+
+
+def is_on(name: str, value: Any) -> bool:
+    """Whether an option asks for anything: `checkpoint=False`, for one, does not."""
+    if value is None or value is False:
+        return False
+    if name in OURS_ONLY and isinstance(value, (int, str, dict)):
+        return value != {"unroll": 1, "on_failure": "raise"}.get(name) and bool(value)
+    return True
+
+
+def features_of(tableau: Tableau | None, options: Mapping[str, Any], t_axes: int = 1) -> set[str]:
+    """Those of a solve, whose method is torchdiffeq's if there is no `tableau`."""
+    found = {option(name) for name, value in options.items() if is_on(name, value)}
+    if tableau is None or tableau.adaptive:  # which ignores it, or is left to judge it
+        found.discard(option("step_size"))
+    traits = {
+        HANDED_OVER: tableau is None,
+        ADAPTIVE: tableau is not None and tableau.adaptive,
+        IMPLICIT: tableau is not None and tableau.implicit,
+        HIGH_ORDER: tableau is not None and tableau.order > 3,
+        OWN_TIMES: t_axes == 2,
+        PER_SAMPLE if t_axes == 2 or option("per_sample") in found else SHARED_STEPS: True,
+        EAGER: option("compile") not in found,
+    }
+    return found | {trait for trait, present in traits.items() if present}
+
+
+_FIRSTS = {feature for firsts, _, _ in REFUSED for feature in firsts}
+
+
+def refuse_pairs(features: Iterable[str], *more: str) -> None:
+    present = {*features, *more}
+    for firsts, seconds, advice in () if present.isdisjoint(_FIRSTS) else REFUSED:
+        if not (present.isdisjoint(firsts) or present.isdisjoint(seconds)):
+            first, second = (next(x for x in each if x in present) for each in (firsts, seconds))
+            raise ValueError(f"{first} does not support {second}. {advice}")
