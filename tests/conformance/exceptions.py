@@ -1,0 +1,58 @@
+"""The cells of the conformance suite that do not simply give the right answer.
+
+A row is some fields, some paths, and a text for each of their pairs. The first to fit counts.
+"""
+
+from awkward_fields import FIELDS
+from paths import PATHS
+
+COMPILED = ["compiled", "compiled fixed"]
+TRACED = ["traced", "traced fixed"]
+TRANSFORMED = ["torch.func", "torch.func radau5"]
+IMPLICIT = [name for name, path in PATHS.items() if path.implicit]
+ADAPTIVE = [name for name, path in PATHS.items() if "step_size" not in path.settings]
+WITH_BATCH_NORM = ["stateful", "globals", "writes into y"]
+BRANCHING = ["writes into y", "constant branch"]
+
+# Words of the error. Where PyTorch itself cannot take the field, they are its own.
+REFUSED = [
+    ([*WITH_BATCH_NORM, "reuses a buffer"], TRANSFORMED, "would mutate a captured Tensor"),
+    (["NumPy"], TRANSFORMED, "data pointer"),
+    (BRANCHING, TRACED, "(?i)data.dependent|dynamic control flow"),
+    (["reuses a buffer"], TRACED, "detach_"),
+    (WITH_BATCH_NORM, ["traced"], "input mutation"),
+    (["random", "random in Python"], ["traced"], "func is random"),
+    (["random", "random in Python"], ["implicit"], "not random"),
+    (["far from zero"], ["handed over"], "rounds func's times"),  # a warning
+]
+
+# Words of the warning that the solve was not compiled.
+EAGER_INSTEAD = [
+    (FIELDS, ["forward mode compiled"], "neither forward mode nor torch.func"),
+    (["random", "random in Python"], COMPILED, "draws random numbers"),
+    (BRANCHING, COMPILED, "cannot be traced whole.*Data-dependent branching"),
+    ([*WITH_BATCH_NORM, "reuses a buffer"], COMPILED, "cannot be traced whole|changes a tensor"),
+]
+
+# Inside a compiled step a write is harmless, but cannot be seen.
+UNWARNED = [(["writes into y"], ["compiled step"], "")]
+
+# Faults that are known. Each is a strict expected failure.
+PENDING = [
+    (FIELDS, ["forward mode radau5", "torch.func radau5"], "implicit methods refuse these"),
+    (
+        ["switch"],
+        [x for x in IMPLICIT if x != "implicit"],
+        "Newton's method takes a tiny correction for convergence",
+    ),
+    (["exact zeros"], ["implicit"], "the norm of Newton's correction overflows"),
+    (
+        ["steady state"],
+        [x for x in ADAPTIVE if x not in (*IMPLICIT, "adjoint", "events")],
+        "steps ignore the gradient",
+    ),
+]
+
+
+def lookup(table, field, path):
+    return next((text for fields, paths, text in table if field in fields and path in paths), None)
