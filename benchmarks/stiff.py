@@ -20,6 +20,12 @@ RTOL = 1e-5
 SCIPY_MEMBERS = 16  # its loop is timed on this many members, and scaled up
 
 
+def steps_to_end(problem: StiffProblem, rtol: float) -> int:
+    """Outputs between steps take more, since their error is controlled too and SciPy's is not."""
+    settings = {"method": "radau5", "rtol": rtol, "atol": rtol * problem.floor, "calibration": 1.0}
+    return odeint_posterior(problem.func, problem.y0, [0, problem.end], **settings).stats.accepted
+
+
 def accuracy(problems: list[StiffProblem], tolerances: list[float]) -> None:
     rows, close = [], []
     for problem in problems:
@@ -36,13 +42,21 @@ def accuracy(problems: list[StiffProblem], tolerances: list[float]) -> None:
             theirs, steps = problem.by_scipy(rtol)
             series = post.mean - problem.truth, theirs - problem.truth, post.stddev
             error, their_error, bar = (float(problem.scaled(x, rtol).norm()) for x in series)
-            ratios.append((int(post.stats.accepted) / steps, error / their_error, bar / error))
-        steps_ratios, errors, bars = zip(*ratios, strict=True)
+            ratios.append(
+                (
+                    steps_to_end(problem, rtol) / steps,
+                    post.stats.accepted / steps,
+                    error / their_error,
+                    bar / error,
+                )
+            )
+        to_end, with_outputs, errors, bars = zip(*ratios, strict=True)
         close += [0.5 <= bar <= 2 for bar in bars]
         rows.append(
             [
                 problem.name,
-                max(steps_ratios),
+                max(to_end),
+                max(with_outputs),
                 statistics.geometric_mean(errors),
                 min(bars),
                 max(bars),
@@ -50,7 +64,8 @@ def accuracy(problems: list[StiffProblem], tolerances: list[float]) -> None:
         )
     header = [
         "problem",
-        "steps / SciPy's, most",
+        "steps to the end / SciPy's, most",
+        "with the outputs",
         "error / SciPy's",
         "stddev / error, least",
         "most",
@@ -115,9 +130,9 @@ class Ensemble:
         return lambda: solve(rtol)
 
 
-def speed(problems: list[StiffProblem], sizes: list[int], jax: bool, rounds: int) -> None:
+def speed(problems: list[StiffProblem], size: int, jax: bool, rounds: int) -> None:
     rows, cpu = [], torch.device("cpu")
-    for size, train in [*((size, False) for size in sizes), (sizes[0], True)]:
+    for train in (False, True):
         label, ratios = f"batch of {size}, {'training' if train else 'forward'}", []
         for problem in problems:
             ensemble = Ensemble(problem, size)
@@ -144,6 +159,31 @@ def speed(problems: list[StiffProblem], sizes: list[int], jax: bool, rounds: int
         ["solve", "problem", "SciPy", "diffrax", "ours, s"],
         rows,
     )
+
+
+def single_solves(problems: list[StiffProblem], rounds: int) -> None:
+    """With SciPy on a NumPy field, and on the same PyTorch field as we."""
+    rows = []
+    for problem in problems:
+        span, tolerances = (0, problem.end), {"rtol": RTOL, "atol": RTOL * problem.floor}
+
+        def through_torch(t: float, y: np.ndarray, problem: StiffProblem = problem) -> np.ndarray:
+            return problem.func(torch.tensor(t, dtype=torch.float64), torch.from_numpy(y)).numpy()
+
+        fields = {"numpy": functools.partial(problem.field, np), "torch": through_torch}
+        runs = {
+            name: functools.partial(solve_ivp, field, span, problem.start, "Radau", **tolerances)
+            for name, field in fields.items()
+        }
+        runs["ours"] = functools.partial(
+            odeint, problem.func, problem.y0, span, method="radau5", **tolerances
+        )
+        with torch.no_grad():
+            times = race(runs, torch.device("cpu"), 0, rounds)
+        rows.append([problem.name, *(times["ours"] / times[name] for name in fields)])
+    means = map(statistics.geometric_mean, list(zip(*rows, strict=True))[1:])
+    header = ["problem", "SciPy with a NumPy field", "with the PyTorch field"]
+    table("A single solve: our time over theirs", header, [*rows, ["geometric mean", *means]])
 
 
 def reaction_diffusion(sides: list[int]) -> None:
@@ -181,7 +221,7 @@ def reaction_diffusion(sides: list[int]) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=["accuracy", "speed", "memory"])
+    arguments.add_argument("--only", choices=["accuracy", "single", "speed", "memory"])
     options = arguments.parse_args()
     if options.device.type != "cpu":
         arguments.error("the peers of this benchmark run on the CPU")
@@ -192,10 +232,12 @@ def main() -> None:
             problems[6:7] if quick else problems,
             [1e-3] if quick else [1e-3, 1e-4, 1e-5, 1e-6, 1e-7],
         )
+    if options.only in (None, "single"):
+        single_solves(problems[6:7] if quick else problems, 1 if quick else 5)
     if options.only in (None, "speed"):
         speed(
             problems[6:7] if quick else problems[:4],
-            [2] if quick else [256, 1],
+            2 if quick else 256,
             with_jax(quick),
             1 if quick else 3,
         )

@@ -1,6 +1,7 @@
 """Classic stiff problems, most from Hairer and Wanner, Solving ODEs II, section IV.10."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,9 +44,17 @@ class StiffProblem:
         )
         return torch.from_numpy(found.sol(self.t.numpy()).T.copy()), len(found.t) - 1
 
+    def reference(self, rtol: float) -> Tensor:
+        """From output to output, since SciPy does not control the error between its steps."""
+        field, states = functools.partial(self.field, np), [np.array(self.start, dtype=float)]
+        for span in itertools.pairwise(self.t.tolist()):
+            found = solve_ivp(field, span, states[-1], "Radau", rtol=rtol, atol=rtol * self.floor)
+            states.append(found.y[:, -1])
+        return torch.from_numpy(np.array(states))
+
     @functools.cached_property
     def truth(self) -> Tensor:
-        return self.by_scipy(1e-12)[0]
+        return self.reference(1e-12)
 
     def scaled(self, error: Tensor, rtol: float) -> Tensor:
         return error / (rtol * (self.floor + self.truth.abs()))

@@ -91,6 +91,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
     [
         "accuracy",
         "stiff",
+        "stiff_random",
         "short",
         "speed",
         "peers",

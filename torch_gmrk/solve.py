@@ -202,6 +202,7 @@ def odeint_posterior(
         solver = SolverSettings(rtol, atol, method, as_mapping(options))
         problem = define(func, y0, t, solver, args)
         settings = posterior_settings(problem, mode, calibration, detach_stddev, dense)
+        problem.read_anywhere = settings.dense
         if problem.options.global_tolerance:
             return posteriors(problem.layout, *infer_within_tolerance(problem, solver, settings))
         return posteriors(problem.layout, *infer(problem, settings))

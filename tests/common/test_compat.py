@@ -92,6 +92,7 @@ def test_the_compiler_accepts_the_cpu_options():
     assert options["cpp_wrapper"] and callable(torch.compile(torch.sin, options=options))
 
 
+@needs_torch("2.8", "removing a hook without compiling again")
 def test_a_global_hook_is_installed_for_its_block_and_compiles_nothing_twice():
     seen, graphs, layer = [], [], nn.Tanh()
     hook = compat.GlobalPreHook(

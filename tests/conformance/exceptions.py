@@ -39,13 +39,6 @@ UNWARNED = [(["writes into y"], ["compiled step"], "")]
 
 # Faults that are known. Each is a strict expected failure.
 PENDING = [
-    (FIELDS, ["forward mode radau5", "torch.func radau5"], "implicit methods refuse these"),
-    (
-        ["switch"],
-        [x for x in IMPLICIT if x != "implicit"],
-        "Newton's method takes a tiny correction for convergence",
-    ),
-    (["exact zeros"], ["implicit"], "the norm of Newton's correction overflows"),
     (
         ["steady state"],
         [x for x in ADAPTIVE if x not in (*IMPLICIT, "adjoint", "events")],

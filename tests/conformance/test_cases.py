@@ -106,10 +106,12 @@ def test_a_generator_of_the_programs_own_repeats_and_advances_once(make):
 
     estimate = estimate_error(program)
     error = estimate.mean - (twin.random() / math.e + twin.random())
-    assert abs(error) <= 2 * estimate.stddev < 1e-6
+    assert abs(error) <= 2 * estimate.stddev < 1e-6 and own.random() == twin.random()
 
     noisy = propagate(lambda y: y[-1] + own.random(), odeint_posterior(decay, ONE, [0, 1]))
-    assert noisy.stddev < 1e-6 and [twin.random(), twin.random()][1] == own.random()
+    assert noisy.stddev < 1e-6 and noisy.corrected.item() == pytest.approx(
+        1 / math.e + twin.random()
+    )
 
 
 @pytest.mark.parametrize("changing", ["y0", "func"])

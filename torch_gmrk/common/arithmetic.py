@@ -48,6 +48,13 @@ def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None 
     return total if plus is None else torch.add(total, plus, out=out)
 
 
+def batched_product_for(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """`torch.bmm` in the dtype's full precision, for many products under the present settings."""
+    if products_are_exact(like) and not autocasting(like.device):
+        return torch.bmm
+    return lambda a, b: (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
+
+
 def hypot(a: Tensor, b: Tensor) -> Tensor:
     return hypot_for(a)(a, b)
 

@@ -19,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
 _GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
+_ANY_CHANGE_OF_HOOKS_RECOMPILES = TORCH < "2.8"  # so there our global hook is left in place
 _BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
 # `torch.while_loop`, with a body that writes into tables.
 HAS_COMPILED_LOOPS = TORCH >= "2.13" and hasattr(torch, "while_loop")
@@ -55,6 +56,14 @@ def transforms_active() -> bool:
     if hasattr(torch._C, "_are_functorch_transforms_active"):
         return torch._C._are_functorch_transforms_active()
     return is_transformed(torch.empty(0, device="cpu"))  # this sees every transform but vmap
+
+
+def transform_depth() -> int:
+    """How many transforms of torch.func the caller runs inside; in doubt, a deep nest's worth."""
+    if not transforms_active():
+        return 0
+    level = _find("_C._functorch.maybe_current_level")
+    return 4 if level is None else level()
 
 
 def is_being_compiled() -> bool:
@@ -124,7 +133,7 @@ class GlobalPreHook:
         filters: Any = warnings.filters  # `catch_warnings` would make others' warnings repeat
         with self._lock:
             self._users += 1
-            if self._users == 1:
+            if self._users == 1 and not (self._handle and _ANY_CHANGE_OF_HOOKS_RECOMPILES):
                 self._install()
             filters.insert(0, self._FILTER)
         try:
@@ -132,7 +141,7 @@ class GlobalPreHook:
         finally:
             with self._lock, contextlib.suppress(ValueError):  # the filters have been reset
                 self._users -= 1
-                if self._users == 0:
+                if self._users == 0 and not _ANY_CHANGE_OF_HOOKS_RECOMPILES:
                     self._handle.remove()
                 filters.remove(self._FILTER)
 

@@ -21,6 +21,7 @@ from ..rk.inputs.times import Times
 from ..rk.loop.dense import DenseOutput, Recorder
 from ..rk.loop.loop import integrate, stepper_on
 from ..rk.loop.readout import OutputRows
+from ..rk.methods.names import reference_for
 from ..rk.methods.step import Step
 from ..rk.stepping.stepper import Stepper
 from .richardson import FinerMean, FinerOutputs, GlobalScale, GridStates, probe_times, refinement
@@ -131,11 +132,14 @@ def calibrate_globally(
     dense: bool,
 ) -> GlobalScale:
     """Run the companion of the solve that `first` made, and compare the two."""
-    order = problem.tableau.order
+    tableau = reference_for(problem.tableau)
     if first.failures and not dense:
         grid = _up_to_last_output(grid, problem.times)
+    if tableau is not problem.tableau:  # its last node must stay short of a jump on the grid
+        grid = replace(grid, before=np.ones(grid.points.shape, dtype=bool))
+    order = tableau.order
     fine_grid, fine_points = refinement(grid, order)
-    companion = _companion_problem(problem, first, fine_grid)
+    companion = _companion_problem(replace(problem, tableau=tableau), first, fine_grid)
 
     wanted = fine_points[np.minimum(states.points.clip(min=0), grid.counts)]
     at_points = _StatesAtPoints(companion, fine_grid, wanted)
@@ -145,7 +149,7 @@ def calibrate_globally(
 
     finer: FinerMean | FinerOutputs = FinerOutputs(outputs)
     if dense:
-        finer = FinerMean(fine_grid, recorder.dense_output(problem.tableau, fine_grid))
+        finer = FinerMean(fine_grid, recorder.dense_output(tableau, fine_grid))
     return GlobalScale.compare(problem, grid, order, states, at_points.values(), finer, process)
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from fields import F64, MLP, gradients, linspace, settings, tensor
+from fields import F64, MLP, gradients, linspace, needs_torch, settings, tensor
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
@@ -79,6 +79,7 @@ def test_the_compiled_step_with_structures_args_checkpoints_and_the_companion(co
     assert counter.frame_count >= 1
 
 
+@needs_torch("2.13", "torch.while_loop")
 def test_the_default_backend_generates_code_once(device):
     if device.type == "sim":
         pytest.skip("Inductor has no code for it")

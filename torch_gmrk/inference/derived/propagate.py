@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.compat import is_transformed
 from ...common.hints import State
-from ...common.tensors import cpu_values, upload
+from ...common.tensors import cpu_values, has_values, upload
 from ...gp.posterior import Posterior, signed_error
 from ...rk.inputs.state import leaves, rebuild
+from ...rk.rerun.generators import python_and_numpy_generators
 from ...rk.rerun.program_state import ProgramState
 from ..richardson import rounding_share
-from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, widened
+from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
 
 # The share of `stddev` that is taken to lie in no known direction.
 _UNDIRECTED = 0.2
@@ -31,8 +33,8 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
 
     The error is `fn(mean) - fn(corrected)`, so it has the direction that real errors share and
     samples lack. The bar adds a margin, from the change of `fn` under two perturbations of random
-    sign. `fn` is called at most five times, from the same random state, and has the effects of
-    one call. The result is differentiable.
+    sign. `fn` is called five times or so, from the same random state, and has the effects of one
+    call. The result is differentiable.
 
     Args:
         fn: Takes tensors of shape (T, *state), in the structure of `post`. If it returns a
@@ -52,33 +54,39 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
                 "odeint_posterior, or wrap the whole computation in estimate_error."
             )
     corrected = [widened(part.mean) - _finite(signed_error(part).value) for part in parts]
-    before = ProgramState([fn])
+    before = ProgramState([fn], all_generators=False)
 
     def call(series: list[Tensor]) -> Any:
         copies = (x.to(part.mean.dtype, copy=True) for x, part in zip(series, parts, strict=True))
         return fn(rebuild(post, copies))
 
-    def values_at(changes: list[Tensor] | None) -> list[Any]:
-        series = corrected if changes is None else list(map(torch.add, corrected, changes))
+    def values_at(series: list[Tensor], changes: list[Tensor] | None = None) -> list[Any]:
+        series = series if changes is None else list(map(torch.add, series, changes))
         with before.restored():
             found = result_leaves(call(series), "fn")
         check_same_shapes(values, found, "fn")
         return found
 
+    means = [part.mean for part in parts]
     with before.recording():
-        result = call([part.mean for part in parts])
-    values = result_leaves(result, "fn")
-    at_corrected = values_at(None)
-    signs = np.random.default_rng(0)
-    perturbed = [values_at([_perturbation(part, signs) for part in parts]) for _ in range(2)]
-    at_lost = values_at(list(map(_lost_change, parts))) if any(map(_may_be_lost, parts)) else None
+        result = call(means)
+    at_mean = values = result_leaves(result, "fn")
+    if _differ(values, values_at(means)):  # fn has a generator of its own, which is slow to find
+        for generator in python_and_numpy_generators():
+            before.generators.add(generator)
+        at_mean = values_at(means)
+    at_corrected, signs = values_at(corrected), np.random.default_rng(0)
+    perturbed = [values_at(corrected, [_perturbation(x, signs) for x in parts]) for _ in range(2)]
+    at_lost = None
+    if any(map(_may_be_lost, parts)):
+        at_lost = values_at(corrected, list(map(_lost_change, parts)))
 
     estimates: list[Estimate | None] = []
     for i, (value, exact) in enumerate(zip(values, at_corrected, strict=True)):
         if value is None:
             estimates.append(None)
             continue
-        error, lost = value - exact, None
+        error, lost = at_mean[i] - exact, None
         slacks = [widened(x[i] - exact).abs() * (_UNDIRECTED / math.sqrt(2)) for x in perturbed]
         eps = max(torch.finfo(x.dtype).eps for x in (value, *(part.mean for part in parts)))
         slacks.append(widened(value.detach()).abs() * eps)  # fn's own rounding
@@ -87,6 +95,15 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
             lost = slacks[-1] > torch.maximum(_LOST_SHARE * error.abs(), slacks[-2])
         estimates.append(make_estimate(value, error, slacks, lost))
     return rebuild(result, iter(estimates))
+
+
+def _differ(first: list[Any], second: list[Any]) -> bool:
+    """Beyond the rounding of kernels that are not deterministic; False if that cannot be read."""
+    pairs = [(a, b) for a, b in zip(first, second, strict=True) if a is not None]
+    readable = [
+        (a.detach(), b.detach()) for a, b in pairs if has_values(a) and not is_transformed(a)
+    ]
+    return any(bool(rms(a - b) > 8 * torch.finfo(a.dtype).eps * rms(a)) for a, b in readable)
 
 
 def _finite(values: Tensor) -> Tensor:

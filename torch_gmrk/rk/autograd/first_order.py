@@ -1,4 +1,4 @@
-"""A guard for results whose first derivatives are right and whose second would not be."""
+"""Guards for results whose low derivatives are right and whose higher ones would not be."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -63,3 +63,40 @@ class _FirstOrder(torch.autograd.Function):
 def first_order(value: Tensor, message: str) -> Tensor:
     """`value`, with a gradient that raises `message` if it is differentiated again."""
     return _FirstOrder.apply(message, value)
+
+
+class _Counted(torch.autograd.Function):
+    """The identity, which knows how often it has been differentiated."""
+
+    @staticmethod
+    def forward(ctx: Any, message: str, order: int, value: Tensor, source: Tensor) -> Tensor:
+        ctx.message, ctx.order = message, order
+        ctx.save_for_backward(source)
+        ctx.save_for_forward(source)
+        return value.clone()
+
+    @staticmethod
+    def _next(ctx: Any, derivative: Tensor) -> Tensor:
+        (source,) = ctx.saved_tensors
+        if ctx.order == 0:
+            return _Counted.apply(ctx.message, 1, derivative, source)
+        # Only in `source`: a Hessian-vector product differentiates once more, but in its vector.
+        return derivative + refuse_derivative(torch.zeros_like(source), [source], ctx.message)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        return (
+            None,
+            None,
+            _Counted._next(ctx, grads[0]) if torch.is_grad_enabled() else grads[0],
+            None,
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        return _Counted._next(ctx, tangents[2]) if ctx.order == 0 else tangents[2].clone()
+
+
+def second_order(value: Tensor, message: str) -> Tensor:
+    """`value`, with a second derivative that raises `message` if it is differentiated again."""
+    return _Counted.apply(message, 0, value, value)

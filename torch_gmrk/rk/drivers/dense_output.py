@@ -34,6 +34,7 @@ def solve_dense(
     else:
         problem = define(func, y0, t, settings, args)
         problem.refuse_with(DENSE)
+        problem.read_anywhere = True
         layout, span = problem.layout, problem.times
         stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
         integrate(problem, stepper, [recorder])

@@ -78,7 +78,7 @@ def warn_of_fixed_trace() -> None:
 
 
 def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
-    settings = settings._replace(options=_switched_on(settings))
+    settings = SolverSettings(settings.rtol, settings.atol, settings.method, _switched_on(settings))
     tableau, size = select(settings.method, settings.options), settings.options.get("step_size")
     if tableau.adaptive:
         return solve_adaptive_traced(func, y0, t, settings, args)

@@ -86,7 +86,8 @@ def _without_end(problem: Problem) -> Problem:
         )
     if not problem.tableau.adaptive and problem.options.step_size is None:
         raise ValueError("A fixed-step method needs options['step_size'] to look for an event.")
-    return replace(problem, times=replace(given, values=np.stack([start, start + np.inf])))
+    times = replace(given, values=np.stack([start, start + np.inf]))
+    return replace(problem, times=times, read_anywhere=True)
 
 
 def _step_to_events(problem: Problem, signs: SignChanges, last: LastStep, finished: Array) -> Array:

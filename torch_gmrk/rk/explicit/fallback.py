@@ -48,5 +48,5 @@ def can_compile(problem: Problem) -> bool:
 
 def step_by_step(problem: Problem, cause: str) -> None:
     """For a solve that cannot run as one loop in a graph."""
-    if problem.options.compile and not problem.compiles_step:
+    if problem.options.compile and not (problem.compiles_step or problem.tableau.implicit):
         warn_of_eager_steps(problem, f"{cause}. A dict of arguments compiles each step instead")

@@ -44,7 +44,7 @@ def graph_stepper(
     problem: Problem, grid: Grid | None, probes: Times | None, keep_grid: bool = False
 ) -> GraphStepper | None:
     """For the steps of `grid`, or else adaptive ones. Without one, see `problem.compiles_step`."""
-    if not problem.options.compile or problem.compiles_step:
+    if not problem.options.compile or problem.compiles_step or problem.tableau.implicit:
         return None
     if not (problem.layout.size and (problem.times.values[0] < problem.times.values[-1]).any()):
         return None  # there is nothing to compile

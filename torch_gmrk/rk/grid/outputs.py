@@ -109,6 +109,9 @@ class SharedFinder(_RunningFinder):
         self._next = 1
         self._on_device: _WeightsOnDevice | None = None
 
+    def is_due_before(self, t: float) -> bool:
+        return self._next < len(self._values) and self._values[self._next] < t
+
     def find(self, t0: float, t1: float) -> OutputsInStep | None:
         values, first = self._values, self._next
         if first == len(values) or values[first] > t1:
@@ -171,6 +174,9 @@ class PerSampleFinder(_RunningFinder):
         self._keys = column_keys(times.values).T.ravel()
         self._next = np.ones(layout.batch, dtype=int)
         self._due = self._values[1]
+
+    def is_due_before(self, t: Array) -> Array:
+        return self._due < t
 
     def find(self, t0: Array, t1: Array) -> OutputsInStep | None:
         self.found = (self._due <= t1) & (t1 > t0)

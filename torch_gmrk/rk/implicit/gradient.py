@@ -1,88 +1,160 @@
-"""The derivative of converged stages, by the implicit function theorem.
+"""The derivatives of converged stages, by the implicit function theorem.
 
-From K = F(y0 + h A K), a change dF at constant K gives dK = (I - J h A)^-1 dF. So `func` is called
-once more at each stage under autograd, and the backward pass solves the transposed system, with
-the exact Jacobians at the stages. Newton's iterations are no part of the graph.
+At a root of r(K) = F(y0 + h A K) - K, one step of Newton's method with the exact Jacobian changes
+no value, and gives K its first derivative. Each further step, with the same constant Jacobian,
+makes one more order exact. So `func` is called twice more at each stage, and neither the iterations
+nor their Jacobian, which may be rough, are any part of the graph.
 """
 
-from collections.abc import Callable
+import copy
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...common.arithmetic import matmul
+from ...common.compat import has_no_storage, transform_depth
 from ...errors import SolverError
-from ..autograd.first_order import refuse_second_derivative
-from .equations import StageEquations
-from .jacobian import AutogradJacobian
-from .linear import solve_coupled, solve_coupled_by_products
+from ..autograd.first_order import first_order, second_order
+from .blocks import Blocks
+from .equations import StageEquations, StageSpace
+from .linear import coupled_matrix, solve_coupled
+from .source import LARGEST_DENSE_BY_DEFAULT, JacobianSource, Linearisation, fits_in_memory
 
 _NO_SECOND = (
-    "An implicit method gives first derivatives only. For second derivatives use an explicit one."
+    "Autograd does not see all of func's dependence on y, or is not finite there, so this implicit "
+    "solve has first derivatives only. Write func in PyTorch, without detach or a root of zero."
+)
+_NO_THIRD = (
+    "An implicit method gives first and second derivatives only. For higher ones use torch.func, "
+    "or an explicit method."
+)
+_NEEDS_MATRICES = (
+    "{} needs the Jacobian of this implicit solve as a matrix, and with jacobian='free' or coupled "
+    "members {}. Use options['jacobian']='dense' or 'batched'{}."
 )
 
 
-def with_derivative(equations: StageEquations, stages: Tensor) -> Tensor:
-    """`stages`, linked to y0, the times, and whatever `func` depends on."""
-    source, times = equations.source, equations.times
-    points = equations.blocks.split(equations.y0) + equations.tracked_h * equations.mixed(stages)
-    matrices = None
-    if source.by_autograd:
-        points = points if points.requires_grad else points.requires_grad_()
-        slopes = equations.tracked_slopes(times, points)
-    elif source.free:
-        raise ValueError(
-            "Autograd cannot differentiate func, and jacobian='free' has no other way to a "
-            "gradient. Use 'dense' or 'batched', or solve under torch.no_grad()."
-        )
-    else:
-        matrices = equations.matrices(times, points.detach())
-        linear = (matrices * (points - points.detach()).unsqueeze(-2)).sum(-1)
-        slopes = equations.tracked_slopes(times, points.detach()) + linear
-    solve = _TransposedSolve(equations.matrix, equations.h, matrices, source.free, equations.eps)
-    return _Stages.apply(solve, stages, points, slopes)
+class Derivatives:
+    """Links the steps of one solve, with Jacobians of its own."""
 
+    def __init__(self, space: StageSpace, source: JacobianSource, y: Tensor) -> None:
+        self.space, self._source = copy.copy(space), copy.copy(source)
+        self._source.function, self._source.checked = None, True
+        if source.free and space.transformed:
+            self._use_whole_state(y)
 
-class _TransposedSolve:
-    def __init__(
-        self, mixing: Tensor, h: float | Tensor, matrices: Tensor | None, free: bool, eps: float
-    ) -> None:
-        self._mixing, self._h, self._matrices, self._free = mixing, h, matrices, free
-        self._share = max(eps**0.6, 1e-9)
-
-    def __call__(self, points: Tensor, slopes: Tensor, grad: Tensor) -> Tensor:
-        jacobian = AutogradJacobian(points, slopes)
-        if not self._free:
-            matrices = jacobian.matrices() if self._matrices is None else self._matrices
-            return solve_coupled(matrices, self._mixing, self._h, grad, transposed=True)
-
-        def operator(x: Tensor) -> Tensor:
-            pulled = jacobian.transposed_product(x)
-            return x - self._h * matmul(self._mixing.T, pulled.flatten(1)).view(pulled.shape)
-
-        solution, reached = solve_coupled_by_products(operator, grad, self._share)
-        if not reached:
-            raise SolverError(
-                "The Krylov solve for an implicit step's gradient did not converge. Take smaller "
-                "steps, or use options['jacobian']='dense' or 'batched'.",
-                cause="convergence",
+    def _use_whole_state(self, y: Tensor) -> None:
+        """For blocks that turn out to be coupled, and for torch.func, which needs matrices."""
+        space, source = self.space, self._source
+        if not space.field.layout.per_sample:
+            source.blocks = Blocks(space.field.layout, batched=False)
+            self.space = StageSpace(space.field, space.tableau, source.blocks, y)
+        source.free = source.blocks.size > LARGEST_DENSE_BY_DEFAULT and not space.transformed
+        if not (source.free or fits_in_memory(source.blocks)):
+            raise ValueError(
+                _NEEDS_MATRICES.format("torch.func", "it is too large", ", or autograd")
             )
-        return solution
+
+    def linked(self, solved: StageEquations, states: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The stages, as states, with derivatives in y0, the times and all that `func` reads."""
+        space, source, y0 = self.space, self._source, solved.given[2]
+        constant, stages = StageEquations(space, *solved.given), space.blocks.stack(states)
+        found = source.linearise(constant, constant.times, constant.points(stages), exact=True)
+        if self._is_coupled(found):
+            self._use_whole_state(y0)
+            return self.linked(solved, states)
+        if found.repaired and source.free and bool(found.products.product(stages + 1).any()):
+            raise ValueError(
+                "Autograd cannot differentiate func, and jacobian='free' has no other way to a "
+                "gradient. Use 'dense' or 'batched', or solve under torch.no_grad()."
+            )
+        by_differences = found.repaired and not source.free
+        by_differences = by_differences and (not source.by_autograd or bool(found.matrices.any()))
+
+        equations = StageEquations(space, *solved.given, tracked=True)
+        solve = self._solver(constant, found)
+        for order in range(1 if by_differences else max(2, transform_depth())):
+            if order and not space.transformed:
+                stages = second_order(stages, _NO_THIRD)
+            points = equations.points(stages)
+            if by_differences:
+                slopes = equations.tracked_slopes(equations.times, points.detach())
+                slopes = slopes + (found.matrices * (points - points.detach()).unsqueeze(-2)).sum(
+                    -1
+                )
+            else:
+                slopes = equations.tracked_slopes(equations.times, points)
+            residual = slopes - stages
+            stages = stages + solve(
+                torch.where(residual.isfinite(), residual - residual.detach(), 0)
+            )
+        return space.blocks.states(
+            first_order(stages, _NO_SECOND) if by_differences else stages, y0
+        )
+
+    def _is_coupled(self, found: Linearisation) -> bool:
+        space, layout = self.space, self.space.field.layout
+        if space.blocks.count == 1 or layout.per_sample:
+            return False
+        return found.repaired or found.products.coupling(found.matrices, 100 * space.eps)
+
+    def _solver(
+        self, equations: StageEquations, found: Linearisation
+    ) -> Callable[[Tensor], Tensor]:
+        """Of the linear system, for a right side whose value is zero."""
+        if self.space.transformed:
+            factors = torch.linalg.lu_factor_ex(coupled_matrix(found.matrices, equations.weights))
+            return lambda x: torch.linalg.lu_solve(*factors[:2], x.flatten(1).unsqueeze(2)).view(
+                x.shape
+            )
+        if found.matrices is not None or found.repaired:  # the graph is not needed
+            found = found._replace(products=None)
+        solve = functools.partial(_solve, equations, found)
+        return lambda zeros: _Solve.apply(solve, False, True, zeros)
+
+    def snapshot(self, field: Any) -> "Derivatives":
+        copied = copy.copy(self)
+        copied.space, copied._source = copy.copy(self.space), copy.copy(self._source)
+        copied.space.field = field
+        return copied
 
 
-class _Stages(torch.autograd.Function):
+def _solve(
+    equations: StageEquations, found: Linearisation, right: Tensor, transposed: bool
+) -> Tensor:
+    if found.matrices is None and found.products is None:  # func does not depend on y
+        return right.clone()
+    if found.matrices is None and has_no_storage(right):
+        if not fits_in_memory(equations.space.blocks):
+            raise ValueError(
+                _NEEDS_MATRICES.format("vectorize=True", "it is too large", ", or a loop")
+            )
+        found = found._replace(matrices=found.products.matrices())
+    share = max(equations.space.eps**0.3, 3e-5)  # the second pass squares it
+    solution, reached = solve_coupled(equations, found, right, share, transposed)
+    if not reached:
+        raise SolverError(
+            "The Krylov solve for an implicit step's gradient did not converge. Take smaller "
+            "steps, or use options['jacobian']='dense' or 'batched'.",
+            cause="convergence",
+        )
+    return solution
+
+
+class _Solve(torch.autograd.Function):
+    """A constant linear map, whose factors are made only when a derivative needs them."""
+
     @staticmethod
-    def forward(
-        ctx: Any, solve: Callable[..., Tensor], stages: Tensor, points: Tensor, slopes: Tensor
-    ) -> Tensor:
-        ctx.solve = solve
-        ctx.save_for_backward(points, slopes)
-        return stages.clone()
+    def forward(ctx: Any, solve: Any, transposed: bool, is_zero: bool, right: Tensor) -> Tensor:
+        ctx.solve, ctx.transposed = solve, transposed
+        return torch.zeros_like(right) if is_zero else solve(right, transposed)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        points, slopes = ctx.saved_tensors
-        with torch.no_grad():
-            solution = ctx.solve(points, slopes, grads[0].detach())
-        return None, None, None, refuse_second_derivative(solution, [slopes, *grads], _NO_SECOND)
+        return None, None, None, _Solve.apply(ctx.solve, not ctx.transposed, False, grads[0])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        return _Solve.apply(ctx.solve, ctx.transposed, False, tangents[3])

@@ -1,107 +1,152 @@
 """df/dy at one point or at each stage, from autograd or from finite differences.
 
-Points and vectors have shape (S, M, n): for each of S points, M independent blocks of size n.
+Points and vectors have shape (M, S, n): M independent blocks of size n, each at S points.
 """
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import upload
+from ...common.compat import transforms_active
+from ...common.tensors import Array, upload
+from ..autograd.graph import without_saved_tensor_hooks
 
 Slopes = Callable[[Tensor], Tensor]  # func at each of the points
 
 _COLUMNS_AT_ONCE = 64
 
 
+@contextlib.contextmanager
+def with_autograd() -> Iterator[None]:
+    leave = (
+        torch.inference_mode(False)
+        if torch.is_inference_mode_enabled()
+        else contextlib.nullcontext()
+    )
+    with leave, torch.enable_grad(), without_saved_tensor_hooks():
+        yield
+
+
+def _vjp(function: Slopes, x: Tensor) -> tuple[Tensor, Callable[..., Tensor | None]]:
+    """The value, and the product of a vector with the Jacobian; None if there is no dependence."""
+    if transforms_active():
+        value, pull = torch.func.vjp(function, x)[:2]
+        return value, lambda v, is_grads_batched=False, **_: (
+            torch.vmap(pull) if is_grads_batched else pull
+        )(v)[0]
+    with with_autograd():
+        tracked = x.detach().clone().requires_grad_()
+        value = function(tracked)
+
+    def product(vectors: Tensor, **kwargs: bool) -> Tensor | None:
+        if not value.requires_grad:
+            return None
+        kwargs |= {"retain_graph": True, "allow_unused": True}
+        return torch.autograd.grad(value, tracked, vectors, **kwargs)[0]
+
+    return value, product
+
+
 class AutogradJacobian:
-    """From the graph that leads from `points` to `slopes`."""
+    """From a graph of its own. What it returns has no derivatives.
 
-    def __init__(self, points: Tensor, slopes: Tensor) -> None:
-        self._points, self._slopes = points, slopes
-        self._transposed: tuple[Tensor, Tensor] | None = None
+    Attributes:
+        sees_points: False once a product has shown that the graph does not reach the points.
+    """
 
-    def reaches_points(self, twice: bool) -> bool:
-        """Whether the slopes depend on the points in autograd's eyes. It may raise instead."""
-        seed = torch.ones_like(self._slopes)
-        if twice:
-            self.product(seed)
-        found = torch.autograd.grad(self._slopes, self._points, seed, True, allow_unused=True)
-        return found[0] is not None
+    def __init__(self, function: Slopes, points: Tensor) -> None:
+        slopes, self._pull = _vjp(function, points)
+        self.slopes, self.sees_points = slopes.detach(), True
+        self._push: Callable[..., Tensor | None] | None = None
+
+    def _pulled(self, vectors: Tensor, **kwargs: bool) -> Tensor:
+        product = self._pull(vectors, **kwargs)
+        self.sees_points = product is not None
+        return torch.zeros_like(vectors) if product is None else product
 
     def transposed_product(self, vectors: Tensor, **kwargs: bool) -> Tensor:
-        (product,) = torch.autograd.grad(
-            self._slopes, self._points, vectors, retain_graph=True, allow_unused=True, **kwargs
-        )
-        return torch.zeros_like(vectors) if product is None else product
+        return self._pulled(vectors, **kwargs).detach()
 
     def product(self, vectors: Tensor) -> Tensor:
         """The transposed product is linear in its vector, so its own derivative is this one."""
-        if self._transposed is None:
-            with torch.enable_grad():
-                seed = torch.zeros_like(self._slopes).requires_grad_()
-                self._transposed = seed, self.transposed_product(seed, create_graph=True)
-        seed, transposed = self._transposed
-        return torch.autograd.grad(transposed, seed, vectors, retain_graph=True)[0]
+        if self._push is None:
+            transposed = functools.partial(self._pulled, create_graph=True)
+            self._push = _vjp(transposed, torch.zeros_like(self.slopes))[1]
+        product = self._push(vectors)
+        return torch.zeros_like(vectors) if product is None else product.detach()
 
     def matrices(self) -> Tensor:
-        """Shape (S, M, n, n). All the blocks together take n passes."""
-        slopes, size = self._slopes, self._slopes.shape[-1]
+        """Shape (M, S, n, n). All the blocks together take n passes."""
+        slopes, size = self.slopes, self.slopes.shape[-1]
         axes = torch.eye(size, dtype=slopes.dtype, device=slopes.device)
         seeds = axes.view(size, 1, 1, size).expand(size, *slopes.shape)
         if size > 4 and type(slopes) is Tensor:
-            try:
+            with contextlib.suppress(RuntimeError):  # an operation of func cannot be batched
                 chunks = seeds.split(_COLUMNS_AT_ONCE)
-                rows = torch.cat(
-                    [self.transposed_product(x, is_grads_batched=True) for x in chunks]
-                )
-                return rows.permute(1, 2, 0, 3)
-            except RuntimeError:  # an operation of func cannot be batched
-                pass
+                rows = [self.transposed_product(x, is_grads_batched=True) for x in chunks]
+                return torch.cat(rows).permute(1, 2, 0, 3)
         return torch.stack([self.transposed_product(seed) for seed in seeds.unbind()], 2)
 
-    def coupling(self, matrices: Tensor) -> bool:
+    def coupling(self, matrices: Tensor, share: float) -> bool:
         """Whether one product shows that `matrices`, taken as independent blocks, are wrong."""
-        vectors = _irregular(self._slopes)
+        vectors = irregular(self.slopes, signed=True)
         terms = vectors.unsqueeze(-1) * matrices
         mismatch = (self.transposed_product(vectors) - terms.sum(-2)).abs().amax(-1)
-        return bool((mismatch > 0.02 * terms.abs().sum(-2).amax(-1)).any())
+        return bool((mismatch > share * terms.abs().sum(-2).amax(-1)).any())
+
+
+def outward_sizes(points: Tensor, eps: float) -> Tensor:
+    """Each element's scale for a difference. It points away from zero, where domains end."""
+    sizes = points.abs()
+    largest = sizes.amax(-1, keepdim=True)
+    floor = eps ** (1 / 4) * largest.masked_fill(largest < torch.finfo(sizes.dtype).tiny / eps, 1)
+    return torch.copysign(torch.maximum(sizes, floor), points)
 
 
 class DifferenceJacobian:
-    """Forward differences, for a `func` that autograd cannot differentiate."""
+    """One-sided differences. Where `func` is not finite on one side, the other is taken."""
 
-    def __init__(self, function: Slopes, points: Tensor, eps: float) -> None:
-        self._function, self._points = function, points.detach()
-        self._slopes = function(self._points)
-        sizes = self._points.abs()
-        largest = sizes.amax(-1, keepdim=True)
-        floor = eps ** (1 / 4) * largest.masked_fill(largest == 0, 1)
-        self._steps = eps**0.5 * torch.maximum(sizes, floor)
+    def __init__(self, function: Slopes, points: Tensor, slopes: Tensor, eps: float) -> None:
+        self._function, self._points, self.slopes = function, points, slopes
+        self._steps = eps**0.5 * outward_sizes(points, eps)
+
+    def _difference(self, step: Tensor) -> Tensor:
+        change = self._function(self._points + step) - self.slopes
+        if not bool(change.isfinite().all()):
+            other = self.slopes - self._function(self._points - step)
+            change = torch.where(change.isfinite(), change, other.nan_to_num(0.0, 0.0, 0.0))
+        return change
 
     def product(self, vectors: Tensor) -> Tensor:
         length = (vectors / self._steps).abs().amax(-1, keepdim=True)
         length = length.masked_fill(length == 0, 1)
-        return (self._function(self._points + vectors / length) - self._slopes) * length
+        return self._difference(vectors / length) * length
 
     def matrices(self) -> Tensor:
-        points, columns = self._points, []
+        points = self._points
         steps = (points + self._steps) - points  # as they come out after rounding
         axes = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
-        for axis in axes.unbind():
-            columns.append(self._function(points + steps * axis) - self._slopes)
-        return torch.stack(columns, -1) / steps.unsqueeze(-2)
+        columns = [self._difference(steps * axis) for axis in axes.unbind()]
+        return (torch.stack(columns, -1) / steps.unsqueeze(-2)).nan_to_num(0.0)
 
-    def coupling(self, matrices: Tensor) -> bool:
-        vectors = _irregular(self._points) * self._steps
+    def coupling(self, matrices: Tensor, share: float) -> bool:
+        vectors = irregular(self._points, signed=True) * self._steps
         terms = matrices * vectors.unsqueeze(-2)
         mismatch = (self.product(vectors) - terms.sum(-1)).abs().amax()
-        rounding = 8 * torch.finfo(vectors.dtype).eps * self._slopes.abs().amax()
-        return bool(mismatch > 0.05 * terms.abs().sum(-1).amax() + rounding)
+        rounding = 8 * torch.finfo(vectors.dtype).eps * self.slopes.abs().amax()
+        return bool(mismatch > max(share, 0.05) * terms.abs().sum(-1).amax() + rounding)
 
 
-def _irregular(like: Tensor) -> Tensor:
-    """Numbers between -1 and 1, drawn without touching the user's generators."""
-    return upload(np.random.default_rng(0).uniform(-1, 1, like.shape), like.device, like.dtype)
+@functools.lru_cache(maxsize=8)
+def _drawn(shape: torch.Size, signed: bool) -> Array:
+    draw = np.random.default_rng(0)
+    return draw.uniform(0.5, 1, shape) * (draw.choice([-1, 1], shape) if signed else 1)
+
+
+def irregular(like: Tensor, signed: bool) -> Tensor:
+    """Numbers of sizes between 0.5 and 1, drawn without touching the user's generators."""
+    return upload(_drawn(like.shape, signed), like.device, like.dtype)

@@ -78,10 +78,11 @@ def _combination(basis: Tensor, weights: Tensor) -> Tensor:
 
 
 def _least_squares(hessenberg: Tensor, norms: Array) -> tuple[Array, Array]:
-    matrix = hessenberg.cpu().numpy()
-    matrix = np.nan_to_num(
-        matrix.astype(np.promote_types(matrix.dtype, np.float64)), posinf=0, neginf=0
-    )
+    if hessenberg.is_complex():
+        matrix = download(torch.view_as_real(hessenberg)) @ np.array([1, 1j])
+    else:
+        matrix = download(hessenberg)
+    matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
     # Scaled columns keep a small eigenvalue's from passing for a breakdown.
     scales = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
     weights = np.linalg.pinv(matrix / scales[:, None], 1e-14)[..., 0] / scales * norms[:, None]

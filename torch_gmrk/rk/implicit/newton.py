@@ -1,5 +1,11 @@
-"""Newton's method on the stage equations. Each member converges, or fails, by itself."""
+"""Newton's method on the stage equations. Each member converges, or fails, by itself.
 
+Small corrections alone prove nothing: a Jacobian from before a switch opened, or from the stiff
+side of a kink, makes every correction small. So each equation must also have a small residual, or
+be seen to change its sign just beyond the correction.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,125 +13,134 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, download, upload
-from .equations import StageEquations, with_autograd
-from .linear import SimplifiedSystem, solve_coupled, solve_coupled_by_products
+from .equations import StageEquations
 
-_MOST_FULL_ITERATIONS = 60
+# Given residuals and the scale: a correction, and whether it is to be trusted.
+Solve = Callable[[Tensor, Tensor], tuple[Tensor, Any]]
+
+_MOST_PROBES = 3
 
 
 class Accuracy(NamedTuple):
-    """When to stop.
+    """When to stop. Its tensors have shape (M, 1, n).
 
     Attributes:
-        scale: Given the stages' points, the error that each element may have, of shape (M, n).
+        scale: Given the points and the stages, the error that each element may have.
         noise: Up to this multiple of it, a correction that no longer shrinks is rounding.
+        nearby: Given that scale, the distance within which a root must be shown to lie.
+        residual_share: A residual that moves the state by this share of that distance is small.
     """
 
-    scale: Callable[[Tensor], Tensor]
+    scale: Callable[[Tensor, Tensor], Tensor]
     noise: float
+    nearby: Callable[[Tensor], Tensor]
+    residual_share: float = 1.0
 
 
 class Iterated(NamedTuple):
-    """The arrays have an entry for each member."""
+    """All but the stages have an entry for each member."""
 
     stages: Tensor
-    converged: Array
-    iterations: Array
-    rate: Array  # at which the corrections shrank last
+    converged: Any
+    iterations: Any
+    rate: Any  # at which the corrections shrank last
+    doubts: Any  # how often small corrections were not confirmed
 
 
-# Given the residuals, the points and the scale: a correction, and whether it is to be trusted.
-Correct = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Array | bool]]
-
-
-def _iterate(
+def newton(
     equations: StageEquations,
+    solve: Solve,
     stages: Tensor,
-    going: Array,
+    going: Any,
     accuracy: Accuracy,
-    correct: Correct,
     limit: int,
-    patient: bool,
+    renew: Callable[[Tensor], Solve] | None = None,
 ) -> Iterated:
-    """Unless `patient`, a member gives up once it cannot converge within `limit` iterations."""
-    count = len(going)
-    converged, iterations = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
-    previous, rates = np.full(count, np.nan), np.zeros(count)
+    """A member gives up once it cannot converge within `limit` iterations, unless there is a way to
+    `renew` the Jacobians at the present points. That is done whenever the old ones do not serve.
+
+    A member whose corrections have become small waits, without the last one, until all have. Their
+    roots are then confirmed together.
+    """
+    space, xp = equations.space, equations.space.xp
+    patient, converged = renew is not None, going & False
+    waiting = doubted = converged
+    iterations, doubts, rates, previous = 0 * going, 0 * going, 0.0 * going, math.inf
     points = equations.points(stages)
-    for iteration in range(limit):
-        scale = accuracy.scale(points)
-        correction, trusted = correct(
-            equations.slopes(equations.times, points) - stages, points, scale
-        )
-        change = equations.h * equations.mixed(correction)
-        norm = _norms(change / scale, count)
-        iterations += going
+    scale = accuracy.scale(points, stages)
+    while xp.any(going):
+        residual = equations.slopes(equations.times, points) - stages
+        correction, trusted = solve(residual, scale)
+        change = equations.increments(correction)
+        if renew is not None and xp.any(going & (iterations > 0)):
+            # At a kink, new Jacobians could be those of the wrong side.
+            shrinks = space.norms(change / scale) < 1e-3 * previous
+            if xp.any(going & (doubted | xp.logical_not(shrinks))):
+                solve = renew(points)
+                correction, trusted = solve(residual, scale)
+                change = equations.increments(correction)
+        moved, corrected = points + change, stages + correction
+        scale = accuracy.scale(moved, corrected)
+        norm, iterations = space.norms(change / scale), iterations + going
         with np.errstate(all="ignore"):
-            rate = norm / previous
+            rate = xp.where(iterations > 1, xp.minimum(norm / (previous + 1e-300), 1.0), 1.0)
             # Were the corrections to go on shrinking at this rate, their sum would be the error.
-            remaining = np.where(rate < 1, rate / (1 - rate) * norm, np.inf)
-            done = (remaining < 1) | (norm < 0.03) | ((rate > 0.5) & (norm < accuracy.noise))
-            done &= trusted
-            too_slow = (iteration > 0) & ~(
-                remaining * rate ** (limit - iteration - 1) < accuracy.noise
+            remaining = rate * norm / (1 - rate + 1e-100)
+            small = (remaining < 1) | (norm < 0.03) | ((rate > 0.5) & (norm < accuracy.noise))
+            hopeful = (iterations == 1) | (
+                remaining * rate ** (limit - iterations) < accuracy.noise
             )
-        failed = ~np.isfinite(norm) | (too_slow & ~done & (not patient))
-        rates, previous = np.where(going & (norm > 1) & (iteration > 0), rate, rates), norm
+        rates = xp.where(going & (norm > 1) & (iterations > 1), rate, rates)
+        previous = xp.where(going, norm, previous)
+        waiting = waiting | (going & small & trusted)
+        going = going & xp.logical_not(waiting) & xp.isfinite(norm) & (hopeful | patient)
+        going = going & (iterations < limit)
 
-        moving = going & ~failed
-        if not moving.all():
-            mask = upload(moving[:, None], stages.device)
-            correction, change = torch.where(mask, correction, 0), torch.where(mask, change, 0)
-        stages, points = stages + correction, points + change
-        converged |= moving & done
-        going = moving & ~done
-        if not going.any():
-            break
-    return Iterated(stages, converged, iterations, rates)
+        moving, doubted = going, going & False
+        if xp.any(waiting) and not xp.any(going):
+            nearby = accuracy.nearby(scale)
+            state = stages, points, residual, correction, change
+            doubted = _doubted(equations, solve, state, scale, nearby, accuracy, waiting)
+            converged, doubts = converged | (waiting & xp.logical_not(doubted)), doubts + doubted
+            going = doubted & ((doubts < 2) | patient) & (iterations < limit)
+            moving, waiting, rates = waiting, waiting & False, xp.where(doubted, 1.0, rates)
+        stages, points = (
+            space.choose(moving, corrected, stages),
+            space.choose(moving, moved, points),
+        )
+    return Iterated(stages, converged, iterations, rates, doubts)
 
 
-def _norms(scaled: Tensor, members: int) -> Array:
-    """The RMS over each member's part of (s, M, n). With shared steps all blocks are one member."""
-    norms = torch.linalg.vector_norm(scaled, dim=(0, 2) if members > 1 else None)
-    return download(norms).reshape(members) / max(scaled.numel() / members, 1) ** 0.5
-
-
-def simplified_newton(
+def _doubted(
     equations: StageEquations,
-    system: SimplifiedSystem,
-    stages: Tensor,
-    going: Array,
+    solve: Solve,
+    state: tuple[Tensor, ...],
+    scale: Tensor,
+    nearby: Tensor,
     accuracy: Accuracy,
-    limit: int,
-) -> Iterated:
-    def correct(residuals: Tensor, points: Tensor, scale: Tensor) -> tuple[Tensor, Array | bool]:
-        if not equations.source.free:
-            return system.solve(residuals, scale), True
-        h: Any = abs(equations.h)
-        correction = system.solve(residuals, scale / (h + (h == 0)))
-        return correction, system.solved if len(going) > 1 else bool(system.solved.all())
+    members: Any,
+) -> Any:
+    """Those of the `members` whose residuals are not small, and have no root in sight.
 
-    return _iterate(equations, stages, going, accuracy, correct, limit, patient=False)
-
-
-def full_newton(
-    equations: StageEquations, stages: Tensor, going: Array, accuracy: Accuracy
-) -> Iterated:
-    """With each stage's own Jacobian, anew in each iteration: for a step that cannot shrink."""
-
-    def correct(residuals: Tensor, points: Tensor, scale: Tensor) -> tuple[Tensor, Array | bool]:
-        if not equations.source.free:
-            matrices = equations.matrices(equations.times, points)
-            return solve_coupled(matrices, equations.matrix, equations.h, residuals, False), True
-        jacobian = equations.jacobian(equations.times, points)
-
-        def operator(x: Tensor) -> Tensor:
-            return x - jacobian.product(equations.h * equations.mixed(x))
-
-        with with_autograd(), torch.no_grad():
-            return solve_coupled_by_products(operator, residuals.clone(), 1e-4)
-
-    return _iterate(
-        equations, stages, going, accuracy, correct, _MOST_FULL_ITERATIONS, patient=True
-    )
+    The correction is enlarged until it reaches `nearby`, which takes it well past the root that the
+    Jacobian predicts. Equations that keep their sign are tried again by themselves, since the
+    others' larger corrections may have hidden theirs.
+    """
+    space, xp = equations.space, equations.space.xp
+    stages, points, residual, correction, change = state
+    open_residual, unit = residual, equations.h / nearby
+    for probe in range(_MOST_PROBES + 1):
+        members = members & xp.logical_not(
+            space.norms(open_residual * unit) <= accuracy.residual_share
+        )
+        if probe == _MOST_PROBES or not xp.any(members):
+            break
+        if probe:
+            correction = solve(open_residual, scale)[0]
+            change = equations.increments(correction)
+        factor = (change / nearby).abs().amax((1, 2), keepdim=True).clamp(1e-30, 1 / 3).reciprocal()
+        factor = space.choose(members, factor, 0.0)
+        beyond = equations.slopes(equations.times, torch.addcmul(points, factor, change))
+        beyond = beyond - torch.addcmul(stages, factor, correction)
+        open_residual = open_residual.masked_fill(beyond * residual.sign() <= 0, 0)
+    return members

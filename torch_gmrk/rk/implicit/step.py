@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,55 +10,51 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.compat import transforms_active
-from ...common.tensors import Array, download, has_tangent, has_values, upload
+from ...common.tensors import download, has_values, upload
 from ...errors import SolverError
 from ..inputs.field import Field
 from ..inputs.options import Options
-from ..inputs.tolerance import Tolerance
 from ..methods.collocation import Collocation
 from ..methods.step import Attempt, combine
 from ..methods.tableau import Tableau, weighted
-from .equations import JacobianSource, StageEquations
-from .gradient import with_derivative
-from .linear import SimplifiedSystem
-from .newton import Accuracy, Iterated, full_newton, simplified_newton
+from .equations import StageEquations, StageSpace
+from .gradient import Derivatives
+from .linear import SimplifiedSystem, solve_coupled
+from .newton import Accuracy, Iterated, Solve, newton
+from .source import JacobianSource, Linearisation
 
-_MOST_ITERATIONS = 16
+_MOST_ITERATIONS, _MOST_FULL_ITERATIONS = 16, 60
 _MOST_SPLITS, _MOST_SPLITS_PER_STEP = 24, 500  # in depth, and in all
 
 
 class ImplicitStep:
     """A step of a given size. It converges to near rounding, or raises.
 
-    Arrays have an entry for each member. They are replaced, never modified, since snapshots share
-    them.
+    What the host knows of each member is a float or, with per-sample steps, an array. Arrays are
+    replaced, never modified, since snapshots share them.
 
     Args:
-        tolerance: That of the adaptive solve which this one repeats. A small share of it is enough.
         may_split: Whether a step that does not converge is taken in parts instead.
     """
 
     fsal = False
+    _space: StageSpace
+    _system: SimplifiedSystem
 
     def __init__(
-        self,
-        field: Field,
-        tableau: Tableau,
-        options: Options,
-        tolerance: Tolerance | None = None,
-        may_split: bool = False,
+        self, field: Field, tableau: Tableau, options: Options, may_split: bool = False
     ) -> None:
         assert isinstance(tableau, Collocation)
-        self.field, self.tableau, self.options = field, tableau, options
-        self.tolerance, self._may_split = tolerance, may_split
-        self.nodes = (0.0, *tableau.c, 1.0)
+        self.field, self.tableau, self.options, self._may_split = field, tableau, options, may_split
+        self.nodes: tuple[float, ...] = (0.0, *tableau.c, 1.0)
         self.iterations = self._spare_splits = 0
         self._source: JacobianSource | None = None
-        self._system: SimplifiedSystem | None = None
-        self._wants_jacobian = np.ones(field.layout.batch, dtype=bool)
+        self._derivatives: Derivatives | None = None
+        layout = field.layout
+        self._everyone: Any = np.ones(layout.batch, dtype=bool) if layout.per_sample else True
+        self._wants_jacobian = self._everyone
         self._previous: Tensor | None = None  # the stages of the last step
-        self._previous_h = np.zeros(field.layout.batch)
+        self._previous_h = 0.0 * self._everyone
 
     @property
     def jacobians(self) -> int:
@@ -66,26 +63,25 @@ class ImplicitStep:
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None, depth: int = 0) -> Attempt:
         self._spare_splits = self._spare_splits if depth else _MOST_SPLITS_PER_STEP
         equations, sizes = self._equations(times, h, y)
-        found = self._solve(equations, sizes)
-        failed = ~found.converged
+        found, space, xp = self._solve(equations, sizes), self._space, self._space.xp
+        failed = xp.logical_not(found.converged)
         self._previous, self._previous_h = found.stages, sizes * found.converged
-        self._wants_jacobian = failed | (found.rate > self._slow_rate(0.02))
+        self._wants_jacobian = failed | (found.rate > self._slow_rate())
         splits = self._may_split and depth < _MOST_SPLITS and self._spare_splits > 0
         if splits:
             failed = failed | self._is_inaccurate(equations, found)
-        if not failed.any():
+        if not xp.any(failed):
             return *self._finish(equations, found.stages), None
         if self.options.on_failure == "raise" and not self._may_split:
             self._fail(times[0], failed)
 
         layout = self.field.layout
-        y1, stages = self._finish(equations, self._zeroed(found.stages, failed))
-        mask = upload(failed.reshape(layout.member_shape), y.device)
+        y1, stages = self._finish(equations, space.choose(xp.logical_not(failed), found.stages, 0))
+        mask = upload(np.reshape(failed, layout.member_shape), y.device)
         end, others = torch.full_like(y, torch.nan), [torch.full_like(y, torch.nan)] * len(stages)
-        finite = download(y.isfinite().reshape(layout.batch, -1).all(1)) > 0
-        if splits and (failed & finite).any():
+        wanted = mask & y.isfinite().reshape(layout.batch, -1).all(1).reshape(mask.shape)
+        if splits and bool(wanted.any()):
             self._spare_splits -= 1
-            wanted = upload((failed & finite).reshape(layout.member_shape), y.device)
             end, others = self._in_parts(times, h, y, wanted, depth + 1)
         return (
             torch.where(mask, end, y1),
@@ -93,35 +89,29 @@ class ImplicitStep:
             None,
         )
 
-    def _is_inaccurate(self, equations: StageEquations, found: Iterated) -> Array:
+    def _is_inaccurate(self, equations: StageEquations, found: Iterated) -> Any:
         """The members whose step has converged, but should still be split."""
-        return np.zeros_like(found.converged)
+        return False
 
-    def _solve(self, equations: StageEquations, sizes: Array) -> Iterated:
+    def _solve(self, equations: StageEquations, sizes: Any) -> Iterated:
         """Each way is dearer and surer than the one before, and is for those who still need it."""
-        accuracy, everyone = self._accuracy(equations), np.ones(len(sizes), dtype=bool)
-        found = self._simplified(
-            equations, sizes, self._guess(equations, sizes), everyone, accuracy, _MOST_ITERATIONS
-        )
-        if not found.converged.all() and self._previous is not None:
-            self._wants_jacobian = ~found.converged
-            start = self._zeroed(found.stages, ~found.converged)
-            again = self._simplified(
-                equations, sizes, start, ~found.converged, accuracy, _MOST_ITERATIONS
-            )
-            found = again._replace(
-                converged=found.converged | again.converged, rate=np.maximum(found.rate, again.rate)
-            )
-        if not found.converged.all():
-            start = self._zeroed(found.stages, ~found.converged)
-            last = full_newton(equations, start, ~found.converged, accuracy)
-            self.iterations += int(last.iterations.max())
-            found = Iterated(
-                last.stages,
-                found.converged | last.converged,
-                last.iterations,
-                np.where(found.converged, found.rate, 1.0),
-            )
+        space, xp, accuracy = self._space, self._space.xp, self._accuracy(equations)
+        # With an old Jacobian, a residual at the level of noise may be a state that is frozen.
+        strict = accuracy._replace(residual_share=1 / accuracy.noise)
+        guess = self._guess(equations, sizes)
+        found = self._simplified(equations, sizes, guess, self._everyone, strict, _MOST_ITERATIONS)
+        for full in (False, True):
+            left = xp.logical_not(found.converged)
+            if not xp.any(left):
+                break
+            start = space.choose(found.converged, found.stages, 0.0)
+            if full:
+                again = self._full(equations, start, left, accuracy)
+            else:
+                self._wants_jacobian = left & (self._previous is not None)
+                again = self._simplified(equations, sizes, start, left, accuracy, _MOST_ITERATIONS)
+            rate = xp.where(found.converged, found.rate, 1.0)
+            found = again._replace(converged=found.converged | again.converged, rate=rate)
         return found
 
     def _in_parts(
@@ -144,90 +134,102 @@ class ImplicitStep:
         rows = map(weighted, np.linalg.pinv(tableau.matrix).tolist())
         return states[1.0], [combine(row, slopes) * row.weight for row in rows]
 
-    def _equations(self, times: Any, h: float | Tensor, y: Tensor) -> tuple[StageEquations, Array]:
+    def _equations(self, times: Any, h: float | Tensor, y: Tensor) -> tuple[StageEquations, Any]:
         """Also each member's signed step size."""
-        layout = self.field.layout
         if self._source is None:
             _check_supported(y)
             self._source = JacobianSource(self.field, self.options.jacobian, times[0], y)
-            self._system = SimplifiedSystem(self.tableau, self._source.blocks.split(y))
-        if isinstance(h, Tensor):
-            h = h.reshape(layout.batch, -1).narrow(1, 0, 1)
-        sizes = download(h).ravel() if isinstance(h, Tensor) else np.array([h])
-        return StageEquations(self.field, self._source, self.tableau, times, h, y), sizes
+            self._space = StageSpace(self.field, self.tableau, self._source.blocks, y)
+            self._system = SimplifiedSystem(self._space)
+        equations = StageEquations(self._space, times, h, y)
+        if not isinstance(equations.h, Tensor):
+            return equations, h
+        sizes = download(equations.h).ravel()
+        return equations, sizes if self.field.layout.per_sample else sizes.item()
 
-    def _guess(self, equations: StageEquations, sizes: Array) -> Tensor:
+    def _guess(self, equations: StageEquations, sizes: Any) -> Tensor:
         """The slopes of the last step's polynomial at this step's nodes; zero without one."""
-        origin, known = equations.origin, self._previous_h != 0
-        if self._previous is None:
-            return origin.new_zeros(len(self.tableau.c), *origin.shape)
-        ratios = sizes / np.where(known, self._previous_h, 1)
-        weights = self.tableau.slope_weights(1 + np.outer(self.tableau.c, ratios)) * known[:, None]
-        weights = upload(weights.transpose(2, 0, 1)[..., None], origin.device, origin.dtype)
-        return (weights * self._previous.unsqueeze(1)).sum(0)
+        space, origin, known = self._space, equations.origin, self._previous_h != 0
+        if self._previous is None or not space.xp.any(known):
+            return origin.new_zeros(len(origin), len(self.tableau.c), origin.shape[-1])
+        weights = self.tableau.extrapolation(sizes / space.xp.where(known, self._previous_h, 1))
+        return space.choose(known, space.product(space.for_each_block(weights), self._previous), 0)
+
+    def _new_jacobian(self, equations: StageEquations, t: Tensor, y: Tensor) -> Linearisation:
+        assert self._source is not None
+        found = self._source.linearise(equations, [t], y)
+        self._system.update_jacobian(self._space, found, self._wants_jacobian)
+        return found
 
     def _simplified(
         self,
         equations: StageEquations,
-        sizes: Array,
+        sizes: Any,
         start: Tensor,
-        members: Array,
+        members: Any,
         accuracy: Accuracy,
         limit: int,
     ) -> Iterated:
-        assert self._system is not None
-        if self._wants_jacobian.any():
-            self._system.update_jacobian(equations, self._wants_jacobian)
-        self._system.set_step_size(equations.h, sizes)
-        found = simplified_newton(equations, self._system, start, members, accuracy, limit)
-        self.iterations += int(found.iterations.max())
+        """Newton's method with one Jacobian, from the start of this step or of an earlier one."""
+        system, xp = self._system, self._space.xp
+        if xp.any(self._wants_jacobian):
+            self._new_jacobian(equations, equations.start, equations.origin)
+        system.set_step_size(equations.h, sizes)
+
+        def solve(residuals: Tensor, scale: Tensor) -> tuple[Tensor, Any]:
+            h: Any = equations.h
+            return system.solve(residuals, lambda: scale / (abs(h) + (h == 0))), system.solved
+
+        found = newton(equations, solve, start, members, accuracy, limit)
+        self.iterations += int(xp.max(found.iterations))
         return found
 
-    def _slow_rate(self, for_small_blocks: float) -> float:
+    def _full(
+        self, equations: StageEquations, start: Tensor, members: Any, accuracy: Accuracy
+    ) -> Iterated:
+        """With each stage's own Jacobian, renewed on the way: for a step that cannot shrink."""
+
+        def solver_at(points: Tensor) -> Solve:
+            assert self._source is not None
+            jacobians = self._source.linearise(equations, equations.times, points)
+            return lambda residuals, _: solve_coupled(equations, jacobians, residuals, 1e-4, False)
+
+        first, limit = solver_at(equations.points(start)), _MOST_FULL_ITERATIONS
+        found = newton(equations, first, start, members, accuracy, limit, solver_at)
+        self.iterations += int(self._space.xp.max(found.iterations))
+        return found
+
+    def _slow_rate(self) -> float:
         """The rate of convergence above which a new Jacobian pays."""
         assert self._source is not None
         cheap = self._source.blocks.size <= 64 or self._source.free
-        return for_small_blocks if cheap else 0.1
+        return 0.03 if cheap else 0.1
 
     def _accuracy(self, equations: StageEquations) -> Accuracy:
-        eps, size = equations.eps, equations.origin.abs()
-        enough = None if self.tolerance is None else self._allowance(equations) * 1e-3
+        eps, size, h = self._space.eps, equations.origin.abs(), abs(equations.h)
+        least, noise = torch.finfo(size.dtype).tiny ** 0.5, eps**-0.25
 
-        def scale(points: Tensor) -> Tensor:
-            larger = torch.maximum(size, points.abs().amax(0))
+        def scale(points: Tensor, stages: Tensor) -> Tensor:
+            # The points are sums of h times the stages, and carry the rounding of those terms.
+            terms = torch.maximum(points.abs(), stages.abs() * (h * eps**0.15))
+            larger = torch.maximum(size, terms.amax(1, keepdim=True))
             # A small element carries the rounding of the large ones that it depends on.
-            floor = (eps ** (1 / 3) * larger.amax(-1, keepdim=True)).clamp_min(
-                torch.finfo(size.dtype).tiny ** 0.5
-            )
-            allowed = eps**0.85 * (larger + floor)
-            return allowed if enough is None else torch.maximum(allowed, enough)
+            floor = (eps ** (1 / 3) * larger.amax(-1, keepdim=True)).clamp_min(least)
+            return eps**0.85 * (larger + floor)
 
-        return Accuracy(scale, eps**-0.25)
+        return Accuracy(scale, noise, lambda scale: scale * noise)
 
-    def _allowance(self, equations: StageEquations) -> Tensor:
-        """Newton's share of the tolerance at the step's start, for each element (M, n)."""
-        assert self.tolerance is not None
-        y = equations.y0.detach()
-        allowance = self.tolerance.allowance(y.abs()) * self.tolerance.rtol.sqrt().clamp(1e-4, 0.03)
-        allowance = torch.maximum(allowance, 10 * equations.eps * y.abs())
-        return equations.blocks.split(
-            torch.complex(allowance, allowance) if y.is_complex() else allowance
-        )
-
-    def _zeroed(self, stages: Tensor, members: Array) -> Tensor:
-        return stages.masked_fill(upload(members[:, None], stages.device), 0)
-
-    def _finish(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, list[Tensor]]:
+    def _finish(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """The step's end and its stages, as states and with their derivatives."""
-        y, h = equations.y0, equations.tracked_h
+        assert self._source is not None
+        _, h, y = equations.given
+        slopes = self._space.blocks.states(stages, y)
         if equations.needs_grad:
-            stages = with_derivative(equations, stages)
-        slopes = [equations.blocks.join(stage, y) for stage in stages.unbind()]
-        if isinstance(h, Tensor):
-            h = h.reshape(self.field.layout.member_shape)
+            self._derivatives = self._derivatives or Derivatives(self._space, self._source, y)
+            slopes = self._derivatives.linked(equations, slopes)
         return combine(self.tableau.step_sum, slopes, y, h), slopes
 
-    def _fail(self, start: Tensor, failed: Array) -> NoReturn:
+    def _fail(self, start: Tensor, failed: Any) -> NoReturn:
         per_sample, members = self.field.layout.per_sample, np.flatnonzero(failed)
         time = float(download(start).ravel()[members[0]])
         subject = f" of batch member {members[0]}" if per_sample else ""
@@ -243,14 +245,16 @@ class ImplicitStep:
     def snapshot(self) -> Self:
         copied = copy.copy(self)
         copied.field, copied._source = copy.copy(self.field), copy.copy(self._source)
-        copied._system = None if self._system is None else self._system.snapshot()
+        if self._source is not None:
+            copied._space, copied._system = copy.copy(self._space), self._system.snapshot()
+            copied._space.field = copied.field
+        copied._derivatives = self._derivatives and self._derivatives.snapshot(copied.field)
         return copied
 
 
 def _check_supported(y: Tensor) -> None:
-    if transforms_active() or has_tangent(y) or not has_values(y):
+    if not has_values(y):
         raise RuntimeError(
-            "An implicit method reads values and has a backward pass of its own, so it does not "
-            "work under torch.func, forward mode or export, in a CUDA graph, or on a meta device. "
-            "Use torch.autograd, and options={'per_sample': True} in place of vmap."
+            "An implicit method reads values, so it does not work under export, in a CUDA graph, "
+            "or on a meta device. Use an explicit method with fixed steps there."
         )

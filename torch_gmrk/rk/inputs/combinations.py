@@ -68,11 +68,6 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
     ),
     (
         [IMPLICIT],
-        [option("compile")],
-        "Its iterations depend on values, so it cannot take options['compile'].",
-    ),
-    (
-        [IMPLICIT],
         [option("interp")],
         "Its outputs between steps come from its collocation polynomial; leave the option out.",
     ),

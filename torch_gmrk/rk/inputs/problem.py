@@ -12,7 +12,7 @@ from torch import Tensor
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
 from ..autograd.graph import without_saved_tensor_hooks
-from ..methods.names import select, with_interpolation
+from ..methods.names import reference_for, select, with_interpolation
 from ..methods.tableau import Tableau
 from ..rerun.modules import announce
 from ..rerun.program_run import current_run, is_refined
@@ -42,6 +42,7 @@ class Problem:
     jump_shift: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
     compiles_step: bool = False  # whether each step is one graph, with the loop in Python
+    read_anywhere: bool = False  # by dense queries or by the search for an event
     repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
 
     def refuse_with(self, *features: str) -> None:
@@ -100,6 +101,8 @@ def define(
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
     parts = 1
     if current_run() is not None and is_refined(layout.func_precision()):
+        if reference_for(tableau) is not tableau:  # whose last node must stay short of a jump
+            tableau, parsed.perturb = reference_for(tableau), True
         parts = subdivisions(tableau.order)
 
     callbacks = {name: getattr(func, name) for name in CALLBACKS if hasattr(func, name)}

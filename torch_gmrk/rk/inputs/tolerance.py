@@ -76,6 +76,11 @@ class Tolerance:
         copied.atol = (self.atol * factor).clamp_min(torch.finfo(self.atol.dtype).tiny)
         return copied
 
+    def at_least(self, rtol: float) -> "Tolerance":
+        copied = copy.copy(self)
+        copied.rtol = self.rtol.clamp_min(rtol)
+        return copied
+
     def scaled_errors(self, errors: Tensor, values: Tensor) -> Tensor:
         """For series of shape (T, B, size), the norm at each time, of shape (T, B)."""
         layout, shape = self.layout, (len(values), *self.layout.shape)

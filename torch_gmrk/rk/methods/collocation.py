@@ -8,7 +8,12 @@ from ...common.polynomials import lagrange_integrals
 from ...common.tensors import Array, powers
 from .tableau import Tableau
 
-RADAU = {1: (1.0,), 2: (1 / 3, 1.0), 3: ((4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0)}
+RADAU = {
+    1: (1.0,),
+    2: (1 / 3, 1.0),
+    3: ((4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0),
+    4: (0.08858795951270395, 0.4094668644407347, 0.7876594617608471, 1.0),
+}
 GAUSS = {
     1: (0.5,),
     2: (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6),
@@ -41,6 +46,18 @@ class Collocation(Tableau):
         self.eigenvalues = values[kept]
         self.to_eigenbasis = np.linalg.inv(vectors)[kept]
         self.from_eigenbasis = vectors[:, kept] * (1 + (self.eigenvalues.imag > 0))
+
+        # `slope_weights` at the next step's nodes is a polynomial in the ratio of the two sizes.
+        self._powers = ratios = np.arange(float(len(nodes)))
+        values = self.slope_weights(1 + np.outer(ratios, nodes)).reshape(len(nodes), -1)
+        self._extrapolation = np.linalg.solve(powers(ratios, len(nodes) - 1), values)
+
+    def extrapolation(self, ratios: Array | float) -> Array:
+        """The weights (B, stages, stages) that carry the slopes on to the next step's nodes."""
+        count = len(self.nodes)
+        return (np.power.outer(ratios, self._powers) @ self._extrapolation).reshape(
+            -1, count, count
+        )
 
     def slope_weights(self, theta: Array) -> Array:
         """The weights of the stages in the polynomial's slope at `theta`, along a new last axis."""

@@ -30,6 +30,7 @@ TABLEAUS = {
     "trapezoid": Collocation((0.0, 1.0), order=2),
     "radau5": Collocation(RADAU[3], order=5, adaptive=True),
 }
+_DAMPING = {2: TABLEAUS["radauIIA3"], 4: TABLEAUS["radauIIA5"], 6: Collocation(RADAU[4], order=7)}
 PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
 DEFAULT_METHOD = "dopri5"
 # torchdiffeq's development branch has these, and release 0.2.5 does not.
@@ -82,6 +83,17 @@ def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
             raise ValueError("u must not be 2/3: no third-order method with u != v has that node.")
         return third_order(u, v)
     return TABLEAUS[method]
+
+
+def reference_for(tableau: Tableau) -> Tableau:
+    """The method whose smaller steps show this one's error: itself, unless it is symmetric.
+
+    Gauss's methods and the trapezoidal rule do not damp a stiff transient, however small their
+    steps, so two solves would agree on a wrong value. Radau's of the next order does.
+    """
+    if not tableau.implicit or tableau.order % 2:
+        return tableau
+    return _DAMPING[tableau.order]
 
 
 def with_interpolation(tableau: Tableau, interp: str | None) -> Tableau:

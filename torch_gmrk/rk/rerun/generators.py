@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import itertools
+import operator
 import random
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -23,8 +24,9 @@ def python_and_numpy_generators() -> list[object]:
     wanted = {kind for kind in kinds if not issubclass(kind, random.SystemRandom)}
     # No bytecode may run while all objects are held, or another thread could find a tuple that it
     # is still building to be shared. So this is one lazy chain of built-in functions.
-    objects, again = itertools.tee(itertools.chain.from_iterable(map(gc.get_objects, [None])))
-    return list(itertools.compress(objects, map(wanted.__contains__, map(type, again))))
+    objects = itertools.chain.from_iterable(map(gc.get_objects, [None]))
+    groups = itertools.filterfalse(wanted.isdisjoint, itertools.groupby(objects, type))
+    return list(itertools.chain.from_iterable(map(operator.itemgetter(1), groups)))
 
 
 def _saved(source: Any) -> Callable[[], object]:

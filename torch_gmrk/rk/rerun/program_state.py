@@ -72,7 +72,7 @@ class ProgramState:
     Args:
         known: The program and its arguments, for the modules among them that it does not call.
         all_generators: Whether to save those of Python and NumPy that are not the default ones.
-            Finding them takes some milliseconds.
+            Finding them takes some tens of milliseconds.
     """
 
     def __init__(self, known: Sequence[object], all_generators: bool = True) -> None:

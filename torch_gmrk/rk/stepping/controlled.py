@@ -151,9 +151,17 @@ class ControlledStepper(abc.ABC):
 
         size = choice.t1 - choice.t0
         problem.notify("callback_step", t0, y0, size)
+        radau = self.step_fn if isinstance(self.step_fn, AdaptiveRadauStep) else None
+        if radau is not None:
+            radau.read_inside = problem.read_anywhere or self._finder.is_due_before(choice.t1)
         y1, stages, norm = self.step_fn(times, h, y0, self._k)
         error, event = self._read_error_and_event(norm, end, y1)
-        accepted, rejected = self._judge(size, error, event, y1.requires_grad)
+        if radau is None:
+            accepted, rejected = self._judge(size, error, event, y1.requires_grad, None)
+        else:
+            convergence = radau.convergence()
+            accepted, rejected = self._judge(size, error, event, radau.needs_grad, convergence)
+            y1, stages = radau.conclude(accepted, convergence.slow) or (y1, stages)
         for name, who in (("callback_accept_step", accepted), ("callback_reject_step", rejected)):
             if problem.callbacks and xp.any(who):
                 problem.notify(name, t0, y0, size * who)
@@ -174,27 +182,22 @@ class ControlledStepper(abc.ABC):
         keeps_stage = self.step_fn.fsal and not (jumped or problem.options.perturb)
         return self._move(step, accepted, finished, keeps_stage)
 
-    def _judge(self, size: Any, error: Any, event: Array | None, in_graph: bool) -> tuple[Any, Any]:
+    def _judge(
+        self, size: Any, error: Any, event: Array | None, in_graph: bool, convergence: Any
+    ) -> tuple[Any, Any]:
         """Who is accepted and who is rejected. The others will repeat the same attempt."""
-        xp, judged, step_fn = self.xp, self._active, self.step_fn
+        xp, judged = self.xp, self._active
         not_finite = judged & xp.logical_not(xp.isfinite(error))
         if in_graph and xp.any(not_finite):
             # Using any row of this attempt would send 0 * NaN into shared parameters' gradients.
             judged = not_finite
-        radau = step_fn if isinstance(step_fn, AdaptiveRadauStep) else None
         accepted, self.proposal = self._controller.judge(
-            self.proposal,
-            size,
-            error,
-            judged,
-            None if radau is None else radau.convergence(self._from_array),
+            self.proposal, size, error, judged, convergence
         )
         if event is not None and np.isnan(event).any():
             undefined = accepted & self._from_array(np.isnan(event).any(1))
             self.proposal = Proposal(self.proposal.h, xp.where(undefined, 0, self.proposal.shrunk))
             accepted = accepted & xp.logical_not(undefined)
-        if radau is not None:
-            radau.conclude(np.atleast_1d(accepted))
         rejected = judged & xp.logical_not(accepted)
         self._attempts, self._rejected = self._attempts + judged, self._rejected + rejected
         return accepted, rejected

@@ -6,7 +6,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..explicit.compiled import CompiledRungeKutta
-from ..explicit.fallback import can_compile
+from ..explicit.fallback import can_compile, warn_of_eager_steps
 from ..explicit.step import RungeKutta
 from ..implicit.radau import AdaptiveRadauStep, RepeatedRadauStep
 from ..implicit.step import ImplicitStep
@@ -29,16 +29,14 @@ class StepFunction(Protocol):
 def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
     """With a `tolerance`, its attempts come with an error norm."""
     if problem.tableau.implicit:
+        if problem.options.compile:
+            warn_of_eager_steps(problem, "an implicit method's iterations depend on values")
+        common = problem.field, problem.tableau, problem.options
         if tolerance is not None:
-            return AdaptiveRadauStep(problem.field, problem.tableau, problem.options, tolerance)
-        kind = RepeatedRadauStep if problem.tableau.adaptive else ImplicitStep
-        return kind(
-            problem.field,
-            problem.tableau,
-            problem.options,
-            problem.tolerance,
-            problem.repeats_a_solve,
-        )
+            return AdaptiveRadauStep(*common, tolerance)
+        if problem.tolerance is not None:
+            return RepeatedRadauStep(*common, problem.tolerance, problem.repeats_a_solve)
+        return ImplicitStep(*common, problem.repeats_a_solve)
     if problem.compiles_step and can_compile(problem):
         return CompiledRungeKutta(problem, tolerance)
     return RungeKutta(problem.field, problem.tableau, tolerance)

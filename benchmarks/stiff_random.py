@@ -1,0 +1,128 @@
+"""radau5 on random stiff fields with switches, kinks and zero starts, against LSODA or BDF."""
+
+import collections
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from harness import parser, start, table
+from scipy.integrate import solve_ivp
+
+from torch_gmrk import SolverError, odeint_posterior
+
+TOLERANCES, BARS = 10, 3  # an error within either multiple passes
+TERMS = ("opens", "closes", "exchange", "rectifier", "diode", "drain", "reaction")
+
+
+class RandomField:
+    """One to three leaking compartments, and one to three further terms of rates up to 1e8."""
+
+    def __init__(self, seed: int) -> None:
+        draw = np.random.default_rng(seed)
+        self.size = size = int(draw.integers(1, 4))
+        self.leaks, self.inflows = 10 ** draw.uniform(-1, 0.5, size), draw.uniform(0.1, 1, size)
+        self.y0 = draw.uniform(0, 2, size) * (draw.random(size) < 0.5)
+        self.t = np.append(0, np.sort(draw.uniform(0.5, 6, 3)))
+        self.terms = [
+            (
+                str(draw.choice(TERMS)),
+                *map(int, np.resize(draw.permutation(size), 2)),
+                *map(float, (10 ** draw.uniform(2, 8), *draw.uniform(0.5, 3, 2))),
+            )
+            for _ in range(draw.integers(1, 4))
+        ]
+        self.rtol = float(10 ** -draw.uniform(3, 7))
+        self.dtype = torch.float32 if self.rtol > 1e-4 and draw.random() < 0.5 else torch.float64
+        self.per_sample = bool(draw.random() < 0.25)
+
+    def slope(self, xp: Any, t: Any, y: Any) -> Any:
+        k = [self.inflows[i] * 0.2 - self.leaks[i] * y[i] for i in range(self.size)]
+        for kind, i, j, rate, level, moment in self.terms:
+            flow = 0 * y[i]  # from j to i
+            if kind in ("opens", "closes"):
+                k[i] = k[i] + rate * ((t < moment) == (kind == "opens")) * (level - y[i])
+            elif kind == "rectifier":
+                k[i] = k[i] + rate * (level * xp.sin(moment * t) - y[i]).clip(0, None)
+            elif kind == "drain":
+                k[i] = k[i] + 1 - level * xp.sqrt(abs(y[i]))
+            elif kind == "exchange":
+                flow = rate * (t < moment) * (y[j] - y[i])
+            elif kind == "diode":
+                flow = rate * (y[j] - y[i]).clip(0, None)
+            else:
+                flow = rate**0.5 * (y[j] * abs(y[j]) - y[i])
+            k[i] = k[i] + flow
+            k[j] = k[j] - flow
+        return xp.stack(k)
+
+    def by_scipy(self, method: str, rtol: float) -> np.ndarray | None:
+        """Restarted at each switch, with steps too short to miss a rectifier's peak."""
+        switches = [x[-1] for x in self.terms if x[-1] < self.t[-1]]
+        states, calls = {0.0: self.y0}, itertools.count()
+        for t0, t1 in itertools.pairwise(sorted({*self.t, *switches})):
+
+            def field(s: float, y: np.ndarray, t0: float = t0, t1: float = t1) -> np.ndarray:
+                if next(calls) > 20_000:
+                    raise TimeoutError
+                return self.slope(np, np.float64(min(t0 + s, np.nextafter(t1, 0))), y)
+
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    found = solve_ivp(
+                        field,
+                        (0, t1 - t0),
+                        states[t0],
+                        method,
+                        rtol=rtol,
+                        atol=rtol / 100,
+                        max_step=0.02,
+                    )
+            except TimeoutError:
+                return None
+            if not found.success:
+                return None
+            states[t1] = found.y[:, -1]
+        return np.array([states[t] for t in self.t])
+
+    def outcome(self) -> str:
+        truth = self.by_scipy("LSODA", self.rtol * 1e-4)
+        truth = self.by_scipy("BDF", self.rtol * 1e-4) if truth is None else truth
+        if truth is None:
+            return "no reference"
+        try:
+            post = odeint_posterior(
+                lambda t, y: self.slope(torch, t.reshape(()), y.squeeze(0)).unsqueeze(0),
+                torch.tensor(self.y0[None], dtype=self.dtype),
+                self.t,
+                rtol=self.rtol,
+                atol=self.rtol / 10,
+                method="radau5",
+                options={"per_sample": self.per_sample, "max_num_steps": 5000},
+            )
+        except SolverError:
+            return "SolverError"
+        error, bar = abs(post.mean.squeeze(1).numpy() - truth), post.stddev.squeeze(1).numpy()
+        close = error <= TOLERANCES * self.rtol * (0.1 + abs(truth))
+        if close.all():
+            return f"within {TOLERANCES} tolerances"
+        return f"within {BARS} stddevs" if (close | (error <= BARS * bar)).all() else "wrong"
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--cases", type=int, default=3000)
+    arguments.add_argument("--first", type=int, default=0, help="the first seed")
+    options = arguments.parse_args()
+    start(options.device)
+    seeds = collections.defaultdict(list)
+    for seed in range(options.first, options.first + (2 if options.quick else options.cases)):
+        seeds[RandomField(seed).outcome()].append(seed)
+    rows = [[name, len(found), found[:12]] for name, found in seeds.items()]
+    table("radau5 on random stiff fields", ["outcome", "cases", "first seeds"], rows)
+
+
+if __name__ == "__main__":
+    main()

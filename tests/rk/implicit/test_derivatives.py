@@ -1,0 +1,114 @@
+"""Every kind of derivative of an implicit solve, against an explicit one and closed forms."""
+
+import pytest
+import torch
+from fields import F64, ONE, gradients, tensor
+from torch.autograd import forward_ad, functional
+from torch.testing import assert_close
+
+from torch_gmrk import odeint
+from torch_gmrk.errors import CompileWarning
+
+POINT = tensor([1.0, 0.7, 0.4])  # a rate, an initial value and the last time
+FORMS = [
+    ("radau5", {}),
+    ("radau5", {"per_sample": True}),
+    ("gl4", {"step_size": 0.06, "jacobian": "batched"}),
+    ("radauIIA5", {"step_size": 0.11, "jacobian": "free"}),
+    ("radauIIA5", {"step_size": 0.11, "checkpoint": True}),
+]
+
+
+def loss_of(method, options):
+    def loss(x):
+        def func(t, y):
+            return t.reshape(-1, 1).cos() - x[0] ** 2 * y**3 + y.flip(1) / 2
+
+        y0, t = x[1] * tensor([[1.0, -0.5], [0.3, 1.2]]), torch.stack([0 * x[2], x[2]])
+        return odeint(func, y0, t, method=method, options=options, rtol=1e-5)[-1].sin().sum()
+
+    return loss
+
+
+EXPLICIT = loss_of("rk4", {"step_size": 0.013})
+GRADIENT, HESSIAN = functional.jacobian(EXPLICIT, POINT), functional.hessian(EXPLICIT, POINT)
+
+
+def by_forward_mode(loss):
+    with forward_ad.dual_level():
+        duals = [forward_ad.make_dual(POINT, axis) for axis in torch.eye(3, dtype=F64)]
+        return torch.stack([forward_ad.unpack_dual(loss(x)).tangent for x in duals])
+
+
+@pytest.mark.parametrize(("method", "options"), FORMS, ids=str)
+def test_first_derivatives_in_every_mode(method, options):
+    loss = loss_of(method, options)
+    found = [
+        by_forward_mode(loss),
+        functional.jacobian(lambda x: loss(x)[None], POINT, vectorize=True)[0],
+        torch.func.grad(loss)(POINT),
+        torch.func.jacrev(loss)(POINT),
+    ]
+    assert_close(found, [GRADIENT] * 4, rtol=0, atol=1e-4)
+    assert_close(torch.func.jvp(loss, (POINT,), (POINT,))[1], GRADIENT @ POINT, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(("method", "options"), FORMS, ids=str)
+def test_second_derivatives_in_every_mode(method, options):
+    loss = loss_of(method, options)
+    found = [functional.hessian(loss, POINT), torch.func.hessian(loss)(POINT)]
+    assert_close(found, [HESSIAN] * 2, rtol=0, atol=1e-3)
+    product = functional.vhp if "checkpoint" in options else functional.hvp
+    assert_close(product(loss, POINT, POINT)[1], HESSIAN @ POINT, rtol=0, atol=1e-3)
+
+
+def test_higher_derivatives_are_the_steps_own_or_refused():
+    def end(y0):
+        return odeint(lambda t, y: -(y**2), y0, [0, 1], method="implicit_euler")[-1]
+
+    def exact(y0):
+        return ((1 + 4 * y0).sqrt() - 1) / 2
+
+    def third(function):
+        return torch.func.grad(torch.func.grad(torch.func.grad(function)))(ONE)
+
+    assert_close(third(end), third(exact))
+    assert torch.autograd.gradgradcheck(
+        end, [tensor(1.0, requires_grad=True)], check_fwd_over_rev=True
+    )
+    y0 = tensor(1.0, requires_grad=True)
+    (first,) = torch.autograd.grad(end(y0), y0, create_graph=True)
+    (second,) = torch.autograd.grad(first, y0, create_graph=True)
+    with pytest.raises(RuntimeError, match="first and second derivatives only"):
+        second.backward()
+
+
+@pytest.mark.parametrize("members", [3, 300])
+@pytest.mark.parametrize("jacobian", ["batched", lambda t, y: -torch.eye(2).expand(len(y), 2, 2)])
+def test_the_gradient_does_not_depend_on_newtons_jacobian(jacobian, members):
+    def func(t, y):
+        return 0.005 * y.roll(1, 0) - y
+
+    y0 = torch.ones(members, 2, dtype=F64, requires_grad=True)
+    options = {"step_size": 1.0, "jacobian": jacobian}
+    y = odeint(func, y0, [0, 1], method="implicit_euler", options=options)
+    inverse = (2 * torch.eye(members) - 0.005 * torch.eye(members, dtype=F64).roll(1, 0)).inverse()
+    assert_close(gradients(y[-1, 0, 0], y0)[0][:, 0], inverse[0], rtol=0, atol=1e-9)
+
+
+def test_a_gradient_from_a_start_at_which_autograd_is_not_finite():
+    def end(inflow):
+        options = {"step_size": 0.1}
+        return odeint(
+            lambda t, y: inflow - 2 * y.sqrt(), 0 * ONE, [0, 2], method="trapezoid", options=options
+        )[-1]
+
+    assert torch.autograd.gradcheck(end, [tensor(1.0, requires_grad=True)], atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["radau5", "gl4"])
+def test_compile_says_once_that_it_gains_nothing(method, fresh_compiler):
+    func = lambda t, y: -y  # noqa: E731
+    with pytest.warns(CompileWarning, match="iterations depend on values") as caught:
+        found = [odeint(func, ONE, [0, 1], method=method, options={"compile": True}) for _ in "ab"]
+    assert len(caught) == 1 and torch.equal(found[1], odeint(func, ONE, [0, 1], method=method))
