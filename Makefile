@@ -59,6 +59,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/transfers.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/stiff.py
+	$(BIN)/python benchmarks/stiff_random.py
 	$(BIN)/python benchmarks/calibration.py
 
 # torch goes in first, so that nothing that depends on it picks another version.

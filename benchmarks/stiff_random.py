@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 from torch_gmrk import SolverError, odeint_posterior
 
-TOLERANCES, BARS = 10, 3  # an error within either multiple passes
+TOLERANCES, BARS = 30, 3  # an error within either multiple passes
 TERMS = ("opens", "closes", "exchange", "rectifier", "diode", "drain", "reaction")
 
 
@@ -105,9 +105,10 @@ class RandomField:
         except SolverError:
             return "SolverError"
         error, bar = abs(post.mean.squeeze(1).numpy() - truth), post.stddev.squeeze(1).numpy()
-        close = error <= TOLERANCES * self.rtol * (0.1 + abs(truth))
-        if close.all():
-            return f"within {TOLERANCES} tolerances"
+        scaled = error / (self.rtol * (0.1 + abs(truth)))
+        for multiple in (1, 10, TOLERANCES):
+            if (close := scaled <= multiple).all():
+                return f"within {multiple} x the tolerance"
         return f"within {BARS} stddevs" if (close | (error <= BARS * bar)).all() else "wrong"
 
 

@@ -136,9 +136,12 @@ class DifferenceJacobian:
     def coupling(self, matrices: Tensor, share: float) -> bool:
         vectors = irregular(self._points, signed=True) * self._steps
         terms = matrices * vectors.unsqueeze(-2)
-        mismatch = (self.product(vectors) - terms.sum(-1)).abs().amax()
+        mismatch = (self._difference(vectors) - terms.sum(-1)).abs().amax()
         rounding = 8 * torch.finfo(vectors.dtype).eps * self.slopes.abs().amax()
-        return bool(mismatch > max(share, 0.05) * terms.abs().sum(-1).amax() + rounding)
+        if not mismatch > max(share, 0.05) * terms.abs().sum(-1).amax() + rounding:
+            return False
+        noise = self._difference(0 * vectors).abs().amax()  # of a random func, which shows nothing
+        return bool(noise <= rounding)
 
 
 @functools.lru_cache(maxsize=8)

@@ -86,7 +86,8 @@ def newton(
             rate = xp.where(iterations > 1, xp.minimum(norm / (previous + 1e-300), 1.0), 1.0)
             # Were the corrections to go on shrinking at this rate, their sum would be the error.
             remaining = rate * norm / (1 - rate + 1e-100)
-            small = (remaining < 1) | (norm < 0.03) | ((rate > 0.5) & (norm < accuracy.noise))
+            stalled = (iterations > 1) & (rate > 0.5) & (norm < accuracy.noise)
+            small = (remaining < 1) | (norm < 0.03) | stalled
             hopeful = (iterations == 1) | (
                 remaining * rate ** (limit - iterations) < accuracy.noise
             )
