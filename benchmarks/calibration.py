@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import derived
+import gradients
 import matplotlib.pyplot as plt
 import torch
 from harness import parser, start, table
@@ -153,14 +154,16 @@ def draw(scores: list[Score], path: Path) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--output", type=Path, default=Path("figures"))
-    arguments.add_argument("--only", choices=["states", "derived"])
+    arguments.add_argument("--only", choices=["states", "derived", "gradients"])
     options = arguments.parse_args()
     if options.device.type != "cpu":
         arguments.error("calibration does not depend on the device; this runs on the CPU")
     start(options.device)
-    if options.only != "states":
+    if options.only in (None, "gradients"):
+        gradients.report(options.quick)
+    if options.only in (None, "derived"):
         derived.report(1 if options.quick else 3, options.quick)
-    if options.only == "derived":
+    if options.only not in (None, "states"):
         return
     with_peer = not options.quick and importlib.util.find_spec("probdiffeq") is not None
     scores: list[Score] = []

@@ -226,3 +226,27 @@ def test_a_resumed_run_goes_on_with_the_tuned_settings(tmp_path):
     )
     assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
     assert repr(resumed.model) == repr(whole.model) != repr(make_module().model)
+
+
+def test_the_tuner_gives_the_backward_solve_its_steps_too():
+    func, y0, t = MLP(), torch.randn(3, 2, dtype=torch.float64), [0, 2]
+    model = NeuralODE(func, adjoint=True, adjoint_options={"norm": "seminorm"})
+    tuner = SolverTuner()
+    tuner.load_state_dict(
+        {"settings": {"method": "rk4", "options": {"step_size": 0.1}}, "tuned_at": 0}
+    )
+    expected = gradients(model(y0, t)[-1].square().sum(), func)
+    tuner.on_train_start(None, TrajectoryModule(model, solver_variance=False))
+    assert model.adjoint_options == {"norm": "seminorm", "step_size": 0.1}
+    assert_close(gradients(model(y0, t)[-1].square().sum(), func), expected, rtol=1e-4, atol=1e-6)
+
+
+def test_the_tuner_takes_a_compiled_model_to_an_implicit_method(fresh_compiler):
+    model = NeuralODE(lambda t, y: 1e5 * (t.cos() - y), method="radau5", rtol=1e-3)
+    model.options = {"compile": True}
+    tuner, t = SolverTuner(), torch.linspace(0, 2, 5, dtype=torch.float64)
+    module, y0 = TrajectoryModule(model), torch.ones(2, 1, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="iterations depend on values"):
+        _, tuner.settings = tuner._choose(module, (y0, t, t.cos().expand(2, 5)[..., None] + 0.1))
+    tuner.on_train_start(None, module)
+    assert model.method == "radau5" and abs(model(y0, t)[-1, 0, 0] - t[-1].cos()) < 0.02

@@ -4,13 +4,10 @@ A row is some fields, some paths, and a text for each of their pairs. The first 
 """
 
 from awkward_fields import FIELDS
-from paths import PATHS
 
 COMPILED = ["compiled", "compiled fixed"]
 TRACED = ["traced", "traced fixed"]
 TRANSFORMED = ["torch.func", "torch.func radau5"]
-IMPLICIT = [name for name, path in PATHS.items() if path.implicit]
-ADAPTIVE = [name for name, path in PATHS.items() if "step_size" not in path.settings]
 WITH_BATCH_NORM = ["stateful", "globals", "writes into y"]
 BRANCHING = ["writes into y", "constant branch"]
 
@@ -36,15 +33,6 @@ EAGER_INSTEAD = [
 
 # Inside a compiled step a write is harmless, but cannot be seen.
 UNWARNED = [(["writes into y"], ["compiled step"], "")]
-
-# Faults that are known. Each is a strict expected failure.
-PENDING = [
-    (
-        ["steady state"],
-        [x for x in ADAPTIVE if x not in (*IMPLICIT, "adjoint", "events")],
-        "steps ignore the gradient",
-    ),
-]
 
 
 def lookup(table, field, path):

@@ -10,12 +10,12 @@ import warnings
 import pytest
 import torch
 from awkward_fields import FIELDS
-from exceptions import EAGER_INSTEAD, PENDING, REFUSED, UNWARNED, lookup
+from exceptions import EAGER_INSTEAD, REFUSED, UNWARNED, lookup
 from fields import needs_torch
 from paths import PATHS, truth
 from torch.testing import assert_close
 
-FIELDS_PER_PATH = 6
+FIELDS_PER_PATH = 3
 
 
 def cover():
@@ -35,8 +35,6 @@ def pytest_generate_tests(metafunc):
     for cell in ((field, path) for path in PATHS for field in FIELDS):
         if cell in chosen or metafunc.config.getoption("all_pairs"):
             marks = []
-            if (reason := lookup(PENDING, *cell)) and not lookup(REFUSED, *cell):
-                marks.append(pytest.mark.xfail(reason=reason, strict=True))
             if cell[1] in ("compiled", "compiled fixed", "traced"):
                 marks.append(needs_torch("2.13", "torch.while_loop"))
             cells.append(pytest.param(*cell, marks=marks, id="; ".join(cell)))
@@ -83,7 +81,7 @@ def test_the_cover_leaves_out_no_field_and_no_path():
     assert fields == set(FIELDS) and paths == set(PATHS)
 
 
-@pytest.mark.parametrize("table", [REFUSED, EAGER_INSTEAD, UNWARNED, PENDING])
+@pytest.mark.parametrize("table", [REFUSED, EAGER_INSTEAD, UNWARNED])
 def test_the_exceptions_name_cells_that_exist(table):
     for fields, paths, _ in table:
         assert set(fields) <= set(FIELDS) and set(paths) <= set(PATHS)

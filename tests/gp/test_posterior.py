@@ -149,11 +149,14 @@ def test_adaptive_solves_are_differentiable_with_their_steps_held_fixed(method, 
     options = {"first_step": 0.3, "min_step": 0.3, "max_step": 0.3}
 
     def outputs(y0, t):
+        t = torch.cat([tensor([0.05]), t])
         post = solve(("chain", method, calibration), y0, t, options=options)
-        return post.mean, 1e3 * post.stddev
+        return post.mean, 1e3 * post.stddev[:-1]
 
-    inputs = [tensor(x, requires_grad=True) for x in ([0.4, 0.9], [0.05, 0.23, 0.52, 0.79])]
-    assert gradcheck(outputs, inputs)
+    # The mean's derivative in a time is func's value there, not the slope of these long steps.
+    y0, t = (tensor(x, requires_grad=True) for x in ([0.4, 0.9], [0.23, 0.52, 0.79]))
+    assert gradcheck(lambda y0: outputs(y0, t.detach()), y0)
+    assert gradcheck(lambda t: outputs(y0, torch.cat([t, tensor([0.79])]))[1], t[:2])
 
 
 @every_setup

@@ -1,5 +1,7 @@
 """`global_tolerance`, against closed forms."""
 
+import math
+import re
 import weakref
 
 import pytest
@@ -155,3 +157,29 @@ def test_estimate_error_refines_the_last_round():
 def test_where_it_does_not_apply_it_is_refused(solve):
     with pytest.raises(ValueError, match=r"global_tolerance|run by torchdiffeq"):
         solve(MLP(), torch.ones(2, dtype=F64), options=ON)
+
+
+def test_a_refusal_of_eulers_method_in_float32_names_both_causes_and_its_advice_works():
+    def solve(dtype=torch.float32, method="euler", factor=1.0):
+        kwargs = {"rtol": 1e-7 * factor, "atol": 1e-9 * factor, "method": method}
+        y0, options = torch.ones(1, dtype=dtype), {"global_tolerance": True, "step_size": 0.25}
+        return odeint(lambda t, y: -y, y0, [0, 2], options=options, **kwargs)[-1].item()
+
+    with pytest.raises(SolverError, match=r"higher order.*widen the dtype as well") as caught:
+        solve()
+    assert caught.value.cause == "budget"
+    assert solve(torch.float64, "rk4") == pytest.approx(math.exp(-2), rel=1e-7)
+    factor = float(re.search(r"Tolerances (\S+) times as large", str(caught.value))[1])
+    assert solve(factor=factor) == pytest.approx(math.exp(-2), rel=1e-7 * factor)
+
+
+def test_an_error_within_the_tolerance_is_never_refused():
+    met = 0
+    for rtol in torch.logspace(-7, -5.5, 16).tolist():
+        kwargs = {"method": "rk4", "options": {"global_tolerance": True, "step_size": 0.05}}
+        try:
+            odeint(lambda t, y: -y, torch.ones(1), [0, 1], rtol=rtol, atol=0, **kwargs)
+            met += 1
+        except SolverError as error:
+            assert error.scaled_error > 1
+    assert 0 < met < 16

@@ -30,7 +30,7 @@ _LEAST_FACTOR, _MOST_PARTS = 1e-3, 16
 
 _ADVICE = {
     "precision": (
-        "Rounding in {dtype} is as large as that. Raise rtol and atol, or use a wider dtype."
+        "Rounding in {dtype} keeps it from falling. Raise rtol and atol, or use a wider dtype."
     ),
     "budget": (
         "It would take more than {budget:,.0f} steps. Raise rtol and atol, use a method of higher "
@@ -77,6 +77,22 @@ def _search(
     problem: Problem, tolerance: Tolerance, settings: PosteriorSettings
 ) -> tuple[Problem, FlatPosterior]:
     """The first refinement of `problem` that is accurate enough, and its posterior."""
+    met: list[tuple[Problem, FlatPosterior]] = []
+    try:
+        return _refine(problem, tolerance, settings, met)
+    except SolverError as error:
+        if error.scaled_error is None or not met:
+            raise
+    return met[-1]
+
+
+def _refine(
+    problem: Problem,
+    tolerance: Tolerance,
+    settings: PosteriorSettings,
+    met: list[tuple[Problem, FlatPosterior]],
+) -> tuple[Problem, FlatPosterior]:
+    """`met` gets the last round that met the tolerance, but without the wanted margin."""
     refined, factors = problem, np.ones(problem.layout.batch)
     stats: Stats | None = None
     best: _Round | None = None
@@ -96,12 +112,17 @@ def _search(
         worst = errors.max(0)
         if (worst <= _ACCEPTED).all():
             return refined, found._replace(stats=stats)
+        if (worst <= 1).all():
+            met[:] = [(refined, found._replace(stats=stats))]
         if best is None or worst.max() <= best.errors.max():
             best = _Round(found.marginals.mean.detach(), errors)
         del found  # and with it the round's graph
 
         if ((worst > _ACCEPTED) & (rounding > _ACCEPTED)).any():
-            _refuse(problem, best, "precision")
+            needed = steps.max() * worst.max() ** (1 / problem.tableau.order)
+            if needed > (problem.options.max_num_steps or ADAPTIVE_BUDGET):
+                _refuse(problem, best, "budget", rounding.max())
+            _refuse(problem, best, "precision", rounding.max())
         wanted = np.where(worst > _ACCEPTED, _AIM / np.maximum(worst, _AIM), 1.0)
         # Rounded, so that the last digits of the bars, which depend on `dense`, cannot change it.
         wanted = 2 ** (np.round(4 * np.log2(np.maximum(wanted, 1e-300))) / 4)
@@ -164,7 +185,7 @@ def _with_smaller_steps(problem: Problem, best: _Round, wanted: float, steps: in
     )
 
 
-def _refuse(problem: Problem, best: _Round, cause: str) -> NoReturn:
+def _refuse(problem: Problem, best: _Round, cause: str, rounding: float = 0.0) -> NoReturn:
     layout, times, short = problem.layout, problem.times, best.errors > _ACCEPTED
     members = np.flatnonzero(short.any(0))
     first = members[0]
@@ -172,6 +193,12 @@ def _refuse(problem: Problem, best: _Round, cause: str) -> NoReturn:
     advice = _ADVICE[cause].format(
         dtype=layout.dtype, budget=problem.options.max_num_steps or ADAPTIVE_BUDGET
     )
+    if cause == "budget" and rounding > _ACCEPTED:
+        advice += (
+            f" Rounding in {layout.dtype} would also be too large, so widen the dtype as well."
+        )
+    if math.isfinite(best.errors.max()):
+        advice += f" Tolerances {2 * best.errors.max():.2g} times as large can be met."
     subject = f" for batch member {first} (see .members)" if layout.per_sample else ""
     error = SolverError(
         f"global_tolerance cannot be met{subject} from t={time:.7g} on. The best solve's error is "

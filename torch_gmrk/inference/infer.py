@@ -9,6 +9,7 @@ from torch import Tensor
 from ..common.tensors import Array
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
+from ..rk.grid.moving_times import hold_times
 from ..rk.implicit.step import ImplicitStep
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
@@ -36,7 +37,8 @@ class FlatPosterior(NamedTuple):
 
 
 def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
-    span = problem.times
+    interpolated = settings.rule == "global" and not settings.detach
+    span, problem = problem.times, hold_times(problem, interpolated)
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
     result = _MODES[settings.mode](problem, settings)

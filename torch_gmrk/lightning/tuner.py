@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -78,7 +78,10 @@ class SolverTuner(Callback):
     def _apply(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.settings is not None:
             model = self.model(pl_module)
-            model.options = {**_kept_options(model), **self.settings["options"]}
+            model.options = {**_without_steps(model.options), **self.settings["options"]}
+            if model.adjoint_options is not None:  # which then inherit nothing from `options`
+                kept = _without_steps(model.adjoint_options)
+                model.adjoint_options = {**kept, **self.settings["options"]}
             for name in self.settings.keys() - {"options"}:
                 setattr(model, name, self.settings[name])
 
@@ -119,7 +122,9 @@ class SolverTuner(Callback):
             _MARKOV_METHODS if model.mode in ("smooth", "continue") else None
         )
         options = {
-            k: v for k, v in _kept_options(model).items() if k not in ("compile", "progress")
+            k: v
+            for k, v in _without_steps(model.options).items()
+            if k not in ("compile", "progress")
         }
         try:
             found = tune(
@@ -141,5 +146,5 @@ class SolverTuner(Callback):
         return found.calls, {**found.settings, "options": chosen}
 
 
-def _kept_options(model: NeuralODE) -> dict[str, Any]:
-    return {name: value for name, value in model.options.items() if name not in _REPLACED}
+def _without_steps(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in _REPLACED}

@@ -130,3 +130,18 @@ def test_the_repr_shows_the_digits_that_count():
     )
     assert repr(propagate(lambda y: y, post)).startswith("Estimate(shape=(2, 9), RMS value 0.7")
     assert_close(propagate(lambda y: y[0], post).error, torch.zeros(9, dtype=F64))
+
+
+@pytest.mark.parametrize("kwargs", [settings("rk4", 0.02), settings("heun3", 0.01), {"rtol": 1e-6}])
+def test_the_bar_on_an_orbits_energy_is_within_twice_its_error(kwargs):
+    def kepler(t, y):
+        return torch.cat([y[2:], -y[:2] / y[:2].norm() ** 3])
+
+    def energy(y):
+        return y[..., 2:].square().sum(-1) / 2 - 1 / y[..., :2].norm(dim=-1)
+
+    y0 = torch.tensor([0.5, 0, 0, 3**0.5], dtype=F64)
+    post = odeint_posterior(kepler, y0, torch.linspace(0, 20, 40, dtype=F64), **kwargs)
+    for fn in (energy, lambda y: energy(y[-1]), lambda y: energy(y).mean()):
+        found = propagate(fn, post)
+        assert 0.5 < found.stddev.norm() / (found.mean + 0.5).norm() < 2

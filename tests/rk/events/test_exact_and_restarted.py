@@ -4,9 +4,11 @@ import math
 
 import pytest
 import torch
+import torchdiffeq
 from fields import F64, ONE, decay, gradients, oscillator, settings, tensor
 from torch.testing import assert_close
 
+import torch_gmrk
 from torch_gmrk import SolverError, odeint, odeint_adjoint, odeint_event
 
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, F64])
@@ -178,3 +180,23 @@ def test_a_direction_for_each_component_must_match_them():
             event_fn=lambda t, y: y,
             options={"event_direction": [1, 0, 1]},
         )
+
+
+@every_dtype
+@pytest.mark.parametrize("growth", [lambda x: x, lambda x: 1 - x / 9, torch.ones_like])
+def test_a_second_handler_finds_the_event_at_once_after_a_solve_up_to_it(growth, dtype):
+    def func(t, y):
+        return torch.stack([growth(y[0]), -y[1]])
+
+    def finds_it_again(library, threshold):
+        event_fn, y0 = lambda t, y: (y[0] - threshold) * (t - 50), torch.ones(2, dtype=dtype)
+        t0 = torch.zeros((), dtype=dtype)
+        first, _ = library.odeint_event(func, y0, t0, event_fn=event_fn)
+        y = library.odeint(func, y0, torch.stack([t0, first]))[-1] * torch.tensor([1, 2])
+        return abs(library.odeint_event(func, y, first, event_fn=event_fn)[0] - first) < 1e-3
+
+    thresholds = torch.linspace(1.5, 6, 24).tolist()
+    ours, theirs = (
+        sum(finds_it_again(x, y) for y in thresholds) for x in (torch_gmrk, torchdiffeq)
+    )
+    assert ours >= theirs if dtype is torch.float32 else ours >= theirs - 6

@@ -67,7 +67,7 @@ def test_structures_args_closures_rejections_and_dense_output(loops):
             grads = torch.autograd.grad(inside.mean.sum(), [rate, pull, unused], allow_unused=True)
             results.append((inside.mean, inside.stddev, grads, post.stats.rejected))
         assert_close(*results[-2:])
-    assert results[0][3] > 0 and results[1][2][2] is None and len(loops) == 2
+    assert results[0][3] > 0 and results[1][2][2] is None and len(loops) == 3
 
 
 class Counting(MLP):

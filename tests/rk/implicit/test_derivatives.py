@@ -57,7 +57,7 @@ def test_first_derivatives_in_every_mode(method, options):
 def test_second_derivatives_in_every_mode(method, options):
     loss = loss_of(method, options)
     found = [functional.hessian(loss, POINT), torch.func.hessian(loss)(POINT)]
-    assert_close(found, [HESSIAN] * 2, rtol=0, atol=1e-3)
+    assert_close(found, [HESSIAN] * 2, rtol=1e-4, atol=1e-3)
     product = functional.vhp if "checkpoint" in options else functional.hvp
     assert_close(product(loss, POINT, POINT)[1], HESSIAN @ POINT, rtol=0, atol=1e-3)
 

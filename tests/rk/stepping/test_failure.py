@@ -41,10 +41,12 @@ def test_a_nan_weight_is_blamed_on_func():
     assert caught.value.time == 0 and "underflow" not in str(caught.value)
 
 
-def test_a_stiff_problem_stops_at_the_default_budget_and_names_a_method():
+def test_a_stiff_problem_stops_at_the_default_budget_and_names_a_method(monkeypatch):
+    for module in ("controller", "failure"):  # the whole budget takes half a minute
+        monkeypatch.setattr(f"torch_gmrk.rk.stepping.{module}.ADAPTIVE_BUDGET", 5000)
     with (
         pytest.warns(UserWarning, match="radau5"),
-        pytest.raises(SolverError, match=r"100000 steps.*stiff.*radau5"),
+        pytest.raises(SolverError, match=r"5000 steps.*stiff.*radau5"),
     ):
         odeint(lambda t, y: -1e7 * (y - t.cos()), ONE, [0, 10])
 
@@ -123,3 +125,9 @@ def test_the_budgets_count_between_outputs_and_per_grid():
     )
     with pytest.raises(SolverError, match="100 steps, more than max_num_steps=99"):
         odeint(oscillator, y0, t, method="euler", options={"max_num_steps": 99})
+
+
+def test_steps_below_the_resolution_of_time_are_named_and_the_advice_works():
+    with pytest.raises(SolverError, match=r"resolution of time.*from t\[0\]"):
+        odeint(lambda t, y: 1e6 * (2 - y), ONE, [1e9, 1e9 + 1e-4])
+    assert odeint(lambda t, y: 1e6 * (2 - y), ONE, [0, 1e-4])[-1].item() == pytest.approx(2)

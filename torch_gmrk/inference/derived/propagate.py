@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.arithmetic import nonzero_floor
 from ...common.compat import is_transformed
 from ...common.hints import State
 from ...common.tensors import cpu_values, has_values, upload
@@ -20,6 +21,7 @@ from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves,
 
 # The share of `stddev` that is taken to lie in no known direction.
 _UNDIRECTED = 0.2
+_FEW_STEPS, _NARROWEST = 16, 0.02  # see `_least_share`
 # An estimate is lost if moving the lost elements changes it by this share of its error.
 _LOST_SHARE = 0.3
 
@@ -81,6 +83,7 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
     if any(map(_may_be_lost, parts)):
         at_lost = values_at(corrected, list(map(_lost_change, parts)))
 
+    least_share = torch.stack([_least_share(part) for part in parts]).amax()
     estimates: list[Estimate | None] = []
     for i, (value, exact) in enumerate(zip(values, at_corrected, strict=True)):
         if value is None:
@@ -88,6 +91,7 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
             continue
         error, lost = at_mean[i] - exact, None
         slacks = [widened(x[i] - exact).abs() * (_UNDIRECTED / math.sqrt(2)) for x in perturbed]
+        slacks = _narrowed(slacks, error, least_share)
         eps = max(torch.finfo(x.dtype).eps for x in (value, *(part.mean for part in parts)))
         slacks.append(widened(value.detach()).abs() * eps)  # fn's own rounding
         if at_lost is not None:
@@ -110,16 +114,34 @@ def _finite(values: Tensor) -> Tensor:
     return values.masked_fill(values.isfinite().logical_not(), 0)
 
 
-def _perturbation(post: Posterior, signs: np.random.Generator) -> Tensor:
-    """Of the size of `stddev`, with rounding enlarged so that all of it reaches the slack.
+def _narrowed(slacks: list[Tensor], error: Tensor, least_share: Tensor) -> list[Tensor]:
+    """Slacks that outweigh the error are cut down towards it.
 
-    An element's sign is the same at all times, since its error persists.
+    Real errors stay near the level surfaces of a conserved quantity, and random directions do not.
     """
+    total = nonzero_floor(rms(torch.stack(slacks)).detach() * len(slacks) ** 0.5)
+    share = (rms(error).detach() / total).clamp_max(1)
+    return [x * torch.maximum(share, upload(least_share, x.device, share.dtype)) for x in slacks]
+
+
+def _rounding(post: Posterior) -> Tensor:
+    """Enlarged so that all of it reaches the slack."""
     mean, steps = widened(post.mean.detach()), signed_error(post).steps
     share = rounding_share(mean.dtype, post.mean.dtype, steps) * (steps > 0) / _UNDIRECTED
     shape = (len(mean), -1, *[1] * (mean.ndim - 2))[: mean.ndim]
-    rounding = mean.abs() * upload(share.reshape(shape), mean.device, mean.dtype.to_real())
-    size = _finite(widened(post.stddev) + rounding)
+    return mean.abs() * upload(share.reshape(shape), mean.device, mean.dtype.to_real())
+
+
+def _least_share(post: Posterior) -> Tensor:
+    """That of the slack which stays: rounding has no direction, and few steps show it poorly."""
+    rounding, steps = rms(_rounding(post)), max(int(signed_error(post).steps.max(initial=0)), 1)
+    share = 2 * rounding / nonzero_floor(rounding + rms(post.stddev.detach()))
+    return share.clamp_min(max(_FEW_STEPS / steps, _NARROWEST)).clamp_max(1).float()
+
+
+def _perturbation(post: Posterior, signs: np.random.Generator) -> Tensor:
+    """Of the size of `stddev`. An element's sign is the same at all times: its error persists."""
+    mean, size = post.mean, _finite(widened(post.stddev) + _rounding(post))
 
     def random_signs() -> Tensor:
         drawn = signs.integers(0, 2, mean.shape[1:], dtype=np.int8) * 2 - 1

@@ -15,6 +15,7 @@ from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
 from ..inputs.options import SolverSettings
+from ..inputs.problem import warn_of_tied_jumps
 from ..inputs.state import Layout, leaves, rebuild
 from ..inputs.times import as_time_tensor, listed_times, shared_times
 from ..rerun.modes import SavedModes
@@ -130,6 +131,8 @@ def solve_adjoint(
     jumps = forward.options.get("jump_t")
     jumps = None if jumps is None else as_time_tensor(jumps, "jump_t")
     jumps = jumps if needs_grad(jumps) else None
+    if jumps is not None and differentiating:
+        warn_of_tied_jumps(jumps.tolist())
     outputs = _Adjoint.apply(task, as_time_tensor(t), jumps, *leaves(y0), *sources)
     series = rebuild(layout.template, iter(outputs))
     return series if task.event is None else task.event._replace(time=outputs[-1], solution=series)

@@ -62,6 +62,10 @@ class _Intervals:
             return "adams" in str(self._settings.method)
         return not self._problem.tableau.adaptive
 
+    @property
+    def handed_over(self) -> bool:
+        return self._problem is None
+
     def __call__(self, state: Tensor, t: Tensor) -> Tensor:
         try:
             return self._solve(state, t)
@@ -145,6 +149,12 @@ def solve_backwards(
 
     _warn_of_drift(drifts, ys, settings, _FIXED_DRIFT if across.fixed else _ADAPTIVE_DRIFT)
     of_start, _, of_y0, *of_sources = system.layout.split(state)
+    # func may hide its dependence on t from autograd. Fixed steps follow what autograd sees, and so
+    # do torchdiffeq's methods, unless it sees none.
+    if system.in_time and not across.fixed and not (across.handed_over and system.sees_time):
+        (y, grad), now = outputs[-1], upload(backwards[-1], inner.device, system.time_dtype)
+        slope = system.slope(now, y.view(inner.shape)).flatten()
+        of_start = _real_product(slope, grad - of_y0.flatten())
     return Gradients(of_y0, [of_start, *reversed(of_times)], of_jumps, of_sources)
 
 

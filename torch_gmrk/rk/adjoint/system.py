@@ -53,6 +53,7 @@ class AdjointSystem:
         self.field = Field(func, state, rebuild(args, iter(own_args)))
         self.time_dtype, self.in_time = time_dtype, in_time
         self._modes, self._checked = modes, False
+        self.sees_time = False  # whether autograd has led from func's result to t
 
         self.field.has_warned = True  # by the forward solve
         time = torch.empty((), dtype=state.real_dtype, device=state.device)
@@ -97,6 +98,7 @@ class AdjointSystem:
         warn_of_unlisted(unlisted)
 
         parts = [products[0] if self.in_time else None, k, *products[self.in_time :]]
+        self.sees_time |= parts[0] is not None
         flat = list(map(_flat_like, parts, self._examples))
         return cast(torch.cat(flat), state.dtype)
 

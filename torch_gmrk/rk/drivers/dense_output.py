@@ -1,12 +1,14 @@
 """`odeint_dense`: a solution as a function of time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
+from ..grid.moving_times import hold_times
 from ..inputs.combinations import DENSE
 from ..inputs.options import SolverSettings
 from ..inputs.problem import define
@@ -34,7 +36,7 @@ def solve_dense(
     else:
         problem = define(func, y0, t, settings, args)
         problem.refuse_with(DENSE)
-        problem.read_anywhere = True
+        problem = replace(hold_times(problem), read_anywhere=True, moving=None)
         layout, span = problem.layout, problem.times
         stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
         integrate(problem, stepper, [recorder])

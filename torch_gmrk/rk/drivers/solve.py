@@ -2,6 +2,7 @@
 
 from ...common.hints import Args, Func, State, TimeLike
 from ..events.search import solve_to_event
+from ..grid.moving_times import hold_times
 from ..inputs.options import SolverSettings
 from ..inputs.problem import define
 from ..inputs.refinement import refined_settings
@@ -30,4 +31,4 @@ def solve(
                 func, y0, t, refined_settings(settings, problem.layout, problem.subdivisions), args
             )
         return solve_to_event(problem, event_fn)
-    return problem.layout.unpack_series(solve_problem(problem))
+    return problem.layout.unpack_series(solve_problem(hold_times(problem)))

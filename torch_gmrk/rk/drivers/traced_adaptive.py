@@ -99,6 +99,9 @@ def solve_adaptive_traced(
 
     attempter, derivative = parts()
     first = attempter.start(_deterministic(derivative), y.clone())
+    if first.k.requires_grad:
+        numbers["max_step"] = attempter.longest_step(derivative, first)
+        controller.options = Options(**numbers)
     # The loop's backward pass drops whatever is carried without needing a gradient at the start.
     first = first._replace(y=y + torch.where(first.k.isfinite(), first.k, 0.0) * 0)
     initial = first.y.reshape(layout.batch, layout.size)

@@ -22,6 +22,7 @@ from .function import SignChanges
 
 # A component that has grown this many times from its value at the start has left zero.
 _LEFT_ZERO = 4
+_ROUNDING = 4  # of the state, in units of its precision
 
 
 class LastStep:
@@ -105,7 +106,7 @@ class CrossingFinder:
         early = self.state_at(bracket.low)
         with torch.no_grad():
             approach = self._approach(bracket, early, late)
-            time, exact = self._time(bracket)
+            time, exact = self._time(bracket, self._lead(bracket, early))
             repeated = self._is_repeated(bracket, early, component, left_zero, exact)
         return Crossing(time, early + approach, np.where(self._found, component, -1), repeated)
 
@@ -148,11 +149,35 @@ class CrossingFinder:
         turns = 50 if jumps else 3
         return change(shrink(distance, whole, 64 * self._eps, turns).low)
 
-    def _time(self, bracket: Bracket) -> tuple[Array, Array]:
+    def _lead(self, bracket: Bracket, early: Tensor) -> Array:
+        """The time that the state takes to move `event_fn` by twice its rounding.
+
+        The event's time is earlier by that. Another solve up to it then ends short of the crossing,
+        and a search from there finds it at once, while one from the returned state passes it.
+        """
+        low, width = bracket.low, self.last.t1 - self.last.t0
+        back = np.minimum(1e-3 * width, low - self.last.t0)
+        if self.signs.function.boolean or not (self._found & (back > 0)).any():
+            return np.zeros_like(low)
+        pattern = np.cos(0.3 * np.arange(early.shape[-1]) ** 2)
+        nudged = early * upload(
+            1 + 2 * _ROUNDING * self._eps * pattern, early.device, self.problem.layout.real_dtype
+        )
+        earlier, rounded = (
+            self.signs.distance(self._values(low, y)).min(1)
+            for y in (self.state_at(low - back), nudged)
+        )
+        with np.errstate(all="ignore"):
+            rate = (earlier - bracket.at_low) / back
+            lead = abs(rounded - bracket.at_low) / rate + 2 * self._eps * width
+        return np.where(self._found & (rate > 0), np.minimum(lead, back), 0.0)
+
+    def _time(self, bracket: Bracket, lead: Array) -> tuple[Array, Array]:
         """The time, and whether `event_fn` is exactly zero there or has just flipped."""
         low, high = (self._stage_times.clock.rounded(t) for t in bracket[:2])
         exact = (bracket.at_high == 0) | self.signs.function.boolean
         time = np.where(exact, np.where(low < high, high, bracket.high), bracket.low)
+        time = np.where(lead > 0, bracket.low - lead, time)
         # It is later than the start also once it is rounded to the dtype of the user's times.
         kind = np.float64 if self.problem.t.dtype is torch.float64 else np.float32
         later = np.nextafter(self._start.astype(kind), kind(np.inf)).astype(np.float64)
@@ -196,7 +221,7 @@ class CrossingFinder:
         for frequency in (0.0, 1.9, 2.9):  # several patterns, since two changes may cancel
             pattern = np.cos(frequency * np.arange(y.numel())).reshape(y.shape)
             change = y * upload(
-                8 * torch.finfo(layout.dtype).eps * pattern, y.device, layout.real_dtype
+                _ROUNDING * torch.finfo(layout.dtype).eps * pattern, y.device, layout.real_dtype
             )
             for changed in (y + change, y - change):
                 near |= np.sign(self._values(t + 2 * ulp, changed)) != sign

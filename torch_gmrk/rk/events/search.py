@@ -10,6 +10,7 @@ from torch import Tensor
 from ...common.hints import Func, State, TimeLike
 from ...common.tensors import Array, download, upload
 from ..explicit.fallback import step_by_step
+from ..grid.moving_times import hold_times
 from ..grid.stage_times import StageTimes
 from ..inputs.combinations import EVENTS
 from ..inputs.problem import Problem
@@ -47,7 +48,7 @@ def event_span(t0: TimeLike, reverse: bool) -> Tensor:
 def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
     problem.refuse_with(EVENTS)
     step_by_step(problem, "an event is looked for after each step")
-    layout, problem = problem.layout, _without_end(problem)
+    layout, y0, problem = problem.layout, problem.y0, hold_times(_without_end(problem))
     function = EventFunction(event_fn, layout)
     with torch.no_grad():
         now = StageTimes(layout, problem.times, ()).at(problem.times.values[0])
@@ -71,7 +72,7 @@ def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
         passed[members, crossing.component] |= repeated
 
     end = fill_missed(crossing.state, failed[None])
-    series = torch.cat([problem.y0.reshape(end.shape), end])
+    series = torch.cat([y0.reshape(end.shape), end])
     time = np.where(failed, np.nan, crossing.time * problem.times.sign).reshape(layout.lead)
     time_tensor = upload(time, problem.t.device, problem.t.dtype)
     return EventResult(time_tensor, layout.unpack_series(series), crossing.component, now.dtype)

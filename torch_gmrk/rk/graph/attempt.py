@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ..grid.clock import Clock
+from ..grid.namespaces import TENSORS
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Derivative, rk_step
 from ..methods.tableau import Tableau
 from ..stepping.controller import Controller, Proposal
 from ..stepping.first_step import first_size
+from ..stepping.rest import step_limit_at_rest
 
 CONTROLS = ("min_step", "max_step", "safety", "ifactor", "dfactor")  # the controller's options
 
@@ -65,6 +67,12 @@ class Attempter:
         else:
             h = torch.full_like(clock.start, first_step)
         return Position(clock.start.clone(), h, torch.ones_like(h), y0, k0)
+
+    def longest_step(self, func: Derivative, start: Position) -> Tensor:
+        """`max_step` for a solve that is differentiated."""
+        t, order = self._seen(self.clock.start), self.tableau.order
+        limit = step_limit_at_rest(func, t, start.y, start.k, self.tolerance, order)
+        return TENSORS.minimum(limit, self.controller.options.max_step)
 
     def can_attempt(self, now: Position, attempts: Any = 0) -> Tensor:
         return self.controller.can_attempt(now.t, Proposal(now.h, now.shrunk), attempts)

@@ -3,9 +3,11 @@
 import abc
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 from typing_extensions import Self
 
@@ -22,7 +24,7 @@ from ..methods.step import OutputsInStep, Step
 from ..stepping.controller import Controller, Proposal
 from ..stepping.failure import give_up
 from ..stepping.step_function import StepFunction
-from .attempt import CONTROLS, Position
+from .attempt import CONTROLS
 from .steps import StepLoops
 
 
@@ -154,7 +156,7 @@ class AdaptiveGraphStepper(GraphStepper):
     """Takes the steps of `ControlledStepper`. The host keeps the budget."""
 
     def start(self, keep_grid: bool) -> Self:
-        problem, layout, stage_times = self.problem, self.problem.layout, self._stage_times
+        problem, layout = self.problem, self.problem.layout
         options, times = problem.options, problem.times
         self._controller = Controller(options, problem.tableau.order, ARRAYS)
         self._points = [self.t[None]] if keep_grid else None
@@ -165,16 +167,15 @@ class AdaptiveGraphStepper(GraphStepper):
         controls = np.array([getattr(options, name) for name in CONTROLS])
         self._controls = upload(controls, layout.device)
 
-        ones = np.ones(layout.batch)
-        if options.first_step is None:
-            self._now = self._loops.start(self._span, self._controls)
-            self._proposal = Proposal(download(self._now.h).reshape(-1), ones)
-            problem.field.calls += 2
-        else:
-            self._proposal = Proposal(options.first_step * ones, ones)
-            t, h, shrunk = map(self._on_device, (self.t, *self._proposal))
-            k = self._first_stage(stage_times.at(self.t))
-            self._now = Position(t, h, shrunk, problem.y0.detach().contiguous(), k)
+        self._now, longest = self._loops.start(self._span, self._controls)
+        if self._loops.differentiated and longest < options.max_step:
+            self._controller.options = replace(options, max_step=float(longest))
+            controls[CONTROLS.index("max_step")] = float(longest)
+            self._controls = upload(controls, layout.device)
+        if options.first_step is not None:
+            self._now = self._now._replace(h=torch.full_like(self._now.h, options.first_step))
+        self._proposal = Proposal(download(self._now.h).reshape(-1), np.ones(layout.batch))
+        problem.field.calls += 1 + (options.first_step is None)
         self._next = None if self._is_stuck().any() else self._compute()
         return self
 

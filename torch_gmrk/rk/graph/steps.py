@@ -115,16 +115,22 @@ class StepLoops:
         attempter = Attempter(self._tableau, tolerance, controller, clock)
         return attempter, functools.partial(self._func, tensors), y0
 
-    def start(self, span: Tensor, controls: Tensor) -> Position:
-        """The first stage and the size of the first attempt, from a loop of one turn."""
+    def start(self, span: Tensor, controls: Tensor) -> tuple[Position, Tensor]:
+        """The first stage, the first attempt's size and `max_step`, from a loop of one turn."""
 
         def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
             attempter, func, y0 = self._controlled_parts(constants)
-            return count >= 0, list(attempter.start(func, y0)), []
+            start = attempter.start(func, y0)
+            longest: Any = attempter.controller.options.max_step
+            if self.differentiated:
+                longest = attempter.longest_step(func, start)
+            return count >= 0, [*start, longest], []
 
         t, y0 = span.select(0, 0), self._constants[0]
-        loop = self._controlled_loop("start", body, Position(t, t, t, y0, y0), span, controls)
-        return Position(*loop(1)[0])
+        carried = *Position(t, t, t, y0, y0), controls.select(0, 0)
+        loop = self._controlled_loop(f"start {self.differentiated}", body, carried, span, controls)
+        *position, longest = loop(1)[0]
+        return Position(*position), longest
 
     def controlled(
         self, limit: int, now: Position, span: Tensor, controls: Tensor

@@ -21,7 +21,7 @@ class Stops:
         options, self.times = problem.options, problem.times
         start, self.end = self.times.values[0], self.times.values[-1]
         self.jumps, self._jump_shift = options.jump_t, problem.jump_shift
-        self.values = self.end[None]
+        self.values, self._adaptive = self.end[None], problem.tableau.adaptive
         given = [each for each in (options.step_t, options.jump_t) if each is not None]
         if given:
             stops = np.unique(np.concatenate(given))[:, None] * self.times.sign
@@ -35,13 +35,12 @@ class Stops:
     def shift_at(self, t: Array) -> Tensor | None:
         """The derivative of grid points, step sizes being constants.
 
-        They move with t[0] until one lands on a stop, and the last one is t[-1]. A point
-        on a jump moves with it.
+        Fixed steps move with t[0]. Adaptive ones stay, but a point on a jump moves with it.
         """
         shift = self.times.shift
-        if shift is None:
+        if shift is None or (self._adaptive and self._jump_shift is None):
             return None
-        shift = shift[0] * host_tensor(t < self.values[0]) + shift[-1] * host_tensor(t == self.end)
+        shift = shift[0] * host_tensor((t < self.end) * (not self._adaptive))
         if self.jumps is None or self._jump_shift is None or not len(self.jumps):
             return shift
         sign = self.times.sign

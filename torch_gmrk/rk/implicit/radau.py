@@ -239,7 +239,13 @@ class AdaptiveRadauStep(_RadauStep):
 
     def conclude(self, accepted: Any, slow: Any) -> tuple[Tensor, Sequence[Tensor]] | None:
         """The end and the stages with their derivatives, if any member's attempt was accepted."""
-        (equations, sizes, found), self._attempt = self._attempt, None
+        equations, _, found = self._attempt
+        self.judged(accepted, slow)
+        return self._finish(equations, found.stages) if self._space.xp.any(accepted) else None
+
+    def judged(self, accepted: Any, slow: Any) -> None:
+        """Prepare for the next attempt."""
+        (_, sizes, found), self._attempt = self._attempt, None
         space, xp = self._space, self._space.xp
         self._cautious = xp.logical_not(accepted) & (sizes != 0)
         failed = self._cautious & xp.logical_not(found.converged)
@@ -249,8 +255,7 @@ class AdaptiveRadauStep(_RadauStep):
         self._wants_jacobian = xp.where(accepted, slow, again)
         self._fresh = self._fresh & xp.logical_not(accepted)
         if not xp.any(accepted):
-            return None
+            return
         self._previous_h = xp.where(accepted, sizes, self._previous_h)
         before = found.stages if self._previous is None else self._previous
         self._previous = space.choose(accepted, found.stages, before)
-        return self._finish(equations, found.stages)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
-from ...common.tensors import host_tensor
+from ...common.tensors import Array, host_tensor
 from ..autograd.graph import without_saved_tensor_hooks
 from ..methods.names import reference_for, select, with_interpolation
 from ..methods.tableau import Tableau
@@ -43,6 +43,7 @@ class Problem:
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
     compiles_step: bool = False  # whether each step is one graph, with the loop in Python
     read_anywhere: bool = False  # by dense queries or by the search for an event
+    moving: tuple[Tensor, Tensor, Array] | None = None  # see `hold_times`
     repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
 
     def refuse_with(self, *features: str) -> None:
@@ -63,6 +64,16 @@ class Problem:
             lead = self.layout.lead
             with without_saved_tensor_hooks():  # a checkpoint's replay calls no callback
                 self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
+
+
+def warn_of_tied_jumps(jumps: Any) -> None:
+    if len(np.unique(jumps)) < np.size(jumps):
+        warnings.warn(
+            "Some times in jump_t are equal and need a gradient. The solver cannot tell which of "
+            "them causes which jump, so the first gets the gradient of all. If they are separate "
+            "parameters, start them a little apart.",
+            stacklevel=2,
+        )
 
 
 def define(
@@ -94,6 +105,8 @@ def define(
     jump_shift = None
     if parsed.jump_t is not None:
         jump_shift = shift_of(as_time_tensor(given["jump_t"], "jump_t").reshape(-1))
+    if jump_shift is not None:
+        warn_of_tied_jumps(parsed.jump_t)
     if jump_shift is not None and times.shift is None:
         times.shift = host_tensor(np.zeros_like(times.values))
     field = Field(func, layout, args)

@@ -17,6 +17,7 @@ from ..checkpoint.segments import run_in_segments
 from ..graph.choice import graph_stepper
 from ..graph.steppers import AdaptiveGraphStepper, GraphStepper
 from ..grid.grid import Grid, fixed_grid, subdivide
+from ..grid.moving_times import move_outputs
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
@@ -126,7 +127,10 @@ def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]
         if error.outputs is None:
             error.outputs = problem.layout.unpack_series(readout.result(stepper.t).detach())
         raise
-    return _with_idle_slopes(problem, readout.result(stepper.t))
+    series = readout.result(stepper.t)
+    if problem.moving is not None:
+        return move_outputs(problem, series, stepper.t)
+    return _with_idle_slopes(problem, series)
 
 
 def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:

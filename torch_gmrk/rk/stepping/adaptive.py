@@ -16,7 +16,7 @@ class SharedStepper(ControlledStepper):
     def _plan(self) -> None:
         choice, problem, stage_times = self._choose(), self.problem, self._stage_times
         _, t0, t1, on_stop = choice
-        if problem.times.shift is None:
+        if problem.times.shift is None or self._stops.shift_at(np.array([t0])) is None:
             perturb = bool(problem.options.perturb)
             after = perturb or bool(self._stops.jumps_at(t0))
             times = stage_times.of_shared_step(t0, t1, after, perturb or on_stop)

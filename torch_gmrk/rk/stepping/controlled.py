@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array, Host, download, host_tensor, take
+from ...common.tensors import Array, Host, download, host_tensor, is_differentiated, take
 from ..grid.grid import Grid
 from ..grid.namespaces import ARRAYS, FLOATS
 from ..grid.outputs import running_finder
@@ -29,6 +29,7 @@ from ..methods.step import Step
 from .controller import Proposal, controller_for
 from .failure import give_up
 from .first_step import select_first_step
+from .rest import PerturbedCopy
 from .step_function import step_function_for
 
 
@@ -89,6 +90,7 @@ class ControlledStepper(abc.ABC):
         # Attempts count from the last output.
         self._attempts = self._rejected = self._stops_passed = own(np.zeros(layout.batch, int))
         self._points = [self.t] if keep_grid else None
+        self._copy = PerturbedCopy(problem) if tableau.adaptive and layout.size else None
         self._index = 0
         self._y: Tensor = problem.y0
         self._k: Tensor | None = None  # the next step's first stage, if it is known
@@ -155,13 +157,18 @@ class ControlledStepper(abc.ABC):
         if radau is not None:
             radau.read_inside = problem.read_anywhere or self._finder.is_due_before(choice.t1)
         y1, stages, norm = self.step_fn(times, h, y0, self._k)
+        differentiated = is_differentiated(y1) if radau is None else radau.needs_grad
+        if self._copy is not None and norm is not None and differentiated:
+            norm = self._copy.flagged(norm, y0, y1)
         error, event = self._read_error_and_event(norm, end, y1)
-        if radau is None:
-            accepted, rejected = self._judge(size, error, event, y1.requires_grad, None)
-        else:
-            convergence = radau.convergence()
-            accepted, rejected = self._judge(size, error, event, radau.needs_grad, convergence)
+        if self._copy is not None and xp.any(error < 0):
+            error = self._with_copy(self._copy, error, (times, h, y0, y1, stages))
+        convergence = None if radau is None else radau.convergence()
+        accepted, rejected = self._judge(size, error, event, differentiated, convergence)
+        if radau is not None and convergence is not None:
             y1, stages = radau.conclude(accepted, convergence.slow) or (y1, stages)
+        if self._copy is not None:
+            self._copy.conclude(accepted)
         for name, who in (("callback_accept_step", accepted), ("callback_reject_step", rejected)):
             if problem.callbacks and xp.any(who):
                 problem.notify(name, t0, y0, size * who)
@@ -181,6 +188,20 @@ class ControlledStepper(abc.ABC):
         self._index += 1
         keeps_stage = self.step_fn.fsal and not (jumped or problem.options.perturb)
         return self._move(step, accepted, finished, keeps_stage)
+
+    def _with_copy(self, perturbed: PerturbedCopy, flagged: Any, attempt: tuple[Any, ...]) -> Any:
+        """The errors, raised to the perturbed copy's for the members that rest."""
+        xp = self.xp
+        error, resting = xp.where(flagged < 0, -1 - flagged, flagged), self._active & (flagged < 0)
+        norm = perturbed.error(*attempt) if xp.any(resting) else None
+        if norm is None:
+            return error
+        other = self._read_error_and_event(norm, None, attempt[3])[0]
+        # A long step may overflow, but a short one is not finite only outside func's domain.
+        if xp.any(resting & (self.proposal.shrunk < 1e-6)):
+            perturbed.give_up()
+            return error
+        return xp.where(resting & xp.logical_not(other <= error), other, error)
 
     def _judge(
         self, size: Any, error: Any, event: Array | None, in_graph: bool, convergence: Any
@@ -283,7 +304,7 @@ class ControlledStepper(abc.ABC):
 
     def snapshot(self) -> Self:
         copied = copy.copy(self)
-        for name in ("step_fn", "event", "_controller", "_finder", "_probes"):
+        for name in ("step_fn", "event", "_controller", "_finder", "_probes", "_copy"):
             if getattr(self, name) is not None:
                 setattr(copied, name, getattr(self, name).snapshot())
         copied._points, copied.failures = None, dict(self.failures)

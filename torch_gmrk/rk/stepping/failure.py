@@ -42,6 +42,10 @@ _ADVICE = {
         "options['max_step'], or a smaller step_size; or raise options['max_num_steps']."
     ),
 }
+_FAR_FROM_ZERO = (
+    "The steps that it needs are below the resolution of time in float64 this far from zero. "
+    "Measure time from t[0], and add the offset inside func where it is needed."
+)
 
 
 def give_up(
@@ -128,7 +132,11 @@ def _solver_error(
     elif cause not in ("non-finite", "no event"):
         how = ": underflow in dt, the step size"
     message = f"{subject} stopped at t={time:.7g}{how}. "
-    message += _ADVICE[cause].replace("{dtype}", str(problem.layout.func_precision()))
+    start = problem.times.values[0, first]
+    unresolved = cause == "underflow" and abs(start) > 1e3 * (t[first] - start)
+    message += (_FAR_FROM_ZERO if unresolved else _ADVICE[cause]).replace(
+        "{dtype}", str(problem.layout.func_precision())
+    )
     if per_sample:
         message += " With options['on_failure']='nan' the other members finish."
     failed = tuple(members.tolist()) if per_sample else ()

@@ -26,7 +26,9 @@ class StepFunction(Protocol):
     def snapshot(self) -> Self: ...
 
 
-def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
+def step_function_for(
+    problem: Problem, tolerance: Tolerance | None = None, eager: bool = False
+) -> StepFunction:
     """With a `tolerance`, its attempts come with an error norm."""
     if problem.tableau.implicit:
         if problem.options.compile:
@@ -37,6 +39,6 @@ def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> S
         if problem.tolerance is not None:
             return RepeatedRadauStep(*common, problem.tolerance, problem.repeats_a_solve)
         return ImplicitStep(*common, problem.repeats_a_solve)
-    if problem.compiles_step and can_compile(problem):
+    if problem.compiles_step and not eager and can_compile(problem):
         return CompiledRungeKutta(problem, tolerance)
     return RungeKutta(problem.field, problem.tableau, tolerance)

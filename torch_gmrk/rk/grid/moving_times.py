@@ -1,0 +1,77 @@
+"""The derivatives of an adaptive solve in its start time and its output times.
+
+The grid stays where it is. A step of length zero, which has only a derivative, leads from the start
+to the grid, and another from the solution to each output. So the first derivatives are `func`'s own
+values, even if it detaches `t` or reads it as a number.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.compat import transforms_active
+from ...common.tensors import Array, host_tensor, upload
+from ..autograd.first_order import second_order
+from ..inputs.problem import Problem
+from ..methods.names import TABLEAUS
+from ..methods.step import rk_step
+from .stage_times import StageTimes
+
+_NO_THIRD = (
+    "An adaptive solve has first and second derivatives in its times. For higher ones use "
+    "torch.func or a fixed-step method."
+)
+
+
+def _zero_step(problem: Problem, y: Tensor, t: Array, shifts: tuple[Tensor, Tensor]) -> Tensor:
+    """From the forward time `t` with one derivative to the same time with another."""
+    times, jumps = problem.times, problem.options.jump_t
+    tableau = TABLEAUS["rk4" if transforms_active() else "midpoint"]
+    stage_times, later = StageTimes(problem.layout, times, tableau.c), t > times.values[0]
+    after = jumps is not None and np.isin(t * times.sign, jumps) & ~later
+    seen = stage_times.on_device(stage_times.of_steps(t, t, after, later, shifts))
+    h = stage_times.step_size((shifts[1] - shifts[0]) * host_tensor(times.sign))
+
+    def finite_slope(t: Tensor, y: Tensor, disposable: bool) -> Tensor:
+        k = problem.field(t, y, disposable)
+        return torch.where(k.isfinite(), k, 0)
+
+    return rk_step(finite_slope, tableau, seen.unbind(), h, y)[0]
+
+
+def hold_times(problem: Problem, interpolated: bool = False) -> Problem:
+    """The problem from a start time without a derivative; `move_outputs` gives the rest.
+
+    With `interpolated`, outputs before the last time get the slope of the interpolant. An error bar
+    needs that for its own derivative, since it holds the interpolant's error.
+    """
+    shift, values = problem.times.shift, problem.times.values
+    if shift is None or not problem.tableau.adaptive or problem.moving is not None:
+        return problem
+    shift = shift if transforms_active() else second_order(shift, _NO_THIRD)
+    y0 = _zero_step(problem, problem.y0, problem.times.values[0], (shift[0], 0 * shift[0].detach()))
+    # On a stiff problem func magnifies the state's error, and the polynomial's slope is the better.
+    by_polynomial = problem.tableau.implicit | (interpolated & (values < values[-1]))
+    by_polynomial &= values[0] < values[-1]
+    kept = None
+    if by_polynomial.any() or problem.jump_shift is not None:
+        kept = shift * host_tensor(by_polynomial)
+    times = replace(problem.times, shift=kept)
+    return replace(problem, y0=y0, times=times, moving=(problem.y0, shift, ~by_polynomial))
+
+
+def move_outputs(problem: Problem, series: Tensor, reached: Array | float) -> Tensor:
+    """The outputs of a problem from `hold_times`, with their derivatives in the times."""
+    assert problem.moving is not None
+    (y0, shift, by_func), layout, values = problem.moving, problem.layout, problem.times.values
+    rows = [y0, *series.reshape(len(series), *layout.shape).unbind()[1:]]
+    for i in range(1, len(rows)):
+        moves = (values[i] <= reached) & by_func[i]
+        if moves.any():
+            mask = upload(moves.reshape(layout.member_shape), y0.device)
+            y = torch.where(~mask, y0.detach(), rows[i])  # in the memory format of y0
+            moved = _zero_step(problem, y, values[i], (0 * shift[i].detach(), shift[i]))
+            rows[i] = torch.where(mask, moved, rows[i])
+    return torch.stack(rows)
