@@ -56,6 +56,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/memory.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/continuation.py --device $(DEVICE)
+	$(BIN)/python benchmarks/filtering.py --device $(DEVICE)
 	$(BIN)/python benchmarks/transfers.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/stiff.py

@@ -92,6 +92,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "accuracy",
         "stiff",
         "stiff_random",
+        "filtering",
         "short",
         "speed",
         "peers",

@@ -2,6 +2,7 @@
 
 from . import losses, plot
 from .errors import SolverError
+from .filtering import odeint_filter
 from .gp.posterior import Posterior
 from .inference.derived.estimate import Estimate
 from .inference.derived.program import estimate_error
@@ -25,6 +26,7 @@ __all__ = [
     "odeint_adjoint",
     "odeint_dense",
     "odeint_event",
+    "odeint_filter",
     "odeint_posterior",
     "patch_torchdiffeq",
     "plot",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .errors import missing_extra
+from .gp.kalman.result import StateEstimate
 from .gp.posterior import Posterior
 from .tuning.result import Tuning
 
@@ -20,7 +21,7 @@ _MOST_CURVES = 32
 
 
 def plot_posterior(
-    posterior: Posterior,
+    posterior: Posterior | StateEstimate,
     ax: "Axes | None" = None,
     *,
     index: Any = None,
@@ -33,7 +34,8 @@ def plot_posterior(
     """Draw the mean, a band around it, and sample paths, one colour per element.
 
     Args:
-        posterior: For smooth curves, solve with `dense=True` and pass `post(many_times)`.
+        posterior: For smooth curves, solve with `dense=True` and pass `post(many_times)`. It may
+            also be a filter's `filtered` or `smoothed`.
         ax: Where to draw; the current axis by default.
         index: The elements of the state to draw, as in `y0[index]`; all by default.
         reference: A solution of shape (T, *state), or a function of `posterior.t` that gives one.
@@ -42,11 +44,14 @@ def plot_posterior(
         width: The band's half-width, in standard deviations.
         **line: Passed to `ax.plot` for the mean: `color`, `label` and so on.
     """
-    if not isinstance(posterior, Posterior) or posterior.mean.is_complex():
+    post: Any = posterior
+    drawable = isinstance(post, (Posterior, StateEstimate)) and isinstance(post.mean, Tensor)
+    if not drawable or post.mean.is_complex():
         raise TypeError(
             "plot_posterior draws one Posterior of a real state; pick one out of a structure."
         )
-    post = posterior.detach()
+    if samples and not hasattr(post, "sample"):
+        raise ValueError("Filtered states form no paths; draw samples of the smoothed ones.")
     shape, origin = post.mean.shape, torch.zeros_like(post.mean)
     if reference is not None:
         origin = torch.as_tensor(reference(post.t) if callable(reference) else reference).detach()
@@ -58,7 +63,7 @@ def plot_posterior(
         raise ValueError(f"That would be {len(chosen)} curves; choose some elements with index=.")
 
     def columns(series: Tensor) -> Any:
-        return series.cpu().double().reshape(len(series), -1)[:, chosen].T.numpy()
+        return series.detach().cpu().double().reshape(len(series), -1)[:, chosen].T.numpy()
 
     t = post.t.reshape(*post.t.shape, *[1] * (len(shape) - post.t.ndim)).expand(shape)
     paths = (

@@ -12,7 +12,7 @@ class Stats:
 
     Attributes:
         calls: Calls of `func` for the mean. A call on a whole batch is one call.
-        calibration_calls: Further calls, for `calibration="global"`.
+        calibration_calls: Further calls, for `calibration="global"` or a filter's Jacobians.
         accepted: Accepted steps; with per-sample steps, a CPU tensor with one count per member.
         rejected: Rejected steps, likewise.
         failures: With `on_failure="nan"`, the cause for the index of each member that failed.

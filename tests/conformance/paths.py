@@ -18,6 +18,7 @@ from torch_gmrk import (
     odeint_adjoint,
     odeint_dense,
     odeint_event,
+    odeint_filter,
     odeint_posterior,
 )
 
@@ -124,6 +125,18 @@ def posterior(field, **settings):
     return result
 
 
+def filtered(field, covariance="full", **settings):
+    """Very noisy data leaves the mean alone, but still replaces it at each time."""
+
+    def entry(func, y0, t, **kwargs):
+        data, scales = y0.new_zeros(len(t), *y0.shape), {"noise_std": 1e4, "process_std": 1e-3}
+        out = odeint_filter(func, y0, t, data, covariance=covariance, **scales, **kwargs)
+        assert out.log_likelihood.isfinite().all() and (out.smoothed.stddev < 1e-2).all()
+        return out.smoothed.mean
+
+    return backpropagation(field, entry=entry, **settings)
+
+
 def dense(field, **settings):
     def entry(func, y0, t, **kwargs):
         return odeint_dense(func, y0, t[0], t[-1], **kwargs)(t)
@@ -194,6 +207,10 @@ PATHS = {
     "traced fixed": Path(in_one_graph, FEW_STEPS, "few steps"),
     "posterior": Path(posterior, {}),
     "posterior radau5": Path(posterior, RADAU),
+    "filter": Path(filtered, {}),
+    "filter checkpointed": Path(filtered, {"checkpoint": True}, "filter"),
+    "filter diagonal": Path(filtered, {**FIXED, "covariance": "diagonal"}),
+    "filter radau5": Path(filtered, {**RADAU, "per_sample": True}),
     "dense": Path(dense, {}, "adaptive"),
     "events": Path(events, {}, shares=SHARES[:3:2]),
     "estimate_error": Path(estimated, {}, "adaptive"),

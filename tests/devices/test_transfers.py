@@ -9,7 +9,7 @@ import torch
 from fields import MODES, oscillator, settings
 from torch.testing import assert_close
 
-from torch_gmrk import odeint, odeint_adjoint, odeint_event, odeint_posterior
+from torch_gmrk import odeint, odeint_adjoint, odeint_event, odeint_filter, odeint_posterior
 from torch_gmrk.common import tensors
 
 
@@ -148,3 +148,17 @@ def test_a_cuda_graph_replays_a_fixed_step_solve(posterior, device):
     y0.mul_(3)
     graph.replay()
     assert_close(replayed, solve())
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_a_filter_with_fixed_steps_does_not_read_in_its_loop(covariance, per_sample, y0):
+    def reads(count):
+        data, t = torch.randn(count, 3, 2).to(y0.device), torch.linspace(0, 1, count)
+        kwargs = settings("rk4", per_sample=per_sample)
+        before = simulated_device.counts["reads"]
+        out = odeint_filter(oscillator, y0, t, data, noise_std=0.1, covariance=covariance, **kwargs)
+        (out.log_likelihood.sum() + out.smoothed.stddev.sum()).backward()
+        return simulated_device.counts["reads"] - before
+
+    assert reads(4) == reads(12)

@@ -9,14 +9,16 @@ from torch import Tensor
 from ..common.tensors import Array
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
+from ..rk.grid.grid import Grid
 from ..rk.grid.moving_times import hold_times
 from ..rk.implicit.step import ImplicitStep
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
+from ..rk.stepping.stepper import Stepper
 from ..stats import Stats
 from .chain import solve_in_steps
 from .continuation import solve_and_continue
-from .settings import ModeResult, PosteriorSettings
+from .settings import PosteriorSettings
 from .smooth import solve_and_smooth
 from .solution import Solution, locate, marginals_at
 
@@ -54,7 +56,9 @@ def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
             result.grid, span, per_sample, result.mean, result.uncertainty, settings.detach
         )
     marginals = marginals_at(problem.t, query, mean, result.uncertainty, settings.detach)
-    return FlatPosterior(marginals, _stats(problem, result), dense_solution)
+    extra = problem.field.calls - result.calls
+    stats = stats_of(problem, result.stepper, result.grid, result.calls, extra)
+    return FlatPosterior(marginals, stats, dense_solution)
 
 
 def posteriors(
@@ -76,12 +80,10 @@ def posteriors(
     return rebuild(layout.template, iter(parts))
 
 
-def _stats(problem: Problem, result: ModeResult) -> Stats:
+def stats_of(problem: Problem, stepper: Stepper, grid: Grid, calls: int, extra: int) -> Stats:
     def counts(values: Array) -> int | Tensor:
         return torch.from_numpy(values.copy()) if problem.layout.per_sample else int(values[0])
 
-    stepper, extra = result.stepper, problem.field.calls - result.calls
-    accepted, rejected = counts(result.grid.counts), counts(stepper.rejected())
-    step = stepper.step_fn
+    accepted, rejected, step = counts(grid.counts), counts(stepper.rejected()), stepper.step_fn
     newton = (step.jacobians, step.iterations) if isinstance(step, ImplicitStep) else (0, 0)
-    return Stats(result.calls, extra, accepted, rejected, dict(stepper.failures), *newton)
+    return Stats(calls, extra, accepted, rejected, dict(stepper.failures), *newton)

@@ -6,7 +6,14 @@ import pytest
 import torch
 from fields import decay
 
-from torch_gmrk import odeint, odeint_adjoint, odeint_dense, odeint_event, odeint_posterior
+from torch_gmrk import (
+    odeint,
+    odeint_adjoint,
+    odeint_dense,
+    odeint_event,
+    odeint_filter,
+    odeint_posterior,
+)
 from torch_gmrk.rk.inputs import combinations as features
 
 # What each feature adds to a call.
@@ -25,6 +32,10 @@ ARGUMENTS = {
         "entry": lambda f, y0, t, **k: odeint_event(f, y0, 0, event_fn=decay, **k),
     },
     features.DENSE: {"entry": lambda f, y0, t, **k: odeint_dense(f, y0, *t, **k)},
+    features.FILTER: {"entry": odeint_filter},
+    features.DIAGONAL: {"entry": odeint_filter, "covariance": "diagonal"},
+    features.OBSERVE: {"observe": decay},
+    features.TIME_GRADIENTS: {"t": torch.tensor([0.0, 1.0], requires_grad=True)},
     features.GLOBAL_CALIBRATION: {"calibration": "global"},
     **{
         f"mode={mode!r}": {"entry": odeint_posterior, "mode": mode}

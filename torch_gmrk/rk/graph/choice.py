@@ -27,6 +27,7 @@ def _obstacle(problem: Problem, grid: Grid | None) -> str | None:
         "the loop runs on CPU and CUDA only": layout.device.type not in ("cpu", "cuda"),
         "the state has no values, or a CUDA graph is being captured": not has_values(problem.y0),
         "func has step callbacks": bool(problem.callbacks),
+        "measurements act between steps": problem.stops_at_outputs,
         "checkpoint acts between steps": options.checkpoint,
         "progress acts between steps": options.progress,
         "the loop takes none of step_t, jump_t and perturb": stops or restarts,

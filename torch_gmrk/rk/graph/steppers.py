@@ -114,6 +114,9 @@ class GraphStepper(abc.ABC):
     def rejected(self) -> Array:
         return np.zeros(self.problem.layout.batch, dtype=int)
 
+    def replace_state(self, y: Tensor) -> None:
+        raise AssertionError("a solve whose listeners replace the state is never in a graph")
+
     def snapshot(self) -> Self:
         raise TypeError("A checkpointed solve takes its steps one by one.")
 

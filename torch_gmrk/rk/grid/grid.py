@@ -19,6 +19,7 @@ from ...common.tensors import (
     with_shift,
 )
 from ...errors import SolverError
+from ..inputs.combinations import FILTER, TIME_GRADIENTS
 from ..inputs.options import FIXED_BUDGET, number
 from ..inputs.problem import Problem
 from ..inputs.times import Times, in_forward_time, read_values, shift_of
@@ -123,11 +124,13 @@ def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
     """
     options = problem.options
     if options.step_size is not None:
-        grid = _uniform(problem, sliver)
+        grid = (_uniform_between_outputs if problem.stops_at_outputs else _uniform)(problem, sliver)
     else:
-        grid = _through(
-            problem.times if options.grid_constructor is None else _constructed(problem)
-        )
+        times = problem.times if options.grid_constructor is None else _constructed(problem)
+        if problem.stops_at_outputs and times is not problem.times:
+            problem.refuse_with(FILTER, *[TIME_GRADIENTS] * (times.shift is not None))
+            times = Times(np.sort(np.vstack([times.values, problem.times.values]), 0), times.sign)
+        grid = _through(times)
         _check_budget(len(grid.points) - 1, problem, "The grid has")
         if grid.shift is not None and grid.shift is problem.times.shift:
             grid.anchors = range(len(grid.points))
@@ -156,12 +159,31 @@ def count_steps(start: Any, end: Any, size: float, eps: float, sliver: float) ->
     return xp.maximum(xp.ceil(needed), end > start), rounding
 
 
-def _uniform(problem: Problem, sliver: float) -> Grid:
-    times, given = problem.times, problem.options.step_size
-    size = number("step_size", given)
-    eps = torch.finfo(times.dtype).eps
+def _size_and_precision(problem: Problem) -> tuple[float, float]:
+    given, eps = problem.options.step_size, torch.finfo(problem.times.dtype).eps
     if isinstance(given, Tensor) and given.is_floating_point():
         eps = max(eps, torch.finfo(given.dtype).eps)
+    return number("step_size", given), eps
+
+
+def _uniform_between_outputs(problem: Problem, sliver: float) -> Grid:
+    """The uniform grid starts afresh at each output time."""
+    values, (size, eps) = problem.times.values, _size_and_precision(problem)
+    problem.refuse_with(
+        FILTER, *[TIME_GRADIENTS] * (shift_of(problem.options.step_size) is not None)
+    )
+    counts = count_steps(values[:-1], values[1:], size, eps, sliver)[0]
+    starts = np.vstack([np.zeros_like(values[:1]), counts.cumsum(0)])
+    _check_budget(starts.max(), problem, f"step_size={size:g} needs")
+    index = np.minimum(np.arange(starts.max() + 1)[:, None], starts[-1])
+    row = search_columns(starts, index + 0.5) - 1
+    points = take(values, row) + (index - take(starts, row)) * size
+    return _through(Times(points, problem.times.sign))
+
+
+def _uniform(problem: Problem, sliver: float) -> Grid:
+    times, given = problem.times, problem.options.step_size
+    size, eps = _size_and_precision(problem)
     # With shared steps the ends are floats, which is faster.
     shared = not problem.layout.per_sample
     start, end = (times.values.item(i) if shared else times.values[i] for i in (0, -1))

@@ -11,7 +11,7 @@ from .grid import Grid, distinct_rows
 
 
 class Stops:
-    """The times on which a step must end: `step_t`, `jump_t` and the last time.
+    """The times on which a step must end: `step_t`, `jump_t`, the last time or all outputs.
 
     Attributes:
         values: Shape (S, B) in forward time, sorted, each column padded with its last time.
@@ -27,6 +27,9 @@ class Stops:
             stops = np.unique(np.concatenate(given))[:, None] * self.times.sign
             stops = np.where((stops > start) & (stops < self.end), stops, self.end)
             self.values = np.vstack([np.sort(stops, axis=0), self.end])
+        if problem.stops_at_outputs:
+            values = np.sort(np.vstack([self.times.values, self.values]), axis=0)
+            self.values = np.vstack([take(values, distinct_rows(values))[1:], self.end])
 
     def jumps_at(self, t: Array | float) -> Any:
         """For each time, whether `func` jumps there; or False for all."""

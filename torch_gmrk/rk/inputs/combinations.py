@@ -14,6 +14,8 @@ PER_SAMPLE, SHARED_STEPS, OWN_TIMES = "per-sample steps", "shared steps", "t of 
 EAGER = "an eager solve"
 SMOOTH, CONTINUE, RESTART = "mode='smooth'", "mode='continue'", "mode='restart'"
 GLOBAL_CALIBRATION = "calibration='global'"
+FILTER, DIAGONAL, OBSERVE = "odeint_filter", "covariance='diagonal'", "observe"
+TIME_GRADIENTS = "a gradient for the times of its steps"
 
 
 def option(name: str) -> str:
@@ -36,12 +38,12 @@ OURS_ONLY = (
 REFUSED: list[tuple[list[str], list[str], str]] = [
     (
         [HANDED_OVER],
-        [OWN_TIMES, *map(option, OURS_ONLY)],
+        [OWN_TIMES, FILTER, *map(option, OURS_ONLY)],
         "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own.",
     ),
     (
         [option("global_tolerance")],
-        [EVENTS, DENSE, ADJOINT],
+        [EVENTS, DENSE, ADJOINT, FILTER],
         "It works in odeint and odeint_posterior. Elsewhere, choose the settings with tune(), or "
         "check them with estimate_error().",
     ),
@@ -73,7 +75,7 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
     ),
     (
         [option("unroll")],
-        [ADAPTIVE, EAGER, option("checkpoint"), EVENTS],
+        [ADAPTIVE, EAGER, option("checkpoint"), EVENTS, FILTER],
         "It takes several steps ahead in one graph, so it needs a fixed-step method and "
         "compile=True, and nothing that acts between steps.",
     ),
@@ -102,6 +104,22 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
         [SMOOTH, RESTART],
         "It needs a mode whose errors add up, 'chain' or 'continue', and this one returns to "
         "certainty at every step. Use calibration='local' with it.",
+    ),
+    (
+        [FILTER],
+        [GLOBAL_CALIBRATION],
+        "A second solve would not follow the data. Use calibration='local' or a number.",
+    ),
+    (
+        [FILTER],
+        [TIME_GRADIENTS],
+        "Detach t, step_size and jump_t. To learn a time scale, multiply func's result by it.",
+    ),
+    (
+        [DIAGONAL],
+        [OBSERVE],
+        "It needs data for the state itself. Fill hidden components with NaN, or use "
+        "covariance='full'.",
     ),
 ]
 

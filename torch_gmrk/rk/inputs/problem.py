@@ -44,6 +44,10 @@ class Problem:
     compiles_step: bool = False  # whether each step is one graph, with the loop in Python
     read_anywhere: bool = False  # by dense queries or by the search for an event
     moving: tuple[Tensor, Tensor, Array] | None = None  # see `hold_times`
+    stops_at_outputs: bool = False  # whether a step must end on each output time
+    follows_flow: bool = (
+        False  # whether the steps must resolve the linearised flow, as for a gradient
+    )
     repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
 
     def refuse_with(self, *features: str) -> None:

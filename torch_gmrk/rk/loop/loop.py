@@ -77,7 +77,8 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
         if step is None:
             return
         for listener in listeners:
-            listener(step)
+            if (replacement := listener(step)) is not None:
+                stepper.replace_state(replacement)
         del step  # or its stages would live through the next step
 
 

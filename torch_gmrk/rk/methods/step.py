@@ -38,6 +38,7 @@ class Step(NamedTuple):
     outputs: OutputsInStep | None
     moved: Tensor | None = None
     probes: OutputsInStep | None = None  # the same for further times that a listener asked for
+    times: Sequence[Tensor] = ()  # those of the step function's nodes; not from a loop in a graph
 
 
 def combine(terms: Sum, stages: Sequence[Tensor], y: Tensor | None = None, h: Any = None) -> Tensor:

@@ -80,6 +80,11 @@ class PerSampleStepper(ControlledStepper):
             probes=probes and OutputsInStep(None, 0, probed, probes.slots),
         )
 
+    def replace_state(self, y: Tensor) -> None:
+        if not self._active.all():
+            y = torch.where(self._mask(self._active), y, self._inactive_state)
+        super().replace_state(y)
+
     def _fail(self, stuck: Any) -> None:
         super()._fail(stuck)
         if not self.done:

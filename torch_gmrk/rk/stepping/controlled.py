@@ -124,6 +124,9 @@ class ControlledStepper(abc.ABC):
             step = self._attempt()
         return step
 
+    def replace_state(self, y: Tensor) -> None:
+        self._y, self._k = y, None
+
     def _choose(self) -> Choice:
         xp, controller = self.xp, self._controller
         able = controller.can_attempt(self.t, self.proposal, self._attempts)
@@ -158,13 +161,17 @@ class ControlledStepper(abc.ABC):
             radau.read_inside = problem.read_anywhere or self._finder.is_due_before(choice.t1)
         y1, stages, norm = self.step_fn(times, h, y0, self._k)
         differentiated = is_differentiated(y1) if radau is None else radau.needs_grad
-        if self._copy is not None and norm is not None and differentiated:
+        if self._copy is not None and norm is not None and (differentiated or problem.follows_flow):
             norm = self._copy.flagged(norm, y0, y1)
         error, event = self._read_error_and_event(norm, end, y1)
         if self._copy is not None and xp.any(error < 0):
             error = self._with_copy(self._copy, error, (times, h, y0, y1, stages))
         convergence = None if radau is None else radau.convergence()
+        wanted = self.proposal.h
         accepted, rejected = self._judge(size, error, event, differentiated, convergence)
+        if problem.stops_at_outputs:  # a step that was cut short says little about the next
+            kept = accepted & choice.on_stop & (self.proposal.h < wanted)
+            self.proposal = self.proposal._replace(h=xp.where(kept, wanted, self.proposal.h))
         if radau is not None and convergence is not None:
             y1, stages = radau.conclude(accepted, convergence.slow) or (y1, stages)
         if self._copy is not None:
@@ -184,7 +191,7 @@ class ControlledStepper(abc.ABC):
             self._attempts = self._attempts * xp.logical_not(self._finder.found)
         if self._points is not None:
             self._points.append(self.t)
-        step = Step(self._index, t0, self.t, h, y0, y1, stages, outputs, None, probes)
+        step = Step(self._index, t0, self.t, h, y0, y1, stages, outputs, None, probes, times)
         self._index += 1
         keeps_stage = self.step_fn.fsal and not (jumped or problem.options.perturb)
         return self._move(step, accepted, finished, keeps_stage)

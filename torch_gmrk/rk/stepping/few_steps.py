@@ -65,7 +65,8 @@ class FewStepsStepper(GridStepper):
         y1, stages, _ = self.step_fn(times, h, y0, self._k)
         self._move(y1, stages)
         probes = None if self._probes is None else self._probes.find(t0, t1)
-        return Step(index, None, None, h, y0, y1, stages, self._finder.find(t0, t1), None, probes)
+        outputs = self._finder.find(t0, t1)
+        return Step(index, None, None, h, y0, y1, stages, outputs, None, probes, times)
 
     def _with_derivatives(
         self, t0: float, t1: float, start: Tensor, end: Tensor

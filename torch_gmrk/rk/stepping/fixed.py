@@ -46,6 +46,9 @@ class GridStepper:
         self._index += 1
         self.done = self._index == self._count
 
+    def replace_state(self, y: Tensor) -> None:
+        self._y, self._k = y, None
+
     def grid(self) -> Grid:
         return self._grid
 
@@ -133,7 +136,8 @@ class FixedStepper(GridStepper):
         y1, stages, _ = (self.step_fn if self._unroll == 1 else self._unrolled)(times, h, y0, k0)
         self._move(y1, stages)
         probes = None if self._probes is None else self._probes.find(index)
-        return Step(index, None, None, h, y0, y1, stages, self._finder.find(index), moved, probes)
+        outputs = self._finder.find(index)
+        return Step(index, None, None, h, y0, y1, stages, outputs, moved, probes, times)
 
     def _unrolled(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
         """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""

@@ -9,6 +9,7 @@ Checkpointing asks two things of both:
 
 from typing import Any, Protocol
 
+from torch import Tensor
 from typing_extensions import Self
 
 from ...common.tensors import Array
@@ -29,6 +30,9 @@ class Stepper(Protocol):
     def advance(self) -> Step | None:
         """Go on to the next accepted step. None means that the last members were given up."""
 
+    def replace_state(self, y: Tensor) -> None:
+        """Go on from `y` instead of the end of the last step."""
+
     def grid(self) -> Grid:
         """The steps taken."""
 
@@ -39,6 +43,7 @@ class Stepper(Protocol):
 
 
 class Listener(Protocol):
-    def __call__(self, step: Step) -> None: ...
+    def __call__(self, step: Step) -> Tensor | None:
+        """Returns the state to go on from, if that is not the step's end."""
 
     def snapshot(self) -> "Listener": ...
