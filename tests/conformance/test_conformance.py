@@ -37,6 +37,8 @@ def pytest_generate_tests(metafunc):
             marks = []
             if cell[1] in ("compiled", "compiled fixed", "traced"):
                 marks.append(needs_torch("2.13", "torch.while_loop"))
+            if cell[1] == "traced fixed":
+                marks.append(needs_torch("2.13", "tracing the classes of these fields"))
             cells.append(pytest.param(*cell, marks=marks, id="; ".join(cell)))
     metafunc.parametrize(("field_name", "path_name"), cells)
 
