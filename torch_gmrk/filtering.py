@@ -4,7 +4,8 @@ from typing import Any
 
 from .common.hints import Args, CalibrationLike, Func, OptionsLike, State, TimeLike, ToleranceLike
 from .gp.kalman.result import FilterResult
-from .inference.filtering.solve import FilterSettings, solve_filter
+from .inference.filtering.settings import FilterSettings
+from .inference.filtering.solve import solve_filter
 from .rk.drivers.entry import outside_graph
 from .rk.inputs.options import SolverSettings, as_mapping
 

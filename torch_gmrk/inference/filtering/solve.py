@@ -1,26 +1,21 @@
 """From the arguments of `odeint_filter` to its result."""
 
-import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.hints import Args, CalibrationLike, Func, State, TimeLike
+from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import has_float64, upload
-from ...errors import SolverError, unknown
+from ...errors import SolverError
 from ...gp.kalman.diagonal import Diagonal
 from ...gp.kalman.full import Full
 from ...gp.kalman.result import FilterResult
 from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.combinations import (
-    DIAGONAL,
     FILTER,
-    GLOBAL_CALIBRATION,
     HANDED_OVER,
-    OBSERVE,
     TIME_GRADIENTS,
     refuse_pairs,
 )
@@ -30,67 +25,13 @@ from ...rk.inputs.refinement import refined_settings
 from ...rk.loop.loop import run, stepper_for
 from ...rk.methods.names import is_handed_over
 from ..infer import stats_of
-from ..settings import calibration_rule
 from .data import Data, state_variance
 from .filter import Filter
 from .jacobian import Differences
 from .members import StateMembers
 from .observer import Observer
+from .settings import FilterSettings, check_size
 from .transition import LinearisedFlow, RandomWalk
-
-_ASSUMED_MEMORY = 2**34  # where the system does not tell
-
-
-@dataclass
-class FilterSettings:
-    noise_std: Any
-    process_std: Any
-    y0_std: Any
-    observe: Func | None
-    covariance: str
-    calibration: CalibrationLike
-
-    def __post_init__(self) -> None:
-        if self.covariance not in ("full", "diagonal"):
-            raise ValueError(unknown("covariance", self.covariance, ["full", "diagonal"]))
-        self.full = self.covariance == "full"
-        self.rule = "local" if self.calibration is None else calibration_rule(self.calibration)
-        features = {
-            DIAGONAL: not self.full,
-            OBSERVE: self.observe is not None,
-            GLOBAL_CALIBRATION: self.rule == "global",
-        }
-        refuse_pairs([name for name, present in features.items() if present], FILTER)
-
-    def step_scale(self, members: StateMembers, like: Tensor) -> Tensor | str | None:
-        if self.rule == "local":
-            return self.rule
-        if isinstance(self.calibration, (int, float)) and self.calibration == 0:
-            return None
-        return state_variance(self.calibration, "calibration", members, like)
-
-
-def _memory_of(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return _ASSUMED_MEMORY
-
-
-def _check_size(problem: Problem, members: StateMembers, like: Tensor) -> None:
-    """By a low estimate of the d by d matrices that are alive at once."""
-    stages = len(problem.tableau.c)
-    per_step = 8 * stages + 3 * stages**2 * problem.tableau.implicit
-    matrices = 4 * len(problem.times.values) + per_step
-    needed = matrices * members.count * members.size**2 * like.element_size()
-    if needed > _memory_of(like.device):
-        raise ValueError(
-            f"covariance='full' would need over {needed / 2**30:,.0f} GiB for {members.size:,} "
-            f"coupled elements in each of {members.count:,} members. Use covariance='diagonal', "
-            "or give independent members their own rows of y0."
-        )
 
 
 def _define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> Problem:
@@ -129,7 +70,7 @@ def solve_filter(
     wide = model.full and has_float64(layout.device)
     like = problem.y0.new_zeros((), dtype=torch.float64 if wide else layout.work_dtype)
     if model.full:
-        _check_size(problem, members, like)
+        check_size(problem, members, like)
     variance = state_variance(model.y0_std, "y0_std", members, like)
     rate = state_variance(model.process_std, "process_std", members, like)
     walk = problem.tableau, members, rate, model.step_scale(members, like)
