@@ -119,3 +119,14 @@ def test_a_rest_on_the_edge_of_funcs_domain_warns_and_names_max_step():
     with pytest.warns(UserWarning, match="at rest.*max_step"):
         y = odeint(func, ONE, [0, 4], options={"max_step": 0.2})
     assert_close(gradients(y[-1], inflow)[0], turnover_slopes(4)[1], **WITHIN)
+
+
+def test_a_slow_column_beside_small_elements_needs_no_perturbed_copy():
+    rates, y0 = tensor([1e-3, 1, 0.7], requires_grad=True), tensor([[1, 1, 1], [-2, 1e-4, 1]])
+    counts = []
+    for training in (False, True):
+        func = Counted(lambda t, y: -rates * y)
+        with torch.set_grad_enabled(training):
+            odeint(func, y0, [0, 4], rtol=1e-5, atol=1e-6)
+        counts.append(func.calls)
+    assert counts[1] <= 1.2 * counts[0]

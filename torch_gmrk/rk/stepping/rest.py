@@ -47,6 +47,22 @@ def _by_rows_and_columns(sizes: Tensor, layout: Layout) -> Tensor:
     return torch.cat(groups, 1) if len(groups) > 1 else groups[0]
 
 
+def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
+    """The elements of the state that lie in any of these slices of `_by_rows_and_columns`."""
+    parts, start = [], 0
+    for shape, size in zip(layout.shapes, layout.sizes, strict=True):
+        own = shape[1:] if layout.per_sample else shape
+        if len(own) < 2 or size == 0:
+            parts.append(groups.narrow(1, start, size))
+            start += size
+        else:
+            rows, columns = groups.narrow(1, start, own[0] + own[-1]).split([own[0], own[-1]], 1)
+            both = rows[:, :, None, None] | columns[:, None, None, :]
+            parts.append(both.expand(-1, -1, math.prod(own[1:-1]), -1).flatten(1))
+            start += own[0] + own[-1]
+    return torch.cat(parts, 1).reshape(layout.shape)
+
+
 def _pattern(y: Tensor) -> Tensor:
     """Irregular numbers between 0.5 and 1 that point away from zero, where domains end."""
     count = torch.ones_like(y.real).flatten().cumsum(0)
@@ -80,6 +96,8 @@ class PerturbedCopy:
         self._problem, self._tolerance = problem, problem.tolerance
         self._level: Tensor | None = None
         self._travelled: Any = 0.0  # by each group, in tolerances
+        self._resting: Any = None  # the groups that rested in the last attempt
+        self._pattern: Tensor | None = None
         self._step: Any = None
         self._offset: Tensor | None = None
         self._attempt: Any = None
@@ -97,8 +115,8 @@ class PerturbedCopy:
         # The error over the motion is the relative error that the linearised flow would have.
         unseen = moved < (error / (10 * self._level)).clamp_min(_NO_SIGNAL)
         settled = torch.maximum(moved, error) < _NO_SIGNAL
-        resting = ((unseen & (travelled * self._level < _MOVED)) | settled).any(1)
-        return torch.where(resting.reshape(norm.shape), -1 - norm, norm)
+        self._resting = (unseen & (travelled * self._level < _MOVED)) | settled
+        return torch.where(self._resting.any(1).reshape(norm.shape), -1 - norm, norm)
 
     def error(
         self, times: Any, h: Any, y0: Tensor, y1: Tensor, stages: Sequence[Tensor]
@@ -115,10 +133,13 @@ class PerturbedCopy:
         h = h.detach() if isinstance(h, Tensor) else h
         with self._step.field.without_graph(needs_grad):
             allowance = self._tolerance.allowance(y0.abs())
-            full = _pattern(y0) * allowance * (_MOVED / self._level)
+            if self._pattern is None:
+                self._pattern = _pattern(y0) * (_MOVED / self._level)
+            full = torch.copysign(self._pattern * allowance, y0.real)
             least = _NO_SIGNAL * allowance + 4 * torch.finfo(allowance.dtype).eps * y0.abs()
             moved, displaced = (y1 - y0).abs(), (y1 - self._problem.y0.detach()).abs()
             still = (moved < least) | (torch.maximum(moved, displaced) < full.abs())
+            still &= _elements_in(self._resting, self._problem.layout)
             if not self._responds(times[-1], h, y1, stages, full * still):
                 return None
             self._offset = full.to(y0.dtype) if self._offset is None else self._offset
