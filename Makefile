@@ -12,7 +12,7 @@ OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || ec
 # pip is told not to compile, so modules are compiled as they are imported, and must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test conformance test-versions gpu-check lint bench bench-all
+.PHONY: test-all demo test conformance test-versions gpu-check lint bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
@@ -24,6 +24,10 @@ test: $(VENV)/.has-test
 # Every awkward field on every path; `test` runs a seeded cover of these pairs.
 conformance: $(VENV)/.has-test
 	$(PYTEST) -n 2 --dist worksteal tests/conformance --all-pairs
+
+# All pairs, and the slowest tests too.
+test-all: $(VENV)/.has-test
+	$(PYTEST) -n 2 --dist worksteal --all-pairs --slow
 
 # The oldest and the newest supported releases. Each takes some 5 GB.
 test-versions:

@@ -15,12 +15,24 @@ gc.set_threshold(50_000)  # each full collection walks all that PyTorch has impo
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 
+# Each takes over ten seconds, and would push `.ci/run` past ten minutes.
+SLOW = {
+    "test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits",
+    "test_two_fsdp_processes_get_the_gradients_of_one",
+    "test_random_mixtures_of_habits",
+    "test_it_serves_other_batches_and_times_with_the_eager_gradient[fullgraph]",
+    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[calibration]",
+    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[stiff]",
+    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[speed]",
+}
+
 
 def pytest_addoption(parser):
     parser.addoption(
         "--device", help="run only the tests that take a device, on this one: sim, cuda or mps"
     )
     parser.addoption("--all-pairs", action="store_true", help="the whole conformance suite")
+    parser.addoption("--slow", action="store_true", help="also run the slowest tests")
 
 
 def pytest_configure(config):
@@ -29,6 +41,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.name in SLOW and not config.getoption("slow"):
+            item.add_marker(pytest.mark.skip(reason="it needs --slow"))
     if config.getoption("device") is not None:
         items[:] = [item for item in items if "device" in item.fixturenames]
 
