@@ -71,10 +71,10 @@ class Filter:
         goes_on = problem.options.on_failure == "nan"
         self._largest = torch.finfo(variance.dtype).max ** 0.75 if goes_on else None
 
-    def spread(self) -> Tensor:
-        """The stddevs at the last row, without a gradient."""
-        variance = self.algebra.variance(self._covariance.detach())
-        return cast(variance.sqrt(), self._layout.work_dtype)
+    def spread(self, covariance: Tensor | None = None) -> Tensor:
+        """The stddevs without a gradient, by default at the last row."""
+        covariance = self._covariance if covariance is None else covariance
+        return cast(self.algebra.variance(covariance.detach()).sqrt(), self._layout.work_dtype)
 
     def start(self, y0: Tensor) -> Tensor:
         """The state given the rows at the first time."""
@@ -159,10 +159,8 @@ class Filter:
         """Those who are not due are shown at their first time and state, which is known to work."""
         t = self._times[0].copy()
         t[np.asarray(due.slots) % len(t)] = self._times.ravel()[due.slots]
-        spread = cast(self.algebra.variance(covariance.detach()).sqrt(), mean.dtype)
-        return observer.linearised(
-            self._clock.at(t), _choose(due.mask, mean, observer.start), spread
-        )
+        shown = _choose(due.mask, mean, observer.start)
+        return observer.linearised(self._clock.at(t), shown, self.spread(covariance))
 
     def snapshot(self) -> Self:
         copied = copy.copy(self)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import cast
-from ...rk.inputs.state import Layout, leaves, rebuild
+from ...rk.inputs.state import Layout, in_shape, leaves, rebuild
 
 
 class Members:
@@ -26,20 +26,14 @@ class Members:
 
     def join(self, parts: Sequence[Tensor], lead: Sequence[int] = ()) -> Tensor:
         """From tensors of shape (*lead, *batch, d_i) to (*lead, N, d)."""
-        flat = [
-            part if part.shape == shape else part.reshape(shape)
-            for part, width in zip(parts, self.widths, strict=True)
-            for shape in [(*lead, self.count, width)]
-        ]
+        pairs = zip(parts, self.widths, strict=True)
+        flat = [in_shape(part, (*lead, self.count, width)) for part, width in pairs]
         return torch.cat(flat, -1) if len(flat) > 1 else flat[0]
 
     def split(self, values: Tensor) -> list[Tensor]:
         parts = values.split(self.widths, -1) if len(self.widths) > 1 else [values]
-        return [
-            part if part.shape == shape else part.reshape(shape)
-            for part, own in zip(parts, self.shapes, strict=True)
-            for shape in [(*values.shape[:-2], *own)]
-        ]
+        pairs = zip(parts, self.shapes, strict=True)
+        return [in_shape(part, (*values.shape[:-2], *own)) for part, own in pairs]
 
     def restore(self, function: Callable[..., Any], *series: Tensor) -> Any:
         """`function` of each part of tensors (..., N, d), in the user's structure."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from ...common.hints import Func, State
 from ...common.tensors import cast
 from ...rk.inputs.problem import Problem
-from ...rk.inputs.state import leaves, map_leaves
+from ...rk.inputs.state import leaves
 from ...rk.rerun.program_state import ProgramState
 from .data import shapes_of
 from .jacobian import Differences
@@ -37,7 +37,7 @@ class Observer:
         return self._observe(t.clone(), state)
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
-        parts = leaves(map_leaves(self._call(t, y), lambda x: x.to(y.dtype, copy=True)))
+        parts = [x.to(y.dtype, copy=True) for x in leaves(self._call(t, y))]
         return self.outputs.join(parts)
 
     def linearised(self, t: Tensor, y: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:

@@ -97,7 +97,7 @@ def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
             )
 
 
-def _in_shape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+def in_shape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
     """A needless view would cost as much as an addition, forward and backward."""
     if tensor.shape == shape:
         return tensor
@@ -158,7 +158,7 @@ class Layout:
         """One tensor from the leaves of a state."""
         if not self.structured:
             return parts[0]
-        flat = [_in_shape(x, (*self.lead, n)) for x, n in zip(parts, self.sizes, strict=True)]
+        flat = [in_shape(x, (*self.lead, n)) for x, n in zip(parts, self.sizes, strict=True)]
         return torch.cat(flat, -1)
 
     def pack(self, y: State) -> Tensor:
@@ -171,7 +171,7 @@ class Layout:
         if not self.structured:
             return y
         pairs = zip(y.split_with_sizes(self.sizes, -1), self.shapes, strict=True)
-        parts = [_in_shape(part, shape) for part, shape in pairs]
+        parts = [in_shape(part, shape) for part, shape in pairs]
         return tuple(parts) if self._plain_tuple else rebuild(self.template, iter(parts))
 
     def unpack(self, y: Tensor) -> State:
@@ -193,7 +193,7 @@ class Layout:
         """States of shape (T, batch, size) or (T, *shape), in the user's structure and dtype."""
         series, count = cast(series, self.dtype), series.shape[0]
         if not self.structured:
-            return _in_shape(series, (count, *self.shape)).contiguous()
+            return in_shape(series, (count, *self.shape)).contiguous()
         parts = [series.narrow(-1, i, n).reshape(count, *shape) for i, n, shape in self.spans()]
         return rebuild(self.template, iter(parts))
 
