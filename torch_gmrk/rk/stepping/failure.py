@@ -87,7 +87,9 @@ def _diagnose(
         k = problem.field(now, y)
         size, elapsed = largest(y), t - times.values[0]
         grown = size > 1e3 * largest(problem.y0)
-        runaway = (largest(k) * elapsed > 1e3 * size) & ~spent
+        # A switch that has just closed also has a huge slope, but had none a moment ago.
+        before = problem.field(stage_times.at(t - 1e-12 * elapsed), y)
+        runaway = (np.minimum(largest(k), largest(before)) * elapsed > 1e3 * size) & ~spent
         overflowing = size > 1e-4 * math.sqrt(torch.finfo(layout.dtype).max)
 
         # Power iteration on finite differences estimates the Jacobian's spectral radius. Explicit
