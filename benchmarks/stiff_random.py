@@ -1,4 +1,4 @@
-"""radau5 on random stiff fields with switches, kinks and zero starts, against LSODA or BDF."""
+"""radau5 on random stiff fields with switches, kinks and zero starts, against SciPy's BDF."""
 
 import collections
 import itertools
@@ -57,7 +57,7 @@ class RandomField:
             k[j] = k[j] - flow
         return xp.stack(k)
 
-    def by_scipy(self, method: str, rtol: float) -> np.ndarray | None:
+    def by_scipy(self, rtol: float) -> np.ndarray | None:
         """Restarted at each switch, with steps too short to miss a rectifier's peak."""
         switches = [x[-1] for x in self.terms if x[-1] < self.t[-1]]
         states, calls = {0.0: self.y0}, itertools.count()
@@ -75,7 +75,7 @@ class RandomField:
                         field,
                         (0, t1 - t0),
                         states[t0],
-                        method,
+                        "BDF",
                         rtol=rtol,
                         atol=rtol / 100,
                         max_step=0.02,
@@ -88,8 +88,8 @@ class RandomField:
         return np.array([states[t] for t in self.t])
 
     def outcome(self) -> str:
-        truth = self.by_scipy("LSODA", self.rtol * 1e-4)
-        truth = self.by_scipy("BDF", self.rtol * 1e-4) if truth is None else truth
+        # LSODA is no reference here: it can stay on a rectifier's source after the release.
+        truth = self.by_scipy(max(self.rtol * 1e-4, 1e-10))
         if truth is None:
             return "no reference"
         try:
@@ -112,17 +112,33 @@ class RandomField:
         return f"within {BARS} stddevs" if (close | (error <= BARS * bar)).all() else "wrong"
 
 
+class CoupledRectifier(RandomField):
+    """Two compartments that a rectifier charges, with two stiff links that can hide its release."""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__(seed + 10**7)
+        draw = np.random.default_rng(seed)
+        self.size, self.y0 = 2, np.zeros(2)
+        self.leaks, self.inflows = 10 ** draw.uniform(-1, 0, 2), draw.uniform(0.1, 1, 2)
+        rate, (level, moment) = 10 ** draw.uniform(6, 8), draw.uniform(0.5, 3, 2).tolist()
+        self.terms = [("rectifier", 1, 0, rate, level, moment / 2)]
+        for kind in draw.choice(["diode", "reaction", "exchange"], 2):
+            i, rate = int(draw.integers(2)), 10 ** draw.uniform(5, 8)
+            self.terms.append((str(kind), i, 1 - i, rate, draw.uniform(0.5, 3, 2)[0], np.inf))
+
+
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--cases", type=int, default=3000)
+    arguments.add_argument("--cases", type=int, default=2000, help="a fifth as many are coupled")
     arguments.add_argument("--first", type=int, default=0, help="the first seed")
     options = arguments.parse_args()
     start(options.device)
-    seeds = collections.defaultdict(list)
-    for seed in range(options.first, options.first + (2 if options.quick else options.cases)):
-        seeds[RandomField(seed).outcome()].append(seed)
-    rows = [[name, len(found), found[:12]] for name, found in seeds.items()]
-    table("radau5 on random stiff fields", ["outcome", "cases", "first seeds"], rows)
+    for family, count in ((CoupledRectifier, options.cases // 5), (RandomField, options.cases)):
+        seeds = collections.defaultdict(list)
+        for seed in range(options.first, options.first + (1 if options.quick else count)):
+            seeds[family(seed).outcome()].append(seed)
+        rows = [[name, len(found), found[:12]] for name, found in sorted(seeds.items())]
+        table(f"radau5 on {family.__name__}", ["outcome", "cases", "first seeds"], rows)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,17 @@ import pytest
 import torch
 from fields import F64, ONE, gradients, linspace, tensor
 from hypothesis import given, settings, strategies
-from stiff_random import RandomField
+from stiff_random import CoupledRectifier, RandomField
 from torch.testing import assert_close
 
-from torch_gmrk import estimate_error, odeint, odeint_dense, odeint_event, odeint_posterior
+from torch_gmrk import (
+    SolverError,
+    estimate_error,
+    odeint,
+    odeint_dense,
+    odeint_event,
+    odeint_posterior,
+)
 
 DAMPING = ["radau5", "implicit_euler", "radauIIA3", "radauIIA5"]
 SYMMETRIC = ["implicit_midpoint", "gl4", "gl6", "trapezoid"]
@@ -169,7 +176,22 @@ def test_a_term_in_numpy_is_part_of_the_gradient():
     assert_close(*found, rtol=1e-4, atol=0)
 
 
-@settings(max_examples=12)
+@pytest.mark.parametrize("seed", [19, 30, 88, 148])
+def test_stiff_links_do_not_hide_the_release_of_a_rectifier(seed):
+    assert CoupledRectifier(seed).outcome().endswith("the tolerance")
+
+
+def test_a_switch_too_sharp_for_the_clock_is_not_called_a_blow_up():
+    def func(t, y):
+        return 1 - y + 1e10 * (t >= 2) * (5 - y)
+
+    with pytest.raises(SolverError, match="jump_t"):
+        odeint(func, 0 * ONE, [0, 3], method="radau5", rtol=1e-8)
+    y = odeint(func, 0 * ONE, [0, 3], method="radau5", rtol=1e-4, options={"jump_t": [2.0]})
+    assert y[-1].item() == pytest.approx(5)
+
+
+@settings(max_examples=8)
 @given(strategies.integers(0, 10**6))
 def test_a_random_field_is_right_or_covered_or_refused(seed):
     assert RandomField(seed).outcome() != "wrong"

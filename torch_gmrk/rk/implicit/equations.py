@@ -1,8 +1,10 @@
 """The stage equations of one step."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,8 @@ from ..inputs.field import Field
 from ..methods.collocation import Collocation
 from .blocks import Blocks
 
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class StageSpace:
     """What the equations of all steps of a solve share.
@@ -23,6 +27,8 @@ class StageSpace:
         xp: The namespace of what the host knows of each member: floats, or arrays.
         product: `torch.bmm`, in the dtype's full precision.
         mixing: The method's matrix A, of shape (M, s, s).
+        unmixing: Its pseudo-inverse.
+        probe: Positive numbers (1, s, n) without a pattern, for probing in no special direction.
         tracks_points: Whether `func` can take states that need a gradient.
     """
 
@@ -33,6 +39,9 @@ class StageSpace:
         self.eps = torch.finfo(layout.func_precision()).eps
         self.product: Callable[[Tensor, Tensor], Tensor] = batched_product_for(y)
         self.mixing = self.for_each_block(tableau.matrix)
+        self.unmixing = self.for_each_block(np.linalg.pinv(tableau.matrix))
+        spread = np.arange(len(tableau.c) * blocks.size).reshape(1, -1, blocks.size) * _GOLDEN % 1
+        self.probe = self.on_device(1 - 0.75 * spread)
         self.transformed = transforms_active()
         self.has_tangents = self.transformed or in_forward_mode()
         self.tracks_points = not self.transformed
@@ -53,6 +62,13 @@ class StageSpace:
             return download(torch.linalg.vector_norm(scaled, dim=(1, 2))) / count**0.5
         norm = torch.linalg.vector_norm(scaled)
         return (download(norm) if self.transformed else norm).item() / max(scaled.numel(), 1) ** 0.5
+
+    def largest(self, values: Tensor) -> Any:
+        """Like `norms`, but the largest magnitude."""
+        if self.xp is ARRAYS:
+            return download(torch.linalg.vector_norm(values, torch.inf, dim=(1, 2)))
+        norm = torch.linalg.vector_norm(values, torch.inf)
+        return (download(norm) if self.transformed else norm).item()
 
     def choose(self, members: Any, chosen: Tensor, other: Tensor | float) -> Any:
         """`torch.where` by members, for tensors whose first axis is over the blocks."""
@@ -94,6 +110,19 @@ class StageEquations:
             h = h if tracked else h.detach()
         self.h, self.y0 = h, y0.detach() if self.needs_grad and not tracked else y0
         self.origin, self.weights = space.blocks.split(self.y0), space.mixing * h
+        self._unmixing = space.unmixing
+
+    def decoupled(self, points: Tensor, stages: Tensor) -> "StageEquations":
+        """An implicit Euler step of h / 2 for each stage alone, with the same root as these."""
+        alone, identity = copy.copy(self), np.eye(stages.shape[1])
+        alone.weights = self.space.for_each_block(identity / 2) * self.h
+        alone._unmixing = self.space.for_each_block(identity * 2)
+        alone.origin = points - alone.increments(stages)
+        return alone
+
+    def slopes_for(self, increments: Tensor) -> Tensor:
+        """The inverse of `increments`."""
+        return self.space.product(self._unmixing, increments) / (self.h + (self.h == 0))
 
     def increments(self, stages: Tensor) -> Tensor:
         """h A K"""

@@ -1,8 +1,8 @@
 """Newton's method on the stage equations. Each member converges, or fails, by itself.
 
 Small corrections alone prove nothing: a Jacobian from before a switch opened, or from the stiff
-side of a kink, makes every correction small. So each equation must also have a small residual, or
-be seen to change its sign just beyond the correction.
+side of a kink, makes every correction small. So a root must also have a small residual, or attract
+the iteration from nearby points on all sides.
 """
 
 import math
@@ -18,7 +18,11 @@ from .equations import StageEquations
 # Given residuals and the scale: a correction, and whether it is to be trusted.
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Any]]
 
-_MOST_PROBES = 3
+# Given equations and points: their solver with each point's own Jacobian.
+Linearise = Callable[[StageEquations, Tensor], Solve]
+
+_NEGLIGIBLE, _CONTRACTING = 0.01, 0.4  # the share of a probe's distance that one iteration leaves
+_RETURNED, _MOST_RESTART_ITERATIONS = 2.0, 5
 
 
 class Accuracy(NamedTuple):
@@ -54,29 +58,30 @@ def newton(
     going: Any,
     accuracy: Accuracy,
     limit: int,
-    renew: Callable[[Tensor], Solve] | None = None,
+    linearise: Linearise,
+    patient: bool = False,
 ) -> Iterated:
-    """A member gives up once it cannot converge within `limit` iterations, unless there is a way to
-    `renew` the Jacobians at the present points. That is done whenever the old ones do not serve.
+    """A member gives up once it cannot converge within `limit` iterations, unless the method is
+    `patient`. Then the Jacobians are renewed whenever the old ones do not serve.
 
     A member whose corrections have become small waits, without the last one, until all have. Their
     roots are then confirmed together.
     """
     space, xp = equations.space, equations.space.xp
-    patient, converged = renew is not None, going & False
-    waiting = doubted = converged
+    waiting = doubted = converged = going & False
     iterations, doubts, rates, previous = 0 * going, 0 * going, 0.0 * going, math.inf
+    extra, latest = iterations, rates
     points = equations.points(stages)
     scale = accuracy.scale(points, stages)
     while xp.any(going):
         residual = equations.slopes(equations.times, points) - stages
         correction, trusted = solve(residual, scale)
         change = equations.increments(correction)
-        if renew is not None and xp.any(going & (iterations > 0)):
+        if patient and xp.any(going & (iterations > 0)):
             # At a kink, new Jacobians could be those of the wrong side.
             shrinks = space.norms(change / scale) < 1e-3 * previous
             if xp.any(going & (doubted | xp.logical_not(shrinks))):
-                solve = renew(points)
+                solve = linearise(equations, points)
                 correction, trusted = solve(residual, scale)
                 change = equations.increments(correction)
         moved, corrected = points + change, stages + correction
@@ -92,7 +97,7 @@ def newton(
                 remaining * rate ** (limit - iterations) < accuracy.noise
             )
         rates = xp.where(going & (norm > 1) & (iterations > 1), rate, rates)
-        previous = xp.where(going, norm, previous)
+        previous, latest = xp.where(going, norm, previous), xp.where(going, rate, latest)
         waiting = waiting | (going & small & trusted)
         going = going & xp.logical_not(waiting) & xp.isfinite(norm) & (hopeful | patient)
         going = going & (iterations < limit)
@@ -100,10 +105,25 @@ def newton(
         moving, doubted = going, going & False
         if xp.any(waiting) and not xp.any(going):
             nearby = accuracy.nearby(scale)
-            state = stages, points, residual, correction, change
-            doubted = _doubted(equations, solve, state, scale, nearby, accuracy, waiting)
-            converged, doubts = converged | (waiting & xp.logical_not(doubted)), doubts + doubted
-            going = doubted & ((doubts < 2) | patient) & (iterations < limit)
+            distance = space.norms(residual * (equations.h / nearby))
+            unproven = waiting & xp.logical_not(distance <= accuracy.residual_share)
+            # One more iteration is cheaper than the probes, if it should make the residual small.
+            nearly = unproven & (distance * latest < accuracy.residual_share) & (extra < 2)
+            doubted, extra = unproven & xp.logical_not(nearly), extra + nearly
+            if xp.any(doubted):
+                root = _Root(equations, corrected, moved, scale, nearby)
+                doubted, away = root.refuted(doubted, solve, linearise)
+                if patient and xp.any(doubted):  # go on from the side where the true root lies
+                    corrected = space.choose(
+                        doubted, corrected + equations.slopes_for(away), corrected
+                    )
+                    moved = equations.points(corrected)
+            converged, doubts = (
+                converged | (waiting & xp.logical_not(doubted | nearly)),
+                doubts + doubted,
+            )
+            iterations = iterations - nearly
+            going = (nearly | doubted & ((doubts < 2) | patient)) & (iterations < limit)
             moving, waiting, rates = waiting, waiting & False, xp.where(doubted, 1.0, rates)
         stages, points = (
             space.choose(moving, corrected, stages),
@@ -112,36 +132,76 @@ def newton(
     return Iterated(stages, converged, iterations, rates, doubts)
 
 
-def _doubted(
-    equations: StageEquations,
-    solve: Solve,
-    state: tuple[Tensor, ...],
-    scale: Tensor,
-    nearby: Tensor,
-    accuracy: Accuracy,
-    members: Any,
-) -> Any:
-    """Those of the `members` whose residuals are not small, and have no root in sight.
+class _Root(NamedTuple):
+    """Stages whose last correction was small, though their residual is not.
 
-    The correction is enlarged until it reaches `nearby`, which takes it well past the root that the
-    Jacobian predicts. Equations that keep their sign are tried again by themselves, since the
-    others' larger corrections may have hidden theirs.
+    Offsets from it have shape (M, s, n), in units of `nearby`.
     """
-    space, xp = equations.space, equations.space.xp
-    stages, points, residual, correction, change = state
-    open_residual, unit = residual, equations.h / nearby
-    for probe in range(_MOST_PROBES + 1):
-        members = members & xp.logical_not(
-            space.norms(open_residual * unit) <= accuracy.residual_share
-        )
-        if probe == _MOST_PROBES or not xp.any(members):
-            break
-        if probe:
-            correction = solve(open_residual, scale)[0]
-            change = equations.increments(correction)
-        factor = (change / nearby).abs().amax((1, 2), keepdim=True).clamp(1e-30, 1 / 3).reciprocal()
-        factor = space.choose(members, factor, 0.0)
-        beyond = equations.slopes(equations.times, torch.addcmul(points, factor, change))
-        beyond = beyond - torch.addcmul(stages, factor, correction)
-        open_residual = open_residual.masked_fill(beyond * residual.sign() <= 0, 0)
-    return members
+
+    equations: StageEquations
+    stages: Tensor
+    points: Tensor
+    scale: Tensor
+    nearby: Tensor
+
+    def refuted(self, members: Any, solve: Solve, linearise: Linearise) -> tuple[Any, Tensor]:
+        """Those of the `members` that are not at a root, and a shift of their points.
+
+        It takes each stage to the side of the kink on which the true root lies.
+        """
+        space, xp = self.equations.space, self.equations.space.xp
+        offset = space.choose(members, space.probe.copysign(self.points), 0.0)
+        suspect, refuted = self._not_attracting(members, offset, solve), members & False
+        away = offset
+        for side in (1, -1):
+            if xp.any(suspect):
+                closest = self._closest_return(suspect, offset * side, linearise)
+                escaping = suspect & (space.largest(closest) > _RETURNED)
+                signs = torch.where(closest.amax(-1, keepdim=True) > _RETURNED, side, -side)
+                away = space.choose(escaping, offset * signs, away)
+                suspect, refuted = suspect & xp.logical_not(escaping), refuted | escaping
+        return refuted, away * self.nearby
+
+    def _not_attracting(self, members: Any, offset: Tensor, solve: Solve) -> Any:
+        """Those for whom the Jacobian does not hold nearby: the root is beside a kink, or is none.
+
+        One iteration should undo most of an offset. What it leaves lies where the Jacobian is
+        worst, so a last probe goes that way.
+        """
+        space, xp = self.equations.space, self.equations.space.xp
+        ahead, behind = self._left_of(offset, solve), self._left_of(-offset, solve)
+        kinked = members & (space.largest(ahead + behind) > _CONTRACTING)
+        worst = ahead.add(behind, alpha=0.5)  # with equal weights, a smooth part would cancel
+        unsure = members & xp.logical_not(kinked) & (space.largest(worst) > _NEGLIGIBLE)
+        if not xp.any(unsure):
+            return kinked
+        size = worst.abs().amax(-1, keepdim=True).clamp_min(_NEGLIGIBLE)
+        left = self._left_of(space.choose(unsure, worst / size, 0.0), solve)
+        return kinked | (unsure & (space.largest(left) > _CONTRACTING))
+
+    def _left_of(self, offset: Tensor, solve: Solve) -> Tensor:
+        """The offset after one iteration. Outside `func`'s domain nothing is learnt."""
+        equations, shift = self.equations, offset * self.nearby
+        change = equations.slopes_for(shift)
+        residual = equations.slopes(equations.times, self.points + shift) - (self.stages + change)
+        left = equations.increments(change + solve(residual, self.scale)[0]) / self.nearby
+        return left.nan_to_num(0.0, 0.0, 0.0)
+
+    def _closest_return(self, members: Any, offset: Tensor, linearise: Linearise) -> Tensor:
+        """How near the root each element comes in Newton's method with new Jacobians.
+
+        Each stage is solved by itself, or one that the kink still holds would pull back the rest.
+        """
+        alone = self.equations.decoupled(self.points, self.stages)
+        space, shift = alone.space, offset * self.nearby
+        stages, points = self.stages + alone.slopes_for(shift), self.points + shift
+        closest = torch.full_like(shift, torch.inf)
+        for _ in range(_MOST_RESTART_ITERATIONS):
+            residual = alone.slopes(alone.times, points) - stages
+            correction = space.choose(members, linearise(alone, points)(residual, self.scale)[0], 0)
+            stages, points = stages + correction, points + alone.increments(correction)
+            closest = closest.fmin(((points - self.points) / self.nearby).abs())
+            members = members & (space.largest(closest) > _RETURNED)
+            if not space.xp.any(members):
+                break
+        return closest

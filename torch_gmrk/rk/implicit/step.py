@@ -180,7 +180,7 @@ class ImplicitStep:
             h: Any = equations.h
             return system.solve(residuals, lambda: scale / (abs(h) + (h == 0))), system.solved
 
-        found = newton(equations, solve, start, members, accuracy, limit)
+        found = newton(equations, solve, start, members, accuracy, limit, self._solver_at)
         self.iterations += int(xp.max(found.iterations))
         return found
 
@@ -188,16 +188,15 @@ class ImplicitStep:
         self, equations: StageEquations, start: Tensor, members: Any, accuracy: Accuracy
     ) -> Iterated:
         """With each stage's own Jacobian, renewed on the way: for a step that cannot shrink."""
-
-        def solver_at(points: Tensor) -> Solve:
-            assert self._source is not None
-            jacobians = self._source.linearise(equations, equations.times, points)
-            return lambda residuals, _: solve_coupled(equations, jacobians, residuals, 1e-4, False)
-
-        first, limit = solver_at(equations.points(start)), _MOST_FULL_ITERATIONS
-        found = newton(equations, first, start, members, accuracy, limit, solver_at)
+        first, limit = self._solver_at(equations, equations.points(start)), _MOST_FULL_ITERATIONS
+        found = newton(equations, first, start, members, accuracy, limit, self._solver_at, True)
         self.iterations += int(self._space.xp.max(found.iterations))
         return found
+
+    def _solver_at(self, equations: StageEquations, points: Tensor) -> Solve:
+        assert self._source is not None
+        jacobians = self._source.linearise(equations, equations.times, points)
+        return lambda residuals, _: solve_coupled(equations, jacobians, residuals, 1e-4, False)
 
     def _slow_rate(self) -> float:
         """The rate of convergence above which a new Jacobian pays."""
