@@ -29,9 +29,10 @@ every_method = pytest.mark.parametrize("method", METHODS)
 @every_method
 @pytest.mark.parametrize("end", [2, -2])
 def test_the_order_at_grid_points(method, end):
+    steps = 8 if method == "gl6" else 16  # or its error would be that of rounding
     coarse, fine = (
         (odeint(wobble, ONE, t, method=method) - wobble_solution(t)).abs().max()
-        for t in (linspace(0, end, 17), linspace(0, end, 33))
+        for t in (linspace(0, end, steps + 1), linspace(0, end, 2 * steps + 1))
     )
     assert math.log2(coarse / fine) == pytest.approx(METHODS[method][1], abs=0.25)
 
