@@ -14,7 +14,7 @@ from torch import nn
 from torch.distributions import Normal
 from torch.testing import assert_close
 
-from torch_gmrk import NeuralODE, odeint, odeint_posterior
+from torch_gmrk import NeuralODE, odeint, odeint_filter, odeint_posterior
 from torch_gmrk.losses import gaussian_nll, variance_penalty
 from torch_gmrk.plot import plot_posterior
 
@@ -115,6 +115,21 @@ def test_a_neural_ode_survives_saving_copying_and_moving(scale):
         assert torch.equal(twin.posterior(y0).stddev, expected)
     assert_close(fresh.to(torch.float32)(y0.float()), model(y0).float(), rtol=1e-4, atol=1e-4)
     assert fresh.calibration.dtype == torch.float32
+
+
+def test_the_plot_draws_a_filters_states_with_the_data_as_points():
+    t, data = linspace(0, 1, 4), torch.rand(4, 2, dtype=torch.float64)
+    data[2, 1] = torch.nan
+    out = odeint_filter(lambda t, y: -y, data[0], t, data, noise_std=0.1, process_std=1.0)
+    for states in (out.filtered, out.smoothed):
+        figure, axis = plt.subplots()
+        mean, points = plot_posterior(states, axis, index=1, data=data).lines
+        np.testing.assert_array_equal(mean.get_ydata(), states.mean[:, 1].numpy())
+        np.testing.assert_array_equal(points.get_ydata(), data[:, 1].numpy())
+        assert points.get_linestyle() == "None" and points.get_color() == mean.get_color()
+        plt.close(figure)
+    with pytest.raises(ValueError, match="Fill hidden elements with NaN"):
+        plot_posterior(out.smoothed, data=data[:, :1])
 
 
 def test_the_plot_shows_mean_band_and_samples_relative_to_a_reference(post):

@@ -15,6 +15,8 @@ from .common.hints import (
     ToleranceLike,
 )
 from .errors import unknown
+from .filtering import odeint_filter
+from .gp.kalman.result import FilterResult
 from .gp.kernel import end_stddev
 from .gp.posterior import Posterior
 from .inference.settings import calibration_rule, check_mode
@@ -131,12 +133,13 @@ class NeuralODE(nn.Module):
 
     `model(y0, t)` returns states and `model.posterior(y0, t)` returns error bars too. The second
     is also `model(y0, t, posterior=True)`, which is the form that hooks and
-    `DistributedDataParallel` see.
+    `DistributedDataParallel` see. With keywords of `odeint_filter`, as in
+    `model(y0, t, data=data, noise_std=0.1)`, it filters.
 
     Args:
         func: dy/dt as `func(t, y, *args)`.
-        adjoint: Differentiate states by `odeint_adjoint`. A posterior has no adjoint; to save
-            memory there, use `options={"checkpoint": True}`.
+        adjoint: Differentiate states by `odeint_adjoint`. A posterior and the filter have no
+            adjoint; to save memory there, use `options={"checkpoint": True}`.
         adjoint_options: As in `odeint_adjoint`.
 
     The other arguments are those of `odeint_posterior`, and stay as attributes of the same names.
@@ -187,12 +190,24 @@ class NeuralODE(nn.Module):
         def __call__(
             self, y0: State, t: TimeLike = ..., *, args: Args = ..., posterior: bool
         ) -> Any: ...
+        @overload
+        def __call__(
+            self, y0: State, t: TimeLike = ..., *, args: Args = ..., data: Any, **filtering: Any
+        ) -> FilterResult: ...
         def __call__(self, *arguments: Any, **kwargs: Any) -> Any: ...
 
     def forward(
-        self, y0: State, t: TimeLike = (0.0, 1.0), *, args: Args = (), posterior: bool = False
+        self,
+        y0: State,
+        t: TimeLike = (0.0, 1.0),
+        *,
+        args: Args = (),
+        posterior: bool = False,
+        **filtering: Any,
     ) -> Any:
-        """The states at the times `t`, of shape (T, *state), or their posterior."""
+        """The states at the times `t`, of shape (T, *state); or their posterior, or filtered."""
+        if filtering:
+            return self._filter(y0, t, args, posterior, filtering)
         if posterior:
             return self.posterior(y0, t, args=args)
         if self.adjoint:
@@ -214,6 +229,19 @@ class NeuralODE(nn.Module):
         """`odeint_posterior` with this module's settings, but for the `overrides`."""
         own = {name: getattr(self, name) for name in ("mode", "calibration", "detach_stddev")}
         return odeint_posterior(self.func, y0, t, **{**self._settings(args), **own, **overrides})
+
+    def _filter(
+        self, y0: State, t: TimeLike, args: Args, posterior: bool, given: dict[str, Any]
+    ) -> FilterResult:
+        if posterior or given.keys().isdisjoint({"data", "y0_std", "process_std"}):
+            raise TypeError(
+                f"Got the keywords {', '.join(given)}. To filter, pass data, y0_std or "
+                "process_std, and no posterior. The solver's settings are the model's attributes."
+            )
+        # The global calibration is for posteriors; the filter has its default instead.
+        calibration = None if isinstance(self.calibration, str) else self.calibration
+        own = {**self._settings(args), "calibration": calibration}
+        return odeint_filter(self.func, y0, t, **{**own, **given})
 
     def _settings(self, args: Args) -> dict[str, Any]:
         names = ("rtol", "atol", "method", "options")

@@ -26,6 +26,7 @@ def plot_posterior(
     *,
     index: Any = None,
     reference: Tensor | Callable[[Tensor], Tensor] | None = None,
+    data: Tensor | None = None,
     samples: int = 0,
     width: float = 2.0,
     generator: torch.Generator | None = None,
@@ -40,6 +41,7 @@ def plot_posterior(
         index: The elements of the state to draw, as in `y0[index]`; all by default.
         reference: A solution of shape (T, *state), or a function of `posterior.t` that gives one.
             Everything is drawn relative to it.
+        data: Measurements of shape (T, *state) to draw as points, with NaN for the gaps.
         samples: The number of sample paths.
         width: The band's half-width, in standard deviations.
         **line: Passed to `ax.plot` for the mean: `color`, `label` and so on.
@@ -57,6 +59,11 @@ def plot_posterior(
         origin = torch.as_tensor(reference(post.t) if callable(reference) else reference).detach()
         if origin.shape != shape:
             raise ValueError(f"reference has shape {tuple(origin.shape)}, expected {tuple(shape)}.")
+    if data is not None and (data := torch.as_tensor(data)).shape != shape:
+        raise ValueError(
+            f"data has shape {tuple(data.shape)}, expected the states' {tuple(shape)}. Fill hidden "
+            "elements with NaN."
+        )
     order = torch.arange(shape[1:].numel(), device="cpu").view(shape[1:])
     chosen = (order if index is None else order[index]).flatten().tolist()
     if len(chosen) > _MOST_CURVES:
@@ -71,6 +78,7 @@ def plot_posterior(
         if samples
         else []
     )
+    points = None if data is None else columns(data) - columns(origin)
     ax = _current_axis() if ax is None else ax
     curves = zip(
         columns(t), columns(post.mean) - columns(origin), columns(post.stddev), strict=True
@@ -81,6 +89,8 @@ def plot_posterior(
         colour = ax.plot(times, mean, **line)[0].get_color()
         line.pop("label", None)
         ax.fill_between(times, mean - band, mean + band, color=colour, alpha=0.2, linewidth=0)
+        if points is not None:
+            ax.plot(times, points[i][rows], ".", color=colour, markersize=4)
         for path in paths:
             ax.plot(times, path[i][rows], color=colour, linestyle="--", linewidth=0.7)
     return ax
