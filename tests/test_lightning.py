@@ -9,7 +9,15 @@ from pathlib import Path
 import pytest
 import torch
 from fields import MLP, gradients
-from fitting import GRADIENT_MODES, make_module, make_trainer, one_step, shard, trajectories, tuned
+from small_fits import (
+    GRADIENT_MODES,
+    make_module,
+    make_trainer,
+    one_step,
+    shard,
+    trajectories,
+    tuned,
+)
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
@@ -74,12 +82,15 @@ def test_two_processes_get_the_gradients_of_one_in_every_gradient_mode(tmp_path)
         "MASTER_ADDR": "127.0.0.1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
-    command = [sys.executable, HERE / "support" / "fitting.py", tmp_path]
+    command = [sys.executable, HERE / "support" / "small_fits.py", tmp_path]
     subprocess.run(command, check=True, timeout=240, cwd=tmp_path, env=os.environ | loopback)
     easy, hard = (tuned(lambda _, rank=rank: shard(rank))[1] for rank in (0, 1))
     assert (
         [torch.load(tmp_path / f"tuned-{rank}.pt") for rank in (0, 1)] == [hard, hard] != [easy] * 2
     )
+    first, second = (torch.load(tmp_path / f"filtered-{rank}.pt") for rank in (0, 1))
+    assert_close(first, second, rtol=0, atol=0)
+    assert first["scales.process_std.log_factor"][:2].ne(0).all()
     for mode in GRADIENT_MODES:
         (first, few), (second, many) = (
             torch.load(tmp_path / f"{mode}-{rank}.pt") for rank in (0, 1)

@@ -60,6 +60,14 @@ def shard(rank):
     return DataLoader(TensorDataset(*(x[rank::2] for x in trajectories(torch.float64).tensors)), 4)
 
 
+def filtered(data, **kwargs):
+    """Two steps by the filter."""
+    module = make_module(torch.float64, {"filter": "full"}, method="rk4")
+    trainer = make_trainer(max_steps=2, precision="64-true", **kwargs)
+    trainer.fit(module, data(trainer.global_rank))
+    return trainer.global_rank, module.state_dict()
+
+
 def tuned(data, **kwargs):
     module, tuner = make_module(torch.float64), SolverTuner(share=1e-4, methods=["rk4"])
     trainer = make_trainer(max_steps=1, precision="64-true", callbacks=[tuner], **kwargs)
@@ -77,3 +85,6 @@ if __name__ == "__main__":
     strategy = lightning.pytorch.strategies.DDPStrategy(process_group_backend="gloo")
     rank, size = tuned(shard, devices=2, strategy=strategy, use_distributed_sampler=False)
     torch.save(size, Path(sys.argv[1]) / f"tuned-{rank}.pt")
+    strategy = lightning.pytorch.strategies.DDPStrategy(process_group_backend="gloo")
+    rank, state = filtered(shard, devices=2, strategy=strategy, use_distributed_sampler=False)
+    torch.save(state, Path(sys.argv[1]) / f"filtered-{rank}.pt")

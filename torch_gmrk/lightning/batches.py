@@ -50,8 +50,11 @@ def means_of(posterior: Any) -> Any:
     return rebuild(posterior, (part.mean for part in leaves(posterior)))
 
 
-def unpack(batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
-    """A batch as the solver takes it: y0, t and the targets with time first, and args."""
+def unpack(batch: Any, of_states: bool = True) -> tuple[Any, Any, Any, tuple[Any, ...]]:
+    """A batch as the solver takes it: y0, t and the targets with time first, and args.
+
+    Unless the targets are `of_states`, their structure and last axis are free.
+    """
     if isinstance(batch, Mapping) and {"y0", "t", "y"} <= batch.keys():
         args = batch.get("args", ())
         batch = (
@@ -66,10 +69,13 @@ def unpack(batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
     t = as_time_tensor(t)
     if t.ndim == 2:
         t = t[0] if not t.requires_grad and bool((t == t[0]).all()) else t.T
-    for start, series in zip(leaves(y0), align(y0, y, "y"), strict=True):
-        if series.shape != (len(start), len(t), *start.shape[1:]):
+    starts, parts = leaves(y0), align(y0, y, "y") if of_states else leaves(y)
+    for start, series in zip(starts if of_states else starts[:1] * len(parts), parts, strict=True):
+        shape = (len(start), len(t), *start.shape[1:])
+        shape = shape if of_states else (*shape[: max(start.ndim, 2)], series.shape[-1])
+        if series.shape != shape:
             raise ValueError(
-                f"y must be batch first, of shape {(len(start), len(t), *start.shape[1:])} for "
-                f"these y0 and t, got {tuple(series.shape)}."
+                f"y must be batch first, of shape {shape} for these y0 and t, got "
+                f"{tuple(series.shape)}."
             )
     return y0, t, rebuild(y, (series.transpose(0, 1) for series in leaves(y))), tuple(args)

@@ -15,8 +15,9 @@ from ..inference.derived.program import estimate_error
 from ..losses import gaussian_nll
 from ..rk.inputs.state import align, leaves
 from ..rk.rerun.generators import SavedGenerators
+from ..stats import Stats
 from .batches import means_of, unpack
-from .module import TrajectoryModule
+from .module import TrajectoryModule, filters
 
 
 class SolverMonitor(Callback):
@@ -27,6 +28,9 @@ class SolverMonitor(Callback):
     "solver/accepted", "solver/rejected", "solver/stddev" and "solver/fit_error"; the last two are
     root mean squares over the observed points. It also logs "solver/gradient_error", the norm of
     the error that the solver causes in the loss's gradient, over the gradient's norm.
+
+    For a module that filters, the stddev and the fit's error are those of the filter's residuals,
+    which are in units of the predicted stddevs.
 
     Args:
         threshold: Warn, once, when the stddev exceeds this share of the fit's error.
@@ -83,7 +87,7 @@ class SolverMonitor(Callback):
             return
         with measuring(trainer, pl_module):
             with torch.no_grad():
-                metrics = solver_metrics(*self.solve(pl_module, batch))
+                metrics = self._metrics(pl_module, batch)
             if self.gradient_threshold is not None:
                 metrics |= self._gradient_error(pl_module, batch)
         logged = {f"solver/{name}": value for name, value in metrics.items()}
@@ -101,6 +105,19 @@ class SolverMonitor(Callback):
                 f"The solver's error changes the gradient by {metrics['gradient_error']:.0%}, so "
                 "training follows the discrete steps rather than the differential equation.",
             )
+
+    def _metrics(self, module: LightningModule, batch: Any) -> dict[str, float]:
+        if not (filters(module) and type(self).solve is SolverMonitor.solve):
+            return solver_metrics(*self.solve(module, batch))
+        stats = []
+
+        def residuals() -> Tensor:
+            result = module._filtered(*module._unpack(batch))
+            stats.append(result.stats)
+            return torch.cat([part[~part.isnan()] for part in leaves(result.residuals)])
+
+        estimate = estimate_error(residuals)
+        return _summary(stats[0], estimate.stddev, estimate.mean)
 
     def _gradient_error(self, module: LightningModule, batch: Any) -> dict[str, float]:
         parameters = [p for p in module.parameters() if p.requires_grad]
@@ -152,11 +169,14 @@ def solver_metrics(posterior: Any, target: Any) -> dict[str, float]:
         seen = ~(values.isnan() | part.mean.isnan())
         stddevs.append(part.stddev[seen].float())
         errors.append((part.mean - values)[seen].abs().float())
-    stats = parts[0].stats
+    return _summary(parts[0].stats, torch.cat(stddevs), torch.cat(errors))
+
+
+def _summary(stats: Stats, stddevs: Tensor, errors: Tensor) -> dict[str, float]:
     return {
         "calls": float(stats.calls),
         "accepted": float(torch.as_tensor(stats.accepted).float().mean()),
         "rejected": float(torch.as_tensor(stats.rejected).float().mean()),
-        "stddev": float(torch.cat(stddevs).square().mean().sqrt()),
-        "fit_error": float(torch.cat(errors).square().mean().sqrt()),
+        "stddev": float(stddevs.float().square().mean().sqrt()),
+        "fit_error": float(errors.float().square().mean().sqrt()),
     }

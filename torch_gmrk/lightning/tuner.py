@@ -2,19 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from ..common.hints import Args, State, TimeLike
+from ..common.hints import Args, Func, State, TimeLike
 from ..errors import SolverError
+from ..filtering import odeint_filter
 from ..nn import NeuralODE
+from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.state import align, leaves
-from ..tuning.tune import tune
+from ..rk.methods.names import select
+from ..tuning.computation import Computation, Results
+from ..tuning.result import Tuning
+from ..tuning.search import cheapest
+from ..tuning.tune import methods_to_try, tune
 from .batches import unpack
-from .module import TrajectoryModule
+from .module import TrajectoryModule, filters
 from .monitor import measuring
 
 # The options that belong to one choice of steps. A model keeps its others.
@@ -40,7 +46,8 @@ class SolverTuner(Callback):
     DDP all ranks take the dearest of their choices. The settings are saved in checkpoints.
 
     Args:
-        share: The solver's RMS error at any time, over the fit's RMS error.
+        share: The solver's RMS error at any time, over the fit's RMS error. For a module that
+            filters, the RMS error of the residuals over their RMS.
         methods: As in `tune`.
 
     The module must be a `TrajectoryModule`, or else override `model` and `unpack`.
@@ -109,6 +116,49 @@ class SolverTuner(Callback):
 
     def _choose(self, module: LightningModule, batch: Any) -> tuple[int, dict[str, Any]] | None:
         """The calls and settings for this rank's batch; None to keep the present ones."""
+        model = self.model(module)
+        options = {
+            k: v
+            for k, v in _without_steps(model.options).items()
+            if k not in ("compile", "progress")
+        }
+        choose = self._for_filter if filters(module) else self._for_solve
+        try:
+            found = choose(module, batch, options)
+        except SolverError as error:
+            warnings.warn(f"SolverTuner keeps the solver as it is. {error}", stacklevel=1)
+            return None
+        if found is None:
+            return None
+        chosen = {
+            name: value for name, value in found.settings["options"].items() if name in _REPLACED
+        }
+        return found.calls, {**found.settings, "options": chosen}
+
+    def _for_filter(self, module: Any, batch: Any, options: dict[str, Any]) -> Tuning:
+        """A free solve would be no guide: the data keep the filter's errors from growing."""
+        y0, t, target, args = module._unpack(batch)
+        keywords, model = module._filter_keywords(y0, t, target, args), module.model
+        if not isinstance(model.calibration, str):
+            keywords.setdefault("calibration", model.calibration)
+
+        def run(settings: Mapping[str, Any], counted: Callable[[Func], Func]) -> Results:
+            with torch.no_grad():
+                result = odeint_filter(counted(model.func), y0, t, **keywords, **settings)
+            return [leaves(result.residuals)]
+
+        gaps = t.detach().diff(dim=0).abs()
+        subject = Computation(run, self.share, float(gaps.max()), len(gaps))
+        size = float(torch.cat([x.detach().abs().flatten() for x in leaves(y0)]).max()) or 1.0
+        stiff = select(model.method, {}).implicit
+        tight = max(1e-3 * min(self.share, 0.01), torch.finfo(leaves(y0)[0].dtype).eps)
+        exact = {"rtol": tight, "atol": tight * size / 100, "options": options}
+        subject.exact = subject.results({"method": "radau5" if stiff else "dopri5", **exact})
+        names = methods_to_try(self.methods, options)
+        names = ["radau5", *names] if stiff and self.methods is None else names
+        return cheapest([subject], SolverSettings(1e-3, 1e-4 * size, None, options), names)
+
+    def _for_solve(self, module: Any, batch: Any, options: dict[str, Any]) -> Tuning | None:
         model, (y0, t, target, args) = self.model(module), self.unpack(module, batch)
         states = model(y0, t, args=args)
         pairs = zip(leaves(states), align(states, target, "target"), strict=True)
@@ -121,29 +171,10 @@ class SolverTuner(Callback):
         methods = self.methods or (
             _MARKOV_METHODS if model.mode in ("smooth", "continue") else None
         )
-        options = {
-            k: v
-            for k, v in _without_steps(model.options).items()
-            if k not in ("compile", "progress")
-        }
-        try:
-            found = tune(
-                model.func,
-                y0,
-                t,
-                rtol=0.0,
-                atol=self.share * fit_error,
-                args=args,
-                methods=methods,
-                options=options,
-            )
-        except SolverError as error:
-            warnings.warn(f"SolverTuner keeps the solver as it is. {error}", stacklevel=1)
-            return None
-        chosen = {
-            name: value for name, value in found.settings["options"].items() if name in _REPLACED
-        }
-        return found.calls, {**found.settings, "options": chosen}
+        atol = self.share * fit_error
+        return tune(
+            model.func, y0, t, rtol=0.0, atol=atol, args=args, methods=methods, options=options
+        )
 
 
 def _without_steps(options: Mapping[str, Any]) -> dict[str, Any]:

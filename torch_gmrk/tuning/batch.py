@@ -48,6 +48,8 @@ class Batch:
         scaled_size: The scaled error of an answer of zero, once the solution is known.
     """
 
+    spans = 1
+
     def __init__(
         self,
         func: Func,

@@ -1,26 +1,40 @@
 """The search over methods, step counts and tolerances."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 from torch import Tensor
 
+from ..errors import SolverError
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.refinement import scale_tolerance
 from ..rk.inputs.state import map_leaves
 from ..rk.methods.names import select
-from .batch import Batch, Trial
-from .result import Candidate
+from .batch import Trial
+from .result import Candidate, Tuning
 
 MOST_CALLS = 200_000
 _TRIALS = 6  # per method
 
 
+class Subject(Protocol):
+    """What is tuned: a `Batch` or a `Computation`."""
+
+    span: float
+    spans: int
+    calls: int
+
+    @property
+    def scaled_size(self) -> float: ...
+
+    def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial: ...
+
+
 class Search:
     """Tries each method in turn. The best so far bounds what the later ones may cost."""
 
-    def __init__(self, batches: Sequence[Batch], request: SolverSettings) -> None:
+    def __init__(self, batches: Sequence[Subject], request: SolverSettings) -> None:
         self.batches, self.request = batches, request
         self.candidates: list[Candidate] = []
         self.best: Candidate | None = None
@@ -53,7 +67,7 @@ class Search:
     def _search_steps(self, method: str, order: int, stages: int) -> None:
         """Close in on the fewest steps, guided by error ~ steps^-order."""
         span = max(batch.span for batch in self.batches) or 1.0
-        too_few, most = 0, self._most_calls // stages
+        too_few, most = 0, self._most_calls // (stages * self.batches[0].spans)
         steps = 4 if self.best is None else max(most // 4, min(most, 4))
         for trial in range(4 * _TRIALS):
             if too_few >= most:
@@ -109,6 +123,21 @@ class Search:
             if guess == 0 or (meets > 0 and (guess / meets) ** (1 / order) < 1.05):
                 return
             factor = float(f"{guess:.2g}")
+
+
+def cheapest(subjects: Sequence[Subject], request: SolverSettings, methods: list[str]) -> Tuning:
+    """The search for tolerances starts from those of the `request`."""
+    search = Search(subjects, request)
+    for name in methods:
+        search.add(name)
+    best, total = search.best, sum(subject.calls for subject in subjects)
+    if best is None or best.error is None:
+        raise SolverError(
+            f"None of {', '.join(methods)} meets this request within {MOST_CALLS:,} calls of func. "
+            "Raise rtol and atol, or allow a method of higher order.",
+            cause="budget",
+        )
+    return Tuning(best.settings, best.calls, best.error, search.candidates, total)
 
 
 def _plain(tolerance: Any) -> Any:

@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from ..common.hints import Args, Func, OptionsLike, State, TimeLike, ToleranceLike
-from ..errors import SolverError, StiffnessWarning
+from ..errors import StiffnessWarning
 from ..rk.inputs.options import SolverSettings, as_mapping, is_for_adaptive_steps
 from ..rk.inputs.state import leaves
 from ..rk.methods.names import select
 from ..rk.rerun.program_state import ProgramState
 from .batch import Batch
 from .result import Tuning
-from .search import MOST_CALLS, Search
+from .search import cheapest
 
 # The likeliest winners come first, so that the rest can be dropped early.
 _METHODS = ("dopri5", "rk4", "heun3", "midpoint", "bosh3", "heun2", "euler")
@@ -57,7 +57,7 @@ def tune(
         >>> y = odeint(func, y0, t, **tuning.settings)
     """
     request = SolverSettings(rtol, atol, None, dict(as_mapping(options)))
-    names = _methods(methods, request.options)
+    names = methods_to_try(methods, request.options)
     first = {"y0": y0, "t": t, "args": args, "fn": fn}
     given = [first, *({**first, **_as_changes(each)} for each in batches)]
 
@@ -69,20 +69,10 @@ def tune(
         data = [Batch(func, x["y0"], x["t"], x["args"], x["fn"], request, on_call) for x in given]
         if _solve_accurately(data) and methods is None:
             names.insert(0, "radau5")
-        search = Search(data, request)
-        for name in names:
-            search.add(name)
-    best, total = search.best, sum(batch.calls for batch in data)
-    if best is None or best.error is None:
-        raise SolverError(
-            f"None of {', '.join(names)} meets this request within {MOST_CALLS:,} calls of func. "
-            "Raise rtol and atol, or allow a method of higher order.",
-            cause="budget",
-        )
-    return Tuning(best.settings, best.calls, best.error, search.candidates, total)
+        return cheapest(data, request, names)
 
 
-def _methods(given: Iterable[str] | None, options: Mapping[str, Any]) -> list[str]:
+def methods_to_try(given: Iterable[str] | None, options: Mapping[str, Any]) -> list[str]:
     for name in ("step_size", "grid_constructor", "global_tolerance"):
         if options.get(name):
             raise ValueError(f"tune chooses the steps itself; leave options[{name!r}] out.")
