@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import itertools
 import operator
 import platform
 import random
@@ -92,7 +93,7 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
         return "-" if value is None else str(value)
 
     print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
 
 

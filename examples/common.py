@@ -1,7 +1,10 @@
 """The command line and the figure files that the examples share."""
 
 import argparse
+import logging
+import warnings
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import torch
@@ -23,3 +26,14 @@ def save(figure: Figure, folder: Path, name: str) -> None:
     figure.savefig(folder / name, dpi=100)
     plt.close(figure)
     print(f"Wrote {folder / name}")
+
+
+def quiet_trainer(device: torch.device, **settings: Any) -> Any:
+    """A Lightning trainer on one device that prints and stores nothing."""
+    import lightning
+
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
+    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    settings |= dict.fromkeys(quiet, False)
+    return lightning.Trainer(accelerator=device.type, devices=1, **settings)

@@ -59,6 +59,10 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
     ("name", "pictures", "says"),
     [
         ("theophylline", 1, "coarse + solver variance |"),
+        ("influenza", 1, "Day 14: forecast"),
+        ("lynx", 1, "Held-out years"),
+        ("stalled_fit", 1, "odeint_filter: gravity"),
+        ("uncertain_inputs", 1, "Up to t = 40"),
         ("choosing_a_solver", 1, "Tuned: "),
         ("stiff_kinetics", 1, "Fitted rates"),
         ("flow_matching", 1, "by a tight solve"),
@@ -68,7 +72,7 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
     ],
 )
 def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path, device):
-    if device.type == "sim" and name in ("theophylline", "flow_matching"):
+    if device.type == "sim" and name in ("theophylline", "lynx", "flow_matching"):
         pytest.skip("neither Lightning nor torch.func knows the simulated device")
     out = run(f"examples/{name}.py", "--device", str(device))
     assert says in out and "nan" not in out.replace(str(tmp_path), "")
@@ -93,6 +97,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "stiff",
         "stiff_random",
         "filtering",
+        "fitting",
         "short",
         "speed",
         "peers",
