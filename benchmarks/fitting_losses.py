@@ -86,8 +86,10 @@ class Fits:
 
     def likelihood(self, covariance: str, window: int | None = None, **keywords: Any) -> Loss:
         """The scales start as `TrajectoryModule`'s do, and are learnt."""
-        y0, data = self._windows(window or len(self.t), 0)
-        zeros = torch.zeros_like(y0[:, :1])
+        first, data = self._windows(window or len(self.t), 0)
+        # Without a flow, "diagonal" cannot infer a window's hidden start, so that is learnt.
+        free = self._unknown(first) * data[0].isnan() * (covariance == "diagonal")
+        shift, zeros = self._variable(torch.zeros_like(first), 0.1), torch.zeros_like(first[:, :1])
         noise, process = (self._variable(zeros, 0.2) for _ in "12")
         per_root_time = self.spread / (10 * self.t[1]).sqrt()
         self.scales = {
@@ -96,6 +98,7 @@ class Fits:
         }
 
         def loss(progress: float) -> Tensor:
+            y0 = first + free * shift()
             given = {"y0_std": self._unknown(y0), "covariance": covariance, **keywords}
             return -self.filter(y0, self.t[: len(data)], data, **given).log_likelihood.sum(1)
 
