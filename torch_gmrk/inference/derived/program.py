@@ -11,7 +11,8 @@ from torch import Tensor
 from ...common.arithmetic import nonzero_floor
 from ...rk.inputs.state import leaves, rebuild
 from ...rk.rerun.generators import SavedGenerators
-from ...rk.rerun.program_run import ProgramRun, running
+from ...rk.rerun.pools import following_pools
+from ...rk.rerun.program_run import ProgramRun, running, solves_outside_runs
 from ...rk.rerun.program_state import ProgramState
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
 
@@ -38,8 +39,8 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
     """An `Estimate` of whatever `program(*args, **kwargs)` returns, in the same structure.
 
     The program may make any number of solves, with events, gradients, the adjoint and torchdiffeq's
-    methods. It runs as it is, and then again with every solve on this thread made much more
-    accurate, which takes about five times the calls of `func`.
+    methods. It runs as it is, and then again with every solve made much more accurate, those
+    that it gives to a thread pool included, which takes about five times the calls of `func`.
 
     Both runs make the same random draws outside `func`. Afterwards the generators, and the `.grad`s
     and the buffers of the modules that the program calls stand as after one run. Every other side
@@ -53,21 +54,25 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
     states: deque[SavedGenerators] = deque()
     first = ProgramRun(False, lambda: states.append(before.generators.now()))
     second = ProgramRun(True, lambda: states.popleft().apply() if states else None)
+    elsewhere = solves_outside_runs()
     try:
-        with before.recording(), running(first):
+        with before.recording(), following_pools(), running(first):
             result = program(*args, **kwargs)
+        missed = _missed(first, solves_outside_runs() > elsewhere)
         if first.precision is None:
             raise ValueError(
-                "The program made no solve with torch_gmrk on this thread, so there is no solver "
-                "error to estimate. If it calls torchdiffeq, call patch_torchdiffeq() first."
+                "The program made no solve with torch_gmrk, so there is no solver error to "
+                f"estimate. {missed or 'If it calls torchdiffeq, call patch_torchdiffeq() first.'}"
             )
         # The second run may overwrite what the first returned.
         values = [x if x is None else x.clone() for x in result_leaves(result, "program")]
-        with before.restored(), running(second):
+        with before.restored(), following_pools(), running(second):
             refined = result_leaves(program(*args, **kwargs), "program")
     finally:
         first.after_solve = second.after_solve = None  # a later backward pass is no part of a run
     check_same_shapes(values, refined, "program")
+    if missed:
+        warnings.warn(f"The error bar may leave some solves out. {missed}", stacklevel=2)
     if _start_differently(first, second):
         warnings.warn(
             "The program does not repeat itself: its first solve began differently in the second "
@@ -80,6 +85,20 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
         None if a is None or b is None else _compare(a, b, first.precision) for a, b in pairs
     ]
     return rebuild(result, iter(estimates))
+
+
+def _missed(run: ProgramRun, on_other_threads: bool) -> str | None:
+    if run.used_torchdiffeq:
+        return (
+            "The program ran torchdiffeq itself. Call patch_torchdiffeq() before anything stores "
+            "a reference to its functions, or start the program with `python -m torch_gmrk`."
+        )
+    if on_other_threads:
+        return (
+            "Another thread made solves meanwhile. If they belong to the program, make them on "
+            "this thread, or give them to a ThreadPoolExecutor."
+        )
+    return None
 
 
 def _start_differently(first: ProgramRun, second: ProgramRun) -> bool:

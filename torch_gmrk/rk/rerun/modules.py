@@ -52,11 +52,19 @@ def watching_modules(on_first_sight: Watcher, known: Iterable[object] = ()) -> I
                     seen[id(module)] = module
                     on_first_sight(module)
 
-    before = _state.watchers
-    _state.watchers = (*before, watcher)
+    with watched_by((*_state.watchers, watcher)), _HOOK.installed():
+        announce(list(known))
+        yield
+
+
+def current_watchers() -> tuple[Watcher, ...]:
+    return _state.watchers
+
+
+@contextlib.contextmanager
+def watched_by(watchers: tuple[Watcher, ...]) -> Iterator[None]:
+    before, _state.watchers = _state.watchers, watchers
     try:
-        with _HOOK.installed():
-            announce(list(known))
-            yield
+        yield
     finally:
         _state.watchers = before

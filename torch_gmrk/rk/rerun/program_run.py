@@ -19,12 +19,14 @@ class ProgramRun:
         after_solve: Called after each outermost solve, forward or backward.
         precision: The coarsest dtype of any solve so far; None if there has been none.
         first_call: The time, the state and the slope of the first solve's first call of `func`.
+        used_torchdiffeq: Whether torchdiffeq has run outside any solve of ours.
     """
 
     refined: bool
     after_solve: Callable[[], None] | None
     precision: torch.dtype | None = None
     first_call: list[torch.Tensor] | None = None
+    used_torchdiffeq: bool = False
 
     def note_first_call(self, *tensors: torch.Tensor) -> None:
         if self.first_call is None:
@@ -42,6 +44,21 @@ class _ThreadState(threading.local):
 
 
 _state = _ThreadState()
+_solves_outside_runs = 0
+
+
+def solves_outside_runs() -> int:
+    """On any thread, so far."""
+    return _solves_outside_runs
+
+
+def note_operation_by(package: str | None) -> None:
+    if (
+        _state.run is not None
+        and not _state.inside_solve
+        and str(package).startswith("torchdiffeq")
+    ):
+        _state.run.used_torchdiffeq = True
 
 
 def current_run() -> ProgramRun | None:
@@ -69,6 +86,8 @@ def running(run: ProgramRun | None, inside_solve: bool = False) -> Iterator[None
 
 def solving(run: ProgramRun | None) -> contextlib.AbstractContextManager[None]:
     """Marks a solve that belongs to `run`."""
+    global _solves_outside_runs
+    _solves_outside_runs += run is None
     return contextlib.nullcontext() if run is None and _state.run is None else _solving(run)
 
 

@@ -1,6 +1,7 @@
 """The generators, buffers and gradients that a program changes, learnt by watching it run."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..autograd.graph import ancestry, needs_grad
 from .buffers import SavedBuffers
 from .generators import SavedGenerators, python_and_numpy_generators
 from .modules import watching_modules
+from .program_run import note_operation_by
 
 
 class _Operations(TorchFunctionMode):
@@ -26,6 +28,7 @@ class _Operations(TorchFunctionMode):
         kwargs = kwargs or {}
         if is_being_compiled():
             return func(*args, **kwargs)
+        note_operation_by(sys._getframe(1).f_globals.get("__package__"))
         if args and isinstance(args[0], Tensor) and not args[0].is_cpu:
             self._generators.add(args[0].device)
         if kwargs.get("device") is not None:
@@ -42,7 +45,10 @@ class _Operations(TorchFunctionMode):
 
 @contextlib.contextmanager
 def _watching_tensors(
-    generators: SavedGenerators, on_leaf: Callable[[Tensor], None], known: Sequence[object]
+    generators: SavedGenerators,
+    on_leaf: Callable[[Tensor], None],
+    known: Sequence[object],
+    operations: bool = True,
 ) -> Iterator[None]:
     """Save each generator, and report each trainable leaf once, before it may change."""
     seen: dict[int, Tensor] = {}
@@ -58,7 +64,8 @@ def _watching_tensors(
 
     for each in known:
         once(each)
-    with watching_modules(on_module, known), _Operations(generators, once):
+    mode = _Operations(generators, once) if operations else contextlib.nullcontext()
+    with watching_modules(on_module, known), mode:
         yield
 
 
@@ -94,8 +101,11 @@ class ProgramState:
             yield
 
     @contextlib.contextmanager
-    def restored(self) -> Iterator[None]:
-        """For a run that starts from what has been recorded, if anything, and leaves no trace."""
+    def restored(self, operations: bool = True) -> Iterator[None]:
+        """For a run that starts from what has been recorded, if anything, and leaves no trace.
+
+        Watching the `operations` is slow. It is not needed to repeat what has been recorded.
+        """
         with contextlib.ExitStack() as stack:
 
             def lend_grad(leaf: Tensor) -> None:
@@ -106,6 +116,6 @@ class ProgramState:
             with (
                 self.generators.restored() as present,
                 self._buffers.restored(),
-                _watching_tensors(present, lend_grad, known),
+                _watching_tensors(present, lend_grad, known, operations),
             ):
                 yield
