@@ -19,7 +19,7 @@ from .common.hints import (
     ToleranceLike,
 )
 from .gp.posterior import Posterior
-from .inference.accuracy import infer_within_tolerance
+from .inference.accuracy import infer_within_tolerance, refined_alike, solve_within_tolerance
 from .inference.infer import infer, posteriors
 from .inference.settings import posterior_settings
 from .rk.adjoint.adjoint import solve_adjoint
@@ -121,10 +121,7 @@ def odeint(
 def _solve_within_tolerance(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args
 ) -> State:
-    problem = define(func, y0, t, settings, args)
-    measuring = posterior_settings(problem, "chain", "global", detach=True, dense=False)
-    found = infer_within_tolerance(problem, settings, measuring)
-    return problem.layout.unpack_series(found.marginals.mean)
+    return solve_within_tolerance(define(func, y0, t, settings, args), settings)[0]
 
 
 def _find_event(
@@ -276,7 +273,15 @@ def odeint_adjoint(
             forward, t, adjoint_rtol, adjoint_atol, adjoint_method, adjoint_options
         )
         parameters = adjoint_parameters(func, extra, adjoint_params)
-        return solve_adjoint(func, y0, t, event_fn, extra, forward, backward, parameters)
+
+        def refining(func: Func, y0: State, other: SolverSettings) -> tuple[State, SolverSettings]:
+            problem = define(func, y0, t, forward, extra)
+            solution, refined = solve_within_tolerance(problem, forward)
+            return solution, refined_alike(other, problem, refined)
+
+        refines = forward.options.get("global_tolerance") and event_fn is None
+        task = func, y0, t, event_fn, extra, forward, backward, parameters
+        return solve_adjoint(*task, refining if refines else None)
 
     if event_fn is None:
         return outside_graph(solve_with_adjoint)

@@ -147,7 +147,7 @@ def test_estimate_error_refines_the_last_round():
 @pytest.mark.parametrize(
     "solve",
     [
-        lambda *a, **k: odeint_adjoint(*a, [0, 1], **k),
+        lambda *a, options: odeint_adjoint(*a, [0, 1], adjoint_options=options),
         lambda *a, **k: odeint_dense(*a, 0, 1, **k),
         lambda *a, **k: odeint_event(*a, 0, event_fn=lambda t, y: 1 - t, **k),
         lambda *a, **k: odeint(*a, [0, 1], method="dopri8", **k),
@@ -183,3 +183,28 @@ def test_an_error_within_the_tolerance_is_never_refused():
         except SolverError as error:
             assert error.scaled_error > 1
     assert 0 < met < 16
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"options": ON},
+        {"method": "rk4", "options": ON},
+        {"method": "heun3", "options": {**ON, "step_size": 1}},
+    ],
+    ids=str,
+)
+def test_the_adjoint_meets_it_and_refines_its_backward_solve_alike(settings):
+    rate, y0 = torch.tensor(3.0, dtype=torch.float64, requires_grad=True), torch.eye(2).double()[0]
+    given = {"rtol": 1e-4, "atol": 1e-4, "args": (rate,), **settings}
+
+    def func(t, y, rate):
+        return rate * torch.stack([y[1], -y[0]])
+
+    y = odeint_adjoint(func, y0, [0, 2, 4], **given)
+    with torch.no_grad():
+        assert torch.equal(y, odeint_adjoint(func, y0, [0, 2, 4], **given))
+    assert y[-1, 0].item() == pytest.approx(math.cos(12), abs=2e-4)
+    assert torch.autograd.grad(y[-1, 0], rate)[0].item() == pytest.approx(
+        -4 * math.sin(12), rel=1e-3
+    )

@@ -12,15 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.hints import State
 from ..common.tensors import Array, download, upload
 from ..errors import SolverError
 from ..rk.inputs.options import ADAPTIVE_BUDGET, SolverSettings, number
 from ..rk.inputs.problem import Problem
+from ..rk.inputs.refinement import scale_tolerance, subdivided
 from ..rk.inputs.tolerance import Tolerance
+from ..rk.methods.names import is_handed_over, select
 from ..stats import Stats
 from .infer import FlatPosterior, infer
 from .richardson import rounding_share
-from .settings import PosteriorSettings
+from .settings import PosteriorSettings, posterior_settings
 
 _ACCEPTED, _AIM = 0.8, 0.4  # scaled errors
 _MOST_ROUNDS = 6
@@ -54,11 +57,17 @@ def infer_within_tolerance(
     problem: Problem, solver: SolverSettings, settings: PosteriorSettings
 ) -> FlatPosterior:
     """`infer`, with steps so small that each member's scaled error is at most 1."""
+    return _refined_and_inferred(problem, solver, settings)[1]
+
+
+def _refined_and_inferred(
+    problem: Problem, solver: SolverSettings, settings: PosteriorSettings
+) -> tuple[Problem, FlatPosterior]:
     tolerance = problem.tolerance or Tolerance(
         problem.layout, solver.rtol, solver.atol, problem.options.norm
     )
     if settings.rule == "global" and problem.subdivisions == 1:
-        return _search(problem, tolerance, settings)[1]
+        return _search(problem, tolerance, settings)
 
     # The rounds cannot give the posterior that is wanted, so one more solve follows them.
     mode = "continue" if settings.mode == "continue" else "chain"
@@ -70,7 +79,34 @@ def infer_within_tolerance(
     found = infer(
         replace(refined, subdivisions=refined.subdivisions * problem.subdivisions), settings
     )
-    return found._replace(stats=found.stats.after(stats))
+    return refined, found._replace(stats=found.stats.after(stats))
+
+
+def solve_within_tolerance(problem: Problem, solver: SolverSettings) -> tuple[State, Problem]:
+    """The solution alone, and the refinement of `problem` that gave it."""
+    measuring = posterior_settings(problem, "chain", "global", detach=True, dense=False)
+    refined, found = _refined_and_inferred(problem, solver, measuring)
+    return problem.layout.unpack_series(found.marginals.mean), refined
+
+
+def refined_alike(other: SolverSettings, problem: Problem, refined: Problem) -> SolverSettings:
+    """`other`, made as much more accurate as `refined` is than `problem`."""
+    if problem.tolerance is not None and refined.tolerance is not None:
+        sizes = (x.rtol.sum() + x.atol.sum() for x in (refined.tolerance, problem.tolerance))
+        factor = float(next(sizes) / next(sizes))
+        parts = factor ** (-1 / problem.tableau.order)
+    else:
+        parts = refined.subdivisions / problem.subdivisions
+        if problem.options.step_size is not None:
+            parts *= number("step_size", problem.options.step_size / refined.options.step_size)
+        factor = parts**-problem.tableau.order
+    options = dict(other.options)
+    if options.get("step_size") is not None:
+        options["step_size"] = options["step_size"] / parts
+    elif parts > 1 and not (is_handed_over(other.method) or select(other.method, {}).adaptive):
+        options["grid_constructor"] = subdivided(options.get("grid_constructor"), math.ceil(parts))
+    tolerances = (scale_tolerance(x, factor) for x in (other.rtol, other.atol))
+    return SolverSettings(next(tolerances), next(tolerances), other.method, options)
 
 
 def _search(

@@ -20,6 +20,7 @@ from ..inputs.times import shared_times
 from ..loop.loop import run, solve_problem, stepper_for
 from ..methods.names import is_handed_over
 from ..methods.step import Step
+from ..rerun.meter import metering
 from ..stepping.controlled import ControlledStepper
 from .system import AdjointSystem
 
@@ -84,7 +85,8 @@ class _Intervals:
     def _solve(self, state: Tensor, t: Tensor) -> Tensor:
         layout, problem = self.system.layout, self._problem
         if problem is None:
-            series = solve(self.system, layout.split(state), t, self._settings, None, ())
+            with metering(None):  # the system counts its calls itself
+                series = solve(self.system, layout.split(state), t, self._settings, None, ())
             return layout.pack([part.select(0, 1) for part in series])
         problem.y0 = state
         if t is not problem.t:

@@ -15,6 +15,9 @@ from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
 from ..methods.names import DEFAULT_METHOD, is_handed_over, select
 
+FORWARD_ONLY = ("norm", "progress", "compile", "unroll", "event_direction", "global_tolerance")
+_BACKWARD_ONLY = ("norm", "rescale")
+
 
 def backward_settings(
     forward: SolverSettings,
@@ -28,14 +31,15 @@ def backward_settings(
     method = forward.method if method is None else method
     if given_options is not None:
         options = dict(as_mapping(given_options, "adjoint_options"))
-    elif forward.options and (method or DEFAULT_METHOD) != (forward.method or DEFAULT_METHOD):
+    elif forward.options.keys() - {"global_tolerance"} and (method or DEFAULT_METHOD) != (
+        forward.method or DEFAULT_METHOD
+    ):
         raise ValueError(
             "adjoint_method differs from method, so options cannot serve for both. "
             "Pass adjoint_options too ({} for none)."
         )
     else:
-        forward_only = ("norm", "progress", "compile", "unroll", "event_direction")
-        options = {k: v for k, v in forward.options.items() if k not in forward_only}
+        options = {k: v for k, v in forward.options.items() if k not in FORWARD_ONLY}
         if options.get("jacobian") not in ("dense", "free"):  # the adjoint system has its own
             options.pop("jacobian", None)
 
@@ -51,7 +55,9 @@ def backward_settings(
     if norm is not None and not callable(norm) and norm != "seminorm":
         raise ValueError(unknown("adjoint norm", norm, ["seminorm"]) + " A function works too.")
     if tableau is not None and given_options is not None:
-        parse_options({**options, "norm": None}, method, tableau)
+        parse_options(
+            {k: v for k, v in options.items() if k not in _BACKWARD_ONLY}, method, tableau
+        )
     for name in ("step_t", "jump_t"):  # the backward solve itself is not differentiated
         if options.get(name) is not None:
             options[name] = as_time_tensor(options[name], name).detach()
@@ -63,7 +69,9 @@ def for_adjoint_system(
     layout: Layout, forward: SolverSettings, backward: SolverSettings, extras: int
 ) -> SolverSettings:
     """`backward`, restated for the state `(adj_t, y, adj_y, *adj_params)` with `extras` params."""
-    options = {name: value for name, value in backward.options.items() if name != "norm"}
+    options = {
+        name: value for name, value in backward.options.items() if name not in _BACKWARD_ONLY
+    }
     norm = _norm(layout, backward.options.get("norm"), forward.options.get("norm"))
     rtol, atol = (_per_part(each, layout, extras) for each in (backward.rtol, backward.atol))
     return SolverSettings(

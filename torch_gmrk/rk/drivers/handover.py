@@ -16,10 +16,11 @@ from ..inputs.combinations import OURS_ONLY, features_of, refuse_pairs
 from ..inputs.field import call_on_copies, check_args, warn_of_write
 from ..inputs.options import SolverSettings
 from ..inputs.problem import CALLBACKS
-from ..inputs.refinement import refined_settings
+from ..inputs.refinement import refined_settings, subdivided
 from ..inputs.state import Layout, leaves, map_leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..methods.original_torchdiffeq import original_torchdiffeq
+from ..rerun.meter import current_meter
 from ..rerun.modules import announce
 from ..rerun.program_run import is_refined
 
@@ -55,12 +56,7 @@ def _refined(settings: SolverSettings, layout: Layout) -> SolverSettings:
     on_a_grid = adams or constructor is not None
     if "step_size" in refined.options or not on_a_grid:
         return refined
-
-    def finer(func: Func, y0: Tensor, t: Tensor) -> Tensor:
-        grid = t if constructor is None else constructor(func, y0, t)
-        shares = torch.arange(_PARTS, device=grid.device).to(grid.dtype) / _PARTS
-        return torch.cat([(grid[:-1, None] + grid.diff()[:, None] * shares).flatten(), grid[-1:]])
-
+    finer = subdivided(constructor, _PARTS)
     return refined._replace(options={**refined.options, "grid_constructor": finer})
 
 
@@ -94,7 +90,11 @@ def solve_with_torchdiffeq(
     def ours(parts: Any) -> State:
         return rebuild(layout.template, iter(parts)) if layout.structured else parts
 
+    meter = current_meter()
+
     def field(t: Tensor, y: Any) -> Any:
+        if meter is not None:
+            meter.calls += 1
         k, wrote = call_on_copies(func, t, ours(y), args)
         if wrote:
             warn_of_write()

@@ -104,7 +104,7 @@ class CompiledRungeKutta(RungeKutta):
             )
         if self._copies_outputs:
             ends, fresh, error = map_leaves((ends, fresh, error), Tensor.clone)
-        field.calls += count * len(ends)
+        field.count(count * len(ends))
         if k0 is None:
             rows: list[Tensor] = []
             return [

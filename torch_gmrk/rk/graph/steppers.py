@@ -148,7 +148,7 @@ class FixedGraphStepper(GraphStepper):
             k = last.select(0, -1) if self.problem.tableau.fsal else None
             self._next = self._compute(last.select(0, 1), k)
         self.t = self._next[0][-1]
-        self.problem.field.calls += self._calls_per_step * (len(self._next[0]) - 1)
+        self.problem.field.count(self._calls_per_step * (len(self._next[0]) - 1))
         return self._next
 
     def grid(self) -> Grid:
@@ -178,7 +178,7 @@ class AdaptiveGraphStepper(GraphStepper):
         if options.first_step is not None:
             self._now = self._now._replace(h=torch.full_like(self._now.h, options.first_step))
         self._proposal = Proposal(download(self._now.h).reshape(-1), np.ones(layout.batch))
-        problem.field.calls += 1 + (options.first_step is None)
+        problem.field.count(1 + (options.first_step is None))
         self._next = None if self._is_stuck().any() else self._compute()
         return self
 
@@ -221,7 +221,7 @@ class AdaptiveGraphStepper(GraphStepper):
         """Returns those in which any member moved."""
         outputs, moved = self.problem.times.values, points[1:] > points[:-1]
         self._rejected += ((points[:-1] < outputs[-1]) & ~moved).sum(0)
-        self.problem.field.calls += self._calls_per_step * len(moved)
+        self.problem.field.count(self._calls_per_step * len(moved))
         self.t = points[-1]
         if self._active().any():
             latest = np.where(outputs <= self.t, outputs, -np.inf).max(0)

@@ -43,9 +43,9 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
     ),
     (
         [option("global_tolerance")],
-        [EVENTS, DENSE, ADJOINT, FILTER],
-        "It works in odeint and odeint_posterior. Elsewhere, choose the settings with tune(), or "
-        "check them with estimate_error().",
+        [EVENTS, DENSE, BACKWARD_SOLVE, FILTER],
+        "It works in the options of odeint, odeint_adjoint and odeint_posterior. Elsewhere, choose "
+        "the settings with tune(), or check them with estimate_error().",
     ),
     (
         [option("global_tolerance")],

@@ -15,6 +15,7 @@ from ...common.compat import transforms_active, write_count
 from ...common.hints import Args, Func, State
 from ...common.tensors import cast, is_plain_cpu, real_dtype
 from ..autograd.graph import without_saved_tensor_hooks
+from ..rerun.meter import current_meter
 from ..rerun.program_run import current_run
 from .state import Layout, leaves, map_leaves, rebuild
 
@@ -70,7 +71,7 @@ class Field:
         if not callable(func):
             raise TypeError(f"func must be callable as func(t, y), got {type(func).__name__}.")
         self.func, self.layout, self.args = func, layout, check_args(args)
-        self.calls, self.has_warned = 0, False
+        self.calls, self.has_warned, self._meter = 0, False, current_meter()
         self._time_dtype: torch.dtype | None = None
         self._contiguous = False
         self._unconverted = not layout.structured and layout.dtype is layout.work_dtype
@@ -78,13 +79,18 @@ class Field:
 
     def __call__(self, t: Tensor, y: Tensor, disposable: bool = False) -> Tensor:
         """`y` is `disposable` if the caller will not look at it again, which saves a copy."""
-        self.calls += 1
+        self.count(1)
         if self._detached is not None and self._detached[0]:
             with torch.enable_grad(), without_saved_tensor_hooks():
                 if not transforms_active():  # which refuse requires_grad_
                     y = y.detach().requires_grad_(self._detached[1])
                 return self._call(t.detach(), y, False).detach()
         return self._call_first(t, y) if self.calls == 1 else self._call(t, y, disposable)
+
+    def count(self, calls: int) -> None:
+        self.calls += calls
+        if self._meter is not None:
+            self._meter.calls += calls
 
     def trace(self, t: Tensor, y: Tensor, disposable: bool = False) -> Tensor:
         """A call without any state, for a compiled graph, in which copies cost nothing."""

@@ -87,7 +87,7 @@ def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau
     for name, value in given.items():
         if name in names:
             if value is not None:
-                setattr(options, name, _checked(name, value))
+                setattr(options, name, checked_option(name, value))
         elif name not in parameters:
             warnings.warn(_unused(name, method, [*names, *parameters]), stacklevel=4)
     if options.min_step > options.max_step:
@@ -112,7 +112,7 @@ def _unused(name: str, method: str, valid: list[str]) -> str:
     return unknown("option", name, valid) + " It is ignored."
 
 
-def _checked(name: str, value: Any) -> Any:
+def checked_option(name: str, value: Any) -> Any:
     if name == "step_size":
         if not 0 < number(name, value) < math.inf:
             raise ValueError(

@@ -1,8 +1,9 @@
 """Settings for a solve that is at least some 16 times as accurate, as `estimate_error` needs."""
 
 import torch
+from torch import Tensor
 
-from ...common.hints import ToleranceLike
+from ...common.hints import Func, ToleranceLike
 from .options import SolverSettings
 from .state import Layout, leaves, rebuild
 
@@ -12,6 +13,17 @@ _SIZES = ("step_size", "first_step", "min_step", "max_step")
 def subdivisions(order: int) -> int:
     """Into how many parts to cut each step: at least 4, since kinks cost a method its order."""
     return 16 if order == 1 else 4
+
+
+def subdivided(constructor: Func | None, parts: int) -> Func:
+    """A `grid_constructor` that cuts the steps of another, or those between the outputs."""
+
+    def finer(func: Func, y0: Tensor, t: Tensor) -> Tensor:
+        grid = t if constructor is None else constructor(func, y0, t)
+        shares = torch.arange(parts, device=grid.device).to(grid.dtype) / parts
+        return torch.cat([(grid[:-1, None] + grid.diff()[:, None] * shares).flatten(), grid[-1:]])
+
+    return finer
 
 
 def scale_tolerance(tolerance: ToleranceLike, factor: float | torch.Tensor) -> ToleranceLike:
