@@ -63,6 +63,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/filtering.py --device $(DEVICE)
 	$(BIN)/python benchmarks/transfers.py
 	$(BIN)/python benchmarks/fitting.py
+	$(BIN)/python benchmarks/launcher.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/stiff.py
 	$(BIN)/python benchmarks/stiff_random.py

@@ -24,6 +24,7 @@ SLOW = {
     "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[calibration]",
     "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[stiff]",
     "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[speed]",
+    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[launcher]",
 }
 
 

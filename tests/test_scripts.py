@@ -98,6 +98,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "stiff_random",
         "filtering",
         "fitting",
+        "launcher",
         "short",
         "speed",
         "peers",

@@ -2,26 +2,58 @@
 
 import functools
 import importlib
+import os
+import pkgutil
 import sys
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torch
+
 from . import solve
+from .rk.inputs.options import as_mapping
 from .rk.methods.original_torchdiffeq import original_torchdiffeq
+from .sites.flags import Flags
+from .sites.processes import VARIABLE, Exchange
+from .sites.report import Report
+from .sites.session import Session, current_session
 
 _ENTRY_POINTS = ("odeint", "odeint_adjoint", "odeint_event", "odeint_dense")
+_BETWEEN = ("torch_gmrk", "torch")  # packages whose frames may lie between a site and its solver
 Function = Callable[..., Any]
 
 
-def _stand_in(function: Function) -> Function:
+class _StandIn:
     """Ours under another identity, so that undoing the patch spares `from torch_gmrk import`."""
 
-    @functools.wraps(function)
-    def patched(*args: Any, **kwargs: Any) -> Any:
-        return function(*args, **kwargs)
+    def __init__(self, function: Function) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
 
-    return patched
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        session = current_session()
+        if session is None or not session.flags:
+            return self._function(*args, **kwargs)
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self._in_session)(session, args, kwargs)
+        return self._in_session(session, args, kwargs)
+
+    def _in_session(self, session: Session, args: Any, kwargs: dict[str, Any]) -> Any:
+        if isinstance(interface := kwargs.get("odeint_interface"), _StandIn):
+            kwargs["odeint_interface"] = interface._function
+        caller = sys._getframe(1)
+        while caller.f_back and str(caller.f_globals.get("__name__")).split(".")[0] in _BETWEEN:
+            caller = caller.f_back
+        return session.solve(self._function, args, kwargs, caller)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle names torchdiffeq's function, so it opens with the patch and without."""
+        return pkgutil.resolve_name, (f"torchdiffeq:{self._function.__name__}",)
+
+    def __deepcopy__(self, memo: object) -> "_StandIn":
+        return self
 
 
 def _rebind(replacements: Mapping[int, Function]) -> None:
@@ -40,17 +72,64 @@ class patch_torchdiffeq:
     That includes modules which have already imported them, under any name. It misses a reference
     that was stored elsewhere before the patch, as in an attribute or a default argument; patch
     first, or start the program with `python -m torch_gmrk script.py`.
+
+    The keywords mean what the launcher's flags do. With any of them, child processes are patched
+    too. An error is the RMS error of a solve's outputs over their RMS size.
+
+    Args:
+        report: Measure each site's cost and error, and print them on stderr at the end.
+        report_json: Measure likewise, and write the rows to this file at the end.
+        accuracy: Run each site with the cheapest settings found whose error is at most this.
+        set: Overrides of `method`, `rtol`, `atol` or options, for every site.
+
+    Example:
+        >>> with patch_torchdiffeq(report=True) as patch:
+        ...     train()
+        >>> patch.report
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self,
+        *,
+        report: bool = False,
+        report_json: str | os.PathLike[str] | None = None,
+        accuracy: float | None = None,
+        set: Mapping[str, Any] | None = None,
+    ) -> None:
+        path = None if report_json is None else Path(report_json)
+        flags = Flags(bool(report), path, accuracy, dict(as_mapping(set, "set")))
         importlib.import_module("torchdiffeq")
         original = original_torchdiffeq()
         names = [name for name in _ENTRY_POINTS if hasattr(original, name)]
-        self._pairs = [(getattr(original, x), _stand_in(getattr(solve, x))) for x in names]
+        self._pairs = [(getattr(original, x), _StandIn(getattr(solve, x))) for x in names]
         _rebind({id(theirs): ours for theirs, ours in self._pairs})
+        outer = current_session()
+        # A spawned child runs the top of its parent's script again.
+        inherited = outer is not None and outer.is_child and outer.flags == flags
+        self._own = Session(flags) if flags and not inherited else None
+        self._session = self._own or outer
 
-    def __enter__(self) -> None:
-        pass
+    @property
+    def report(self) -> Report:
+        """The solves so far. Its repr is the printed report, and `rows` is the JSON's list."""
+        if self._session is None or not self._session.flags:
+            raise AttributeError("There is no report; pass report=True to patch_torchdiffeq.")
+        return self._session.report
+
+    def __repr__(self) -> str:
+        return repr(self.report) if hasattr(self, "report") else "patch_torchdiffeq()"
+
+    def __enter__(self) -> "patch_torchdiffeq":
+        return self
 
     def __exit__(self, *exception: object) -> None:
         _rebind({id(ours): theirs for theirs, ours in self._pairs})
+        if self._own is not None:
+            self._own.close()
+
+
+def follow_parent() -> None:
+    """Patch a child process with the flags of the program that started it."""
+    exchange = Exchange(Path(os.environ[VARIABLE]))
+    Session(exchange.flags(), exchange)
+    patch_torchdiffeq()

@@ -39,6 +39,23 @@ class TooManyCalls(Exception):
     pass
 
 
+def in_callers_mode(func: Func, y0: State) -> Func:
+    """`func` for a solve under `no_grad`, but with the present grad mode, which it may need."""
+    grad_mode = torch.is_grad_enabled()
+    state_needs_grad = grad_mode and any(map(needs_grad, leaves(y0)))
+
+    def field(t: Tensor, y: State, *args: object) -> State:
+        if torch.is_grad_enabled():  # the solver wants a Jacobian
+            return func(t, y, *args)
+        with torch.set_grad_enabled(grad_mode):
+            if state_needs_grad:
+                y = map_leaves(y, lambda x: x.detach().requires_grad_().clone())
+            k = func(t, y, *args)
+            return map_leaves(tuple(k) if hasattr(k, "__next__") else k, Tensor.detach)
+
+    return field
+
+
 class Batch:
     """Its solves keep no graph and fire no callback, but `func` has the caller's grad mode.
 
@@ -60,10 +77,9 @@ class Batch:
         request: SolverSettings,
         on_call: Callable[[], None],
     ) -> None:
-        self._func, self._y0, self._t, self._args, self._fn = func, y0, t, args, fn
+        self._func = in_callers_mode(func, y0)
+        self._y0, self._t, self._args, self._fn = y0, t, args, fn
         self._request, self._on_call = request, on_call
-        self._grad_mode = torch.is_grad_enabled()
-        self._needs_grad = self._grad_mode and any(map(needs_grad, leaves(y0)))
         problem = define(func, y0, t, request, args)  # bad input fails here
         assert problem.tolerance is not None
         self._layout, self._tolerance = problem.layout, problem.tolerance
@@ -77,13 +93,7 @@ class Batch:
             raise TooManyCalls
         self.calls += 1
         self._on_call()
-        if torch.is_grad_enabled():  # the solver wants a Jacobian
-            return self._func(t, y, *args)
-        with torch.set_grad_enabled(self._grad_mode):
-            if self._needs_grad:
-                y = map_leaves(y, lambda x: x.detach().requires_grad_().clone())
-            k = self._func(t, y, *args)
-            return map_leaves(tuple(k) if hasattr(k, "__next__") else k, Tensor.detach)
+        return self._func(t, y, *args)
 
     @torch.no_grad()
     def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial:

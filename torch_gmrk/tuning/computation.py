@@ -1,7 +1,8 @@
 """Any computation that takes a solver's settings, as something to tune."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -21,6 +22,8 @@ def relative_error(found: Results, exact: Results) -> float:
     """The RMS error over the RMS size, in the worst group. What is NaN in both is left out."""
     worst = 0.0
     for ours, theirs in zip(found, exact, strict=True):
+        if not ours:
+            continue
         a, b = (torch.cat([widened(x).flatten() for x in group]) for group in (ours, theirs))
         if not bool((a.isfinite() == b.isfinite()).all()):
             return math.inf
@@ -36,11 +39,13 @@ class Computation:
         span: The length of the interval that `step_size` divides.
         spans: How many of those one run covers.
         calls: All calls of `func` so far.
+        allowed: For each group of results, how many times `accuracy` its error may be.
     """
 
     def __init__(self, run: Run, accuracy: float, span: float, spans: int = 1) -> None:
         self._run, self.accuracy, self.span, self.spans = run, accuracy, span, spans
         self.exact: Results = ()
+        self.allowed: Iterable[float] = itertools.repeat(1.0)
         self.calls, self._limit = 0, math.inf
 
     @property
@@ -60,10 +65,14 @@ class Computation:
         self._limit = self.calls + most_calls
         return self._run(settings, self._counted)
 
+    def scaled_error(self, found: Results) -> float:
+        groups = zip(found, self.exact, self.allowed, strict=False)
+        return max(relative_error([a], [b]) / factor for a, b, factor in groups) / self.accuracy
+
     def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial:
         before = self.calls
         try:
-            error = relative_error(self.results(settings, most_calls), self.exact) / self.accuracy
+            error = self.scaled_error(self.results(settings, most_calls))
         except TooManyCalls:
             return Trial(self.calls - before, None)
         except SolverError:

@@ -32,16 +32,27 @@ class Subject(Protocol):
 
 
 class Search:
-    """Tries each method in turn. The best so far bounds what the later ones may cost."""
+    """Tries each method in turn. The best so far bounds what the later ones may cost.
 
-    def __init__(self, batches: Sequence[Subject], request: SolverSettings) -> None:
+    Args:
+        loosest: The largest multiple of the request's tolerances to try.
+    """
+
+    def __init__(
+        self,
+        batches: Sequence[Subject],
+        request: SolverSettings,
+        most_calls: int = MOST_CALLS,
+        loosest: float = math.inf,
+    ) -> None:
+        self._budget, self._loosest = most_calls, loosest
         self.batches, self.request = batches, request
         self.candidates: list[Candidate] = []
         self.best: Candidate | None = None
 
     @property
     def _most_calls(self) -> int:
-        return MOST_CALLS if self.best is None else self.best.calls - 1
+        return self._budget if self.best is None else self.best.calls - 1
 
     def add(self, method: str) -> None:
         tableau = select(method, {})
@@ -68,7 +79,7 @@ class Search:
         """Close in on the fewest steps, guided by error ~ steps^-order."""
         span = max(batch.span for batch in self.batches) or 1.0
         too_few, most = 0, self._most_calls // (stages * self.batches[0].spans)
-        steps = 4 if self.best is None else max(most // 4, min(most, 4))
+        steps = min(most, 4) if self.best is None else max(most // 4, min(most, 4))
         for trial in range(4 * _TRIALS):
             if too_few >= most:
                 return
@@ -110,7 +121,7 @@ class Search:
             }
             calls, measured, error = self._try(settings, 1.5 * self._most_calls)
             if measured is None:  # if looser tolerances do not make it cheap enough, nothing does
-                if meets > 0 or fails < math.inf:
+                if meets > 0 or fails < math.inf or 30 * factor > self._loosest:
                     return
                 meets, factor = factor, 30 * factor
                 continue
@@ -118,6 +129,7 @@ class Search:
                 return
             meets, fails = (factor, fails) if error <= 1 else (meets, factor)
             guess = factor * min(max(0.9 / max(error, 1e-300), 1e-3), 30)
+            guess = min(guess, self._loosest)
             if not meets < guess < fails:
                 guess = math.sqrt(meets * fails) if meets > 0 and fails < math.inf else 0
             if guess == 0 or (meets > 0 and (guess / meets) ** (1 / order) < 1.05):

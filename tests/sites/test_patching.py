@@ -1,14 +1,20 @@
 """Running code that imports torchdiffeq on our solver."""
 
+import copy
 import importlib
+import io
 import math
+import pickle
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 
 import pytest
 import torch
 import torchdiffeq
-from fields import ONE, decay, tensor
+from fields import ONE, decay, linspace, tensor
 
 import torch_gmrk
 from torch_gmrk import estimate_error, patch_torchdiffeq
@@ -78,3 +84,52 @@ def test_a_script_runs_on_our_solver_with_its_own_arguments_and_neighbours(tmp_p
     command = [sys.executable, "-m", "torch_gmrk", tmp_path / "script.py", "-m", "--help"]
     done = subprocess.run(command, text=True, capture_output=True, check=False)
     assert (done.stdout, done.returncode) == ("__main__ ['-m', '--help'] tensor(0.3164)\n", 3)
+
+
+def test_a_model_that_holds_the_patched_function_is_saved_and_opens_with_or_without_the_patch():
+    model, theirs = torch.nn.Linear(1, 1), [torchdiffeq.odeint]
+    with patch_torchdiffeq():
+        model.solver = torchdiffeq.odeint
+        torch.save(model, stored := io.BytesIO())
+        assert copy.deepcopy(model).solver is model.solver
+        assert torch.load(io.BytesIO(stored.getvalue()), weights_only=False).solver is model.solver
+    assert pickle.loads(pickle.dumps(model)).solver is theirs[0]
+
+
+def test_a_solve_through_a_reference_from_before_the_patch_is_warned_of():
+    stored, t = [torchdiffeq.odeint], tensor([0, 0.5, 1])
+
+    def program():
+        return torchdiffeq.odeint(decay, ONE, t) + stored[0](decay, ONE, t, method="euler")
+
+    with patch_torchdiffeq(), pytest.warns(UserWarning, match="ran torchdiffeq itself"):
+        estimate_error(program)
+
+
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ThreadPool])
+def test_solves_in_a_thread_pool_get_the_right_bar(kind):
+    rates, norm, before = [1.0, 2.0, 3.0], torch.nn.BatchNorm1d(1).double(), dict(vars(kind))
+
+    def end(rate):
+        if rate == 1:
+            norm(tensor([[0], [1]]))
+        return torchdiffeq.odeint(lambda t, y: -rate * y, ONE, linspace(0, 1, 9), method="euler")[
+            -1
+        ]
+
+    with patch_torchdiffeq(), kind(2) as pool:
+        estimate = estimate_error(lambda: sum(pool.map(end, rates)))
+    error = estimate.mean - sum(math.exp(-rate) for rate in rates)
+    assert 0.9 < estimate.stddev / abs(error) < 1.1 and norm.num_batches_tracked == 1
+    assert dict(vars(kind)) == before
+
+
+def test_solves_on_a_plain_thread_are_warned_of():
+    def program():
+        other = threading.Thread(target=torch_gmrk.odeint, args=(decay, ONE, [0, 1]))
+        other.start()
+        other.join()
+        return torch_gmrk.odeint(decay, ONE, [0, 1])
+
+    with pytest.warns(UserWarning, match="Another thread"):
+        estimate_error(program)

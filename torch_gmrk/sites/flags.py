@@ -1,0 +1,99 @@
+"""What the launcher's flags, or the keywords of `patch_torchdiffeq`, ask for."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import unknown
+from ..rk.adjoint.settings import FORWARD_ONLY
+from ..rk.inputs.options import Options, as_mapping, checked_option, is_for_adaptive_steps
+from ..rk.methods.names import PARAMETERS, is_handed_over, select
+
+_ARGUMENTS = ("method", "rtol", "atol")
+_THEIR_OPTIONS = ("max_order", "max_iters", "solver")  # of the methods that torchdiffeq runs
+_PARAMETERS = tuple(name for names in PARAMETERS.values() for name in names)
+_FIXED = ("step_size", "grid_constructor", "perturb")
+_KEYS = (*_ARGUMENTS, *(x.name for x in dataclasses.fields(Options)), *_PARAMETERS, *_THEIR_OPTIONS)
+
+
+@dataclasses.dataclass
+class Flags:
+    """Checked on creation, so that a mistake shows before the program starts."""
+
+    report: bool = False
+    report_json: Path | None = None
+    accuracy: float | None = None
+    overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.accuracy is not None:
+            if not (isinstance(self.accuracy, numbers.Real) and 0 < self.accuracy < 1):
+                raise ValueError(
+                    f"accuracy is a relative error between 0 and 1, such as 1e-3; got "
+                    f"{self.accuracy!r}."
+                )
+            for key in self.overrides.keys() & {*_ARGUMENTS, *_FIXED, "first_step"}:
+                raise ValueError(f"accuracy chooses {key} itself; leave one of the two out.")
+        for key, value in self.overrides.items():
+            _check_override(key, value)
+        if self.report_json is not None:
+            self.report_json = Path(self.report_json).resolve()  # the program may change directory
+            if self.report_json.is_dir() or not self.report_json.parent.is_dir():
+                raise ValueError(f"The report cannot be written to {self.report_json}.")
+
+    @property
+    def measures(self) -> bool:
+        return self.report or self.report_json is not None
+
+    def __bool__(self) -> bool:
+        return self.measures or self.accuracy is not None or bool(self.overrides)
+
+
+def _check_override(key: str, value: Any) -> None:
+    if key not in _KEYS:
+        raise ValueError(unknown("setting", key, _KEYS))
+    if key == "method":
+        if not is_handed_over(value):
+            select(value, {})
+    elif key in _ARGUMENTS:
+        if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+            raise ValueError(f"{key} must be a number that is not negative, got {value!r}.")
+    elif isinstance(getattr(Options, key, None), bool) and isinstance(value, str):
+        raise ValueError(f"{key} must be True or False, got {value!r}.")
+    else:
+        checked_option(key, value)
+
+
+def _options_for(method: str | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of another method that still mean something."""
+    adaptive = "adams" not in str(method) if is_handed_over(method) else select(method, {}).adaptive
+    dropped = {"interp", "jacobian", *_PARAMETERS, *_THEIR_OPTIONS, *(_FIXED if adaptive else ())}
+    return {
+        name: value
+        for name, value in options.items()
+        if name not in dropped and (adaptive or not is_for_adaptive_steps(name))
+    }
+
+
+def overridden(keywords: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A solver's keywords with these settings, for the adjoint's backward solve too."""
+    new = {key: value for key, value in overrides.items() if key not in _ARGUMENTS}
+    result = {**keywords, **{key: overrides[key] for key in overrides.keys() - new.keys()}}
+    for key in overrides.keys() - new.keys():
+        result.pop(f"adjoint_{key}", None)
+    for name in ("options", "adjoint_options"):
+        if name == "adjoint_options" and keywords.get(name) is None:  # it inherits
+            continue
+        options = dict(as_mapping(keywords.get(name), name))
+        before = keywords.get("adjoint_method") if name == "adjoint_options" else None
+        before = before or keywords.get("method")
+        if overrides.get("method", before) != before:
+            options = _options_for(overrides["method"], options)
+        if "step_size" in new:
+            options.pop("grid_constructor", None)
+        own = {k: v for k, v in new.items() if name == "options" or k not in FORWARD_ONLY}
+        result[name] = {**options, **own}
+    return result
