@@ -27,16 +27,18 @@ F64, RK4 = torch.float64, {"method": "rk4"}
 Contenders = dict[str, list[Callable[[Fits], Loss]]]  # each with its settings to choose from
 
 
-def contenders(window: int | None) -> Contenders:
-    """`window` is the filter's."""
+def contenders(*windows: int | None) -> Contenders:
+    """The `windows` are the filter's."""
     squares = functools.partial(functools.partial, Fits.least_squares)
     return {
         "whole series": [squares()],
         "growing horizon": [squares(growing=True)],
         "windows": [squares(window=n) for n in (5, 20)],
         "multiple shooting": [squares(window=20, learn_starts=True)],
-        "diagonal": [lambda fits: fits.likelihood("diagonal", window)],
-        "full": [lambda fits: fits.likelihood("full", window)],
+        **{
+            name: [functools.partial(Fits.likelihood, covariance=name, window=n) for n in windows]
+            for name in ("diagonal", "full")
+        },
     }
 
 
@@ -55,7 +57,7 @@ def far_starts(system: System, count: int, seconds: float) -> list[object]:
     factors = 4 ** (2 * torch.rand(count, len(best), dtype=F64) - 1)
     logs = (torch.tensor(system.truth) * factors).log().repeat(len(rates), 1)
     row = [system.name]
-    for settings in contenders(20 if system.points > 100 else None).values():
+    for settings in contenders(*(20, 40) if system.points > 100 else [None]).values():
         counts = []
         for loss in settings:
             fits = mechanistic(system, logs, data[:, None], rates.repeat_interleave(count))

@@ -87,8 +87,8 @@ class Fits:
     def likelihood(self, covariance: str, window: int | None = None, **keywords: Any) -> Loss:
         """The scales start as `TrajectoryModule`'s do, and are learnt."""
         first, data = self._windows(window or len(self.t), 0)
-        # Without a flow, "diagonal" cannot infer a window's hidden start, so that is learnt.
-        free = self._unknown(first) * data[0].isnan() * (covariance == "diagonal")
+        # A fixed guess for a window's hidden start would bias the fit, so that is learnt.
+        free = self._unknown(first) * data[0].isnan()
         shift, zeros = self._variable(torch.zeros_like(first), 0.1), torch.zeros_like(first[:, :1])
         noise, process = (self._variable(zeros, 0.2) for _ in "12")
         per_root_time = self.spread / (10 * self.t[1]).sqrt()
