@@ -200,3 +200,22 @@ def test_a_bad_keyword_is_refused_before_anything_is_patched(keywords, words):
     with pytest.raises(ValueError, match=words):
         patch_torchdiffeq(**keywords)
     assert torchdiffeq.odeint is theirs[0]
+
+
+def test_a_result_that_is_not_finite_has_no_error():
+    with patch_torchdiffeq(report=True) as patch:
+        torchdiffeq.odeint(lambda t, y: (-y).sqrt(), ONE, T, method="rk4")
+    assert patch.report.rows[0]["error"] is None and "not finite" in repr(patch)
+
+
+def test_a_lazy_module_is_left_to_the_program_to_initialise():
+    draws = []
+    for report in (False, True):
+        torch.manual_seed(0)
+        layer = nn.LazyLinear(2)
+        with patch_torchdiffeq(report=report) as patch:
+            for _ in range(2):
+                torchdiffeq.odeint(lambda t, y, f=layer: f(y), torch.ones(2), T, method="euler")
+        draws.append((torch.rand(1), layer.weight, layer.in_features))
+    assert_close(*draws, rtol=0, atol=0)
+    assert patch.report.rows[0]["error"] > 0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import solve
 from ..common.compat import transforms_active
@@ -21,6 +21,7 @@ from ..rk.inputs.state import leaves, map_leaves
 from ..rk.inputs.times import as_time_tensor
 from ..rk.methods.names import DEFAULT_METHOD
 from ..rk.rerun.attributes import attributes_restored
+from ..rk.rerun.modules import watching_modules
 from ..rk.rerun.program_run import ProgramRun, running
 from ..rk.rerun.program_state import ProgramState
 from ..tuning.batch import in_callers_mode
@@ -112,7 +113,13 @@ class Call:
             state.generators.add(generator)
         t, slopes = upload(np.array(self._times[0]), like.device, like.dtype.to_real()), []
         func = in_callers_mode(self.func, self.y0)
-        with attributes_restored(*known), state.restored(), state.recording(), torch.no_grad():
+        with (
+            watching_modules(_refuse_if_lazy, known),
+            attributes_restored(*known),
+            state.restored(),
+            state.recording(),
+            torch.no_grad(),
+        ):
             for _ in range(2):
                 y = map_leaves(self.y0, lambda x: x.detach().clone())
                 k = func(t.clone(), y, *self.keywords.get("args", ()))
@@ -127,10 +134,13 @@ class Call:
         subject.allowed = [1.0] * (1 + self.has_event) + [gradient_factor or 1.0] * 2
         return subject
 
-    def refined(self, subject: Computation, settings: Mapping[str, Any], most: float) -> Results:
+    def refined(self, subject: Computation, settings: Mapping[str, Any]) -> Results:
         """The results with every step cut into parts, as in `estimate_error`."""
         with running(ProgramRun(True, None)):
-            return subject.results(settings, most)
+            found = subject.results(settings)
+        if not all(bool(x.isfinite().all()) for group in found for x in group):
+            raise Unmeasurable("its result is not finite, even with smaller steps")
+        return found
 
     @contextlib.contextmanager
     def _without_trace(self) -> Iterator[None]:
@@ -167,6 +177,11 @@ class Call:
         if self.has_event:
             return [leaves(result[1]), [result[0] - float(self._times[0])]]
         return [leaves(result)]
+
+
+def _refuse_if_lazy(module: nn.Module) -> None:
+    if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):
+        raise Unmeasurable("a lazy module has not run yet")
 
 
 def _gradients(

@@ -70,7 +70,7 @@ class AccuracyControl:
         before = subject.calls
         found = subject.results(settings, MOST_CALLS)
         self.calls = subject.calls - before
-        subject.exact = call.refined(subject, settings, math.inf)
+        subject.exact = call.refined(subject, settings)
         return self._note(call, subject, found)
 
     def _note(self, call: Call, subject: Computation, found: Results) -> float:
@@ -81,7 +81,7 @@ class AccuracyControl:
     def _holds(self, call: Call, subject: Computation) -> bool:
         try:
             return self._measure(call, subject, self.settings) <= (_KEPT if self.settings else 1)
-        except (SolverError, TooManyCalls):
+        except (SolverError, TooManyCalls, Unmeasurable):
             return False
 
     def _request(self, call: Call, subject: Computation, rtol: float) -> dict[str, Any]:

@@ -132,10 +132,10 @@ class Site(Meter):
         subject = call.computation(1.0)
         found = subject.results({})
         calls = subject.calls
-        subject.exact = call.refined(subject, {}, math.inf)
+        subject.exact = call.refined(subject, {})
         error, cost = relative_error(found, subject.exact), subject.calls
+        rounding = max(torch.finfo(x.dtype).eps for x in found[0])
         if solves >= self._search_due and math.isfinite(error):
-            rounding = max(torch.finfo(x.dtype).eps for x in found[0])
             same = cheapest(call, subject, max(1.05 * error, rounding / 2), calls - 1)
             self.tally.same = same or {"settings": _own(call), "calls": calls}
             self.tally.searched_calls, self.tally.usual = calls, None
@@ -144,7 +144,7 @@ class Site(Meter):
             # Early in training the field says little, so the advice is renewed a few times.
             waiting = (subject.calls - cost) / max(calls, 1) / _SEARCH_SHARE
             self._search_due = min(solves + int(waiting), 16 * solves)
-        return error, calls, cost
+        return _own_share(error, rounding, cost - calls), calls, cost
 
     def _announce(self, control: AccuracyControl) -> None:
         tally = self.tally
@@ -160,6 +160,15 @@ class Site(Meter):
             f"{tally.site} {tally.method} {tally.reason is None}",
             f"{short_name(tally.site)} {text}",
         )
+
+
+def _own_share(difference: float, eps: float, refined_calls: int) -> float:
+    """A difference without the refined solve's rounding, which is twice that of the solve itself.
+
+    A step takes some five calls, and its rounding has an RMS of a fifth of `eps`.
+    """
+    rounding = eps / 5 * math.sqrt(refined_calls / 5)
+    return difference * math.sqrt(max(1 - (rounding / max(difference, rounding)) ** 2, 1 / 5))
 
 
 def _own(call: Call) -> dict[str, Any]:
