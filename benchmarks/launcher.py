@@ -112,7 +112,7 @@ def rows(names: list[str], solves: int) -> Iterator[list[object]]:
             f"{report['truth']:.1e}",
             f"{report['overhead']:.1%}",
             theirs / ours,
-            f"{tuned['worst']:.1e}",
+            f"{tuned['truth']:.1e}, {tuned['worst']:.1e}",
             f"{float(their_result):.4g}, {float(result):.4g}",
         ]
 
@@ -135,7 +135,7 @@ def main() -> None:
         "true error",
         "--report adds",
         "--accuracy 1e-3: speed-up",
-        "worst true error",
+        "true error: RMS, worst",
         "result: theirs, ours",
     ]
     table("Whole scripts", header, rows(names, 1 if options.quick else options.solves))

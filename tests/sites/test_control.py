@@ -46,6 +46,14 @@ def test_it_holds_when_the_field_the_times_the_shape_and_the_scale_change():
             assert relative(found[..., 0], spun(y0, rate, t)) < (3e-3 if rate == 25 else 1e-3)
 
 
+def test_a_search_on_an_easy_solve_does_not_undo_what_a_hard_one_showed():
+    y0, t = tensor([1, 0]), linspace(0, 3, 4)
+    with patch_torchdiffeq(accuracy=1e-3):
+        for rate in [20] + [1] * 16 + [20]:
+            found = torchdiffeq.odeint(spin(rate), y0, t)
+    assert relative(found, spun(y0, 20, t)) < 1.5e-3
+
+
 def test_a_cheap_site_that_is_accurate_enough_is_left_alone(capsys):
     t = tensor([0, 0.01])
     with patch_torchdiffeq(accuracy=1e-3):

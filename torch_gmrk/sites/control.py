@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +23,7 @@ _AIM, _KEPT = 0.4, 0.6
 _GRADIENT_FACTOR = 3.0
 _MOST_ROUNDS = 6
 _FIRST_SEARCH = 16  # solves; a site that is used less would not earn a search back
+_CHECKS_REMEMBERED = 32
 _FEWEST_CALLS = 4  # that a step with an error estimate takes
 _LONGER, _OTHER_SIZE = 1.5, 4.0  # than any solve that was checked
 
@@ -40,6 +42,8 @@ class AccuracyControl:
         self.settings: dict[str, Any] = {}
         self._stiff, self._search_at = False, _FIRST_SEARCH
         self._longest, self._sizes = 0.0, (math.inf, 0.0)
+        # For each check, the loosest rtol that would have met the request, if one failed there.
+        self._ceilings: deque[float] = deque(maxlen=_CHECKS_REMEMBERED)
 
     def is_unlike_those_checked(self, call: Call) -> bool:
         least, most = self._sizes
@@ -55,6 +59,7 @@ class AccuracyControl:
         first, representative = not self.calls, call.span >= self._longest / _LONGER
         self._longest = max(self._longest, call.span)
         self._sizes = min(self._sizes[0], call.size), max(self._sizes[1], call.size)
+        self._ceilings.append(self.accuracy)
         self._stiff |= getattr(TABLEAUS.get(call.method), "implicit", False)
         if first or not self._holds(call, subject):
             self._tighten(call, subject)
@@ -71,7 +76,10 @@ class AccuracyControl:
         found = subject.results(settings, MOST_CALLS)
         self.calls = subject.calls - before
         subject.exact = call.refined(subject, settings)
-        return self._note(call, subject, found)
+        error = self._note(call, subject, found)
+        if settings and error > 1:
+            self._ceilings[-1] = min(self._ceilings[-1], settings["rtol"] / min(error, 100))
+        return error
 
     def _note(self, call: Call, subject: Computation, found: Results) -> float:
         outputs = 1 + call.has_event
@@ -126,8 +134,11 @@ class AccuracyControl:
             self._note(call, subject, found)
 
     def _search(self, call: Call, subject: Computation) -> None:
-        """A first step that is long saves the short ones with which a solve feels its way."""
-        loosest = self._request(call, subject, self.accuracy)
+        """A first step that is long saves the short ones with which a solve feels its way.
+
+        The solve at hand may be an easy one, so tolerances that failed on others are not tried.
+        """
+        loosest = self._request(call, subject, min(self._ceilings))
         firsts = [_rounded(1.05 * call.span / n) for n in (1, 3, 10)] if call.span else []
         search = Search([subject], SolverSettings(0, 0, None, {}), self.calls - 1, loosest=1.0)
         for method in [loosest["method"]] + ["bosh3"] * (not self._stiff):
