@@ -47,8 +47,6 @@ def test_outputs_that_were_not_reached_are_nan():
 
 @pytest.mark.filterwarnings("ignore")  # of the exporter's own
 def test_it_runs_in_onnx():
-    pytest.importorskip("onnxscript")
-    pytest.importorskip("onnxruntime")
     model, y0, t = Model(MLP(dtype=torch.float32)).eval(), torch.randn(3, 2), torch.arange(3.0)
     program = torch.onnx.export(model, (2 * y0, t / 2), dynamo=True, verbose=False)
     assert_close(program(y0, t)[0], model(y0, t), rtol=1e-4, atol=1e-4)

@@ -18,7 +18,7 @@ from ..inputs.field import Field
 from ..inputs.options import Options, SolverSettings
 from ..inputs.state import Layout
 from ..inputs.tolerance import Tolerance
-from ..methods.interpolant import dense_weights, interpolate
+from ..methods.interpolant import interpolate, polynomial_weights
 from ..methods.names import select
 from ..methods.step import Derivative
 from ..stepping.controller import Controller
@@ -44,14 +44,16 @@ def _deterministic(func: Derivative) -> Derivative:
     return checked
 
 
-def _read(attempter: Attempter, times: Tensor, before: Position, step: Attempted) -> Tensor:
+def _read(
+    attempter: Attempter, coefficients: Tensor, times: Tensor, before: Position, step: Attempted
+) -> Tensor:
     """The step's interpolant at every output time. It is used at those that the step holds."""
     after, layout, tableau = step.position, attempter.layout, attempter.tableau
     flat = layout.batch, layout.size
     size = torch.where(after.t > before.t, after.t - before.t, 1.0)
     theta = ((times - before.t) / size).clamp(0, 1).to(layout.real_dtype)
     stages = torch.stack([step.stages[i].reshape(flat) for i in tableau.dense_stages], 1)
-    weights = dense_weights(tableau, theta, step.size.reshape(-1))
+    weights = polynomial_weights(coefficients, theta, step.size.reshape(-1))
     inside = interpolate(before.y.reshape(flat), stages, weights)
     return torch.where((times == after.t).unsqueeze(2), after.y.reshape(flat), inside)
 
@@ -74,6 +76,8 @@ def solve_adaptive_traced(
     numbers: Any = {x: float(settings.options[x]) for x in NUMBERS if x in settings.options}
     controller = Controller(Options(**numbers), tableau.order, TENSORS)
     tolerance = Tolerance(layout, settings.rtol, settings.atol, None)
+    # Export to ONNX fails on a tensor that is made from numbers inside the loop.
+    coefficients = torch.tensor(tableau.dense_rows, dtype=layout.real_dtype, device=layout.device)
 
     def parts() -> "tuple[Attempter, Derivative]":
         """Made anew inside the loop, which cannot close over the shapes of a dynamic batch."""
@@ -93,7 +97,8 @@ def solve_adaptive_traced(
         trying = active(attempts, now)
         step = attempter(derivative, now, y, trying)
         held = (times > now.t) & (times <= step.position.t)
-        outputs = torch.where(held.unsqueeze(2), _read(attempter, times, now, step), outputs)
+        read = _read(attempter, coefficients, times, now, step)
+        outputs = torch.where(held.unsqueeze(2), read, outputs)
         attempts = torch.where(held.any(0).reshape(trying.shape), 0, attempts + trying.long())
         return attempts, outputs.contiguous(), *step.position
 

@@ -30,7 +30,7 @@ _NO_SIGNAL = 1e-3  # in tolerances
 
 def _level(tolerance: Tolerance) -> Tensor:
     """The relative accuracy that is asked for. The allowance over it is an element's scale."""
-    level = torch.maximum(tolerance.rtol, tolerance.atol.clamp_max(1e-3)).amax()
+    level = torch.maximum(tolerance.rtol, tolerance.atol.clamp_max(1e-3)).max()
     return level.clamp_min(torch.finfo(level.dtype).eps / 2)
 
 
@@ -66,7 +66,8 @@ def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
 def _pattern(y: Tensor) -> Tensor:
     """Irregular numbers between 0.5 and 1 that point away from zero, where domains end."""
     count = torch.ones_like(y.real).flatten().cumsum(0)
-    return torch.copysign(0.75 + (count * count.sqrt()).cos().reshape(y.shape) / 4, y.real)
+    sizes = 0.75 + (count * count.sqrt()).cos().reshape(y.shape) / 4
+    return torch.where(y.real < 0, -sizes, sizes)  # ONNX has no copysign
 
 
 def step_limit_at_rest(
@@ -75,10 +76,10 @@ def step_limit_at_rest(
     """For a loop in a graph: a `max_step` that resolves the flow at a resting start, else inf."""
     level, layout, y, k = _level(tolerance), tolerance.layout, y.detach(), k.detach()
     scale, direction = tolerance.allowance(y.abs()) / level, _pattern(y)
-    nudge, rate = scale.amax() * 1e-3, torch.zeros_like(level)
+    nudge, rate = scale.max() * 1e-3, torch.zeros_like(level)
     for _ in range(2):  # rounds of power iteration
         direction = (func(t, y + nudge * direction, True).detach() - k).nan_to_num(0.0, 0.0, 0.0)
-        size = direction.abs().amax()
+        size = direction.abs().max()
         rate, direction = torch.maximum(rate, size / nudge), direction / size.clamp_min(1e-30)
     resting = (_by_rows_and_columns(k.abs() / scale, layout) < _MOVED * rate).any()
     longest = (10 * math.factorial(order + 1) * level) ** (1 / order)
