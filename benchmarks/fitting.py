@@ -133,7 +133,10 @@ def percent(covered: Tensor) -> str:
 
 
 def with_future(system: System, count: int, process: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Times, paths (T, count, d) with process noise, and data that stop ten rows before the end."""
+    """Times, paths (T, count, d) with process noise, and data that stop ten rows before the end.
+
+    Paths that the noise sends out of bounds, as when a population turns negative, are left out.
+    """
     t, parts = system.t[1] * torch.arange(system.points + 11), 20
     exact = system.solution(t)
     states = exact[:, None].repeat(1, count, 1)
@@ -144,16 +147,17 @@ def with_future(system: System, count: int, process: float) -> tuple[Tensor, Ten
             y = odeint(system.func, y, [0, h], method="rk4", args=(logs,))[-1]
             y = y + kick * torch.randn_like(y)
         states[row] = y[:, 0]
+    states = states[:, (states.abs() < 2 * exact.abs().max()).all(2).all(0)]
     data = system.measure(states)
     data[system.points + 1 :] = torch.nan
     return t, states, data
 
 
-def fitted(system: System, data: Tensor, seconds: float, **keywords: Any) -> Fits:
+def fitted(system: System, data: Tensor, steps: int, **keywords: Any) -> Fits:
     """One fit for each series, from the true parameters."""
     logs = torch.tensor([system.truth] * data.shape[1], dtype=F64).log()
     fits = mechanistic(system, logs, data[: system.points + 1], torch.full_like(logs[:, 0], 0.2))
-    fits.train(fits.likelihood("full", **keywords), seconds)
+    fits.train(fits.likelihood("full", **keywords), most_steps=steps)
     return fits
 
 
@@ -163,12 +167,12 @@ def coverage(found: Any, states: Tensor, data: Tensor) -> str:
     return percent(((mean - states[1:]).abs() < 2 * stddev)[data[1:].isnan()])
 
 
-def bands(system: System, count: int, seconds: float) -> Iterator[list[object]]:
+def bands(system: System, count: int, steps: int) -> Iterator[list[object]]:
     """Plain, and with the parameters as further elements of the state, each uncertain by 20%."""
     for process in (0.02, 0.0):
         torch.manual_seed(0)
         t, states, data = with_future(system, count, process)
-        fits, size = fitted(system, data, seconds), states.shape[-1]
+        fits, size = fitted(system, data, steps), states.shape[-1]
 
         def joint(t: Tensor, y: Tensor, size: int = size) -> Tensor:
             slope = system.func(t, y[..., :size], y[:, 0, size:])
@@ -178,7 +182,7 @@ def bands(system: System, count: int, seconds: float) -> Iterator[list[object]]:
             return torch.nn.functional.pad(x, (0, len(system.truth)), value=value)
 
         with torch.no_grad():
-            y0, rows = fits.y0.expand(count, 1, -1), data[:, :, None]
+            y0, rows = fits.y0.expand(data.shape[1], 1, -1), data[:, :, None]
             plain = fits.filter(y0, t, rows).smoothed
             wider = odeint_filter(
                 joint,
@@ -193,13 +197,13 @@ def bands(system: System, count: int, seconds: float) -> Iterator[list[object]]:
         yield [system.name, process, *(coverage(x, states, data) for x in (plain, wider))]
 
 
-def coarse(system: System, method: str, count: int, seconds: float) -> Iterator[list[object]]:
+def coarse(system: System, method: str, count: int, steps: int) -> Iterator[list[object]]:
     """One step between measurements, with and without its own variance."""
     torch.manual_seed(0)
     t, states, data = with_future(system, count, 0.0)
     solver = {"method": method, "options": None}
     for calibration in (0, "local"):
-        fits = fitted(system, data, seconds, calibration=calibration, **solver)
+        fits = fitted(system, data, steps, calibration=calibration, **solver)
         with torch.no_grad():
             y0 = fits.y0.expand(count, 1, -1)
             out = fits.filter(y0, t, data[:, :, None], calibration=calibration, **solver)
@@ -216,7 +220,7 @@ def coarse(system: System, method: str, count: int, seconds: float) -> Iterator[
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", choices=["starts", "neuron", "neural", "bands", "coarse"])
-    arguments.add_argument("--seconds", type=float, default=30.0, help="for each fit")
+    arguments.add_argument("--seconds", type=float, default=30.0, help="for each fit in a contest")
     options = arguments.parse_args()
     if options.device.type != "cpu":
         arguments.error("this benchmark runs on the CPU")
@@ -228,10 +232,14 @@ def main() -> None:
         (replace(LORENZ, points=600, end=18, observed=3), 0.15, 15),
         (replace(VAN_DER_POL, observed=1), 0.15, 25),
     ]
-    steps = [(LOTKA_VOLTERRA, "euler"), (LOTKA_VOLTERRA, "midpoint"), (FITZHUGH_NAGUMO, "heun3")]
+    steps, solves = (
+        80,
+        [(LOTKA_VOLTERRA, "euler"), (LOTKA_VOLTERRA, "midpoint"), (FITZHUGH_NAGUMO, "heun3")],
+    )
     if options.quick:
         seconds, count, systems = 1e-3, 2, [replace(SYSTEMS[0], points=20, end=2)]
-        fields, steps = [(replace(VAN_DER_POL, points=50, end=7), 0.2, 5)], [(systems[0], "euler")]
+        fields = [(replace(VAN_DER_POL, points=50, end=7), 0.2, 5)]
+        steps, solves = 1, [(systems[0], "euler")]
 
     title, header = f"Of {count} starts up to 4x off, those recovered", ["system", *names]
     header.append("full's noise_std over the truth")
@@ -247,13 +255,13 @@ def main() -> None:
         table(
             "Hidden and future values inside two stddevs",
             ["system", "process noise in the data", "plain", "parameters in the state"],
-            (row for each in systems for row in bands(each, count, seconds)),
+            (row for each in systems for row in bands(each, count, steps)),
         )
     if options.only in (None, "coarse"):
         table(
             "A coarse solver; medians over the series",
             ["solve", "calibration", "worst parameter's error", "log likelihood", "inside 2 sd"],
-            (row for each in steps for row in coarse(*each, count, seconds / 3)),
+            (row for each in solves for row in coarse(*each, count, steps)),
         )
 
 

@@ -109,11 +109,12 @@ class Fits:
         given = {**own, **self.solver, "args": self.parameters(), **keywords}
         return odeint_filter(self.func, y0, t, data, **given)
 
-    def train(self, loss: Loss, seconds: float) -> int:
-        """With a cosine schedule, and each fit's gradient normalised. Returns the steps taken."""
+    def train(self, loss: Loss, seconds: float = math.inf, most_steps: float = math.inf) -> None:
+        """With a cosine schedule, and each fit's gradient normalised."""
         optimiser = torch.optim.Adam(self._trained, betas=(0.8, 0.95))
         began, steps = time.perf_counter(), 0
-        while (progress := (time.perf_counter() - began) / seconds) < 1 or not steps:
+        progress = 0.0
+        while progress < 1:
             optimiser.param_groups[0]["lr"] = math.cos(progress * math.pi / 2) ** 2
             grads = torch.autograd.grad(loss(progress).nansum(), self._trained)
             rows = [grad.nan_to_num(0.0, 0.0, 0.0).flatten(1) for grad in grads]
@@ -122,4 +123,4 @@ class Fits:
                 variable.grad = (row / norms).view_as(variable)
             optimiser.step()
             steps += 1
-        return steps
+            progress = max((time.perf_counter() - began) / seconds, steps / most_steps)
