@@ -15,16 +15,30 @@ gc.set_threshold(50_000)  # each full collection walks all that PyTorch has impo
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 
-# Each takes over ten seconds, and would push `.ci/run` past ten minutes.
+# The longest tests, which would push `.ci/run` past ten minutes. `make test-all` runs them.
 SLOW = {
     "test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits",
     "test_two_fsdp_processes_get_the_gradients_of_one",
     "test_random_mixtures_of_habits",
+    "test_generated_code_trains_as_the_eager_solve_does",
     "test_it_serves_other_batches_and_times_with_the_eager_gradient[fullgraph]",
-    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[calibration]",
-    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[stiff]",
-    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[speed]",
-    "test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[launcher]",
+    "test_it_serves_other_batches_and_times_with_the_eager_gradient[strict export]",
+    "test_gradcheck_in_the_state_the_times_args_and_a_closure[radau5]",
+    "test_a_func_that_autograd_cannot_differentiate_gets_differences[enable_grad-free]",
+    "test_diffusion_solves_and_differentiates_in_memory_linear_in_the_state",
+    "test_radau5_is_level_with_scipy_and_knows_its_error[van der Pol]",
+    "test_stiff_links_do_not_hide_the_release_of_a_rectifier[88]",
+    "test_dense_output_events_checkpoints_and_the_adjoint[gl4]",
+    "test_checkpointed_memory_grows_as_the_root_of_the_steps[stddev]",
+    "test_a_fixed_grid_makes_a_constant_number_of_copies[('continue', None, False)]",
+    "test_a_failure_of_the_backward_solve_says_that_it_is_one[adaptive_heun]",
+    "test_ten_thousand_tiny_steps_stay_stable_in_float32[continue]",
+    "test_it_installs_and_runs_outside_the_checkout_without_its_extras[git]",
+    "test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy",
+    *(
+        f"test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[{name}]"
+        for name in ("accuracy", "calibration", "continuation", "launcher", "speed", "stiff")
+    ),
 }
 
 
