@@ -49,24 +49,30 @@ def mechanistic(system: System, logs: Tensor, data: Tensor, rates: Tensor) -> Fi
     return Fits(system.func, [logs], system.t, data, y0, True, spread, rates, solver)
 
 
-def far_starts(system: System, count: int, seconds: float) -> list[object]:
-    """How many end within 5% of the best fit, with the contender's best settings."""
+def far_starts(
+    system: System, count: int, seconds: float, rates: list[float], windows: list[int | None]
+) -> list[object]:
+    """How many end within 5% of the best fit, and the median of the worst parameter's error.
+
+    Each contender has its best settings and learning rate. The `windows` are the filter's.
+    """
     torch.manual_seed(0)
     data = system.measure(system.solution(system.t))
-    best, rates = system.best_fit(data), torch.tensor([0.03, 0.1, 0.3], dtype=F64)
+    best, each_rate = system.best_fit(data), torch.tensor(rates, dtype=F64).repeat_interleave(count)
     factors = 4 ** (2 * torch.rand(count, len(best), dtype=F64) - 1)
     logs = (torch.tensor(system.truth) * factors).log().repeat(len(rates), 1)
     row = [system.name]
-    for settings in contenders(*(20, 40) if system.points > 100 else [None]).values():
-        counts = []
+    for settings in contenders(*windows).values():
+        scores = []
         for loss in settings:
-            fits = mechanistic(system, logs, data[:, None], rates.repeat_interleave(count))
+            fits = mechanistic(system, logs, data[:, None], each_rate)
             fits.train(loss(fits), seconds)
-            close = ((fits.parameters()[0].exp() / best - 1).abs() < 0.05).all(1)
-            counts.append(int(close.view(len(rates), count).sum(1).max()))
-        row.append(max(counts))
-    noise = fits.scales["noise_std"]()[close][..., : system.observed].detach() / system.noise
-    return [*row, float(noise.median())]
+            errors = (fits.parameters()[0].detach().exp() / best - 1).abs().amax(1)
+            scores += [(int((x < 0.05).sum()), -float(x.median())) for x in errors.split(count)]
+        recovered, error = max(scores)
+        row.append(f"{recovered} ({-error:.0%})")
+    noise = fits.scales["noise_std"]()[errors <= errors.median()][..., : system.observed]
+    return [*row, float(noise.detach().median() / system.noise)]
 
 
 @torch.no_grad()
@@ -241,12 +247,16 @@ def main() -> None:
         fields = [(replace(VAN_DER_POL, points=50, end=7), 0.2, 5)]
         steps, solves = 1, [(systems[0], "euler")]
 
-    title, header = f"Of {count} starts up to 4x off, those recovered", ["system", *names]
-    header.append("full's noise_std over the truth")
+    title = "Of {} starts up to 4x off, those recovered (median error)"
+    header = ["system", *names, "full's noise_std over the truth"]
     if options.only in (None, "starts"):
-        table(title, header, (far_starts(each, count, seconds) for each in systems))
+        rows = (
+            far_starts(x, count, seconds, [0.03, 0.1, 0.3], [20, 40] if x.points > 100 else [None])
+            for x in systems
+        )
+        table(title.format(count), header, rows)
     if options.only in (None, "neuron") and not options.quick:
-        table(title, header, [far_starts(NEURON, count, 2 * seconds)])
+        table(title.format(8), header, [far_starts(NEURON, 8, 5 * seconds, [0.1, 0.3], [20])])
     if options.only in (None, "neural"):
         rows = (neural(*each, seconds * 2 / 3) for each in fields)
         header = ["data", *names, "inside full's 2 sd", "with scales from held-out data"]

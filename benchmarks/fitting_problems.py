@@ -97,7 +97,7 @@ LORENZ = System(
     *([10, 28, 8 / 3], [-5, -7, 20], 200, 10, 1, 0.3, 2),
 )
 NEURON = System(
-    "Hodgkin-Huxley", hodgkin_huxley, [120, 36, 0.3], [-65, 0.05, 0.6, 0.32], 400, 80, 1, 1.0, 8
+    "Hodgkin-Huxley", hodgkin_huxley, [120, 36, 0.3], [-65, 0.05, 0.6, 0.32], 200, 40, 1, 1.0, 8
 )
 VAN_DER_POL = System(
     "van der Pol",
