@@ -12,7 +12,7 @@ OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || ec
 # pip is told not to compile, so modules are compiled as they are imported, and must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test-all demo test conformance test-versions gpu-check lint bench bench-all
+.PHONY: test-all demo test conformance test-versions gpu-check lint docs dist bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
@@ -49,6 +49,14 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
+
+dist: $(VENV)/.has-dist
+	rm -rf dist
+	$(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
+
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/short.py --device $(DEVICE)
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE)
@@ -78,4 +86,4 @@ $(VENV)/.has-torch:
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml $(VENV)/.has-torch
 	$(BIN)/python -m pip install -q --no-compile torch==$(TORCH) -e ".[$*]"
-	touch $@
+	touch $@ $(if $(filter dev,$*),$(VENV)/.has-docs $(VENV)/.has-test)

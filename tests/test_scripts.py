@@ -126,7 +126,7 @@ def test_the_transfer_benchmark_counts_on_the_simulated_device(run, device):
     assert ours < 1.5 < theirs
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.filterwarnings("ignore::torch_gmrk.errors.CompileWarning")

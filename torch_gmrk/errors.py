@@ -8,7 +8,9 @@ from typing import Any
 class SolverError(RuntimeError, AssertionError):
     """A solve could not reach its last time, or the accuracy that was asked of it.
 
-    It is also an `AssertionError`, which is what programs written for torchdiffeq catch.
+    It is also an `AssertionError`, which is what programs written for torchdiffeq catch. With an
+    explicit method, a fixed grid raises it only for too many steps: NaN propagates there, because
+    loss scaling relies on it.
 
     Attributes:
         time: The time reached; with `per_sample`, by the first member that failed.

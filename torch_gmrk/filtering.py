@@ -1,4 +1,4 @@
-"""The entry point that conditions a solve on data. docs/filtering.md shows how to use it."""
+"""The entry point that conditions a solve on data. docs/fitting.md shows how to use it."""
 
 from typing import Any
 
@@ -37,7 +37,8 @@ def odeint_filter(
         y0: Shape (*batch, d), or a structure of such tensors. The last axis is coupled, and the
             others count independent members.
         data: Shape (T, *batch, m), with NaN for what was not observed. With None, the uncertainty
-            of `y0` is carried along the flow.
+            of `y0` is carried along the flow. The row at `t[0]` counts too. For a structure, give
+            the same structure, or its parts side by side.
         noise_std: It broadcasts to `data`. Like the other two scales, it may be trained.
         process_std: Per square root of time. It broadcasts to the state.
         y0_std: It broadcasts to the state.

@@ -49,7 +49,7 @@ class GMRKStep(nn.Module):
         **parameters: `alpha` for "gmrk2"; `u` and `v` for "gmrk3"; `jacobian` for an implicit
             method.
 
-    Example:
+    Examples:
         >>> step = GMRKStep(lambda t, y: -y, "gmrk2", alpha=0.5)
         >>> post = step(0.0, torch.ones(3), 0.1)
         >>> post.mean[-1], post.stddev[-1], post([0.05, 0.2]).mean

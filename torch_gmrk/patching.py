@@ -82,7 +82,7 @@ class patch_torchdiffeq:
         accuracy: Run each site with the cheapest settings found whose error is at most this.
         set: Overrides of `method`, `rtol`, `atol` or options, for every site.
 
-    Example:
+    Examples:
         >>> with patch_torchdiffeq(report=True) as patch:
         ...     train()
         >>> patch.report

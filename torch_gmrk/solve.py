@@ -1,4 +1,4 @@
-"""The entry points. docs/reference.md describes every argument and option."""
+"""The entry points. docs/options.md describes the methods and the options."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -84,11 +84,12 @@ def odeint(
     Args:
         func: Returns dy/dt in the structure and shape of `y`. Its `t` is a 0-d tensor, or has
             shape (B,) with per-sample steps.
-        y0: A tensor, or tuples, lists, named tuples and dicts of tensors.
-        t: Sorted output times, increasing or decreasing. Shape (T, B) gives each member of the
-            batch its own.
+        y0: A real or complex tensor, or nested tuples, lists, named tuples and dicts of them.
+        t: Sorted output times, increasing or decreasing, with ties allowed. Shape (T, B) gives each
+            member of the batch its own.
         rtol: An adaptive step is accepted if its error is within `atol + rtol * |y|`.
-        atol: Like `rtol`, a number, a tensor or one of them per tensor of the state.
+        atol: Like `rtol`, a number, a tensor that broadcasts to the state, or one of those for each
+            of its tensors.
         method: "dopri5" (the default), "bosh3", "rk4", "gmrk1", "gmrk2", "gmrk3", or any other
             name that torchdiffeq knows.
         options: For instance `step_size`, `global_tolerance`, `checkpoint` or `per_sample`.
@@ -262,9 +263,14 @@ def odeint_adjoint(
 ) -> Any:
     """`odeint` with gradients from the continuous adjoint, in memory that ignores the steps.
 
-    Gradients reach `y0`, `t`, the tensors in `args`, and `adjoint_params`, which defaults to the
-    parameters of `func`. The other `adjoint_` arguments set the backward solve, and default to the
-    forward one's; `adjoint_options={"norm": "seminorm"}` often saves steps.
+    Gradients reach `y0`, `t`, the tensors in `args`, and `adjoint_params`. The first forward and
+    the first backward call of `func` are checked for other tensors that need one.
+
+    Args:
+        adjoint_params: By default the parameters of `func`, and of the modules in `args`.
+        adjoint_options: Like `adjoint_rtol`, `adjoint_atol` and `adjoint_method`, it sets the
+            backward solve, and defaults to the forward one's. `{"norm": "seminorm"}` often saves
+            steps.
     """
 
     def solve_with_adjoint() -> Any:
@@ -333,7 +339,8 @@ def odeint_dense(
 ) -> Callable[[TimeLike], StateT]:
     """Solve from `t0` to `t1`, and return the solution as a function of time.
 
-    The function gives shape (*state) for one time, and (T, *state) for T times in any order.
+    The function gives shape (*state) for one time, and (T, *state) for T times in any order. With
+    one of torchdiffeq's methods, each query solves again.
     """
     settings = SolverSettings(rtol, atol, method, as_mapping(options))
     return outside_graph(solve_dense, func, y0, t0, t1, settings, args)

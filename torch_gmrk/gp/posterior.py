@@ -146,6 +146,10 @@ class Posterior:
     def log_prob(self, value: Tensor, noise_std: Tensor | float | None = None) -> Tensor:
         """The joint density over time of each element, in time linear in T.
 
+        It works in float64 on CPU and CUDA, and in float32 elsewhere. It resolves a time's
+        variance, given the earlier values, down to 64 ulps of its marginal variance; pass a
+        `noise_std` if many times share a step.
+
         Args:
             value: Shape (..., T, *state), with NaN for what was not observed.
             noise_std: Independent observation noise; it broadcasts to (T, *state). Without it,
@@ -182,7 +186,10 @@ class Posterior:
         return flat if chain.order is None else take_rows(flat, chain.order)
 
     def __call__(self, t: TimeLike) -> "Posterior":
-        """The posterior at other times, in any order. A single time gives T = 1."""
+        """The posterior at other times, in any order. It needs `dense=True`.
+
+        They must lie in the solved interval, except for a `GMRKStep`. A single time gives T = 1.
+        """
         if self._dense is None:
             raise ValueError(
                 "This posterior kept only its output times. To read it at others, pass dense=True "

@@ -52,7 +52,7 @@ def tune(
     Raises:
         SolverError: If the request cannot be met.
 
-    Example:
+    Examples:
         >>> tuning = tune(func, y0, t, rtol=1e-3, atol=1e-4)
         >>> y = odeint(func, y0, t, **tuning.settings)
     """

@@ -64,6 +64,6 @@ def test_each_pair_is_refused_with_its_advice(first, second, advice):
 
 
 def test_the_reference_shows_the_table():
-    text = (Path(__file__).parents[3] / "docs" / "reference.md").read_text().replace("`", "")
+    text = (Path(__file__).parents[3] / "docs" / "options.md").read_text().replace("`", "")
     rows = [f"| {', '.join(a)} | {', '.join(b)} | {advice} |" for a, b, advice in features.REFUSED]
     assert "| --- |\n" + "\n".join(rows) + "\n\n" in text

@@ -43,6 +43,7 @@ class StateEstimate:
 
     @property
     def variance(self) -> Any:
+        """The square of `stddev`."""
         return self._restore(torch.square, self._flat[1])
 
     @property
@@ -116,7 +117,8 @@ class FilterResult:
     """A solve that was conditioned on data.
 
     Attributes:
-        log_likelihood: The log density of each member's data, of shape (*batch).
+        log_likelihood: The log density of each member's data, of shape (*batch) and with all
+            constants. It is NaN for a member that failed.
         stats: What the solve cost. The calls for Jacobians count as `calibration_calls`.
     """
 

@@ -43,7 +43,7 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
             structure, so does `propagate`.
         post: A `Posterior` with the global calibration, or a structure of them.
 
-    Example:
+    Examples:
         >>> post = odeint_posterior(func, y0, t)
         >>> loss = propagate(lambda y: cross_entropy(head(y[-1]), labels), post)
         >>> loss.mean, loss.stddev, loss.corrected

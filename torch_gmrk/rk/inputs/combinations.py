@@ -1,4 +1,4 @@
-"""The pairs of features that cannot be combined. docs/reference.md shows this table."""
+"""The pairs of features that cannot be combined. docs/options.md shows this table."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -38,7 +38,7 @@ class SolverSettings(NamedTuple):
 
 @dataclass
 class Options:
-    """docs/reference.md describes each option."""
+    """docs/options.md describes each option."""
 
     step_size: Any = None
     grid_constructor: Callable[..., Any] | None = None
