@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import torch_gmrk
+import torch_gmrk.lightning
 from torch_gmrk.rk.inputs.options import Options
 
 ROOT = Path(__file__).parent.parent
@@ -20,6 +21,7 @@ for extra in ("lightning", "matplotlib", "tqdm", "sklearn"):
 import pathlib, torch, torch_gmrk
 home = pathlib.Path(torch_gmrk.__file__).parent
 assert home.parent.name == "site" and (home / "py.typed").exists()
+assert (home / "sites" / "startup" / "sitecustomize.py").exists()
 post = torch_gmrk.odeint_posterior(lambda t, y: -y, torch.ones(()), [0, 1])
 assert abs(post.mean[1] - 0.3678794) < 1e-6
 try:
@@ -52,10 +54,10 @@ def test_it_installs_and_runs_outside_the_checkout_without_its_extras(source, tm
         target = f"git+{copy.as_uri()}"
     offline = "--no-index", "--no-deps", "--no-build-isolation"
     run(sys.executable, "-m", "pip", "install", *offline, "--target", tmp_path / "site", target)
+    (tmp_path / "program.py").write_text(PROGRAM)
     out = run(
-        sys.executable,
-        "-c",
-        PROGRAM,
+        tmp_path / "site" / "bin" / "torch-gmrk",
+        "program.py",
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
     )
@@ -63,12 +65,14 @@ def test_it_installs_and_runs_outside_the_checkout_without_its_extras(source, tm
 
 
 def test_the_reference_covers_every_public_name_and_option():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    names = [*torch_gmrk.__all__, *torch_gmrk.losses.__all__, *torch_gmrk.plot.__all__]
-    names += [
-        "TrajectoryModule",
-        "SolverMonitor",
-        "SolverTuner",
-        *(field.name for field in dataclasses.fields(Options)),
-    ]
-    assert [name for name in names if f"`{name}" not in reference] == []
+    reference, options = ((ROOT / "docs" / x).read_text() for x in ("reference.md", "options.md"))
+    modules = {"": torch_gmrk, "losses.": torch_gmrk.losses, "plot.": torch_gmrk.plot}
+    modules["lightning."] = torch_gmrk.lightning
+    names = [x + name for x, module in modules.items() for name in module.__all__]
+    missing = [name for name in names if f"::: torch_gmrk.{name}\n" not in reference]
+    assert missing == ["losses", "plot"]
+    assert [x.name for x in dataclasses.fields(Options) if f"`{x.name}`" not in options] == []
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {torch_gmrk.__version__}\n" in (ROOT / "CITATION.cff").read_text()

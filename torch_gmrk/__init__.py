@@ -12,7 +12,7 @@ from .patching import patch_torchdiffeq
 from .solve import odeint, odeint_adjoint, odeint_dense, odeint_event, odeint_posterior
 from .tuning.tune import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Estimate",
