@@ -28,6 +28,7 @@ conformance: $(VENV)/.has-test
 # All pairs, and the slowest tests too.
 test-all: $(VENV)/.has-test
 	$(PYTEST) -n 2 --dist worksteal --all-pairs --slow
+	$(PYTEST) -n 2 --dist worksteal --device sim --slow
 
 # The oldest and the newest supported releases. Each takes some 5 GB.
 test-versions:
@@ -39,7 +40,7 @@ gpu-check: $(VENV)/.has-test
 	$(BIN)/python -c "import torch; torch.ones(1, device='$(GPU)')" 2>/dev/null || \
 		{ echo "PyTorch in $(VENV) cannot use the device $(GPU)."; exit 1; }
 	{ git log -1 --oneline; $(BIN)/python -m torch.utils.collect_env; \
-	  $(PYTEST) --device $(GPU) --tb=short -rf; \
+	  $(PYTEST) --device $(GPU) --slow --tb=short -rf; \
 	  for name in $(GPU_BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --device $(GPU); done; \
 	} 2>&1 | tee gpu-report.txt
 	@echo "Please send us gpu-report.txt."

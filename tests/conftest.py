@@ -3,6 +3,7 @@ import os
 
 import pytest
 import simulated_device
+import slow
 import torch
 from hypothesis import settings
 
@@ -14,32 +15,6 @@ torch.set_num_threads(1)
 gc.set_threshold(50_000)  # each full collection walks all that PyTorch has imported
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
-
-# The longest tests, which would push `.ci/run` past ten minutes. `make test-all` runs them.
-SLOW = {
-    "test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits",
-    "test_two_fsdp_processes_get_the_gradients_of_one",
-    "test_random_mixtures_of_habits",
-    "test_generated_code_trains_as_the_eager_solve_does",
-    "test_it_serves_other_batches_and_times_with_the_eager_gradient[fullgraph]",
-    "test_it_serves_other_batches_and_times_with_the_eager_gradient[strict export]",
-    "test_gradcheck_in_the_state_the_times_args_and_a_closure[radau5]",
-    "test_a_func_that_autograd_cannot_differentiate_gets_differences[enable_grad-free]",
-    "test_diffusion_solves_and_differentiates_in_memory_linear_in_the_state",
-    "test_radau5_is_level_with_scipy_and_knows_its_error[van der Pol]",
-    "test_stiff_links_do_not_hide_the_release_of_a_rectifier[88]",
-    "test_dense_output_events_checkpoints_and_the_adjoint[gl4]",
-    "test_checkpointed_memory_grows_as_the_root_of_the_steps[stddev]",
-    "test_a_fixed_grid_makes_a_constant_number_of_copies[('continue', None, False)]",
-    "test_a_failure_of_the_backward_solve_says_that_it_is_one[adaptive_heun]",
-    "test_ten_thousand_tiny_steps_stay_stable_in_float32[continue]",
-    "test_it_installs_and_runs_outside_the_checkout_without_its_extras[git]",
-    "test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy",
-    *(
-        f"test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[{name}]"
-        for name in ("accuracy", "calibration", "continuation", "launcher", "speed", "stiff")
-    ),
-}
 
 
 def pytest_addoption(parser):
@@ -56,11 +31,16 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.name in SLOW and not config.getoption("slow"):
+    on_a_device = config.getoption("device") is not None
+    if not config.getoption("slow"):
+        for item in slow.left_out(items, on_a_device):
             item.add_marker(pytest.mark.skip(reason="it needs --slow"))
-    if config.getoption("device") is not None:
+    if on_a_device:
         items[:] = [item for item in items if "device" in item.fixturenames]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that the tests for leaks need not walk what has been imported
 
 
 @pytest.fixture

@@ -1,0 +1,74 @@
+"""What `make test` leaves to `make test-all`, so that `.ci/run` stays under ten minutes."""
+
+import random
+from collections import defaultdict
+
+SLOW_BENCHMARKS = [
+    "accuracy",
+    "batch",
+    "calibration",
+    "compiled",
+    "continuation",
+    "launcher",
+    "peers",
+    "speed",
+    "stiff",
+    "stiff_random",
+]
+SLOW = {
+    "test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits",
+    "test_two_fsdp_processes_get_the_gradients_of_one",
+    "test_random_mixtures_of_habits",
+    "test_generated_code_trains_as_the_eager_solve_does",
+    "test_it_serves_other_batches_and_times_with_the_eager_gradient[fullgraph]",
+    "test_it_serves_other_batches_and_times_with_the_eager_gradient[strict export]",
+    "test_gradcheck_in_the_state_the_times_args_and_a_closure[radau5]",
+    "test_a_func_that_autograd_cannot_differentiate_gets_differences[enable_grad-free]",
+    "test_diffusion_solves_and_differentiates_in_memory_linear_in_the_state",
+    "test_radau5_is_level_with_scipy_and_knows_its_error[van der Pol]",
+    "test_stiff_links_do_not_hide_the_release_of_a_rectifier[88]",
+    "test_dense_output_events_checkpoints_and_the_adjoint[gl4]",
+    "test_checkpointed_memory_grows_as_the_root_of_the_steps[stddev]",
+    "test_a_failure_of_the_backward_solve_says_that_it_is_one[adaptive_heun]",
+    "test_ten_thousand_tiny_steps_stay_stable_in_float32[continue]",
+    "test_it_installs_and_runs_outside_the_checkout_without_its_extras[git]",
+    "test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy",
+    "test_generated_code_is_not_reused_for_other_strides_and_takes_shared_memory",
+    "test_many_different_funcs_are_all_compiled",
+    "test_the_memory_benchmark_measures_a_fresh_process",
+    "test_a_request_that_cannot_be_met_is_refused_within_a_few_rounds"
+    "[lorenz-y02-kwargs2-sensitivity-chaotic]",
+    *(
+        f"test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table[{name}]"
+        for name in SLOW_BENCHMARKS
+    ),
+}
+SLOW_ON_A_DEVICE = {"test_an_example_draws_its_pictures"}
+
+# Tests with many dear cases, of which a seeded third runs.
+SAMPLED = {
+    "test_everything_is_differentiable_in_y0_t_and_parameters",
+    "test_forward_on_fake_cuda_tensors",
+    "test_forward_and_backward_stay_on_the_device_and_out_of_float64",
+    "test_a_fixed_grid_makes_a_constant_number_of_copies",
+    "test_a_loss_and_its_gradient_through_two_solves",
+    "test_a_second_handler_finds_the_event_at_once_after_a_solve_up_to_it",
+    "test_a_restart_goes_on_to_the_next_crossing",
+    "test_first_derivatives_in_every_mode",
+    "test_second_derivatives_in_every_mode",
+    "test_each_member_equals_its_solo_solve",
+    "test_the_answer_meets_the_tolerance_that_a_plain_solve_misses",
+    "test_checkpointing_gives_the_same_gradient_even_with_dropout",
+}
+
+
+def left_out(items, on_a_device):
+    slow = SLOW | SLOW_ON_A_DEVICE if on_a_device else SLOW
+    cases = defaultdict(list)
+    for item in items:
+        if slow & {item.name, item.originalname}:
+            yield item
+        elif item.originalname in SAMPLED:
+            cases[item.originalname].append(item)
+    for name, group in cases.items():
+        yield from random.Random(name).sample(group, 2 * len(group) // 3)
