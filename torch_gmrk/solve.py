@@ -90,8 +90,8 @@ def odeint(
         rtol: An adaptive step is accepted if its error is within `atol + rtol * |y|`.
         atol: Like `rtol`, a number, a tensor that broadcasts to the state, or one of those for each
             of its tensors.
-        method: "dopri5" (the default), "bosh3", "rk4", "gmrk1", "gmrk2", "gmrk3", or any other
-            name that torchdiffeq knows.
+        method: "dopri5" (the default), "bosh3", "rk4", "radau5" for stiff problems, "gmrk1",
+            "gmrk2", "gmrk3", or any other name that torchdiffeq knows.
         options: For instance `step_size`, `global_tolerance`, `checkpoint` or `per_sample`.
         event_fn: Stop when `event_fn(t, y)` changes sign; its time has a gradient.
             Use `odeint_event` for a final state whose gradient follows that time.

@@ -10,10 +10,15 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).parents[2]
 
 
+def _mathml(latex: str, display: str) -> str:
+    """Browsers draw this without a script. The converter takes `\\sim` for a plain tilde."""
+    return convert(latex, display=display).replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")
+
+
 def _formulas(source: str, *_: Any, **__: Any) -> str:
-    """As MathML, which browsers draw without a script. Each line is one formula."""
+    """Each line is one formula."""
     lines = (line.removesuffix("\\\\") for line in source.splitlines() if "{gather*}" not in line)
-    return f'<div class="formulas">{"".join(convert(x, display="block") for x in lines)}</div>'
+    return f'<div class="formulas">{"".join(_mathml(x, "block") for x in lines)}</div>'
 
 
 def on_config(config: Any) -> None:
@@ -28,5 +33,8 @@ def on_files(files: Files, config: Any) -> None:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    markdown = re.sub(r"\$([^$\n]+)\$", lambda found: convert(found[1]), markdown)
+    # Without the span, a formula at the start of a line would end its paragraph.
+    markdown = re.sub(
+        r"\$([^$\n]+)\$", lambda x: f"<span>{_mathml(x[1], 'inline')}</span>", markdown
+    )
     return markdown.replace("](../README.md", "](index.md")
