@@ -159,10 +159,11 @@ def with_future(system: System, count: int, process: float) -> tuple[Tensor, Ten
     return t, states, data
 
 
-def fitted(system: System, data: Tensor, steps: int, **keywords: Any) -> Fits:
-    """One fit for each series, from the true parameters."""
+def fitted(system: System, data: Tensor, steps: int, shared: bool = False, **keywords: Any) -> Fits:
+    """One fit for each series, or one that is `shared`, from the true parameters."""
     logs = torch.tensor([system.truth] * data.shape[1], dtype=F64).log()
     fits = mechanistic(system, logs, data[: system.points + 1], torch.full_like(logs[:, 0], 0.2))
+    fits.shared = shared
     fits.train(fits.likelihood("full", **keywords), most_steps=steps)
     return fits
 
@@ -173,34 +174,45 @@ def coverage(found: Any, states: Tensor, data: Tensor) -> str:
     return percent(((mean - states[1:]).abs() < 2 * stddev)[data[1:].isnan()])
 
 
-def bands(system: System, count: int, steps: int) -> Iterator[list[object]]:
-    """Plain, and with the parameters as further elements of the state, each uncertain by 20%."""
-    for process in (0.02, 0.0):
-        torch.manual_seed(0)
-        t, states, data = with_future(system, count, process)
-        fits, size = fitted(system, data, steps), states.shape[-1]
+def with_parameters(system: System, fits: Fits, t: Tensor, data: Tensor) -> Any:
+    """The filter with the parameters as further elements of the state, each uncertain by 20%."""
+    size = len(system.y0)
 
-        def joint(t: Tensor, y: Tensor, size: int = size) -> Tensor:
-            slope = system.func(t, y[..., :size], y[:, 0, size:])
-            return torch.nn.functional.pad(slope, (0, len(system.truth)))
+    def joint(t: Tensor, y: Tensor) -> Tensor:
+        return padded(system.func(t, y[..., :size], y[:, 0, size:]), 0.0)
 
-        def padded(x: Tensor, value: float) -> Tensor:
-            return torch.nn.functional.pad(x, (0, len(system.truth)), value=value)
+    def padded(x: Tensor, value: float) -> Tensor:
+        return torch.nn.functional.pad(x, (0, len(system.truth)), value=value)
 
-        with torch.no_grad():
-            y0, rows = fits.y0.expand(data.shape[1], 1, -1), data[:, :, None]
-            plain = fits.filter(y0, t, rows).smoothed
-            wider = odeint_filter(
-                joint,
-                torch.cat([y0, fits.parameters()[0][:, None]], -1),
-                t,
-                padded(rows, torch.nan),
-                noise_std=padded(fits.scales["noise_std"](), 1.0),
-                process_std=padded(fits.scales["process_std"](), 0.0),
-                y0_std=padded(0 * fits.y0, 0.2),
-                **fits.solver,
-            ).smoothed
-        yield [system.name, process, *(coverage(x, states, data) for x in (plain, wider))]
+    y0, logs = fits.y0.expand(data.shape[1], 1, -1), fits.parameters()[0].detach()
+    return odeint_filter(
+        joint,
+        torch.cat([y0, logs[:, None]], -1),
+        t,
+        padded(data[:, :, None], torch.nan),
+        noise_std=padded(fits.scales["noise_std"](), 1.0),
+        process_std=padded(fits.scales["process_std"](), 0.0),
+        y0_std=padded(0 * fits.y0, 0.2),
+        **fits.solver,
+    )
+
+
+@torch.no_grad()
+def bands(system: System, process: float, count: int, steps: int) -> list[object]:
+    """A fit to each series, read in three ways, and one fit to them all."""
+    torch.manual_seed(0)
+    t, states, data = with_future(system, count, process)
+    fits = fitted(system, data, steps)
+    series = fits.y0.expand(data.shape[1], 1, -1), t, data[:, :, None]
+    true_std = process * system.solution(t).std(0) / t[1].sqrt()
+    found = [
+        fits.filter(*series, noise_std=system.noise, process_std=true_std),
+        fits.filter(*series),
+        with_parameters(system, fits, t, data),
+        fitted(system, data, steps, shared=True).filter(*series),
+    ]
+    true, *learnt = (coverage(x.smoothed, states, data) for x in found)
+    return [system.name, process, true if process else "no width", *learnt]
 
 
 def coarse(system: System, method: str, count: int, steps: int) -> Iterator[list[object]]:
@@ -264,8 +276,15 @@ def main() -> None:
     if options.only in (None, "bands"):
         table(
             "Hidden and future values inside two stddevs",
-            ["system", "process noise in the data", "plain", "parameters in the state"],
-            (row for each in systems for row in bands(each, count, steps)),
+            [
+                "system",
+                "process noise in the data",
+                "true scales",
+                "learnt scales",
+                "and parameters in the state",
+                "one fit to all series",
+            ],
+            (bands(each, process, count, steps) for each in systems for process in (0.02, 0.0)),
         )
     if options.only in (None, "coarse"):
         table(

@@ -25,6 +25,7 @@ class Fits:
         spread: The size of each element.
         rates: Each fit's learning rate.
         scales: A filter's `noise_std` and `process_std`, once there is one.
+        shared: Whether all members move together, as one fit to all their data.
     """
 
     func: Callable[..., Tensor]
@@ -37,6 +38,7 @@ class Fits:
     rates: Tensor
     solver: dict[str, Any]
     scales: dict[str, Variable] = field(default_factory=dict)
+    shared: bool = False
 
     def __post_init__(self) -> None:
         self._trained: list[Tensor] = []
@@ -48,7 +50,7 @@ class Fits:
         self._trained.append(steps)
         if isinstance(rate, Tensor):
             rate = rate.view(-1, *[1] * (start.ndim - 1))
-        return lambda: start + rate * steps
+        return lambda: start + rate * (steps.mean(0) if self.shared else steps)
 
     def parameters(self) -> tuple[Tensor, ...]:
         return tuple(each() for each in self._parameters)
@@ -109,6 +111,7 @@ class Fits:
         given = {**own, **self.solver, "args": self.parameters(), **keywords}
         return odeint_filter(self.func, y0, t, data, **given)
 
+    @torch.enable_grad()
     def train(self, loss: Loss, seconds: float = math.inf, most_steps: float = math.inf) -> None:
         """With a cosine schedule, and each fit's gradient normalised."""
         optimiser = torch.optim.Adam(self._trained, betas=(0.8, 0.95))
