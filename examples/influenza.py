@@ -106,7 +106,7 @@ def main() -> None:
         low, middle, high = seen[day].quantile(levels)
         print(f"Day {day + 1}: forecast {middle:.0f} ({low:.0f} to {high:.0f}), seen {IN_BED[day]}")
 
-    figure, axis = plt.subplots(figsize=(7, 4), layout="constrained")
+    figure, axis = plt.subplots(figsize=(9, 4), layout="constrained")
     groups = paths.exp().split([1, STAGES, STAGES], -1)
     days = range(1, len(counts) + 1)
     for name, group in zip(
@@ -118,7 +118,7 @@ def main() -> None:
     axis.plot(days[:KNOWN_DAYS], IN_BED[:KNOWN_DAYS], "k.", label="fitted")
     axis.plot(days[KNOWN_DAYS:], IN_BED[KNOWN_DAYS:], "kx", label="held out")
     axis.set(xlabel="day", ylabel="boys, with 95% bands", yscale="log", ylim=(1, 1000))
-    axis.legend()
+    figure.legend(loc="outside right upper")
     save(figure, options.output, "influenza.png")
 
 
