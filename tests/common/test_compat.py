@@ -110,6 +110,22 @@ def test_a_global_hook_is_installed_for_its_block_and_compiles_nothing_twice():
         assert compat.global_hook_keys() == (handle.id,)
 
 
+def test_a_global_hook_that_is_out_of_use_lets_any_module_be_exported():
+    class Model(nn.Module):
+        def forward(self, x):
+            return 2 * x
+
+    seen, x = [], torch.ones(2)
+    hook = compat.GlobalPreHook(lambda module, _: seen.append(module))
+    with hook.installed():
+        Model()(x)
+    try:
+        assert torch.export.export(Model(), (x,), strict=True).module()(x).tolist() == [2, 2]
+        assert len(seen) == 1
+    finally:
+        hook._handle.remove()
+
+
 @pytest.mark.parametrize("official", [True, False])
 def test_a_check_in_a_graph_raises_when_it_runs(official, monkeypatch):
     def function(x):

@@ -125,8 +125,20 @@ class GlobalPreHook:
         if hasattr(self._handle, "hooks_dict_ref"):
             self._handle.hooks_dict_ref()[self._handle.id] = self._hook
         else:
-            self._handle = nn.modules.module.register_module_forward_pre_hook(self._hook)
+            hook = self._only_while_used() if _ANY_CHANGE_OF_HOOKS_RECOMPILES else self._hook
+            self._handle = nn.modules.module.register_module_forward_pre_hook(hook)
             self.keys.add(self._handle.id)
+
+    def _only_while_used(self) -> Callable[..., None]:
+        """The hook in a form that can stay: strict export fails if it is compiled by itself."""
+
+        def hook(module: nn.Module, inputs: object) -> None:
+            if not torch.compiler.is_compiling() and self._users:
+                self._hook(module, inputs)
+
+        if skip_code := _find("_dynamo.eval_frame.skip_code"):
+            skip_code(hook.__code__)
+        return hook
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
