@@ -6,8 +6,8 @@ from fractions import Fraction
 import pytest
 import torch
 from fields import F64, ONE, linspace, tensor, wobble, wobble_solution
+from mpmath import pade
 from oracle import regression
-from scipy.interpolate import pade
 from torch.testing import assert_close
 
 from torch_gmrk import GMRKStep, odeint, odeint_posterior
@@ -40,10 +40,13 @@ def test_the_order_at_grid_points(method, end):
 @every_method
 def test_the_stability_function_is_a_pade_approximant_of_the_exponential(method):
     above, below = METHODS[method][2]
-    top, bottom = pade([1 / math.factorial(n) for n in range(above + below + 1)], below, above)
+    series = [1 / math.factorial(n) for n in range(above + below + 1)]
     z = torch.tensor([-0.3, -1e3, 5j, -40 + 7j, 0.4 - 1j], dtype=torch.complex128)
     found = odeint(lambda t, y: z * y, torch.ones_like(z), [0, 1], method=method)[-1]
-    assert_close(found, torch.from_numpy(top(z.numpy()) / bottom(z.numpy())), rtol=1e-9, atol=1e-11)
+    top, bottom = (
+        sum(float(c) * z**n for n, c in enumerate(part)) for part in pade(series, above, below)
+    )
+    assert_close(found, top / bottom, rtol=1e-9, atol=1e-11)
 
 
 @every_method
