@@ -263,7 +263,9 @@ def main() -> None:
     header = ["system", *names, "full's noise_std over the truth"]
     if options.only in (None, "starts"):
         rows = (
-            far_starts(x, count, seconds, [0.03, 0.1, 0.3], [20, 40] if x.points > 100 else [None])
+            far_starts(
+                x, count, seconds, [0.03, 0.1, 0.3], [10, 20, 40] if x.points > 100 else [None]
+            )
             for x in systems
         )
         table(title.format(count), header, rows)
