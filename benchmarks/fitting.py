@@ -184,7 +184,7 @@ def with_parameters(system: System, fits: Fits, t: Tensor, data: Tensor) -> Any:
     def padded(x: Tensor, value: float) -> Tensor:
         return torch.nn.functional.pad(x, (0, len(system.truth)), value=value)
 
-    y0, logs = fits.y0.expand(data.shape[1], 1, -1), fits.parameters()[0].detach()
+    y0, logs = fits.y0.expand(data.shape[1], 1, -1), fits.parameters()[0]
     return odeint_filter(
         joint,
         torch.cat([y0, logs[:, None]], -1),
@@ -197,21 +197,21 @@ def with_parameters(system: System, fits: Fits, t: Tensor, data: Tensor) -> Any:
     )
 
 
-@torch.no_grad()
 def bands(system: System, process: float, count: int, steps: int) -> list[object]:
     """A fit to each series, read in three ways, and one fit to them all."""
     torch.manual_seed(0)
     t, states, data = with_future(system, count, process)
-    fits = fitted(system, data, steps)
+    fits, shared = fitted(system, data, steps), fitted(system, data, steps, shared=True)
     series = fits.y0.expand(data.shape[1], 1, -1), t, data[:, :, None]
     true_std = process * system.solution(t).std(0) / t[1].sqrt()
-    found = [
-        fits.filter(*series, noise_std=system.noise, process_std=true_std),
-        fits.filter(*series),
-        with_parameters(system, fits, t, data),
-        fitted(system, data, steps, shared=True).filter(*series),
-    ]
-    true, *learnt = (coverage(x.smoothed, states, data) for x in found)
+    with torch.no_grad():
+        found = [
+            fits.filter(*series, noise_std=system.noise, process_std=true_std),
+            fits.filter(*series),
+            with_parameters(system, fits, t, data),
+            shared.filter(*series),
+        ]
+        true, *learnt = (coverage(x.smoothed, states, data) for x in found)
     return [system.name, process, true if process else "no width", *learnt]
 
 

@@ -111,7 +111,6 @@ class Fits:
         given = {**own, **self.solver, "args": self.parameters(), **keywords}
         return odeint_filter(self.func, y0, t, data, **given)
 
-    @torch.enable_grad()
     def train(self, loss: Loss, seconds: float = math.inf, most_steps: float = math.inf) -> None:
         """With a cosine schedule, and each fit's gradient normalised."""
         optimiser = torch.optim.Adam(self._trained, betas=(0.8, 0.95))
