@@ -16,9 +16,11 @@ def arguments(description: str | None) -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="a short run with rough results")
     parser.add_argument("--output", type=Path, default=Path("figures"), help="where pictures go")
     parser.add_argument("--device", type=torch.device, default="cpu")
-    torch.manual_seed(0)
+    parser.add_argument("--seed", type=int, default=0, help="for PyTorch's random numbers")
+    options = parser.parse_args()
+    torch.manual_seed(options.seed)
     torch.set_num_threads(1)  # these models are too small to gain from more
-    return parser.parse_args()
+    return options
 
 
 def save(figure: Figure, folder: Path, name: str) -> None:

@@ -42,7 +42,7 @@ def main() -> None:
     )
     data, held = load(options.device)
     results = torch.tensor(
-        [[run(w, seed, epochs, data, held) for seed in range(seeds)] for w in weights]
+        [[run(w, options.seed + i, epochs, data, held) for i in range(seeds)] for w in weights]
     )
 
     print(f"Means and standard deviations over {seeds} seeds\n\nweight | " + " | ".join(MEASURES))
