@@ -1,6 +1,7 @@
 """The likelihood, its gradient and their time, beside cd-dynamax's extended Kalman filter.
 
-Install cd-dynamax first. Both take rk4 steps of the same size in float64, and theirs is under jit.
+Install cd-dynamax and the [jax] extra first. Both take rk4 steps of the same size in float64, and
+theirs is under jit.
 """
 
 import functools
