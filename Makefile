@@ -12,7 +12,7 @@ OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || ec
 # pip is told not to compile, so modules are compiled as they are imported, and must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test-all demo test conformance test-versions gpu-check lint docs dist bench bench-all
+.PHONY: test-all demo test collect conformance test-versions gpu-check lint docs dist bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
@@ -20,6 +20,10 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(PYTEST) -n 2 --dist worksteal --device sim
+
+# Compiles what the tests import, which .ci/run does beside mypy to save time.
+collect: $(VENV)/.has-test
+	$(PYTEST) -q --collect-only
 
 # Every awkward field on every path; `test` runs a seeded cover of these pairs.
 conformance: $(VENV)/.has-test
