@@ -62,7 +62,15 @@ class Fit:
 def cost(fit: Fit, device: torch.device, seconds: float) -> list[object]:
     times = race(fit.steps(device), device, seconds, 5 if seconds else 1)
     ratios = [times[name] / times["least squares"] for name in ("diagonal", "full")]
-    return [fit.method, fit.size, fit.batch, *ratios]
+    return [fit.method, fit.size, fit.batch, *ratios, times["full"], memory(fit, device)]
+
+
+def memory(fit: Fit, device: torch.device) -> float:
+    """The peak of live tensors with a full covariance, in GB."""
+    run = fit.steps(device)["full"]
+    with PeakMemory() as meter:
+        run()
+    return meter.peak / 1e9
 
 
 def growth(fit: Fit, covariance: str, name: str, device: torch.device, quick: bool) -> list[object]:
@@ -71,9 +79,9 @@ def growth(fit: Fit, covariance: str, name: str, device: torch.device, quick: bo
     runs = {key: each.steps(device)[covariance] for key, each in fits.items()}
     times, peaks = race(runs, device, 0, 1 if quick else 3), []
     for run in runs.values():
-        with PeakMemory() as memory:
+        with PeakMemory() as meter:
             run()
-        peaks.append(memory.peak)
+        peaks.append(meter.peak)
     return [covariance, name, 10 * count, times["large"] / times["small"], peaks[1] / peaks[0]]
 
 
@@ -81,6 +89,7 @@ def main() -> None:
     options = parser(__doc__).parse_args()
     start(device := options.device)
     fits = [Fit(2, 1), Fit(2, 16), Fit(3, 16), Fit(3, 256), Fit(method="dopri5")]
+    fits += [Fit(32, 64, 50, method=method) for method in ("rk4", "dopri5")]
     scaled = [
         (Fit(times=50), "diagonal", "times"),
         (Fit(times=50), "full", "times"),
@@ -93,7 +102,7 @@ def main() -> None:
         fits, scaled = [Fit(times=3)], [(Fit(times=3, outputs=2), "full", "outputs")]
     table(
         "A training step's time over that of odeint with a squared error",
-        ["method", "d", "batch", "diagonal", "full"],
+        ["method", "d", "batch", "diagonal", "full", "full, in s", "full, in GB"],
         (cost(fit, device, 0 if options.quick else 3) for fit in fits),
     )
     table(

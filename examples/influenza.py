@@ -51,7 +51,7 @@ def filtered(counts: Tensor, logs: Tensor) -> Any:
         y0_std=0.5 * (y0 < 5),
         observe=in_bed,
         method="rk4",
-        options={"step_size": 0.125},
+        options={"step_size": 0.125, "per_sample": True, "on_failure": "nan"},
         args=(logs[:, :3].exp(),),
     )
 
@@ -62,7 +62,6 @@ def descend(loss: Callable[[Tensor], Tensor], logs: Tensor, steps: int) -> None:
     for _ in range(steps):
         optimiser.zero_grad()
         loss(logs).nansum().backward()
-        logs.grad.nan_to_num_(0.0, 0.0, 0.0)  # of a start whose solution overflows
         optimiser.step()
         schedule.step()
 

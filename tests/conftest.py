@@ -23,6 +23,7 @@ def pytest_addoption(parser):
     )
     parser.addoption("--all-pairs", action="store_true", help="the whole conformance suite")
     parser.addoption("--slow", action="store_true", help="also run the slowest tests")
+    parser.addoption("--only-slow", action="store_true", help="run only what --slow adds")
 
 
 def pytest_configure(config):
@@ -32,7 +33,9 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     on_a_device = config.getoption("device") is not None
-    if not config.getoption("slow"):
+    if config.getoption("only_slow"):
+        items[:] = list(slow.left_out(items, on_a_device))
+    elif not config.getoption("slow"):
         for item in slow.left_out(items, on_a_device):
             item.add_marker(pytest.mark.skip(reason="it needs --slow"))
     if on_a_device:

@@ -209,10 +209,17 @@ def test_diagonal_predictions_say_that_their_bands_ignore_the_flow():
         ({**FULL, "process_std": [1, 1, 1]}, ValueError, "expected one or 2"),
         ({**FULL, "observe": nn.Linear(2, 2)}, TypeError, r"observe\(t, y\)"),
         ({**FULL, "observe": lambda t, y: y[:, :1]}, ValueError, "gives 1 values"),
-        ({"filter": "diagonal", "observe": Gauge(1)}, ValueError, "does not support observe"),
     ],
 )
 def test_bad_settings_are_named(settings, error, words):
     with pytest.raises(error, match=words):
         module = TrajectoryModule(NeuralODE(MLP(dtype=torch.float32)), **settings)
         module.training_step(trajectories().tensors)
+
+
+def test_the_diagonal_form_trains_through_an_observer():
+    y0, t, y, _ = swings(points=5)
+    model = NeuralODE(Pendulum(4.0), method="rk4")
+    module = TrajectoryModule(model, lr=0.01, filter="diagonal", observe=Gauge(10)).double()
+    fit(module, (y0, t, 10 * y[..., :1] + 1), 4)
+    assert module.observe.offset > 0.02

@@ -68,12 +68,15 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
         ("flow_matching", 1, "by a tight solve"),
         ("normalising_flow", 1, "RMS error bar"),
         ("batch_experiment", 1, "64 oscillators"),
+        ("ode_rnn", 1, "Held-out RMS error"),
         ("paper_figures", 3, "SE kernel"),
     ],
 )
 def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path, device):
     if device.type == "sim" and name in ("theophylline", "lynx", "flow_matching"):
         pytest.skip("neither Lightning nor torch.func knows the simulated device")
+    if device.type == "sim" and name == "ode_rnn":
+        pytest.skip("the simulated device lacks the fused kernel that GRUCell uses off the CPU")
     out = run(f"examples/{name}.py", "--device", str(device))
     assert says in out and "nan" not in out.replace(str(tmp_path), "")
     assert [plt.imread(path).std() > 0 for path in tmp_path.glob("figures/*.png")] == [
@@ -97,6 +100,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "stiff",
         "stiff_random",
         "filtering",
+        "filter_random",
         "fitting",
         "launcher",
         "short",
@@ -107,6 +111,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "scaling",
         "continuation",
         "calibration",
+        "jumps",
     ],
 )
 def test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table(name, run):

@@ -9,6 +9,8 @@ from .inference.derived.program import estimate_error
 from .inference.derived.propagate import propagate
 from .nn import GMRKStep, NeuralODE
 from .patching import patch_torchdiffeq
+from .rk.inputs.jumps import Jumps
+from .signals import Signal
 from .solve import odeint, odeint_adjoint, odeint_dense, odeint_event, odeint_posterior
 from .tuning.tune import tune
 
@@ -17,8 +19,10 @@ __version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "GMRKStep",
+    "Jumps",
     "NeuralODE",
     "Posterior",
+    "Signal",
     "SolverError",
     "estimate_error",
     "losses",

@@ -36,10 +36,11 @@ def odeint_filter(
     Args:
         y0: Shape (*batch, d), or a structure of such tensors. The last axis is coupled, and the
             others count independent members.
-        data: Shape (T, *batch, m), with NaN for what was not observed. With None, the uncertainty
-            of `y0` is carried along the flow. The row at `t[0]` counts too. For a structure, give
-            the same structure, or its parts side by side.
-        noise_std: It broadcasts to `data`. Like the other two scales, it may be trained.
+        data: Shape (T, *batch, m), with NaN or a NumPy mask for what was not observed. With None,
+            the uncertainty of `y0` is carried along the flow. The row at `t[0]` counts too. For a
+            structure, give the same structure, or its parts side by side.
+        noise_std: It broadcasts to `data`, or is a function `noise_std(t, mean)` of the predicted
+            measurement. Like the other two scales, it may be trained.
         process_std: Per square root of time. It broadcasts to the state.
         y0_std: It broadcasts to the state.
         observe: Gives shape (*batch, m). The default is the state itself.
@@ -52,7 +53,7 @@ def odeint_filter(
         An object with `log_likelihood`, `filtered`, `smoothed`, `residuals` and `stats`.
 
     Raises:
-        SolverError: If the last time cannot be reached.
+        SolverError: If the last time cannot be reached, or an update leaves `func`'s domain.
     """
     model = FilterSettings(noise_std, process_std, y0_std, observe, covariance, calibration)
     settings = SolverSettings(rtol, atol, method, as_mapping(options))

@@ -22,6 +22,7 @@ from .gp.posterior import Posterior
 from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
 from .rk.drivers.entry import outside_graph
+from .rk.inputs.jumps import Jumps
 from .rk.inputs.options import as_mapping
 from .rk.methods.names import PARAMETERS, is_handed_over, select
 from .rk.methods.tableau import third_order
@@ -166,6 +167,8 @@ class NeuralODE(nn.Module):
         if not is_handed_over(method):
             select(method, self.options)
         check_mode(mode, calibration)
+        if isinstance(self.options.get("jumps"), Jumps):  # so that its parameters are the model's
+            self.jumps = self.options["jumps"]
         self.func, self.rtol, self.atol, self.method = func, rtol, atol, method
         self.mode, self.detach_stddev = mode, detach_stddev
         self.adjoint, self.adjoint_options = adjoint, adjoint_options
@@ -180,15 +183,28 @@ class NeuralODE(nn.Module):
             t: TimeLike = ...,
             *,
             args: Args = ...,
+            jumps: Jumps | None = ...,
             posterior: Literal[False] = ...,
         ) -> StateT: ...
         @overload
         def __call__(
-            self, y0: Tensor, t: TimeLike = ..., *, args: Args = ..., posterior: Literal[True]
+            self,
+            y0: Tensor,
+            t: TimeLike = ...,
+            *,
+            args: Args = ...,
+            jumps: Jumps | None = ...,
+            posterior: Literal[True],
         ) -> Posterior: ...
         @overload
         def __call__(
-            self, y0: State, t: TimeLike = ..., *, args: Args = ..., posterior: bool
+            self,
+            y0: State,
+            t: TimeLike = ...,
+            *,
+            args: Args = ...,
+            jumps: Jumps | None = ...,
+            posterior: bool,
         ) -> Any: ...
         @overload
         def __call__(
@@ -202,18 +218,24 @@ class NeuralODE(nn.Module):
         t: TimeLike = (0.0, 1.0),
         *,
         args: Args = (),
+        jumps: Jumps | None = None,
         posterior: bool = False,
         **filtering: Any,
     ) -> Any:
-        """The states at the times `t`, of shape (T, *state); or their posterior, or filtered."""
+        """The states at the times `t`, of shape (T, *state); or their posterior, or filtered.
+
+        `jumps` are those of this call, in place of any in the model's options.
+        """
+        settings = self._settings(args, jumps)
         if filtering:
-            return self._filter(y0, t, args, posterior, filtering)
+            return self._filter(y0, t, settings, posterior, filtering)
         if posterior:
-            return self.posterior(y0, t, args=args)
+            return self.posterior(y0, t, args=args, **({} if jumps is None else {"jumps": jumps}))
         if self.adjoint:
-            options = self.adjoint_options
-            return odeint_adjoint(self.func, y0, t, adjoint_options=options, **self._settings(args))
-        return odeint(self.func, y0, t, **self._settings(args))
+            return odeint_adjoint(
+                self.func, y0, t, adjoint_options=self.adjoint_options, **settings
+            )
+        return odeint(self.func, y0, t, **settings)
 
     @overload
     def posterior(
@@ -226,12 +248,18 @@ class NeuralODE(nn.Module):
     def posterior(
         self, y0: State, t: TimeLike = (0.0, 1.0), *, args: Args = (), **overrides: Any
     ) -> Any:
-        """`odeint_posterior` with this module's settings, but for the `overrides`."""
+        """`odeint_posterior` with this module's settings, but for the `overrides` and `jumps`."""
+        settings = self._settings(args, overrides.pop("jumps", None))
         own = {name: getattr(self, name) for name in ("mode", "calibration", "detach_stddev")}
-        return odeint_posterior(self.func, y0, t, **{**self._settings(args), **own, **overrides})
+        return odeint_posterior(self.func, y0, t, **{**settings, **own, **overrides})
 
     def _filter(
-        self, y0: State, t: TimeLike, args: Args, posterior: bool, given: dict[str, Any]
+        self,
+        y0: State,
+        t: TimeLike,
+        settings: dict[str, Any],
+        posterior: bool,
+        given: dict[str, Any],
     ) -> FilterResult:
         if posterior or given.keys().isdisjoint({"data", "y0_std", "process_std"}):
             raise TypeError(
@@ -240,12 +268,13 @@ class NeuralODE(nn.Module):
             )
         # The global calibration is for posteriors; the filter has its default instead.
         calibration = None if isinstance(self.calibration, str) else self.calibration
-        own = {**self._settings(args), "calibration": calibration}
+        own = {**settings, "calibration": calibration}
         return odeint_filter(self.func, y0, t, **{**own, **given})
 
-    def _settings(self, args: Args) -> dict[str, Any]:
-        names = ("rtol", "atol", "method", "options")
-        return {"args": args, **{name: getattr(self, name) for name in names}}
+    def _settings(self, args: Args, jumps: Jumps | None = None) -> dict[str, Any]:
+        options = self.options if jumps is None else {**as_mapping(self.options), "jumps": jumps}
+        tolerances = {"rtol": self.rtol, "atol": self.atol}
+        return {"args": args, **tolerances, "method": self.method, "options": options}
 
     def extra_repr(self) -> str:
         settings = {name: value for name, value in self._settings(()).items() if name != "args"}

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypedDict, TypeVar, overload
 
 import torch
@@ -33,7 +34,7 @@ from .rk.events.gradient import FollowedEvent, link_event_time
 from .rk.events.search import EventResult, event_span
 from .rk.inputs.field import check_args
 from .rk.inputs.options import SolverSettings, as_mapping
-from .rk.inputs.problem import define
+from .rk.inputs.problem import Problem, define
 from .rk.inputs.times import as_time_tensor
 from .rk.methods.names import is_handed_over
 from .rk.rerun.program_run import current_run
@@ -92,7 +93,7 @@ def odeint(
             of its tensors.
         method: "dopri5" (the default), "bosh3", "rk4", "radau5" for stiff problems, "gmrk1",
             "gmrk2", "gmrk3", or any other name that torchdiffeq knows.
-        options: For instance `step_size`, `global_tolerance`, `checkpoint` or `per_sample`.
+        options: For instance `step_size`, `global_tolerance`, `per_sample` or `jumps`.
         event_fn: Stop when `event_fn(t, y)` changes sign; its time has a gradient.
             Use `odeint_event` for a final state whose gradient follows that time.
         args: Further arguments of `func`.
@@ -109,10 +110,12 @@ def odeint(
         search = functools.partial(solve, func, y0, t, settings, event_fn, args)
         return outside_graph(_find_event, search, func, y0, t, event_fn, args)
     tracing = torch.compiler.is_compiling() and current_run() is None
-    if (tracing or torch.jit.is_tracing()) and traceable(func, t, settings):
-        if not (tracing and is_better_outside_graph(y0, t)):
-            return solve_traced(func, y0, t, settings, args)
-    elif torch.jit.is_tracing():
+    in_graph = (tracing or torch.jit.is_tracing()) and traceable(func, t, settings)
+    if in_graph and not (tracing and is_better_outside_graph(y0, t)):
+        solution = solve_traced(func, y0, t, settings, args)
+        if solution is not None:
+            return solution
+    if torch.jit.is_tracing():
         warn_of_fixed_trace()
     if settings.options.get("global_tolerance") and not is_handed_over(method):
         return outside_graph(_solve_within_tolerance, func, y0, t, settings, args)
@@ -196,16 +199,16 @@ def odeint_posterior(
         dense: Keep every step, so that the posterior can be called at other times.
     """
 
-    def solve_and_infer() -> Any:
-        solver = SolverSettings(rtol, atol, method, as_mapping(options))
-        problem = define(func, y0, t, solver, args)
+    solver = SolverSettings(rtol, atol, method, as_mapping(options))
+
+    def solve_and_infer(problem: Problem) -> Any:
         settings = posterior_settings(problem, mode, calibration, detach_stddev, dense)
-        problem.read_anywhere = settings.dense
+        problem = replace(problem, read_anywhere=True) if settings.dense else problem
         if problem.options.global_tolerance:
             return posteriors(problem.layout, *infer_within_tolerance(problem, solver, settings))
         return posteriors(problem.layout, *infer(problem, settings))
 
-    return outside_graph(solve_and_infer)
+    return outside_graph(lambda: define(func, y0, t, solver, args).solved_by(solve_and_infer))
 
 
 @overload
@@ -263,8 +266,9 @@ def odeint_adjoint(
 ) -> Any:
     """`odeint` with gradients from the continuous adjoint, in memory that ignores the steps.
 
-    Gradients reach `y0`, `t`, the tensors in `args`, and `adjoint_params`. The first forward and
-    the first backward call of `func` are checked for other tensors that need one.
+    Gradients reach `y0`, `t`, the tensors in `args`, `adjoint_params`, the values of the signals
+    that `func` calls, and all that `Jumps` depend on. The first forward and the first backward
+    call of `func` are checked for other tensors that need one.
 
     Args:
         adjoint_params: By default the parameters of `func`, and of the modules in `args`.
@@ -280,9 +284,11 @@ def odeint_adjoint(
         )
         parameters = adjoint_parameters(func, extra, adjoint_params)
 
-        def refining(func: Func, y0: State, other: SolverSettings) -> tuple[State, SolverSettings]:
-            problem = define(func, y0, t, forward, extra)
-            solution, refined = solve_within_tolerance(problem, forward)
+        def refining(
+            func: Func, y0: State, own: SolverSettings, other: SolverSettings
+        ) -> tuple[State, SolverSettings]:
+            problem = define(func, y0, t, own, extra)
+            solution, refined = solve_within_tolerance(problem, own)
             return solution, refined_alike(other, problem, refined)
 
         refines = forward.options.get("global_tolerance") and event_fn is None

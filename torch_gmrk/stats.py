@@ -15,7 +15,8 @@ class Stats:
         calibration_calls: Further calls, for `calibration="global"` or a filter's Jacobians.
         accepted: Accepted steps; with per-sample steps, a CPU tensor with one count per member.
         rejected: Rejected steps, likewise.
-        failures: With `on_failure="nan"`, the cause for the index of each member that failed.
+        failures: The cause for the index of each member that failed, with `on_failure="nan"` or
+            in a filter.
         jacobians: Jacobians that an implicit method formed for the mean.
         iterations: Its iterations of Newton's method.
     """

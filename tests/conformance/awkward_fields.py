@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from torch_gmrk import Jumps, Signal
+
 FIELDS = {}
 
 
@@ -43,6 +45,10 @@ class Field:
     def solution(self, s, y0, rate):
         forced = (rate * s.cos() + s.sin()) / (1 + rate**2)
         return forced + (y0 - rate / (1 + rate**2)) * torch.exp(-rate * s)
+
+    def options(self, rate):
+        """What the field adds to the solver's options."""
+        return {}
 
     def prepare(self, solve):
         """What the program does before the solve that is checked."""
@@ -244,3 +250,72 @@ class UndefinedOutside(Field):
         s = self.elapsed(t, y).flatten()
         row = (s < 0).long() + (s > 1).long()
         return super().slope(t, y, rate) * self.table.index_select(0, row)
+
+
+class Dosed(Field):
+    """Doses that depend on the rate: at the start, two at once, on an output, and too late."""
+
+    name = "jumps"
+    doses = ((0.0, 0.5), (0.27, 1.0), (0.27, -0.4), (0.43, 2.0), (1.5, 9.0))
+
+    def options(self, rate):
+        times, sizes = zip(*self.doses, strict=True)
+        return {"jumps": Jumps(times, rate * torch.tensor(sizes, dtype=self.dtype))}
+
+    def solution(self, s, y0, rate):
+        doses = (size * rate * (s > at) * torch.exp(-rate * (s - at)) for at, size in self.doses)
+        return super().solution(s, y0, rate) + sum(doses)
+
+
+class Updated(Field):
+    """The state is scaled and shifted at a time that depends on the rate, and on an output."""
+
+    name = "updates"
+
+    def options(self, rate):
+        times = torch.stack([0.3 + (rate - 0.75) / 2, 0 * rate + 0.43])
+        return {"jumps": Jumps(times, None, lambda t, y, _: y.mul_(rate) + 1, outputs="after")}
+
+    def solution(self, s, y0, rate):
+        def flow(start, end, y):
+            return Field.solution(self, end, 0, rate) + torch.exp(-rate * (end - start)) * (
+                y - Field.solution(self, start, 0, rate)
+            )
+
+        first, second = 0.3 + (rate - 0.75) / 2, 0 * rate + 0.43
+        y1 = flow(0 * rate, first, y0) * rate + 1
+        y2 = flow(first, second, y1) * rate + 1
+        return torch.where(s < first, flow(0 * rate, s, y0), flow(second, s, y2))
+
+
+class Held(Field):
+    """A pulse that no step would see without its knots."""
+
+    name = "held signal"
+    pulse = (0.611, 0.612)
+
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        heights = torch.tensor([0.0, 1e3, 0.0], dtype=self.dtype)
+        self.signal = Signal([0, *self.pulse], heights, "hold")
+
+    def slope(self, t, y, rate):
+        return super().slope(t, y, rate) + self.signal(t).reshape(-1, 1)
+
+    def solution(self, s, y0, rate):
+        on, off = (-torch.expm1(-rate * (s - at).relu()) for at in self.pulse)
+        return super().solution(s, y0, rate) + 1e3 / rate * (on - off)
+
+
+class Splined(Field):
+    """The forcing is a spline through its own values."""
+
+    name = "cubic signal"
+
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        knots = torch.linspace(0, 1, 30, dtype=self.dtype)
+        self.signal = Signal(knots, knots.cos(), "cubic")
+
+    def slope(self, t, y, rate):
+        return self.signal(t).reshape(-1, 1) - rate * y

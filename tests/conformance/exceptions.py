@@ -9,6 +9,8 @@ COMPILED = ["compiled", "compiled fixed"]
 TRACED = ["traced", "traced fixed"]
 TRANSFORMED = ["torch.func", "torch.func radau5"]
 WITH_BATCH_NORM = ["stateful", "globals", "writes into y"]
+WITH_JUMPS = ["jumps", "updates"]
+FILTERS = ["filter", "filter checkpointed", "filter diagonal", "filter radau5"]
 BRANCHING = ["writes into y", "constant branch"]
 
 # Words of the error. Where PyTorch itself cannot take the field, they are its own.
@@ -20,6 +22,9 @@ REFUSED = [
     (WITH_BATCH_NORM, ["traced"], "input mutation"),
     (["random", "random in Python"], ["traced"], "func is random"),
     (["random", "random in Python"], ["implicit"], "not random"),
+    ([*WITH_JUMPS, "held signal"], TRACED, "neither Jumps nor the knots"),
+    ([*WITH_JUMPS, "held signal"], ["handed over"], "torchdiffeq does not support"),
+    (["updates"], FILTERS, "a gradient for the times"),
     (["far from zero"], ["handed over"], "rounds func's times"),  # a warning
 ]
 
@@ -27,6 +32,7 @@ REFUSED = [
 EAGER_INSTEAD = [
     (FIELDS, ["forward mode compiled"], "neither forward mode nor torch.func"),
     (["random", "random in Python"], COMPILED, "draws random numbers"),
+    (WITH_JUMPS, COMPILED, "jumps act between steps"),
     (BRANCHING, COMPILED, "cannot be traced whole.*Data-dependent branching"),
     ([*WITH_BATCH_NORM, "reuses a buffer"], COMPILED, "cannot be traced whole|changes a tensor"),
 ]

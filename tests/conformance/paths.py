@@ -60,7 +60,7 @@ def solver(field, entry=odeint, method=None, **options):
             rtol=field.tolerance,
             atol=field.tolerance,
             method=method,
-            options=options,
+            options={**options, **field.options(rate)},
         )
 
     return solve

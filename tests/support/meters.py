@@ -1,4 +1,4 @@
-"""A dispatch mode that counts what a solve does to its device."""
+"""Dispatch modes that count what a solve does to its device."""
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -34,4 +34,16 @@ class Traffic(TorchDispatchMode):
         self.dtypes.update(tensor.dtype for tensor in made)
         self.operations += bool(made) and not func.is_view
         self.uploads += bool(made) and not from_device and bool(tensors(args))
+        return result
+
+
+class Elements(TorchDispatchMode):
+    """Counts the elements of the tensors that operations make."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view and not func._schema.is_mutable:
+            self.count += sum(tensor.numel() for tensor in tensors(result))
         return result

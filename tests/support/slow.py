@@ -1,4 +1,4 @@
-"""What `make test` leaves to `make test-all`, so that `.ci/run` stays under ten minutes."""
+"""What `make test` leaves to `make test-slow`, so that it stays under ten minutes."""
 
 import random
 from collections import defaultdict
@@ -22,6 +22,7 @@ SLOW = {
     "test_two_fsdp_processes_get_the_gradients_of_one",
     "test_random_mixtures_of_habits",
     "test_generated_code_trains_as_the_eager_solve_does",
+    "test_generated_code_takes_both_branches_of_the_check",
     "test_it_serves_other_batches_and_times_with_the_eager_gradient[fullgraph]",
     "test_it_serves_other_batches_and_times_with_the_eager_gradient[strict export]",
     "test_gradcheck_in_the_state_the_times_args_and_a_closure[radau5]",

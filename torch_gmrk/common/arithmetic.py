@@ -16,7 +16,7 @@ def autocasting(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if autocasting(device):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
@@ -38,7 +38,7 @@ def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None 
     With `plus`, `a` and `b` are matrices.
     """
     if products_are_exact(b):
-        with _without_autocast(b.device):
+        with without_autocast(b.device):
             return a @ b if plus is None else torch.addmm(plus, a, b, out=out)
     pairs = zip(a.unsqueeze(-1).unbind(-2), b.unsqueeze(-2).unbind(-3), strict=True)
     column, row = next(pairs)
@@ -50,9 +50,11 @@ def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None 
 
 def batched_product_for(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     """`torch.bmm` in the dtype's full precision, for many products under the present settings."""
-    if products_are_exact(like) and not autocasting(like.device):
-        return torch.bmm
-    return lambda a, b: (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
+    if not products_are_exact(like):
+        return lambda a, b: (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
+    if like.dtype is torch.float32 and autocasting(like.device):  # which leaves float64 alone
+        return torch.autocast(like.device.type, enabled=False)(torch.bmm)
+    return torch.bmm
 
 
 def hypot(a: Tensor, b: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ what it uses, and `tests/common/test_compat.py` tests both.
 
 import contextlib
 import re
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -243,8 +244,22 @@ def _constant_when_compiled(function: Function) -> Function:
 def graph_must_be_whole() -> bool:
     """Whether the caller is being traced by `torch.export` or with `fullgraph=True`."""
     tracer = getattr(_find("_dynamo.symbolic_convert.tls"), "current_tx", None)
-    exporting = getattr(torch.compiler, "is_exporting", lambda: False)
-    return bool(exporting() or getattr(tracer, "one_graph", False))
+    return bool(_is_exporting() or getattr(tracer, "one_graph", False))
+
+
+def is_exporting_strictly() -> bool:
+    return torch.compiler.is_dynamo_compiling() and _is_exporting()
+
+
+@_constant_when_compiled
+def _is_exporting() -> bool:
+    return bool(getattr(torch.compiler, "is_exporting", lambda: False)())
+
+
+@_constant_when_compiled
+def is_exporting_to_onnx() -> bool:
+    """`torch.onnx.is_in_onnx_export()`, which Dynamo takes to be false."""
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 @_constant_when_compiled

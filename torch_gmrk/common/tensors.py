@@ -235,3 +235,22 @@ def is_differentiated(value: Tensor) -> bool:
         or is_transformed(value)
         or has_tangent(value)
     )
+
+
+def flags_if_readable(flags: Tensor) -> Array | None:
+    """Read booleans; or return None on a meta or fake device, in a CUDA graph, and under vmap."""
+    try:
+        return download(flags.float()) > 0 if has_values(flags) else None
+    except RuntimeError:
+        return None
+
+
+def known_any(flags: Tensor) -> bool:
+    return bool(flags_if_readable(flags.any()))
+
+
+def with_nan_for_masked(value: Any) -> Any:
+    """Return a NumPy masked array as a plain one with NaN in its gaps, and all else as it is."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)

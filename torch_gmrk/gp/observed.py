@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import cpu_values, upload
+from ..common.tensors import cpu_values, upload, with_nan_for_masked
 
 
 def observation(
@@ -14,7 +15,9 @@ def observation(
 ) -> tuple[Tensor, Tensor]:
     """Observed values and their noise, checked against a posterior's mean."""
     if not isinstance(value, Tensor):
-        value = torch.as_tensor(value, dtype=mean.dtype, device=mean.device)
+        if isinstance(value, (tuple, list)) and any(map(np.ma.isMaskedArray, value)):
+            value = np.ma.stack(value)
+        value = torch.as_tensor(with_nan_for_masked(value), dtype=mean.dtype, device=mean.device)
     if value.shape[max(value.ndim - mean.ndim, 0) :] != mean.shape:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but must end in the posterior's shape "

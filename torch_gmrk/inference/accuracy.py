@@ -85,7 +85,7 @@ def _refined_and_inferred(
 def solve_within_tolerance(problem: Problem, solver: SolverSettings) -> tuple[State, Problem]:
     """The solution alone, and the refinement of `problem` that gave it."""
     measuring = posterior_settings(problem, "chain", "global", detach=True, dense=False)
-    refined, found = _refined_and_inferred(problem, solver, measuring)
+    refined, found = problem.solved_by(lambda x: _refined_and_inferred(x, solver, measuring))
     return problem.layout.unpack_series(found.marginals.mean), refined
 
 

@@ -61,7 +61,7 @@ def _listener(
     problem: Problem, settings: PosteriorSettings, stepper: Stepper
 ) -> Recorder | StatesNearOutputs | StepScales | None:
     if settings.dense:
-        return Recorder(problem.layout, problem.y0)
+        return Recorder(problem)
     if settings.rule == "global":
         return StatesNearOutputs(problem)
     if settings.rule == "local":
@@ -83,5 +83,5 @@ def _calibrate(
         return kept.uncertainty()
     if isinstance(kept, DenseOutput) and settings.rule == "local":
         return LocalScale.of_dense_output(kept, process.accumulate)
-    states = all_states(kept) if isinstance(kept, DenseOutput) else kept.states(grid)
+    states = all_states(problem, kept) if isinstance(kept, DenseOutput) else kept.states(grid)
     return calibrate_globally(problem, stepper, grid, states, process, settings.dense)

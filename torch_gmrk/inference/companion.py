@@ -5,15 +5,13 @@ steps, and keeps its states at the same points. It comes afterwards so that a `f
 randomness gives `odeint`'s mean.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
-from ..common.tensors import Array, take, upload
+from ..common.tensors import Array, take, take_rows, upload
 from ..rk.grid.grid import Grid
 from ..rk.grid.outputs import PlannedFinder
 from ..rk.inputs.problem import Problem
@@ -24,7 +22,16 @@ from ..rk.loop.readout import OutputRows
 from ..rk.methods.names import reference_for
 from ..rk.methods.step import Step
 from ..rk.stepping.stepper import Stepper
-from .richardson import FinerMean, FinerOutputs, GlobalScale, GridStates, probe_times, refinement
+from .richardson import (
+    FinerMean,
+    FinerOutputs,
+    GlobalScale,
+    GridStates,
+    jumps_of,
+    leaving,
+    probe_times,
+    refinement,
+)
 from .solution import UnitProcess
 
 
@@ -38,31 +45,35 @@ class StatesNearOutputs:
         self.problem = problem
         self._previous = problem.y0  # the start of the step before
         # With shared steps: pairs of a grid point and its state, and the latest of those points.
-        self._states = [(0, problem.y0)]
-        self._latest_points = {-1, 0}
+        self._states: list[tuple[float, Tensor]] = [(0, problem.y0)]
+        self._latest_points: set[float] = {-1, 0}
+        # The points of `_previous`, and of the next start.
+        self._starts: tuple[float, float] = (-1, 0)
         # With per-sample steps:
-        self._at_outputs = OutputRows(problem.layout, 3)
+        self._at_outputs = OutputRows(problem.layout, 3 + (problem.jumps is not None))
         self._at_probes = OutputRows(problem.layout, 1)
 
     def __call__(self, step: Step) -> None:
         probes = step.probes
         if self.problem.layout.per_sample:
             if step.outputs is not None:
-                self._at_outputs.keep(step.outputs, self._previous, step.y0, step.y1)
+                after = [] if self.problem.jumps is None else [step.next_start]
+                self._at_outputs.keep(step.outputs, self._previous, step.y0, step.y1, *after)
             if probes is not None:
                 self._at_probes.keep(probes, step.y1)
         elif step.outputs is not None or probes is not None:
             self._keep_shared(step)
-        moved = step.moved
-        self._previous = step.y0 if moved is None else torch.where(moved, step.y0, self._previous)
+        self._previous = step.select(step.y0, self._previous)
+        self._starts = self._starts[1], step.number + (1 if step.jumped is None else 1.5)
 
     def _keep_shared(self, step: Step) -> None:
-        n = step.number
-        wanted = [(n + 1, step.y1)]
+        (before, start), end = self._starts, step.number + 1
+        wanted: list[tuple[float, Tensor]] = [(end, step.y1)]
         if step.outputs is not None:
-            wanted = [(n - 1, self._previous), (n, step.y0), *wanted]
+            wanted = [(before, self._previous), (start, step.y0), *wanted]
+            wanted += [] if step.jumped is None else [(end + 0.5, step.jumped)]
         self._states += [pair for pair in wanted if pair[0] not in self._latest_points]
-        self._latest_points = {point for point, _ in wanted} | (self._latest_points & {n})
+        self._latest_points = {point for point, _ in wanted} | (self._latest_points & {start})
 
     def states(self, grid: Grid) -> GridStates:
         """What was kept. Call it once."""
@@ -75,52 +86,56 @@ class StatesNearOutputs:
         if not layout.per_sample:
             return GridStates(np.array(order)[:, None], table)
         points, tables = [np.zeros((1, layout.batch), dtype=int)], [table]
-        kept = (self._at_outputs, times, (-1, 0, 1)), (self._at_probes, probe_times(times), (1,))
-        for rows, sought, offsets in kept:
+        jumps = jumps_of(self.problem, grid)
+        for rows, sought in ((self._at_outputs, times), (self._at_probes, probe_times(times))):
             step, found = grid.locate(sought).step, grid.contains(sought)
-            points += [np.where(found, (step + offset).clip(min=0), -1) for offset in offsets]
+            kept = [step + 1]
+            if rows is self._at_outputs:
+                kept = [leaving(jumps, (step - 1).clip(min=0)), leaving(jumps, step), step + 1]
+                kept += [] if jumps is None else [leaving(jumps, step + 1)]
+            points += [np.where(found, each, -1) for each in kept]
             tables += rows.tables(len(step), torch.zeros_like(self.problem.y0))
         return GridStates(np.vstack(points), torch.cat(tables))
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._states = []
-        copied._at_outputs = self._at_outputs.snapshot()
-        copied._at_probes = self._at_probes.snapshot()
-        return copied
 
 
 class _StatesAtPoints:
     """A listener that keeps the states at grid points (R, B) known in advance.
 
-    The first row is point 0. With shared steps the points increase.
+    The first row is point 0. With shared steps and without jumps, the points increase.
+    `after` marks the entries that are wanted after their jump.
     """
 
     tensor_attributes = ("_rows",)
 
-    def __init__(self, problem: Problem, grid: Grid, points: Array) -> None:
-        self._y0, self._count = problem.y0, len(points)
+    def __init__(self, problem: Problem, grid: Grid, points: Array, after: Array) -> None:
+        self._y0, self._points, self._after = problem.y0, points, after
+        self._layout, self._width = problem.layout, 1 + (problem.jumps is not None)
         times = Times(np.where(points > 0, take(grid.points, points), np.inf), grid.sign)
         self._finder = PlannedFinder(grid, times, None, problem.layout)
-        self._rows = OutputRows(problem.layout, 1)
+        self._rows = OutputRows(problem.layout, self._width)
 
     def __call__(self, step: Step) -> None:
         found = self._finder.find(step.number)
         if found is not None:
-            self._rows.keep(found, step.y1)
+            self._rows.keep(found, *(step.y1, step.next_start)[: self._width])
 
     def values(self) -> Tensor:
-        return self._rows.tables(self._count, self._y0)[0]
+        tables = self._rows.tables(len(self._points), self._y0)
+        if self._width == 1:
+            return tables[0]
+        if not self._layout.per_sample:  # the tables have one row for each distinct point
+            rows = np.unique(self._points[:, 0], return_inverse=True)[1][:, None]
+            tables = [take_rows(table, rows) for table in tables]
+        return torch.where(upload(self._after[..., None], self._y0.device), tables[1], tables[0])
 
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._rows = self._rows.snapshot()
-        return copied
 
-
-def all_states(dense_output: DenseOutput) -> GridStates:
-    points = np.arange(len(dense_output.states))[:, None]
-    return GridStates(np.minimum(points, dense_output.grid.counts), dense_output.states)
+def all_states(problem: Problem, dense_output: DenseOutput) -> GridStates:
+    grid, states, starts = dense_output.grid, dense_output.states, dense_output.starts
+    points = np.minimum(np.arange(len(states))[:, None], grid.counts)
+    if starts is None:
+        return GridStates(points, states)
+    after = leaving(jumps_of(problem, grid), points)
+    return GridStates(np.vstack([points, after]), torch.cat([states, starts]))
 
 
 def calibrate_globally(
@@ -141,9 +156,9 @@ def calibrate_globally(
     fine_grid, fine_points = refinement(grid, order)
     companion = _companion_problem(replace(problem, tableau=tableau), first, fine_grid)
 
-    wanted = fine_points[np.minimum(states.points.clip(min=0), grid.counts)]
-    at_points = _StatesAtPoints(companion, fine_grid, wanted)
-    recorder = Recorder(companion.layout, companion.y0)
+    wanted = fine_points[np.minimum(states.points.clip(min=0).astype(int), grid.counts)]
+    at_points = _StatesAtPoints(companion, fine_grid, wanted, states.points % 1 > 0)
+    recorder = Recorder(companion)
     stepper = stepper_on(fine_grid, companion)
     outputs = integrate(companion, stepper, [at_points, recorder] if dense else [at_points])
 
@@ -167,7 +182,4 @@ def _companion_problem(problem: Problem, first: Stepper, grid: Grid) -> Problem:
 def _up_to_last_output(grid: Grid, times: Times) -> Grid:
     """The grid without the steps on which a member went on into its failure."""
     counts = np.where(grid.contains(times), grid.locate(times).step, -1).max(0) + 1
-    rows = np.minimum(np.arange(counts.max() + 1)[:, None], counts)
-    parts = (grid.shift, grid.before, grid.after)
-    shift, before, after = (None if x is None else take(x, rows) for x in parts)
-    return Grid(take(grid.points, rows), grid.sign, shift, before, after)
+    return grid.first_steps(counts)

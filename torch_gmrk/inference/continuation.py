@@ -1,13 +1,11 @@
 """The mode `continue`: one GMRK step, then slopes only, each taken at the posterior mean."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ..gp.gains import slots
 from ..gp.means import MeanFilter
@@ -16,6 +14,7 @@ from ..rk.inputs.problem import Problem
 from ..rk.loop.dense import DenseOutput, Recorder
 from ..rk.loop.loop import run
 from ..rk.methods.step import Attempt, rk_step
+from ..rk.methods.step_function import StepFunction
 from ..rk.stepping.fixed import FixedStepper
 from .richardson import FinerMean, GlobalScale, GridStates, refinement
 from .settings import ModeResult, PosteriorSettings
@@ -23,10 +22,8 @@ from .smooth import MarkovProcess, SmoothedMean, constant_scale, gains_for, mark
 from .solution import Uncertainty
 
 
-class _Filtering:
+class _Filtering(StepFunction):
     """A step function whose steps are the filter's. Its stages are the slopes at the nodes."""
-
-    fsal = False
 
     tensor_attributes = ("_derivatives", "_last_slope")
 
@@ -60,16 +57,11 @@ class _Filtering:
         self._index, self._last_slope = n + 1, slopes.get(1.0, y)
         return y + increment.view(y.shape), [slopes[c] for c in nodes], None
 
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.field = copy.copy(self.field)
-        return copied
-
 
 def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, DenseOutput, SmoothedMean]:
     means = MeanFilter(gains_for(problem, grid, values=False), problem.y0)
     stepper = FixedStepper(problem, grid, _Filtering(problem, means))
-    recorder = Recorder(problem.layout, problem.y0)
+    recorder = Recorder(problem)
     run(problem, stepper, [recorder])
     dense_output = recorder.dense_output(problem.tableau, grid)
     return stepper, dense_output, smoothed(dense_output, means)

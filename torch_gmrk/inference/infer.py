@@ -10,8 +10,7 @@ from ..common.tensors import Array
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
 from ..rk.grid.grid import Grid
-from ..rk.grid.moving_times import hold_times
-from ..rk.implicit.step import ImplicitStep
+from ..rk.grid.jumping import at_first_step
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
 from ..rk.stepping.stepper import Stepper
@@ -40,7 +39,7 @@ class FlatPosterior(NamedTuple):
 
 def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
     interpolated = settings.rule == "global" and not settings.detach
-    span, problem = problem.times, hold_times(problem, interpolated)
+    span, problem = problem.times, at_first_step(problem, interpolated)
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
     result = _MODES[settings.mode](problem, settings)
@@ -84,6 +83,6 @@ def stats_of(problem: Problem, stepper: Stepper, grid: Grid, calls: int, extra: 
     def counts(values: Array) -> int | Tensor:
         return torch.from_numpy(values.copy()) if problem.layout.per_sample else int(values[0])
 
-    accepted, rejected, step = counts(grid.counts), counts(stepper.rejected()), stepper.step_fn
-    newton = (step.jacobians, step.iterations) if isinstance(step, ImplicitStep) else (0, 0)
+    accepted, rejected = counts(grid.counts), counts(stepper.rejected())
+    newton = stepper.step_fn.newton_counts()
     return Stats(calls, extra, accepted, rejected, dict(stepper.failures), *newton)

@@ -3,7 +3,6 @@
 Squares are never formed, so the result has the dtype's whole range.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -127,11 +126,6 @@ class StepScales:
             kept = [self._carried] if self._on_grid else [full, carried]
         if outputs is not None:
             self._output_rows.keep(outputs, *kept)
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._output_rows = self._output_rows.snapshot()
-        return copied
 
     def uncertainty(self) -> LocalScale | _GridTotals:
         first, *carried = self._output_rows.tables(self._length, self._zeros)

@@ -57,10 +57,26 @@ def _probe_points(grid: Grid, span: Times) -> Array:
 
 
 class GridStates(NamedTuple):
-    """A solve at some grid points, in any order: at least those near outputs and at the probes."""
+    """A solve at some grid points, in any order: at least those near outputs and at the probes.
 
-    points: Array  # (R, B), indices in the grid; -1 marks a row that holds nothing
-    values: Tensor  # (R, B, size)
+    Attributes:
+        points: Shape (R, B), indices in the grid. n + 1/2 stands for the state after a jump at
+            point n, and -1 marks a row that holds nothing.
+        values: Shape (R, B, size).
+    """
+
+    points: Array
+    values: Tensor
+
+
+def jumps_of(problem: Problem, grid: Grid) -> Array | None:
+    """Return the grid points (N + 1, B) at which the state jumps, if the problem has jumps."""
+    return None if problem.jumps is None else problem.jumps.at(grid.points)
+
+
+def leaving(jumps: Array | None, points: Array) -> Array:
+    """Return the points of `GridStates` from which the steps after these grid points start."""
+    return points if jumps is None else points + take(jumps, points.clip(0, len(jumps) - 1)) / 2
 
 
 def _rows(points: Array, wanted: Array) -> Array:
@@ -99,6 +115,8 @@ class GlobalScale:
         gain: 1 / (1 - 2^-p).
         slack: Shape (R, B, size), at the grid points `points`.
         lost: Likewise; see `SignedError`.
+        jumps: See `jumps_of`.
+        after: Whether an output at a jump sees the state after it.
     """
 
     gain: float
@@ -107,6 +125,8 @@ class GlobalScale:
     slack: Tensor
     lost: Tensor | None
     process: UnitProcess = field(metadata=HOST)
+    jumps: Array | None = None
+    after: bool = False
 
     @classmethod
     def compare(
@@ -122,7 +142,11 @@ class GlobalScale:
         gain = 1 / (1 - 2.0**-order)
         gaps = states.values - finer_states
         gaps.detach().nan_to_num_(0.0, 0.0, 0.0)  # a companion that is not finite shows in e
-        previous = _rows(states.points, states.points - 1)
+        # A jump may shrink or magnify the error, so the slack starts afresh after it.
+        jumps, points = jumps_of(problem, grid), states.points
+        previous = _rows(
+            points, np.where(points % 1, points, leaving(jumps, points.astype(int) - 1))
+        )
         gaps_before = take_rows(gaps, previous)
 
         slack = _rounding(problem.layout, states, previous)
@@ -133,7 +157,8 @@ class GlobalScale:
             slack = slack.add_(peaks.slack())
             lost = peaks.lost(gain, problem.layout.sizes)
         slack.detach().nan_to_num_()
-        return cls(gain, finer, states.points, slack, lost, process)
+        after = problem.jumps is not None and problem.jumps.after
+        return cls(gain, finer, points, slack, lost, process, jumps, after)
 
     def at(self, query: Query, mean: Tensor) -> ErrorBars:
         where = query.where
@@ -156,8 +181,11 @@ class GlobalScale:
         count, batch, size = self.slack.shape
         slack = torch.cat([self.slack, nonzero_floor(self.slack.new_zeros(1, batch, size))])
         at_start = where.position == 0
-        left = np.where(at_start, count, _rows(self.points, where.step))
-        right = np.where(at_start, count, _rows(self.points, where.step + 1))
+        left = np.where(at_start, count, _rows(self.points, leaving(self.jumps, where.step)))
+        end = where.step + 1
+        if self.after:
+            end = np.where(where.position == 1, leaving(self.jumps, end), end)
+        right = np.where(at_start, count, _rows(self.points, end))
         if batch > 1 or count > 32 or not slack.is_cpu:
             theta = upload(where.theta[..., None], slack.device, slack.dtype)
             return take_rows(slack, left).lerp(take_rows(slack, right), theta)

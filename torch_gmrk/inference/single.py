@@ -134,7 +134,7 @@ def step_posterior(
     newton = steps.implicit
     stats = Stats(len(stages), 0, 1, 0)
     if newton is not None:
-        stats = Stats(field.calls, 0, 1, 0, {}, newton.jacobians, newton.iterations)
+        stats = Stats(field.calls, 0, 1, 0, {}, *newton.newton_counts())
     refined = current_run() is not None and is_refined(layout.func_precision())
     if refined:
         y1 = steps.refined_end(*step)

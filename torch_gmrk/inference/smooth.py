@@ -91,7 +91,7 @@ def constant_scale(
 
 def solve_and_smooth(problem: Problem, settings: PosteriorSettings) -> ModeResult:
     step_by_step(problem, "mode='smooth' keeps every step")
-    grid, recorder = markov_grid(problem), Recorder(problem.layout, problem.y0)
+    grid, recorder = markov_grid(problem), Recorder(problem)
     stepper = FixedStepper(problem, grid, step_function_for(problem))
     run(problem, stepper, [recorder])
     dense_output, gains = (

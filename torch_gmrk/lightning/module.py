@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from ..common.hints import Func, TimeLike
 from ..errors import unknown
 from ..gp.kalman.result import FilterResult
-from ..inference.filtering.settings import FilterSettings
 from ..losses import gaussian_nll, variance_penalty
 from ..nn import NeuralODE
 from ..rk.inputs.state import align, leaves, rebuild
@@ -261,7 +260,6 @@ def _check_filter(
         return
     if observe == _NOT_STORED:
         raise ValueError("This module had an observe; pass it again to load_from_checkpoint.")
-    FilterSettings(None, 0.0, 0.0, observe, covariance, None)  # which refuses "diagonal"
     try:
         inspect.signature(getattr(observe, "forward", observe)).bind("t", "y")
     except TypeError:

@@ -83,6 +83,7 @@ class Batch:
         problem = define(func, y0, t, request, args)  # bad input fails here
         assert problem.tolerance is not None
         self._layout, self._tolerance = problem.layout, problem.tolerance
+        self._precision = problem.field.precision
         self.span = float((problem.times.values[-1] - problem.times.values[0]).max())
         self.calls, self._limit = 0, math.inf
         self._reference: State = None
@@ -118,7 +119,7 @@ class Batch:
         """Tighten a calibrated solve until its own error is small beside the request."""
         rtol, atol, _, options = self._request
         level = max(float(torch.as_tensor(x).max()) for x in leaves((rtol, atol)))
-        precision = self._layout.func_precision()
+        precision = self._precision
         floor = min(torch.finfo(precision).eps / level, 1.0)
         factor, error = max(1e-2, floor), math.inf
         for _ in range(5):

@@ -109,7 +109,7 @@ def test_float32_keeps_its_covariances_at_extreme_scales(device):
         return odeint_filter(func, y0, t, data, observe=observe, method="rk4", **scales)
 
     wide = solve(y0.double())
-    with simulated_device.like_mps():
+    with simulated_device.like_mps(), pytest.warns(UserWarning, match="y0_std"):
         out = solve(y0.to(device))
         found = [x.cpu().double() for x in (out.filtered.stddev, out.smoothed.stddev)]
     assert all((x > 0).all() and x.isfinite().all() for x in found)
@@ -246,3 +246,24 @@ def test_bad_input_is_refused_with_its_cause(change, words):
     kwargs = {"func": pendulum, "y0": torch.ones(3, 2), "t": T, "data": torch.zeros(4, 3, 2)}
     with pytest.raises(ValueError, match=words):
         odeint_filter(**{**kwargs, **SCALES, "method": "rk4", **change})
+
+
+@pytest.mark.parametrize("y0_std", [0.3, 1e3])
+@pytest.mark.parametrize(("outputs", "method"), [(None, "rk4"), (1, "dopri5"), (5, "rk4")])
+def test_large_states_have_the_same_first_and_second_derivatives(
+    outputs, method, y0_std, monkeypatch, device
+):
+    func, decoder = MLP().to(device), torch.nn.Linear(2, outputs or 2, dtype=F64).to(device)
+    scales = tensor([0.1, 0.2, y0_std]).to(device).requires_grad_()
+    data, found = torch.randn(4, 3, outputs or 2, dtype=F64), []
+    data[1, 0, 0], sources = math.nan, [*func.parameters(), *decoder.parameters(), scales]
+    given = {"method": method, "rtol": 1e-4, "observe": outputs and (lambda t, y: decoder(y))}
+    for large in (math.inf, 0):
+        monkeypatch.setattr("torch_gmrk.inference.filtering.solve._LARGE", large)
+        named = dict(zip(SCALES, scales, strict=True))
+        out = odeint_filter(func, Y0.expand(3, 2).to(device), T, data, **named, **given)
+        flags = {"retain_graph": True, "materialize_grads": True}
+        first = [torch.autograd.grad(x.sum(), sources, **flags) for x in results(out)]
+        (slope,) = torch.autograd.grad(out.log_likelihood.sum(), scales, create_graph=True)
+        found.append((results(out), first, gradients(slope.sum(), *sources)))
+    assert_close(*found, rtol=1e-6, atol=1e-6)

@@ -45,6 +45,16 @@ def test_outputs_that_were_not_reached_are_nan():
     assert traced(y0, tensor([0, 0.6, 0.5]))[1:].isnan().all()
 
 
+def test_steps_end_on_a_pulse_whose_times_are_an_input():
+    class Pulse(nn.Module):
+        def forward(self, y0, edges):
+            func = lambda t, y: 100.0 * ((t > edges[0]) & (t < edges[1])) + 0 * y  # noqa: E731
+            return odeint(func, y0, [0.0, 9.0], options={"jump_t": edges, "step_t": [1.0]})[-1]
+
+    traced = torch.export.export(Pulse(), (tensor([0.0]), tensor([2.0, 2.5]))).module()
+    assert_close(traced(tensor([1.0]), tensor([5.0, 5.01])), tensor([2.0]))
+
+
 @pytest.mark.filterwarnings("ignore")  # of the exporter's own
 def test_it_runs_in_onnx():
     model, y0, t = Model(MLP(dtype=torch.float32)).eval(), torch.randn(3, 2), torch.arange(3.0)

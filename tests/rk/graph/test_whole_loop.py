@@ -204,7 +204,7 @@ def test_a_torchcde_model_is_compiled_or_warns_once_and_gives_the_eager_result(l
     ("solve", "options", "cause"),
     [
         (odeint, {"checkpoint": True}, "checkpoint acts between steps"),
-        (odeint, {"step_t": [0.5]}, "step_t"),
+        (odeint, {"norm": torch.norm}, "norm"),
         (functools.partial(odeint, event_fn=lambda t, y: y - 0.5), {}, "an event"),
     ],
 )
@@ -283,6 +283,37 @@ def test_failure_is_the_eager_one(func, options, cause, per_sample, loops):
     assert (fused.cause, fused.members) == (cause, eager.members) and loops[1] > 10
     assert fused.time == pytest.approx(eager.time)
     assert_close(fused.outputs, eager.outputs, equal_nan=True)
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_stops_and_jumps_of_func_give_the_eager_steps_and_bars(per_sample, loops):
+    rate, results = tensor([[1.0], [2.0]], requires_grad=True), []
+
+    def func(t, y):
+        return (t > 0.7).reshape(-1, 1) * 3.0 - rate * y
+
+    for compile in (False, True):
+        stops = {"jump_t": [0.7], "step_t": [0.2, 5], "per_sample": per_sample}
+        kwargs = settings("bosh3", 0.1, 1e-4, compile=compile, **stops)
+        post = odeint_posterior(func, tensor([[1.0], [2.0]]), [0, 0.5, 1.5], **kwargs)
+        counts = post.stats.accepted, post.stats.rejected
+        results.append((post.mean, post.stddev, counts, gradients(post.mean.sum(), rate)))
+    assert_close(*results)
+    assert loops[2] > 10
+
+
+@pytest.mark.parametrize("options", [{}, {"max_num_steps": 25}], ids=str)
+def test_the_other_members_finish_and_keep_their_gradient(options, loops):
+    rate, results = tensor(1.0, requires_grad=True), []
+    for compile in (False, True):
+        kwargs = settings("bosh3", 0.1, 1e-3, compile=compile, **options)
+        kwargs["options"] |= {"per_sample": True, "on_failure": "nan"}
+        y0 = tensor([[1.0], [0.1], [-1.0]])
+        post = odeint_posterior(lambda t, y: rate * y**2.5, y0, [0, 0.3, 2], **kwargs)
+        results.append((post.mean, gradients(post.mean[:, 1].sum(), rate), post.stats.failures))
+    assert_close(results[0][:2], results[1][:2], equal_nan=True)
+    assert results[0][2] == results[1][2] and set(results[1][2]) == {0, 2}
+    assert results[1][1][0].isfinite() and loops[2] > 10
 
 
 def test_stiffness_is_noticed(loops):

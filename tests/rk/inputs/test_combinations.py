@@ -7,6 +7,8 @@ import torch
 from fields import decay
 
 from torch_gmrk import (
+    Jumps,
+    Signal,
     odeint,
     odeint_adjoint,
     odeint_dense,
@@ -33,8 +35,6 @@ ARGUMENTS = {
     },
     features.DENSE: {"entry": lambda f, y0, t, **k: odeint_dense(f, y0, *t, **k)},
     features.FILTER: {"entry": odeint_filter},
-    features.DIAGONAL: {"entry": odeint_filter, "covariance": "diagonal"},
-    features.OBSERVE: {"observe": decay},
     features.TIME_GRADIENTS: {"t": torch.tensor([0.0, 1.0], requires_grad=True)},
     features.GLOBAL_CALIBRATION: {"calibration": "global"},
     **{
@@ -44,6 +44,9 @@ ARGUMENTS = {
     **{features.option(name): {"options": {name: True}} for name in features.OURS_ONLY},
     features.option("unroll"): {"options": {"unroll": 2, "compile": True}},
     features.option("on_failure"): {"options": {"on_failure": "nan"}},
+    features.option("jumps"): {"options": {"jumps": Jumps([0.5], [1.0])}},
+    features.OWN_STOPS: {"options": {"jump_t": [[0.5, 0.6]]}},
+    features.KNOTS: {"func": lambda t, y: Signal([0, 0.5], [1, 2], "hold")(t) * y},
     features.option("interp"): {"options": {"interp": "linear"}},
     features.option("step_size"): {"options": {"step_size": 0.5}},
     features.option("grid_constructor"): {"options": {"grid_constructor": lambda f, y, t: t}},
@@ -59,7 +62,7 @@ def test_each_pair_is_refused_with_its_advice(first, second, advice):
     kwargs.pop("options", None)
     kwargs["adjoint_options" if kwargs.pop("backward", False) else "options"] = options
     with pytest.raises(ValueError, match="does not support") as caught:
-        kwargs.pop("entry")(decay, torch.ones(2), kwargs.pop("t"), **kwargs)
+        kwargs.pop("entry")(kwargs.pop("func", decay), torch.ones(2), kwargs.pop("t"), **kwargs)
     assert str(caught.value).startswith(first) and str(caught.value).endswith(advice)
 
 

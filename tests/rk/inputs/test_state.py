@@ -68,6 +68,7 @@ def test_half_precision_states_keep_precise_time(dtype, method, solve):
     "solve", [odeint, odeint_adjoint, lambda *a, **k: odeint_posterior(*a, **k).rsample()]
 )
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
+@pytest.mark.filterwarnings("ignore:The tolerance of 1e-05 is far below")
 def test_autocast_lowers_func_but_not_the_solver(solve, method):
     func, y0, t = MLP(dtype=torch.float32), torch.randn(4, 2) + 100, torch.linspace(0, 1, 7)
     exact = odeint(func, y0, t)

@@ -1,7 +1,10 @@
 """What the loop keeps, counts and shows."""
 
+import dataclasses
 import gc
+import itertools
 
+import numpy as np
 import pytest
 import torch
 from fields import (
@@ -17,6 +20,9 @@ from fields import (
 from harness import PeakMemory
 
 from torch_gmrk import odeint, odeint_adjoint, odeint_posterior
+from torch_gmrk.rk.inputs.options import SolverSettings
+from torch_gmrk.rk.inputs.problem import define
+from torch_gmrk.rk.stepping.controlled import ControlledStepper
 
 
 @pytest.mark.parametrize("method", ["rk4", "dopri5"])
@@ -103,3 +109,23 @@ def test_checkpointed_memory_grows_as_the_root_of_the_steps(solve):
 )
 def test_memory_is_flat_in_the_steps(solve, train):
     assert peak(solve, 400, train) < 1.25 * peak(solve, 40, train)
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+@pytest.mark.parametrize("method", ["dopri5", "radau5"])
+def test_an_attempt_leaves_its_carry_unchanged_and_can_be_repeated(method, per_sample):
+    rate = tensor([[0.0, 3.0], [9.0, 1.0]], requires_grad=True)
+    given = SolverSettings(1e-6, 1e-6, method, {"per_sample": per_sample, "jump_t": [0.3]})
+    y0 = tensor([[2.0, 1.0], [1.0, -1.0]])  # some of it rests
+    problem = define(lambda t, y: rate * (1 - y), y0, [0, 0.2, 1], given, ())
+    stepper = ControlledStepper(problem)
+    attempt, carries = stepper._attempter.attempt, [stepper.carry]
+    while np.any(carries[-1].control.active):
+        carries.append(attempt(carries[-1]))
+    assert len(carries) > 10
+    for before, after in reversed(list(itertools.pairwise(carries))):
+        again = attempt(before)
+        np.testing.assert_equal(again.control, after.control)
+        assert torch.equal(again.y, after.y)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        problem.y0 = y0

@@ -170,7 +170,7 @@ def test_a_posterior_comes_whole_out_of_a_compiled_or_exported_step():
 
 def test_other_solves_run_eagerly_inside_compiled_code_or_say_why_not(counter):
     def solve(y0):
-        return odeint(lambda t, y: -y, 2 * y0, tensor([0, 1]), options={"step_t": [0.5]}).sin()
+        return odeint(lambda t, y: -y, 2 * y0, tensor([0, 1]), options={"norm": torch.norm}).sin()
 
     assert_close(torch.compile(solve, backend=counter)(tensor(1.0)), solve(tensor(1.0)))
     assert counter.frame_count >= 1

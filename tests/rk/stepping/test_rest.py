@@ -130,3 +130,27 @@ def test_a_slow_column_beside_small_elements_needs_no_perturbed_copy():
             odeint(func, y0, [0, 4], rtol=1e-5, atol=1e-6)
         counts.append(func.calls)
     assert counts[1] <= 1.2 * counts[0]
+
+
+class Relaxing(torch.nn.Module):
+    """y' = t (a - y) from y = a. Its rate is zero at the start, so only a later step can see it."""
+
+    def __init__(self, **options):
+        super().__init__()
+        self.level, self.options = torch.nn.Parameter(ONE.clone()), options
+
+    def forward(self, y0):
+        func = lambda t, y: t * (self.level - y)  # noqa: E731
+        return odeint(func, y0, [0.0, 10.0], rtol=RTOL, options=self.options)[-1]
+
+
+@needs_torch("2.13", "torch.while_loop")
+@pytest.mark.parametrize("form", ["eager", "compile", "fullgraph", "export"])
+def test_a_rest_whose_rate_grows_with_time(form, loops):
+    model = Relaxing(compile=form == "compile")
+    if form == "fullgraph":
+        model = torch.compile(model, fullgraph=True, backend="aot_eager")
+    elif form == "export":
+        model = torch.export.export(model, (ONE,)).module()
+    assert_close(gradients(model(ONE), model)[0], ONE, **WITHIN)
+    assert bool(loops) == (form == "compile")

@@ -1,6 +1,7 @@
-"""What the filter and the smoother ask of a form of covariance.
+"""What the filter asks of a form of covariance.
 
 Vectors have shape (N, d) for N members. Matrices have shape (N, d, d), or (N, d) if diagonal.
+`predict` and `update` are pure functions of tensors: they read no value and keep nothing.
 """
 
 from typing import NamedTuple, Protocol
@@ -13,6 +14,20 @@ class Transition(NamedTuple):
 
     matrix: Tensor
     noise: Tensor
+
+
+class Covariance(NamedTuple):
+    """That of u + factor z, for independent u and z, where z is white noise.
+
+    The initial uncertainty may be far wider than the measurements' noise. As a square root,
+    `factor`, it loses only half as many digits when they shrink it.
+
+    Attributes:
+        plain: The covariance of u.
+    """
+
+    plain: Tensor
+    factor: Tensor | None = None
 
 
 class Measurement(NamedTuple):
@@ -30,6 +45,33 @@ class Measurement(NamedTuple):
     seen: Tensor | None
     jacobian: Tensor | None
 
+    def weights(self) -> Tensor:
+        """Return the factors that make the noise white, and a gap a row of zeros."""
+        return self.stddev.reciprocal() if self.seen is None else self.seen / self.stddev
+
+
+class Link(NamedTuple):
+    """What the smoother needs of a measurement, for a full `Covariance`.
+
+    In units of the noise, H is the measurement's Jacobian, and S its predicted covariance given z.
+
+    Attributes:
+        pull: H^T S^-1 times the innovation, for the z that the measurement suggests.
+        kept: The identity less the gain times H.
+        information: H^T S^-1 H.
+        precision: H^T H.
+        z_shift: The z before the measurement is `z_shift + z_matrix z'`, for the z' after it.
+        z_pull: The matrix by which z' lessens `pull`.
+    """
+
+    pull: Tensor
+    kept: Tensor
+    information: Tensor
+    precision: Tensor
+    z_shift: Tensor | None = None
+    z_matrix: Tensor | None = None
+    z_pull: Tensor | None = None
+
 
 class Update(NamedTuple):
     """What a measurement does to a Gaussian.
@@ -37,37 +79,32 @@ class Update(NamedTuple):
     Attributes:
         shift: The change of the mean.
         spread: The predicted variance of each innovation.
-        deviance: Shape (N,): -2 log p, short of its constant. None if the innovations are
-            independent, so that it follows from their spreads.
+        deviance: Shape (N,): -2 log p in units of the noise, short of its constant. None if the
+            innovations are independent, so that it follows from their spreads.
     """
 
     shift: Tensor
-    covariance: Tensor
+    covariance: Covariance
     spread: Tensor
     deviance: Tensor | None
+    link: Link | None = None
 
 
 class Algebra(Protocol):
     def diagonal(self, entries: Tensor) -> Tensor:
-        """The matrices with these diagonals."""
+        """Return the matrices with these diagonals."""
 
-    def variance(self, covariance: Tensor) -> Tensor:
-        """The diagonals."""
-
-    def apply(self, matrix: Tensor, vectors: Tensor) -> Tensor:
-        """The product with vectors of shape (..., N, d)."""
+    def variance(self, covariance: Covariance) -> Tensor:
+        """Return the diagonals."""
 
     def compose(self, first: Transition, second: Transition) -> Transition: ...
 
-    def predict(self, covariance: Tensor, transition: Transition) -> Tensor: ...
+    def predict(self, covariance: Covariance, transition: Transition) -> Covariance: ...
 
-    def congruence(self, matrix: Tensor, covariance: Tensor, plus: Tensor) -> Tensor:
-        """`plus + matrix covariance matrix^T`."""
+    def update(self, covariance: Covariance, measurement: Measurement) -> Update: ...
 
-    def update(self, covariance: Tensor, measurement: Measurement) -> Update: ...
+    def of_map(self, jacobian: Tensor, variance: Tensor) -> Transition:
+        """Return the transition of a map with this Jacobian (N, d, d), from such a variance."""
 
-    def reverse(self, covariance: Tensor, transition: Transition) -> Transition:
-        """The start of a transition given its end, both as deviations from their means."""
-
-    def root(self, covariance: Tensor) -> Tensor:
-        """A matrix that turns white noise into this covariance."""
+    def idle_link(self, zeros: Tensor) -> Link | None:
+        """Return that of a row without data, given zeros of shape (N, d)."""

@@ -1,22 +1,27 @@
 """Full covariances, in forms that stay positive and have finite gradients when singular.
 
-A square-root filter would need a QR factorisation, whose gradient is not finite at a singular
-covariance. Instead every covariance is a sum of terms A P A^T (Joseph's form), and a bound on the
-rounding of each is added to its diagonal.
+A square-root filter would need a QR factorisation whose gradient is not finite at a singular
+covariance. Instead the noise that the steps add is a sum of terms A P A^T (Joseph's form), with a
+bound on the rounding of each on its diagonal. Only the initial uncertainty is kept as a square
+root, whose update has full rank. This is de Jong's augmented filter (1991), whitened at each row.
 """
+
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, solve_triangular
+from torch.linalg import cholesky_ex
 
 from ...common.arithmetic import batched_product_for, safe_sqrt
 from ...common.tensors import is_differentiated
-from .algebra import Measurement, Transition, Update
+from .algebra import Covariance, Link, Measurement, Transition, Update
+from .whitening import condition_white_noise, log_determinant, whitener
+
+Pure = Callable[..., Sequence[Tensor]]  # a function of tensors alone
 
 
-def _solve(factor: Tensor, right: Tensor) -> Tensor:
-    """(L L^T)^-1 `right` for the Cholesky factor L."""
-    return solve_triangular(factor.mT, solve_triangular(factor, right, upper=False), upper=True)
+def diagonal_of(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
 
 
 class Full:
@@ -24,8 +29,12 @@ class Full:
 
     def __init__(self, size: int, like: Tensor) -> None:
         self.identity = torch.eye(size, dtype=like.dtype, device=like.device)
-        self._rounding = 4 * (size + 1) * torch.finfo(like.dtype).eps
+        self.rounding = 4 * (size + 1) * torch.finfo(like.dtype).eps
         self.product = batched_product_for(like)
+
+    def computed(self, function: Pure, *given: Tensor) -> Sequence[Tensor]:
+        """Return `function(*given)`. A subclass may recompute it in the backward pass."""
+        return function(*given)
 
     def add_product(self, plus: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return torch.baddbmm(plus, a, b) if self.product is torch.bmm else plus + self.product(a, b)
@@ -33,92 +42,160 @@ class Full:
     def diagonal(self, entries: Tensor) -> Tensor:
         return torch.diag_embed(entries)
 
-    def variance(self, covariance: Tensor) -> Tensor:
-        return covariance.diagonal(dim1=-2, dim2=-1)
+    def variance(self, covariance: Covariance) -> Tensor:
+        plain, factor = diagonal_of(covariance.plain), covariance.factor
+        return plain if factor is None else plain + factor.square().sum(-1)
 
     def apply(self, matrix: Tensor, vectors: Tensor) -> Tensor:
-        return (matrix * vectors.unsqueeze(-2)).sum(-1)
+        """Return the product with vectors of shape (N, d) or (S, N, d)."""
+        if vectors.ndim == 2:
+            return self.product(matrix, vectors.unsqueeze(-1)).squeeze(-1)
+        return self.product(matrix, vectors.permute(1, 2, 0)).permute(2, 0, 1)
 
     def congruence(self, matrix: Tensor, covariance: Tensor, plus: Tensor) -> Tensor:
-        """It is never below the exact result."""
-        bound = self.apply(matrix.detach().square(), self.variance(covariance.detach()))
-        plus = plus.add(torch.diag_embed(bound), alpha=self._rounding)
-        return self.add_product(plus, self.product(matrix, covariance), matrix.mT)
+        """Return `plus + matrix covariance matrix^T`; the covariance may be a diagonal (N, d).
+
+        For a full one, whose terms may cancel, a bound on the rounding error is added.
+        """
+        if covariance.ndim == 2:
+            return self.add_product(plus, matrix * covariance.unsqueeze(1), matrix.mT)
+        bound = self.apply(matrix.detach().square(), diagonal_of(covariance.detach()))
+        total = self.add_product(plus, self.product(matrix, covariance), matrix.mT)
+        return total.addcmul(self.identity_like(total), bound.unsqueeze(-1), value=self.rounding)
+
+    def identity_like(self, matrix: Tensor) -> Tensor:
+        size = matrix.shape[-1]
+        if size == len(self.identity):
+            return self.identity
+        return torch.eye(size, dtype=matrix.dtype, device=matrix.device)
 
     def compose(self, first: Transition, second: Transition) -> Transition:
-        return Transition(
-            self.product(second.matrix, first.matrix), self.predict(first.noise, second)
+        noise = self.congruence(second.matrix, first.noise, second.noise)
+        return Transition(self.product(second.matrix, first.matrix), noise)
+
+    def predict(self, covariance: Covariance, transition: Transition) -> Covariance:
+        (plain, factor), (matrix, noise) = covariance, transition
+        factor = None if factor is None else self.product(matrix, factor)
+        return Covariance(self.congruence(matrix, plain, noise), factor)
+
+    def of_map(self, jacobian: Tensor, variance: Tensor) -> Transition:
+        return Transition(jacobian, torch.zeros_like(jacobian.detach()))
+
+    def update(self, covariance: Covariance, measurement: Measurement) -> Update:
+        weights, jacobian = measurement.weights().unsqueeze(-1), measurement.jacobian
+        target = measurement.innovation.unsqueeze(-1) * weights
+        if jacobian is None:
+            update = self.condition(covariance, weights, target, selects=True)
+        elif jacobian.shape[1] <= jacobian.shape[2] + 1:
+            update = self.condition(covariance, jacobian * weights, target)
+        else:
+            update = self._condition_on_many(covariance, jacobian * weights, target)
+        return update._replace(spread=update.spread * measurement.stddev.square())
+
+    def condition(
+        self, covariance: Covariance, design: Tensor, target: Tensor, selects: bool = False
+    ) -> Update:
+        """Condition on `target = design x + e` for white noise e.
+
+        If it `selects`, the design is diagonal, and is given as a column.
+        """
+        product, (plain, factor) = self.product, covariance
+        observed = torch.mul if selects else product
+        cross = observed(design, plain)
+        if selects:
+            joint = torch.addcmul(self.identity, cross, design.mT)
+        else:
+            joint = self.congruence(design, plain, self.identity_like(design.mT))
+        white = whitener(joint)
+        gain = product(product(white, cross).mT, white)
+        add_product = torch.addcmul if selects else self.add_product
+        kept = add_product(self.identity, gain, -design.mT if selects else -design)
+        after = self.congruence(kept, plain, product(gain, gain.mT))
+        after, spread = torch.lerp(after, after.mT, 0.5), diagonal_of(joint)
+        whitened, deviance = product(white, target), -2 * log_determinant(white)
+        seen = white * design.mT if selects else product(white, design)
+        precision = self.identity * design.square() if selects else product(design.mT, design)
+        matrices = kept, product(seen.mT, seen), precision
+        if factor is None:
+            link = Link(product(seen.mT, whitened).squeeze(-1), *matrices)
+            deviance = deviance + whitened.square().sum((1, 2))
+            shift = product(gain, target).squeeze(-1)
+            return Update(shift, Covariance(after), spread, deviance, link)
+
+        effect = observed(design, factor)
+        white_effect = product(white, effect)
+        mean, root, of_factor = condition_white_noise(white_effect, whitened, product)
+        shift = product(gain, target - product(effect, mean)) + product(factor, mean)
+        pull = product(seen.mT, whitened - product(white_effect, mean))
+        z_pull = product(seen.mT, product(white_effect, root))
+        return Update(
+            shift.squeeze(-1),
+            Covariance(after, product(kept, product(factor, root))),
+            spread + effect.square().sum(-1),
+            deviance + of_factor,
+            Link(pull.squeeze(-1), *matrices, mean.squeeze(-1), root, z_pull),
         )
 
-    def predict(self, covariance: Tensor, transition: Transition) -> Tensor:
-        return self.congruence(transition.matrix, covariance, transition.noise)
-
-    def update(self, covariance: Tensor, measurement: Measurement) -> Update:
-        innovation, stddev, seen, jacobian = measurement
-        weights = (stddev.reciprocal() if seen is None else seen / stddev).unsqueeze(-1)
-        # In units of the noise, a gap is a row of zeros.
-        design = (self.identity if jacobian is None else jacobian) * weights
-        target = innovation.unsqueeze(-1) * weights
-        few = design.shape[1] <= design.shape[2] + 1
-        update = (self._condition if few else self._condition_on_many)(covariance, design, target)
-        return update._replace(spread=update.spread * stddev.square())
-
-    def _condition(self, covariance: Tensor, design: Tensor, target: Tensor) -> Update:
-        """Given `target = design x + e` for white noise e."""
-        product, count = self.product, design.shape[1]
-        white = torch.eye(count, dtype=design.dtype, device=design.device)
-        joint = self.congruence(design, covariance, white)
-        factor = cholesky_ex(joint)[0]
-        both = torch.cat([product(design, covariance), target], -1)
-        cross, whitened = solve_triangular(factor, both, upper=False).split(design.shape[2], -1)
-        gain = solve_triangular(factor.mT, cross, upper=True).mT
-        deviance = whitened.square().squeeze(-1).add(self.variance(factor).log(), alpha=2).sum(-1)
-        kept = self.identity - product(gain, design)
-        after = self.congruence(kept, covariance, product(gain, gain.mT))
-        shift = product(gain, target).squeeze(-1)
-        return Update(shift, torch.lerp(after, after.mT, 0.5), self.variance(joint), deviance)
-
-    def _condition_on_many(self, covariance: Tensor, design: Tensor, target: Tensor) -> Update:
+    def _condition_on_many(self, covariance: Covariance, design: Tensor, target: Tensor) -> Update:
         """The same in time linear in the rows, by rotating all that they say into d + 1 of them."""
-        product, rows = self.product, torch.cat([design, target], -1)
+        product, rows, (plain, factor) = self.product, torch.cat([design, target], -1), covariance
         basis = torch.linalg.qr(rows.detach()).Q
         inside = product(basis.mT, rows)
-        shift, after, _, deviance = self._condition(covariance, inside[..., :-1], inside[..., -1:])
-        spread = 1 + (product(design, covariance) * design).sum(-1).clamp_min(0)
+        spread = 1 + (product(design, plain) * design).sum(-1).clamp_min(0)
+        if factor is not None:
+            spread = spread + product(design, factor).square().sum(-1)
+        update = self.condition(covariance, inside[..., :-1], inside[..., -1:])
+        update = update._replace(spread=spread)
         if not is_differentiated(rows):
-            return Update(shift, after, spread, deviance)
-
-        # The other rows are zero, but their derivatives are not. Conditioning on them to first
-        # order in their squares makes the first three derivatives exact with a constant basis.
-        assert deviance is not None
+            return update
         change = rows - rows.detach()
         outside = change - product(basis, product(basis.mT, change))
-        design, misfit = outside[..., :-1], outside[..., -1] - self.apply(outside[..., :-1], shift)
-        gained = product(after, product(design.mT, design))
-        return Update(
-            shift + self.apply(after, self.apply(design.mT, misfit)),
-            after - product(gained, after),
-            spread,
-            deviance + misfit.square().sum(-1) + self.variance(gained).sum(-1),
+        design = outside[..., :-1]
+        return self._with_zero_rows(
+            update, design, outside[..., -1] - self.apply(design, update.shift)
         )
 
-    def _factor(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The Cholesky factor of the correlations, and the stddevs as a column."""
-        stddev = safe_sqrt(self.variance(covariance)).unsqueeze(-1)
-        unit = stddev.masked_fill(stddev == 0, 1)
-        correlation = covariance / unit / unit.mT
-        correlation = correlation + self.identity * ((stddev == 0) + self._rounding)
-        return cholesky_ex(torch.lerp(correlation, correlation.mT, 0.5))[0], stddev
+    def _with_zero_rows(self, update: Update, design: Tensor, misfit: Tensor) -> Update:
+        """Return `update` after a further measurement whose rows are zero, but have derivatives.
 
-    def reverse(self, covariance: Tensor, transition: Transition) -> Transition:
-        product, (matrix, noise) = self.product, transition
-        factor, stddev = self._factor(self.predict(covariance, transition))
-        unit = stddev.masked_fill(stddev == 0, 1)
-        gain = (_solve(factor, product(matrix, covariance) / unit) / unit).mT
-        passed = self.congruence(gain, noise, torch.zeros_like(noise))
-        kept = self.identity - product(gain, matrix)
-        return Transition(gain, self.congruence(kept, covariance, passed))
+        It is exact to first order in their squares, and so in the first three derivatives.
+        """
+        product, apply = self.product, self.apply
+        (plain, factor), link = update.covariance, update.link
+        assert update.deviance is not None and link is not None
+        information, pull, kept = product(design.mT, design), apply(design.mT, misfit), link.kept
+        gained, shift = product(plain, information), update.shift + apply(plain, pull)
+        deviance = update.deviance + misfit.square().sum(-1) + diagonal_of(gained).sum(-1)
+        link = link._replace(
+            pull=link.pull + apply(kept.mT, pull),
+            kept=kept - product(gained, kept),
+            information=link.information + product(kept.mT, product(information, kept)),
+            precision=link.precision + information,
+        )
+        if factor is not None:
+            assert link.z_shift is not None and link.z_matrix is not None
+            assert link.z_pull is not None
+            informed, mean = product(information, factor), apply(factor.mT, pull)
+            inner = product(factor.mT, informed)
+            root = self.identity - inner / 2
+            link = link._replace(
+                pull=link.pull - apply(link.z_pull, mean),
+                z_shift=link.z_shift + apply(link.z_matrix, mean),
+                z_matrix=product(link.z_matrix, root),
+                z_pull=product(link.z_pull, root) + product(kept.mT, informed),
+            )
+            shift, deviance = shift + apply(factor, mean), deviance + diagonal_of(inner).sum(-1)
+            factor = product(factor, root) - product(gained, factor)
+        covariance = Covariance(plain - product(gained, plain), factor)
+        return Update(shift, covariance, update.spread, deviance, link)
+
+    def idle_link(self, zeros: Tensor) -> Link:
+        none, one = self.diagonal(zeros), self.diagonal(zeros + 1)
+        return Link(zeros, one, none, none, zeros, one, none)
 
     def root(self, covariance: Tensor) -> Tensor:
-        factor, stddev = self._factor(covariance)
-        return stddev * factor
+        """Return a matrix that turns white noise into this covariance, which may be singular."""
+        stddev = safe_sqrt(diagonal_of(covariance)).unsqueeze(-1)
+        unit = stddev.masked_fill(stddev == 0, 1)
+        correlation = covariance / unit / unit.mT + self.identity * ((stddev == 0) + self.rounding)
+        return stddev * cholesky_ex(torch.lerp(correlation, correlation.mT, 0.5))[0]

@@ -13,8 +13,8 @@ from torch.distributions import Normal
 
 from ...common.arithmetic import safe_sqrt
 from ...stats import Stats
-from .algebra import Algebra
-from .smoother import FilterRecord, Smoother
+from .algebra import Algebra, Covariance
+from .smoother import FilterRecord, Smoother, smoother_for
 
 Restore = Callable[..., Any]  # from tensors of shape (..., N, d) to the user's structure
 
@@ -77,7 +77,7 @@ class SmoothedEstimate(StateEstimate):
         """Paths, correlated over time and elements, of shape (*sample_shape, T, *y0.shape)."""
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         like = self._flat[0]
-        size = math.prod(shape), *like.shape
+        size = math.prod(shape), self._smoother.draws, *like.shape[1:]
         white = torch.randn(size, dtype=like.dtype, device=like.device, generator=generator)
         paths = self._filtered + self._smoother.draw(white)
         return self._restore(_itself, paths.reshape(*shape, *like.shape))
@@ -101,7 +101,7 @@ class FilterRun(Protocol):
 
     def means(self) -> Tensor: ...
 
-    def covariances(self) -> Tensor: ...
+    def covariances(self) -> Covariance: ...
 
     def record(self) -> FilterRecord: ...
 
@@ -146,7 +146,7 @@ class FilterResult:
         """The state at each time, given all the data."""
         run = self._run
         with self._as_in_the_solve():
-            smoother = Smoother(run.algebra, run.record())
+            smoother = smoother_for(run.algebra, run.record())
             return SmoothedEstimate(run.t, run.means(), smoother, run.restore)
 
     @cached_property

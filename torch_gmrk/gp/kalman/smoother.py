@@ -1,62 +1,149 @@
-"""The smoother of Rauch, Tung and Striebel, and draws of whole paths."""
+"""The state given all the data: its means, its variances, and draws of whole paths.
 
-from typing import NamedTuple
+Both smoothers work in deviations from the filtered means, whose rounding is thus never amplified.
+"""
+
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .algebra import Algebra, Transition
+from ...common.arithmetic import safe_divide, safe_sqrt
+from .algebra import Algebra, Covariance, Link, Transition
+from .full import Full, diagonal_of
 
 
 class FilterRecord(NamedTuple):
     """A filter's rows, each with a leading axis of T times.
 
     Attributes:
-        shift: What the measurement added to the mean.
+        shift: The change of the mean by the measurement.
+        link: What else the measurement did; None for diagonal covariances.
         covariance: After the measurement.
         transition: From the time before. The first is not used.
     """
 
     shift: Tensor
-    covariance: Tensor
+    link: Link | None
+    covariance: Covariance
     transition: Transition
 
 
-class Smoother:
-    """It works in deviations from the filtered means, so their rounding is never amplified."""
+class Smoother(Protocol):
+    """`draws` is the number of white states (N, d) that a path is made of."""
 
-    def __init__(self, algebra: Algebra, record: FilterRecord) -> None:
-        self._algebra, self._last = algebra, record.covariance[-1]
-        self._shifts, self._zeros = record.shift[1:], torch.zeros_like(record.shift[0])
-        self._lead = self._shifts.shape[:2]
-        forwards = Transition(*(x[1:].flatten(0, 1) for x in record.transition))
-        self._backwards = algebra.reverse(record.covariance[:-1].flatten(0, 1), forwards)
+    draws: int
 
-    def _from_the_end(self, flat: Tensor) -> tuple[Tensor, ...]:
-        return flat.unflatten(0, self._lead).unbind()[::-1]
+    def corrections(self) -> Tensor:
+        """Return the smoothed means less the filtered ones, of shape (T, N, d)."""
 
-    def _deviations(self, last: Tensor, noises: tuple[Tensor, ...] | None = None) -> Tensor:
-        rows, gains = [last], self._from_the_end(self._backwards.matrix)
-        for i, (gain, shift) in enumerate(zip(gains, self._shifts.unbind()[::-1], strict=True)):
-            row = self._algebra.apply(gain, rows[-1] + shift)
-            rows.append(row if noises is None else row + noises[i])
+    def variances(self) -> Tensor: ...
+
+    def draw(self, white: Tensor) -> Tensor:
+        """Return paths less the filtered means, from white noise of shape (S, draws, N, d)."""
+
+
+def smoother_for(algebra: Algebra, record: FilterRecord) -> Smoother:
+    return FullSmoother(algebra, record) if isinstance(algebra, Full) else DiagonalSmoother(record)
+
+
+class DiagonalSmoother:
+    """Rauch, Tung and Striebel's, for each element alone."""
+
+    def __init__(self, record: FilterRecord) -> None:
+        variance, (matrix, noise) = record.covariance.plain, (x[1:] for x in record.transition)
+        before = variance[:-1]
+        predicted = torch.addcmul(noise, matrix.square(), before)
+        share = safe_divide(before, predicted)
+        self._gains, self._shifts = share * matrix, record.shift[1:]
+        # Each state's variance given the next one.
+        self._given = torch.cat([torch.where(predicted == 0, before, share * noise), variance[-1:]])
+        self.draws = len(variance)
+
+    @staticmethod
+    def _backwards(gains: Tensor, terms: Tensor) -> Tensor:
+        """Return x with x[i] = terms[i] + gains[i] x[i + 1], along the axis -3."""
+        *earlier, last = terms.unbind(-3)
+        rows = [last]
+        for gain, term in zip(gains.unbind()[::-1], earlier[::-1], strict=True):
+            rows.append(torch.addcmul(term, gain, rows[-1]))
+        return torch.stack(rows[::-1], -3)
+
+    def _pulls(self) -> Tensor:
+        return torch.cat([self._gains * self._shifts, torch.zeros_like(self._given[:1])])
+
+    def corrections(self) -> Tensor:
+        return self._backwards(self._gains, self._pulls())
+
+    def variances(self) -> Tensor:
+        return self._backwards(self._gains.square(), self._given)
+
+    def draw(self, white: Tensor) -> Tensor:
+        return self._backwards(self._gains, self._pulls() + safe_sqrt(self._given) * white)
+
+
+class FullSmoother:
+    """Bryson and Frazier's smoother for the part u of a `Covariance`; z follows the `Link`s back.
+
+    It inverts no covariance. Those are nearly singular whenever the noise reaches only some
+    elements, and the gains of Rauch, Tung and Striebel would then amplify their rounding.
+    """
+
+    def __init__(self, algebra: Full, record: FilterRecord) -> None:
+        assert record.link is not None
+        self._algebra, self._record, self._link = algebra, record, record.link
+        columns = (x.unbind() for x in record.link if x is not None)
+        self._links = [Link(*row) for row in zip(*columns, strict=True)]
+        self._plain, self._matrices = record.covariance.plain, record.transition.matrix.unbind()
+        factor, self._zeros = record.covariance.factor, torch.zeros_like(record.shift[0])
+        self._factors = None if factor is None else factor.unbind()
+        self.draws = 2 * len(self._links) + 1
+
+    def _deviations(self, z: Tensor, pulls: list[Tensor] | None) -> Tensor:
+        """Return the smoothed path for the last row's `z`, and these pulls of the measurements."""
+        apply, factors, plain = self._algebra.apply, self._factors, self._plain.unbind()
+        rows, later = [], torch.zeros_like(z)  # the gradient of the later data's log-likelihood
+        for i, link in reversed(list(enumerate(self._links))):
+            row, later = apply(plain[i], later), apply(link.kept.mT, later)
+            later = later if pulls is None else later + pulls[i]
+            if factors is not None:
+                assert link.z_pull is not None and link.z_matrix is not None
+                row, later = row + apply(factors[i], z), later - apply(link.z_pull, z)
+                z = apply(link.z_matrix, z)
+                z = z if pulls is None or link.z_shift is None else z + link.z_shift
+            rows.append(row)
+            later = apply(self._matrices[i].mT, later)
         return torch.stack(rows[::-1], -3)
 
     def corrections(self) -> Tensor:
-        """The smoothed means less the filtered ones, of shape (T, N, d)."""
-        return self._deviations(self._zeros)
+        return self._deviations(self._zeros, [link.pull for link in self._links])
 
     def variances(self) -> Tensor:
-        algebra, covariance = self._algebra, self._last
-        rows = [algebra.variance(covariance)]
-        for gain, noise in zip(*map(self._from_the_end, self._backwards), strict=True):
-            covariance = algebra.congruence(gain, covariance, noise)
-            rows.append(algebra.variance(covariance))
-        return torch.stack(rows[::-1])
+        algebra, product, plain = self._algebra, self._algebra.product, self._plain
+        later, rows = torch.zeros_like(plain[0]), []  # the information in the later data
+        for link, matrix in zip(self._links[::-1], self._matrices[::-1], strict=True):
+            rows.append(later)
+            later = algebra.add_product(link.information, product(link.kept.mT, later), link.kept)
+            later = product(product(matrix.mT, later), matrix)
+        gained = product(plain.flatten(0, 1), torch.cat(rows[::-1])).view_as(plain)
+        filtered = diagonal_of(plain)
+        variances = torch.maximum(filtered - (gained * plain).sum(-1), algebra.rounding * filtered)
+        if self._factors is None:
+            return variances
+        axes = algebra.diagonal(self._zeros + 1).transpose(0, 1)
+        return variances + self._deviations(axes, None).square().sum(0)
 
     def draw(self, white: Tensor) -> Tensor:
-        """Paths less the filtered means, from white noise of shape (S, T, N, d)."""
-        algebra, (last, *earlier) = self._algebra, white.unbind(1)[::-1]
-        roots = self._from_the_end(algebra.root(self._backwards.noise))
-        noises = tuple(map(algebra.apply, roots, earlier))
-        return self._deviations(algebra.apply(algebra.root(self._last), last), noises)
+        """Simulate the filter's errors, and smooth them too (Durbin and Koopman, 2002)."""
+        apply, plain, count = self._algebra.apply, self._plain, len(self._links)
+        # The first row's error is drawn as it is after its measurement.
+        noise = torch.cat([plain[:1], self._record.transition.noise[1:]])
+        roots = self._algebra.root(torch.cat([noise, self._link.precision]).flatten(0, 1))
+        shocks = apply(roots, white[:, 1:].flatten(1, 2)).unflatten(1, (2 * count, -1)).unbind(1)
+        errors, pulls = [shocks[0]], [self._links[0].pull]
+        rows = self._links, self._matrices, plain.unbind(), shocks[:count], shocks[count:]
+        for link, matrix, after, process, measured in list(zip(*rows, strict=True))[1:]:
+            error = apply(matrix, errors[-1]) + process
+            pulls.append(link.pull - apply(link.information, error) - apply(link.kept.mT, measured))
+            errors.append(apply(link.kept, error) - apply(after, measured))
+        return torch.stack(errors, 1) + self._deviations(white[:, 0], pulls)

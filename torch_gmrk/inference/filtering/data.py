@@ -9,16 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, cast, host_tensor, upload
+from ...common.tensors import (
+    Array,
+    cast,
+    flags_if_readable,
+    host_tensor,
+    known_any,
+    upload,
+    with_nan_for_masked,
+)
+from ...rk.autograd.rows import RowReader
+from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import align, leaves, rebuild
 from .members import Members
-from .reads import flags_if_readable, known_any
 
 
 def _as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
     plain = all(isinstance(x, (numbers.Real, np.ndarray)) for x in leaves(value))
     if plain and not isinstance(value, (bool, Mapping)):
-        value = host_tensor(np.array(value, dtype=np.float64))
+        filled = rebuild(value, map(with_nan_for_masked, leaves(value)))
+        value = host_tensor(np.array(filled, dtype=np.float64))
     if not isinstance(value, Tensor) or value.is_complex():
         raise TypeError(f"{name} must be a real tensor, got {type(value).__name__}.")
     return upload(value, like.device, like.dtype)
@@ -37,8 +47,8 @@ def _scales(value: Any, name: str, members: Members, like: Tensor) -> list[Tenso
     return [_as_tensor(x, name, like) for x in align(members.template, value, name, True)]
 
 
-def state_variance(scale: Any, name: str, members: Members, like: Tensor) -> Tensor:
-    """The square of `process_std`, of `y0_std` or of a calibration, of shape (N, d)."""
+def state_stddev(scale: Any, name: str, members: Members, like: Tensor) -> Tensor:
+    """Return `process_std`, `y0_std` or a calibration, checked and of shape (N, d)."""
     parts = _scales(scale, name, members, like)
     for given, part in zip(align(members.template, scale, name, True), parts, strict=True):
         if isinstance(given, numbers.Real):
@@ -51,7 +61,7 @@ def state_variance(scale: Any, name: str, members: Members, like: Tensor) -> Ten
             )
     pairs = zip(parts, members.shapes, strict=True)
     return members.join(
-        [_broadcast(x.square(), tuple(shape), name, "the state's shape") for x, shape in pairs]
+        [_broadcast(x, tuple(shape), name, "the state's shape") for x, shape in pairs]
     )
 
 
@@ -73,17 +83,19 @@ def _check_shape(part: Tensor, length: int, shape: torch.Size, source: str) -> N
 class _Table:
     """A tensor of shape (T, N, m), or (1, N, m) if it is the same at all times."""
 
-    def __init__(self, values: Tensor, batch: int, per_sample: bool) -> None:
-        self._shape, self._batch = values.shape[1:], batch
+    def __init__(self, values: Tensor, problem: Problem) -> None:
+        layout, self._shape = problem.layout, values.shape[1:]
         # Indexing a tensor row by row would make its backward pass quadratic in T.
-        self._rows = values.unbind() if len(values) == 1 or not per_sample else None
-        self._values = values
+        self._rows = values.unbind() if len(values) == 1 or not layout.per_sample else None
+        if self._rows is None:
+            flat = values.reshape(len(values) * layout.batch, -1)
+            # A checkpoint could not replay both this reader and the Jacobians.
+            self._reader = RowReader(flat, not problem.options.checkpoint)
 
     def row(self, index: int | Tensor) -> Tensor:
         if self._rows is not None:
             return self._rows[index if len(self._rows) > 1 else 0]
-        flat = self._values.reshape(len(self._values) * self._batch, -1)
-        return flat.index_select(0, torch.as_tensor(index)).reshape(self._shape)
+        return self._reader(torch.as_tensor(index)).reshape(self._shape)
 
 
 class Data:
@@ -91,10 +103,10 @@ class Data:
 
     Args:
         members: The shapes of one row, which are those of `source`.
-        batch: The number of members with steps of their own, or None for shared steps.
 
     Attributes:
         seen: Ones and zeros of shape (T, N, m); None if there is no gap.
+        stddev: That of the noise, of shape (T, N, m) or (1, N, m); None if a function gives it.
         measured: Shape (T, B), on the host: whether anything was seen.
     """
 
@@ -104,27 +116,57 @@ class Data:
         noise_std: Any,
         members: Members,
         source: str,
-        length: int,
-        batch: int | None,
+        problem: Problem,
         like: Tensor,
     ) -> None:
         if noise_std is None:
             raise ValueError("data needs noise_std, the standard deviation of its noise.")
-        if len(members.shapes) > 1 and isinstance(data, Tensor):  # the parts side by side
+        if len(members.shapes) > 1 and isinstance(data, (Tensor, np.ndarray)):  # side by side
             members = Members(None, [torch.Size((*members.batch, members.size))], source)
-        self.members = members
+        self.members, length, self._dtype = members, len(problem.times.values), problem.layout.dtype
         parts = [_as_tensor(x, "data", like) for x in align(members.template, data, "data")]
         for part, shape in zip(parts, members.shapes, strict=True):
             _check_shape(part, length, shape, source)
-        values = members.join(parts, [length])
-        stddev = self._noise(noise_std, length, like)
+        values, self._noise_std = members.join(parts, [length]), noise_std
+        stddev = self._noise(1.0 if callable(noise_std) else noise_std, length, like)
 
         seen, usable = ~values.isnan(), (stddev > 0) & stddev.isfinite()
-        self.measured, has_gaps = self._inspect(values, seen, usable, stddev, batch or 1)
-        self.seen = cast(seen, like.dtype) if has_gaps else None
-        self.stddev = stddev.where(usable, 1.0)
-        tables = values.where(seen, 0.0), self.stddev, self.seen
-        self._tables = [x is not None and _Table(x, batch or 1, batch is not None) for x in tables]
+        self.measured, self._has_gaps = self._inspect(
+            values, seen, usable, stddev, problem.layout.batch
+        )
+        self.seen = cast(seen, like.dtype) if self._has_gaps.any() else None
+        self.stddev = None if callable(noise_std) else stddev.where(usable, 1.0)
+        self._values = values.where(seen, 0.0)
+        tables = self._values, self.stddev, self.seen
+        self._tables = [x is not None and _Table(x, problem) for x in tables]
+
+    def zeros(self) -> Tensor:
+        return self._values.new_zeros(self._values.shape[1:])
+
+    def largest_and_least_noise(self) -> tuple[Tensor, Tensor]:
+        """Return each column's largest size (N, m), and its least noise (infinite if unknown)."""
+        largest = self._values.detach().abs().amax(0)
+        if self.stddev is None:
+            return largest, largest.where(largest > 0, math.inf)
+        noise = self.stddev.detach()
+        return largest, (noise if self.seen is None else noise / self.seen).amin(0)
+
+    def noise_at(self, t: Tensor, prediction: Tensor, seen: Tensor | None) -> Tensor:
+        """Return what the function `noise_std` gives for a prediction (N, m), with ones in gaps.
+
+        In a gap it is shown a positive number, since a NaN there would reach its gradient.
+        """
+        members, like = self.members, self._values
+        if seen is not None:
+            tiny = torch.finfo(prediction.dtype).tiny ** (1 / 3)
+            positive = prediction.detach().abs().nan_to_num(1.0, 1.0) + tiny
+            prediction = prediction.where(seen, positive)
+        mean = members.restore(torch.clone, cast(prediction, self._dtype))
+        name = "The result of noise_std"
+        parts = _scales(self._noise_std(t.clone(), mean), name, members, like)
+        pairs = zip(parts, members.shapes, strict=True)
+        stddev = members.join([_broadcast(x, tuple(to), name, "a row of data,") for x, to in pairs])
+        return stddev if seen is None else stddev.where(seen, 1.0)
 
     def _noise(self, noise_std: Any, length: int, like: Tensor) -> Tensor:
         members = self.members
@@ -139,13 +181,13 @@ class Data:
     @staticmethod
     def _inspect(
         values: Tensor, seen: Tensor, usable: Tensor, stddev: Tensor, batch: int
-    ) -> tuple[Array, bool]:
-        """Check the values in one read. Returns the rows with data, and whether there are gaps."""
+    ) -> tuple[Array, Array]:
+        """Check the values in one read. Returns the rows with data (T, B), and with gaps (T,)."""
         bad_noise = (seen & ~usable).any() | (stddev < 0).any()
-        flags = torch.stack([values.isinf().any(), bad_noise, ~seen.all()])
+        flags = torch.stack([values.isinf().any(), bad_noise])
         rows = seen.reshape(len(values) * batch, -1).any(1)
-        if (read := flags_if_readable(torch.cat([flags, rows]))) is None:
-            return np.ones((len(values), batch), dtype=bool), True
+        if (read := flags_if_readable(torch.cat([flags, ~seen.flatten(1).all(1), rows]))) is None:
+            return np.ones((len(values), batch), dtype=bool), np.ones(len(values), dtype=bool)
         if read[0]:
             raise ValueError("data holds an infinite value. Mark what was not observed with NaN.")
         if read[1]:
@@ -153,13 +195,14 @@ class Data:
                 "noise_std must be positive and finite wherever there is data, and never negative. "
                 "For exact data, use about 1e-6 of its size. To learn it, train its logarithm."
             )
-        return read[3:].reshape(-1, batch), bool(read[2])
+        return read[2 + len(values) :].reshape(-1, batch), read[2 : 2 + len(values)]
 
-    def row(self, index: int | Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    def row(self, index: int | Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The values, their noise and `seen` at a time, or at each member's slot in (T, B)."""
         values, stddev, seen = (table.row(index) if table else None for table in self._tables)
-        assert values is not None and stddev is not None
-        return values, stddev, seen
+        assert values is not None
+        is_complete = isinstance(index, int) and not self._has_gaps[index]
+        return values, stddev, None if is_complete else seen
 
 
 def shapes_of(prediction: Any, state: Members) -> Members:

@@ -1,24 +1,33 @@
-"""The listener that carries a covariance along the steps, and conditions on each row of data."""
+"""The listener that carries a covariance along the steps, and conditions on each row of data.
 
-import copy
+It only keeps the books. The prediction and the update are pure functions in `gp/kalman/`.
+"""
+
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import Array, cast, upload
-from ...gp.kalman.algebra import Algebra, Measurement, Transition, Update
+from ...gp.kalman.algebra import Algebra, Covariance, Measurement, Transition, Update
+from ...rk.grid.jumping import Jumper
 from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.problem import Problem
+from ...rk.inputs.state import map_leaves
+from ...rk.inputs.time_table import TimeTable
 from ...rk.methods.step import Step
+from ...rk.stepping.stepper import Resume
 from .data import Data
-from .history import History
+from .flow.jacobians import Differentiator
+from .flow.step import Outlook
+from .history import History, Rows
+from .members import StateMembers
 from .observer import Observer
-from .rows import Rows
-from .transition import RandomWalk
+from .walk import StepTransitions
 
 
 class _Due(NamedTuple):
@@ -36,66 +45,131 @@ class _Due(NamedTuple):
     mask: Tensor | None = None
 
 
-def _choose(mask: Tensor | None, chosen: Tensor, other: Tensor) -> Tensor:
-    if mask is None:
+def _choose(mask: Tensor | None, chosen: Any, other: Any) -> Any:
+    """`torch.where` by members, for tensors or for named tuples of them."""
+    if mask is None or chosen is None:
         return chosen
-    return torch.where(mask.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+    if isinstance(chosen, Tensor):
+        return torch.where(mask.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+    return type(chosen)(*map(partial(_choose, mask), chosen, other))
+
+
+class Model(NamedTuple):
+    """The parts of a filter that stay the same from step to step.
+
+    Attributes:
+        of_jumps: Takes the Jacobians of the jumps' `update`.
+    """
+
+    members: StateMembers
+    algebra: Algebra
+    steps: StepTransitions
+    data: Data | None
+    observer: Observer | None
+    of_jumps: Differentiator
 
 
 class Filter:
-    """It holds the covariance at the last row, and the transition from there to the present."""
+    """It holds the covariance at the last row, and the transition from there to the present.
+
+    Attributes:
+        shrinkage: The least share of a stddev from `y0_std` that one update has left.
+    """
 
     tensor_attributes = ("_covariance", "_transition", "_states", "_innovations")
 
-    def __init__(
-        self,
-        problem: Problem,
-        algebra: Algebra,
-        flow: RandomWalk,
-        variance: Tensor,
-        data: Data | None,
-        observer: Observer | None,
-    ) -> None:
-        layout, times = problem.layout, problem.times
-        self.algebra, self._t, self._layout, self._times = algebra, problem.t, layout, times.values
-        self._flow, self._members, self._data, self._observer = flow, flow.members, data, observer
-        self._clock = StageTimes(layout, times, ())
-        self._zeros, self._covariance = torch.zeros_like(variance), algebra.diagonal(variance)
-        self._staying = Transition(*map(algebra.diagonal, (self._zeros + 1, self._zeros)))
-        self._transition: Transition | None = None
-        self._states = Rows(len(times.values), layout.batch)
-        self._innovations = self._states.snapshot()
+    def __init__(self, problem: Problem, model: Model, covariance: Covariance) -> None:
+        layout, times, identity = problem.layout, problem.times, model.steps.identity
+        self._model, self._t, self._layout, self._times = model, problem.t, layout, times.values
+        self._clock, self._y0 = StageTimes(layout, times, ()), model.members.of(problem.y0).detach()
+        self._zeros = torch.zeros_like(self._y0, dtype=covariance.plain.dtype)
+        self._covariance, self._transition = covariance, identity
+        self._at_row = True  # whether all members are, so that the transition is the identity
+        self._no_link = model.algebra.idle_link(self._zeros)
+        if self._no_link is not None and covariance.factor is None:
+            self._no_link = self._no_link._replace(z_shift=None, z_matrix=None, z_pull=None)
+        self._states, self._innovations = (Rows(len(times.values), layout.batch) for _ in range(2))
         self._at_start = (times.values == times.values[0]).ravel()
         self._next = 0  # with shared steps, the row to come
+        self._jumper, self._has_jumped = problem.jumps and Jumper(problem), False
+        self._row_times = TimeTable([times.values * times.sign], times.sign)
+        self._looks_ahead = problem.tableau.adaptive and covariance.plain.ndim == 3
+        self.shrinkage = self._zeros.new_ones(())
         # A member that diverges must not send 0 * inf into the gradient of the others.
         goes_on = problem.options.on_failure == "nan"
-        self._largest = torch.finfo(variance.dtype).max ** 0.75 if goes_on else None
+        self._largest = torch.finfo(self._zeros.dtype).max ** 0.75 if goes_on else None
 
-    def spread(self, covariance: Tensor | None = None) -> Tensor:
-        """The stddevs without a gradient, by default at the last row."""
-        covariance = self._covariance if covariance is None else covariance
-        return cast(self.algebra.variance(covariance.detach()).sqrt(), self._layout.work_dtype)
+    def start(self, y0: Tensor) -> Resume:
+        """Go through the rows and the jumps at the first time."""
+        slots, t = np.flatnonzero(self._at_start), self._times[0]
+        jumping = None if self._jumper is None else self._jumper.times.table.holds(t)
+        return self._arrive(y0, t, slots if self._layout.per_sample else len(slots), jumping)
 
-    def start(self, y0: Tensor) -> Tensor:
-        """The state given the rows at the first time."""
-        slots = np.flatnonzero(self._at_start)
-        replaced = self._reach(y0, slots if self._layout.per_sample else len(slots))
-        return y0 if replaced is None else replaced
+    def __call__(self, step: Step) -> Resume:
+        self._append(self._model.steps.of(step))
+        reached: Any = 0 if step.outputs is None else step.outputs.at_end
+        if step.outputs is not None and (slots := step.outputs.slots) is not None:
+            reached = slots[~self._at_start[slots]]
+        t = np.atleast_1d(step.t1)
+        jumping = None if self._jumper is None else self._jumper.times.at(t) & (t > step.t0)
+        return self._arrive(step.select(step.y1, step.y0), t, reached, jumping)
 
-    def __call__(self, step: Step) -> Tensor | None:
-        transition = self._flow.of(step, self.algebra.variance(self._covariance.detach()))
-        if self._transition is not None:
-            transition = self.algebra.compose(self._transition, transition)
-        self._transition = Transition(*map(self._bounded, transition))
-        if step.outputs is None:
+    def _arrive(self, y: Tensor, t: Array, reached: Array | int, jumping: Array | None) -> Resume:
+        members, jumper = self._model.members, self._jumper
+        mean = arrived = members.of(y)
+        if jumper is None or jumping is None or not jumping.any():
+            mean = self._reach(mean, reached)
+        elif jumper.times.after:
+            mean = self._reach(self._jump(jumper, mean, t, jumping), reached)
+        else:
+            mean = self._jump(jumper, self._reach(mean, reached), t, jumping)
+        return Resume(None if mean is arrived else members.for_solver(mean), self._outlook(t))
+
+    def _outlook(self, t: Array) -> Outlook | None:
+        if not self._looks_ahead:
             return None
-        y = step.y1 if step.moved is None else torch.where(step.moved, step.y1, step.y0)
-        if (slots := step.outputs.slots) is None:
-            return self._reach(y, step.outputs.at_end)
-        return self._reach(y, slots[~self._at_start[slots]])
+        with torch.no_grad():
+            both = self._predicted(), Covariance(self._transition.noise)
+            variances = torch.stack([self._model.algebra.variance(x) for x in both]).detach()
+        remaining: Any = np.minimum(self._row_times.next_after(t), self._times[-1]) - t
+        if not self._layout.per_sample:
+            return Outlook(variances, remaining.item())
+        remaining = upload(remaining, variances.device, variances.dtype)
+        return Outlook(variances, self._model.members.spread(remaining).unsqueeze(-1))
 
-    def _bounded(self, matrix: Tensor) -> Tensor:
-        return matrix if self._largest is None else matrix.clamp(-self._largest, self._largest)
+    def _bounded(self, matrices: Any) -> Any:
+        if (largest := self._largest) is None:
+            return matrices
+        return map_leaves(matrices, lambda x: x.clamp(-largest, largest))
+
+    def _append(self, transition: Transition) -> None:
+        if not self._at_row:
+            transition = self._model.algebra.compose(self._transition, transition)
+        self._transition, self._at_row = self._bounded(transition), False
+
+    def _predicted(self) -> Covariance:
+        if self._at_row:
+            return self._covariance
+        return self._bounded(self._model.algebra.predict(self._covariance, self._transition))
+
+    def _jump(self, jumper: Jumper, mean: Tensor, t: Array, jumping: Array) -> Tensor:
+        """Return the mean after the jumps. The covariance goes through their Jacobian."""
+        members, algebra = self._model.members, self._model.algebra
+        differentiator = self._model.of_jumps
+
+        def jump(y: Tensor) -> Tensor:
+            return members.of(jumper(members.for_solver(y), t, jumping, None))
+
+        if jumper.times.given.update is None:
+            return jump(mean)
+        if not self._has_jumped:
+            self._has_jumped = True
+            differentiator.probe(jump, mean, is_first=True)
+        found = differentiator.at(jump, mean)
+        jacobian = differentiator.finite(found.jacobian(), found.value.isfinite())
+        variance = algebra.variance(self._predicted())
+        self._append(algebra.of_map(cast(jacobian, variance.dtype), variance))
+        return found.value
 
     def _rounds(self, reached: Array | int) -> Iterator[_Due]:
         """Tied times take a round each."""
@@ -104,7 +178,7 @@ class Filter:
             self._next = rows.stop
             yield from (_Due(range(row, row + 1), row) for row in rows)
             return
-        batch, left = self._layout.batch, np.sort(reached)
+        batch, left, spread = self._layout.batch, np.sort(reached), self._model.members.spread
         while len(left):
             members, first = np.unique(left % batch, return_index=True)
             slots, left = left[first], np.delete(left, first)
@@ -112,61 +186,57 @@ class Filter:
             index[members], mask[members] = slots, 1
             packed = upload(np.concatenate([index, mask, members]), self._layout.device)
             on_device = packed.split([batch, batch, len(members)])
-            yield _Due(slots, on_device[0], on_device[2], self._members.spread(on_device[1] > 0))
+            yield _Due(slots, on_device[0], on_device[2], spread(on_device[1] > 0))
 
-    def _reach(self, y: Tensor, reached: Array | int) -> Tensor | None:
-        """Go through these rows. Returns the new state, if any data has changed it."""
-        mean = start = self._members.of(y)
+    def _reach(self, mean: Tensor, reached: Array | int) -> Tensor:
+        """Return the mean after these rows: the same tensor, unless some data has changed it."""
+        algebra, data, identity = self._model.algebra, self._model.data, self._model.steps.identity
         for due in self._rounds(reached):
-            transition, shift, covariance = self._transition, self._zeros, self._covariance
-            if transition is not None:
-                covariance = self._bounded(self.algebra.predict(covariance, transition))
-            if self._data is not None and self._data.measured.ravel()[due.slots].any():
-                shift, covariance, *_ = self._update(self._data, due, mean, covariance)
+            covariance, shift, link = self._predicted(), self._zeros, self._no_link
+            if data is not None and data.measured.ravel()[due.slots].any():
+                shift, covariance, _, _, link = self._update(data, due, mean, covariance)
                 mean = _choose(due.mask, mean + cast(shift, mean.dtype), mean)
-            kept = mean, shift, covariance, *(transition or self._staying)
-            self._states.keep(due.slots, due.members, kept)
+            with torch.no_grad():  # for the diagnosis of a failure
+                variance = algebra.variance(covariance)
+            parts = {**covariance._asdict(), **self._transition._asdict()}
+            parts.update(link._asdict() if link else {}, shift=shift, variance=variance.detach())
+            self._states.keep(due.slots, due.members, mean=mean, **parts)
             self._covariance = _choose(due.mask, covariance, self._covariance)
-            self._transition = None
-            if due.mask is not None and transition is not None:
-                pairs = zip(self._staying, transition, strict=True)
-                self._transition = Transition(*(_choose(due.mask, *pair) for pair in pairs))
-        return None if mean is start else self._members.for_solver(mean)
+            self._transition = _choose(due.mask, identity, self._transition)
+            self._at_row = self._at_row or len(due.slots) == self._layout.batch
+        return mean
 
-    def _update(self, data: Data, due: _Due, mean: Tensor, covariance: Tensor) -> Update:
-        values, stddev, seen = data.row(due.row)
-        if due.mask is not None:
+    def _update(self, data: Data, due: _Due, mean: Tensor, covariance: Covariance) -> Update:
+        (values, stddev, seen), observer = data.row(due.row), self._model.observer
+        if due.mask is not None:  # the others are shown at their start, and without data
             wanted = cast(due.mask, values.dtype).unsqueeze(-1)
+            zeros = self._model.steps.identity.noise
             seen = wanted.expand_as(values) if seen is None else seen * wanted
-            covariance = _choose(due.mask, covariance, self._staying.noise)
-        prediction, jacobian = mean, None
-        if self._observer is not None:
-            prediction, jacobian = self._predict(self._observer, due, mean, covariance)
+            covariance = _choose(due.mask, covariance, Covariance(zeros, zeros))
+            mean = _choose(due.mask, mean, self._y0)
+        prediction, jacobian, present = mean, None, None if seen is None else seen > 0
+        if observer is not None:
+            prediction, jacobian = observer.linearised(self._time_of(due), mean, present)
             jacobian = cast(jacobian, values.dtype)
-        innovation = values - prediction
-        if seen is not None:
-            present = seen > 0
-            innovation = innovation.where(present, 0.0)
-            jacobian = None if jacobian is None else jacobian.where(present.unsqueeze(-1), 0.0)
-        update = self.algebra.update(covariance, Measurement(innovation, stddev, seen, jacobian))
-        kept = innovation, update.spread, update.deviance
-        self._innovations.keep(due.slots, due.members, [x for x in kept if x is not None])
+        innovation, given = values - prediction, None
+        if stddev is None:
+            given = data.noise_at(self._time_of(due), prediction, present)
+            stddev = given.where((given > 0) & (given < math.inf), 1.0)
+        innovation = innovation if present is None else innovation.where(present, 0.0)
+        measurement = Measurement(innovation, stddev, seen, jacobian)
+        update = self._model.algebra.update(covariance, measurement)
+        kept = {"spread": update.spread, "deviance": update.deviance, "stddev": given}
+        self._innovations.keep(due.slots, due.members, innovation=innovation, **kept)
+        if update.link is not None and (root := update.link.z_matrix) is not None:
+            least = root.detach().diagonal(dim1=1, dim2=2).abs().nan_to_num(1.0).amin()
+            self.shrinkage = self.shrinkage.minimum(least)
         return update
 
-    def _predict(
-        self, observer: Observer, due: _Due, mean: Tensor, covariance: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Those who are not due are shown at their first time and state, which is known to work."""
+    def _time_of(self, due: _Due) -> Tensor:
         t = self._times[0].copy()
         t[np.asarray(due.slots) % len(t)] = self._times.ravel()[due.slots]
-        shown = _choose(due.mask, mean, observer.start)
-        return observer.linearised(self._clock.at(t), shown, self.spread(covariance))
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._states, copied._innovations = self._states.snapshot(), self._states.snapshot()
-        return copied
+        return self._clock.at(t)
 
     def history(self) -> History:
-        rows = self._states, self._innovations
-        return History(self.algebra, self._t, self._members, self._data, *rows, self._zeros)
+        model, rows = self._model, (self._states, self._innovations)
+        return History(model.algebra, self._t, model.members, model.data, *rows, self._zeros)

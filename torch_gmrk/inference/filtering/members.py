@@ -65,3 +65,9 @@ class StateMembers(Members):
         """From one value for each member that has its own steps, to one for each of the N."""
         each = self.count // self.layout.batch
         return values.reshape(-1, 1).expand(-1, each).reshape(-1)
+
+    def step_sizes(self, h: float | Tensor, dtype: torch.dtype) -> Any:
+        """Return the signed sizes of a step, as a number or of shape (N, 1)."""
+        if not isinstance(h, Tensor):
+            return h
+        return cast(self.spread(h.reshape(self.layout.batch, -1)[:, 0]), dtype).unsqueeze(-1)

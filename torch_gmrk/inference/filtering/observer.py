@@ -1,15 +1,16 @@
 """The user's `observe`, as a linearised map from the state to a row of data."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ...common.hints import Func, State
-from ...common.tensors import cast
-from ...rk.inputs.problem import Problem
+from ...common.tensors import cast, known_any
 from ...rk.inputs.state import leaves
 from ...rk.rerun.program_state import ProgramState
 from .data import shapes_of
-from .jacobian import Differences
+from .flow.jacobians import Differentiator
 from .members import StateMembers
 
 
@@ -17,20 +18,28 @@ class Observer:
     """Calls `observe` on copies.
 
     Attributes:
-        start: The initial state, at which it is known to work.
         outputs: The form of its result.
     """
 
-    def __init__(self, observe: Func, problem: Problem, members: StateMembers, t0: Tensor) -> None:
+    def __init__(
+        self,
+        observe: Func,
+        members: StateMembers,
+        differentiator: Differentiator,
+        t0: Tensor,
+        y0: Tensor,
+    ) -> None:
         if not callable(observe):
             raise TypeError(
                 f"observe must be callable as observe(t, y), got {type(observe).__name__}."
             )
-        self._observe, self._members = observe, members
-        self.start = members.of(problem.y0).detach()
-        with ProgramState([observe], all_generators=False).restored():
-            self.outputs = shapes_of(self._call(t0, members.of(problem.y0)), members)
-        self.differences = Differences(self, "observe", [observe], problem.layout.func_precision())
+        self._observe, self._members, self.differentiator = observe, members, differentiator
+
+        def first_call(y: Tensor) -> State:
+            with ProgramState([observe], all_generators=False).restored():
+                return self._call(t0, y)
+
+        self.outputs = shapes_of(first_call(y0.detach()), members)
 
     def _call(self, t: Tensor, y: Tensor) -> State:
         state = self._members.restore(torch.clone, cast(y, self._members.layout.dtype))
@@ -40,6 +49,36 @@ class Observer:
         parts = [x.to(y.dtype, copy=True) for x in leaves(self._call(t, y))]
         return self.outputs.join(parts)
 
-    def linearised(self, t: Tensor, y: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        """The prediction (N, m) and its Jacobian (N, m, d)."""
-        return self(t, y), self.differences.jacobians([t], y.unsqueeze(0), spread).squeeze(0)
+    def linearised(self, t: Tensor, y: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the prediction (N, m) and its Jacobian (N, m, d), which is zero in the gaps.
+
+        `seen` marks the entries with data, unless all have some. `observe` need not be defined
+        in a gap, but a NaN there would reach the gradient. So its argument is moved, as far as that
+        changes no entry with data.
+        """
+        function, tiny = partial(self, t), torch.finfo(y.dtype).tiny ** (1 / 3)
+        if seen is not None:
+            y = y.add(y == 0, alpha=tiny)  # where a logarithm or a root ends
+        found = self.differentiator.at(function, y)
+        if seen is not None and known_any(~(found.value.isfinite() | seen)):
+            found = self.differentiator.at(function, self._moved_inside(t, y, found.value, seen))
+        used = found.value.isfinite() if seen is None else found.value.isfinite() & seen
+        jacobian = self.differentiator.finite(found.jacobian(), used)
+        return found.value, jacobian if seen is None else jacobian.where(seen.unsqueeze(-1), 0.0)
+
+    def _moved_inside(self, t: Tensor, y: Tensor, prediction: Tensor, seen: Tensor) -> Tensor:
+        """Return `y` with elements mirrored at zero, or moved towards it, to fill the gaps."""
+        best, prediction = y.detach(), prediction.detach()
+        missing, eps = (~prediction.isfinite()).sum(-1, keepdim=True), torch.finfo(y.dtype).eps
+        axes = torch.eye(y.shape[-1], dtype=torch.bool, device=y.device)
+        for candidate in (best.abs(), best * (1 - 4 * eps), best.abs() / (2 + 2 * best.abs())):
+            for elements in (axes.any(0), *axes.unbind()):
+                trial = torch.where(elements & (missing > 0), candidate, best)
+                values = self(t, trial).detach()
+                same = (values.isclose(prediction, 16 * eps, 0.0) | ~seen).all(-1, keepdim=True)
+                left = (~values.isfinite()).sum(-1, keepdim=True)
+                better = same & (left <= missing)
+                best, missing = torch.where(better, trial, best), torch.where(better, left, missing)
+                if not known_any(missing > 0):
+                    return best + (y - y.detach())
+        return best + (y - y.detach())

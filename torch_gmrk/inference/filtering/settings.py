@@ -10,15 +10,13 @@ from torch import Tensor
 from ...common.hints import CalibrationLike, Func
 from ...errors import unknown
 from ...rk.inputs.combinations import (
-    DIAGONAL,
     FILTER,
     GLOBAL_CALIBRATION,
-    OBSERVE,
     refuse_pairs,
 )
 from ...rk.inputs.problem import Problem
 from ..settings import calibration_rule
-from .data import state_variance
+from .data import state_stddev
 from .members import StateMembers
 
 _ASSUMED_MEMORY = 2**34  # where the system does not tell
@@ -38,19 +36,14 @@ class FilterSettings:
             raise ValueError(unknown("covariance", self.covariance, ["full", "diagonal"]))
         self.full = self.covariance == "full"
         self.rule = "local" if self.calibration is None else calibration_rule(self.calibration)
-        features = {
-            DIAGONAL: not self.full,
-            OBSERVE: self.observe is not None,
-            GLOBAL_CALIBRATION: self.rule == "global",
-        }
-        refuse_pairs([name for name, present in features.items() if present], FILTER)
+        refuse_pairs([GLOBAL_CALIBRATION] * (self.rule == "global"), FILTER)
 
     def step_scale(self, members: StateMembers, like: Tensor) -> Tensor | str | None:
         if self.rule == "local":
             return self.rule
         if isinstance(self.calibration, (int, float)) and self.calibration == 0:
             return None
-        return state_variance(self.calibration, "calibration", members, like)
+        return state_stddev(self.calibration, "calibration", members, like).square()
 
 
 def _memory_of(device: torch.device) -> int:

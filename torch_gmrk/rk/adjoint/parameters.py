@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from ...common.compat import is_being_compiled, module_parameters
 from ...common.hints import Args, Func, State
 from ..autograd.graph import ancestry, edge, needs_grad
+from ..inputs.knots import current_log
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
 from ..rerun.modules import announce
@@ -83,6 +84,12 @@ class _TrainableTensors(TorchFunctionMode):
         return result
 
 
+def _signal_values() -> list[Tensor]:
+    """Return the values of the signals that were just called. The adjoint lists them by itself."""
+    log = current_log()
+    return [] if log is None else [signal.values for signal, _ in log.called]
+
+
 class CheckedFunc:
     """`func`, with its first call watched for tensors that need a gradient and were not listed."""
 
@@ -99,6 +106,7 @@ class CheckedFunc:
         with _TrainableTensors() as seen:
             k = self.func(t, y, *args)
         self.pending = False
+        self.known += _signal_values()
         if seen.found.keys() - set(map(id, [t, *self.known])):
             self.confirm(t, y, args)
         return k
@@ -109,6 +117,6 @@ class CheckedFunc:
         with torch.enable_grad(), ProgramState([self.func, *args], all_generators=False).restored():
             k = self.func(t, rebuild(y, (part.clone() for part in inputs)), *args)
             k = tuple(k) if hasattr(k, "__next__") else k
-            unlisted = unlisted_leaves(leaves(k), [t, *inputs, *self.known])
+            unlisted = unlisted_leaves(leaves(k), [t, *inputs, *self.known, *_signal_values()])
         del k
         warn_of_unlisted(unlisted)

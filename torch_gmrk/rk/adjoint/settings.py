@@ -15,7 +15,15 @@ from ..inputs.times import as_time_tensor
 from ..inputs.tolerance import as_tolerance, rms
 from ..methods.names import DEFAULT_METHOD, is_handed_over, select
 
-FORWARD_ONLY = ("norm", "progress", "compile", "unroll", "event_direction", "global_tolerance")
+FORWARD_ONLY = (
+    "norm",
+    "progress",
+    "compile",
+    "unroll",
+    "event_direction",
+    "global_tolerance",
+    "jumps",
+)
 _BACKWARD_ONLY = ("norm", "rescale")
 
 
@@ -31,7 +39,9 @@ def backward_settings(
     method = forward.method if method is None else method
     if given_options is not None:
         options = dict(as_mapping(given_options, "adjoint_options"))
-    elif forward.options.keys() - {"global_tolerance"} and (method or DEFAULT_METHOD) != (
+        if options.get("jumps") is forward.options.get("jumps"):  # one dict was passed for both
+            options.pop("jumps", None)
+    elif forward.options.keys() - {"global_tolerance", "jumps"} and (method or DEFAULT_METHOD) != (
         forward.method or DEFAULT_METHOD
     ):
         raise ValueError(

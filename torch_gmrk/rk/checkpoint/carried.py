@@ -22,7 +22,7 @@ class CarriedTensors:
             owner = pending.pop()
             for name in getattr(owner, "tensor_attributes", ()):
                 value = getattr(owner, name)
-                if hasattr(value, "snapshot"):
+                if hasattr(value, "tensor_attributes"):
                     pending.append(value)
                 else:
                     self._places.append((owner, name, len(value) if type(value) is list else None))

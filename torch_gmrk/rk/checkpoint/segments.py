@@ -24,12 +24,14 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ...common.tensors import has_tangent
 from ..autograd.graph import ancestry, edge
+from ..inputs.knots import current_log, with_log
 from ..inputs.problem import Problem
 from ..inputs.state import leaves
 from ..rerun.buffers import SavedBuffers
 from ..rerun.generators import SavedGenerators
 from ..rerun.modes import SavedModes
 from ..rerun.modules import watching_modules
+from ..stepping.stepper import snapshot
 from .carried import CarriedTensors
 from .fingerprint import Fingerprint
 from .inputs import InputTracker, Substitution
@@ -68,9 +70,10 @@ class _Segment:
         buffers: SavedBuffers,
     ) -> None:
         self._take_steps, self._length = take_steps, length
-        self._snapshots = [each.snapshot() for each in participants]
+        self._snapshots = [snapshot(x) for x in participants if hasattr(x, "tensor_attributes")]
         self.state = CarriedTensors(self._snapshots).in_graph()
         self._modes = SavedModes(problem.layout.device)
+        self._signals = current_log()
         self._generators = SavedGenerators([problem.layout.device])
         self._buffers, self._known = buffers, [problem.field.func, *leaves(problem.field.args)]
         self._precision = problem.layout.func_precision()
@@ -80,7 +83,7 @@ class _Segment:
         self._stored_by_func: list[weakref.ref[Tensor]] = []
 
     def _take(self, participants: Sequence[Any], fingerprint: Fingerprint) -> None:
-        self._take_steps([*participants, fingerprint], self._length)
+        with_log(self._signals, self._take_steps, [*participants, fingerprint], self._length)
         fingerprint.finish()
 
     def _take_first_time(self, participants: Sequence[Any]) -> None:
@@ -115,7 +118,7 @@ class _Segment:
         """The segment's outputs, computed from stand-ins for its inputs."""
         if any(x is not None and x.retains_grad for x in (ref() for ref in self._stored_by_func)):
             raise RuntimeError(_RETAINED_TOO_LATE)
-        participants = [each.snapshot() for each in self._snapshots]
+        participants = list(map(snapshot, self._snapshots))
         carried = CarriedTensors(participants)
         carried.replace(self._inputs, inputs)
         start = carried.in_graph()
@@ -140,7 +143,7 @@ class _Segment:
                 if first_run:
                     self._take_first_time(first_run.pop())
                 else:
-                    self._replay([x.snapshot() for x in self._snapshots], contextlib.nullcontext())
+                    self._replay(list(map(snapshot, self._snapshots)), contextlib.nullcontext())
 
         with set_checkpoint_early_stop(False):  # a replay is checked at its end
             checkpoint(run, use_reentrant=False, preserve_rng_state=False)

@@ -8,10 +8,10 @@ import torch
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import host_tensor
-from ..grid.moving_times import hold_times
+from ..grid.jumping import at_first_step
 from ..inputs.combinations import DENSE
 from ..inputs.options import SolverSettings
-from ..inputs.problem import define
+from ..inputs.problem import Problem, define
 from ..inputs.state import leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..loop.dense import Recorder, read_inside
@@ -34,20 +34,7 @@ def solve_dense(
     if is_handed_over(settings.method):
         series = _solving_again(func, y0, t, settings, args)
     else:
-        problem = define(func, y0, t, settings, args)
-        problem.refuse_with(DENSE)
-        problem = replace(hold_times(problem), read_anywhere=True, moving=None)
-        layout, span = problem.layout, problem.times
-        stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(layout, problem.y0)
-        integrate(problem, stepper, [recorder])
-        dense_output = recorder.dense_output(problem.tableau, stepper.grid())
-
-        def series(t: TimeLike) -> State:
-            times = read_inside(t, span, layout.per_sample)
-            states = dense_output.at(dense_output.grid.locate(times))
-            return layout.unpack_series(
-                fill_missed(states, times.values > dense_output.grid.points[-1])
-            )
+        series = define(func, y0, t, settings, args).solved_by(_keeping_steps)
 
     def solution(t: TimeLike) -> State:
         states = series(t)
@@ -56,6 +43,24 @@ def solve_dense(
         return rebuild(states, (part.squeeze(0) for part in leaves(states)))
 
     return solution
+
+
+def _keeping_steps(problem: Problem) -> Callable[[TimeLike], State]:
+    problem.refuse_with(DENSE)
+    problem = replace(at_first_step(problem), read_anywhere=True, moving=None)
+    layout, span = problem.layout, problem.times
+    stepper, recorder = stepper_for(problem, keep_grid=True), Recorder(problem)
+    integrate(problem, stepper, [recorder])
+    dense_output = recorder.dense_output(problem.tableau, stepper.grid())
+
+    def series(t: TimeLike) -> State:
+        times = read_inside(t, span, layout.per_sample)
+        states = dense_output.at(dense_output.grid.locate(times))
+        return layout.unpack_series(
+            fill_missed(states, times.values > dense_output.grid.points[-1])
+        )
+
+    return series
 
 
 def _solving_again(

@@ -17,8 +17,8 @@ def outside_graph(function: Callable[..., Result], *arguments: object) -> Result
         graph_break(
             "torch_gmrk can trace only odeint with a fixed-step method, and either no step_size or "
             "t as a list of numbers; and from torch 2.13 on with dopri5 or bosh3, without events, "
-            "callbacks, norm, step_t, jump_t or a gradient for t. For other solves, leave "
-            "fullgraph out and use options={'compile': True}."
+            "callbacks, norm or a gradient for any times. It can trace neither Jumps nor the knots "
+            "of a Signal. For other solves, leave fullgraph out and use options={'compile': True}."
         )
         return torch.compiler.disable(outside_graph)(function, *arguments)
     with solving(current_run()):

@@ -12,8 +12,9 @@ from ...common.tensors import has_float64
 from ..events.function import signed
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
-from ..inputs.combinations import OURS_ONLY, features_of, refuse_pairs
+from ..inputs.combinations import HANDED_OVER, KNOTS, OURS_ONLY, features_of, refuse_pairs
 from ..inputs.field import call_on_copies, check_args, warn_of_write
+from ..inputs.knots import SignalLog, review_signals
 from ..inputs.options import SolverSettings
 from ..inputs.problem import CALLBACKS
 from ..inputs.refinement import refined_settings, subdivided
@@ -47,7 +48,7 @@ def _without_float64(
 
 
 def _refined(settings: SolverSettings, layout: Layout) -> SolverSettings:
-    refined = refined_settings(settings, layout, _PARTS)
+    refined = refined_settings(settings, layout.func_precision(), _PARTS)
     constructor = settings.options.get("grid_constructor")
     adams = "adams" in str(settings.method)
     if adams:  # its high orders, which more steps would reach, are barely stable
@@ -69,6 +70,17 @@ def solve_with_torchdiffeq(
     args: Args,
 ) -> Any:
     """`torchdiffeq.odeint`, with other structures passed to it as flat tuples."""
+
+    def solve(knots: tuple[Any, ...]) -> Any:
+        refuse_pairs([HANDED_OVER, KNOTS] if knots else [])
+        return _solve(func, y0, t, settings, event_fn, args)
+
+    return SignalLog().run(solve)
+
+
+def _solve(
+    func: Func, y0: State, t: TimeLike, settings: SolverSettings, event_fn: Func | None, args: Args
+) -> Any:
     torchdiffeq = original_torchdiffeq()
     layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
     if is_refined(layout.func_precision()):
@@ -98,6 +110,7 @@ def solve_with_torchdiffeq(
         k, wrote = call_on_copies(func, t, ours(y), args)
         if wrote:
             warn_of_write()
+        review_signals(t, is_first_call=True)
         return map_leaves(theirs(k, "The result of func"), Tensor.clone)
 
     announce([func, *args])

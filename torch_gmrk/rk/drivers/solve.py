@@ -2,9 +2,9 @@
 
 from ...common.hints import Args, Func, State, TimeLike
 from ..events.search import solve_to_event
-from ..grid.moving_times import hold_times
+from ..grid.jumping import at_first_step
 from ..inputs.options import SolverSettings
-from ..inputs.problem import define
+from ..inputs.problem import Problem, define
 from ..inputs.refinement import refined_settings
 from ..inputs.times import UnreadableTimes
 from ..loop.loop import solve_problem
@@ -23,12 +23,22 @@ def solve(
         problem = define(func, y0, t, settings, args)
     except UnreadableTimes:
         if event_fn is None and traceable(func, t, settings):
-            return solve_traced(func, y0, t, settings, args)
+            solution = solve_traced(func, y0, t, settings, args)
+            if solution is not None:
+                return solution
         raise
     if event_fn is not None:
         if problem.subdivisions > 1:  # steps towards an event are not known in advance
             problem = define(
-                func, y0, t, refined_settings(settings, problem.layout, problem.subdivisions), args
+                func,
+                y0,
+                t,
+                refined_settings(settings, problem.field.precision, problem.subdivisions),
+                args,
             )
-        return solve_to_event(problem, event_fn)
-    return problem.layout.unpack_series(solve_problem(hold_times(problem)))
+        return problem.solved_by(lambda each: solve_to_event(each, event_fn))
+    return problem.solved_by(_outputs)
+
+
+def _outputs(problem: Problem) -> State:
+    return problem.layout.unpack_series(solve_problem(at_first_step(problem)))

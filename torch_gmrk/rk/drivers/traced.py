@@ -12,6 +12,7 @@ from ..grid.clock import needs_float64
 from ..grid.grid import SLIVER, count_steps
 from ..inputs.combinations import is_on
 from ..inputs.field import Field
+from ..inputs.knots import IN_GRAPH, NewKnots, with_log
 from ..inputs.options import SolverSettings
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import Layout, leaves
@@ -19,13 +20,17 @@ from ..methods.interpolant import dense_weights, interpolate
 from ..methods.names import DEFAULT_METHOD, PARAMETERS, TABLEAUS, select
 from ..rerun.program_run import current_run, is_refined
 from .single_step import SingleSteps, on_device, traced_time_dtype
-from .traced_adaptive import NUMBERS, solve_adaptive_traced
+from .traced_adaptive import NUMBERS, STOPS, solve_adaptive_traced
 
 _LONGEST = 1000  # steps; every one is unrolled into the graph
 
 
 def _switched_on(settings: SolverSettings) -> dict[str, Any]:
     return {name: value for name, value in settings.options.items() if is_on(name, value)}
+
+
+def _is_trained(value: object) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
 
 
 def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
@@ -37,16 +42,18 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
     numbers = NUMBERS if adaptive else ("step_size",)
     others = ("per_sample", "on_failure") if adaptive else ("unroll", *PARAMETERS.get(method, ()))
     for name, value in options.items():
-        if not (
+        if adaptive and name in STOPS and isinstance(value, (Tensor, tuple, list)):
+            if any([_is_trained(x) for x in leaves(value)]):  # noqa: C419
+                return False
+        elif not (
             isinstance(value, (float, int)) if name in numbers else name in ("compile", *others)
         ):
             return False
     if any([hasattr(func, name) for name in CALLBACKS[: 3 if adaptive else 1]]):  # noqa: C419
         return False
     if adaptive:
-        trained = isinstance(t, Tensor) and t.requires_grad and torch.is_grad_enabled()
         in_one_graph = torch.compiler.is_compiling() and graph_must_be_whole()
-        return HAS_COMPILED_LOOPS and in_one_graph and not trained
+        return HAS_COMPILED_LOOPS and in_one_graph and not _is_trained(t)
     size = options.get("step_size")
     if isinstance(t, Tensor):
         return t.ndim == 1 and len(t) > 0 and t.is_floating_point() and size is None
@@ -78,6 +85,14 @@ def warn_of_fixed_trace() -> None:
 
 
 def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
+    """Return the solution; or None if `func` calls a signal that needs stops."""
+    try:
+        return with_log(IN_GRAPH, _solve, func, y0, t, settings, args)
+    except NewKnots:
+        return None
+
+
+def _solve(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
     settings = SolverSettings(settings.rtol, settings.atol, settings.method, _switched_on(settings))
     tableau, size = select(settings.method, settings.options), settings.options.get("step_size")
     if tableau.adaptive:

@@ -1,12 +1,10 @@
 """Where in its last step each member's event happened."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import Array, download, upload
 from ..grid.grid import locate_between
@@ -26,25 +24,27 @@ _ROUNDING = 4  # of the state, in units of its precision
 
 
 class LastStep:
-    """A listener that keeps each member's latest step: in the end, the one with its event."""
+    """A listener that keeps each member's latest step: in the end, the one with its event.
 
-    tensor_attributes = ("rows",)
+    Attributes:
+        end: With jumps, the state that an output at the step's end would see.
+    """
+
+    tensor_attributes = ("rows", "end")
 
     def __init__(self, problem: Problem) -> None:
         self._stages = problem.tableau.dense_stages
+        self._jumps, self.end = problem.jumps, problem.y0
         self.t0 = self.t1 = problem.times.values[0]
         self.rows = (problem.y0, *[torch.zeros_like(problem.y0)] * len(self._stages))
 
     def __call__(self, step: Step) -> None:
         rows = [step.y0, *(step.stages[i] for i in self._stages)]
-        if step.moved is not None:
-            rows = [torch.where(step.moved, *pair) for pair in zip(rows, self.rows, strict=True)]
         moved = step.t1 > step.t0
         self.t0, self.t1 = np.where(moved, step.t0, self.t0), np.where(moved, step.t1, self.t1)
-        self.rows = tuple(rows)
-
-    def snapshot(self) -> Self:
-        return copy.copy(self)
+        self.rows = tuple(map(step.select, rows, self.rows))
+        if self._jumps is not None:
+            self.end = step.select(step.next_start if self._jumps.after else step.y1, self.end)
 
 
 class Crossing(NamedTuple):

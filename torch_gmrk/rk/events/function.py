@@ -1,11 +1,10 @@
 """The user's `event_fn`, and which of its sign changes count."""
 
-import copy
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.hints import Func
 from ...common.tensors import Array
@@ -53,50 +52,64 @@ def directions_for(given: Array | None, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(directions.reshape(rows, -1), shape)
 
 
-class SignChanges:
-    """Follows the signs of the components (B, C) from step to step.
-
-    Arrays are replaced, never modified, since snapshots share them.
+class SignChanges(NamedTuple):
+    """The signs of the components (B, C), as they are followed from step to step.
 
     Attributes:
         side: The sign that each component last had; zero while that is not known.
+        stale_side: That of a component whose crossing at the start is behind it, for as long as
+            rounding keeps it there.
         crossed: The components that changed sign in a member's last step.
         before: The values at the start of that step.
         after: The values at its end.
         peak: The largest size of each component before then.
+        at_jump: The members whose event was brought about by a jump, so that none `crossed`.
     """
 
-    def __init__(
-        self, function: EventFunction, initial: Array, directions: Array, passed: Array
-    ) -> None:
-        """The components marked as `passed` have their crossing at the start behind them."""
-        self.function, self._directions = function, directions
-        self.side = np.where(initial == 0, -directions, np.sign(initial)) * ~passed
-        self._stale_side = np.sign(initial) * passed  # rounding may keep them there for a while
-        self.crossed = np.zeros(initial.shape, dtype=bool)
-        self.before = self.after = initial
-        self.peak = abs(initial)
+    function: EventFunction
+    directions: Array
+    side: Array
+    stale_side: Array
+    crossed: Array
+    before: Array
+    after: Array
+    peak: Array
+    at_jump: Array
 
-    def update(self, values: Array, accepted: Array) -> Array:
-        """Take in the values at the ends of steps. Returns the members whose event happened."""
+    @classmethod
+    def at_start(
+        cls, function: EventFunction, initial: Array, directions: Array, passed: Array
+    ) -> "SignChanges":
+        """The components marked as `passed` have their crossing at the start behind them."""
+        side = np.where(initial == 0, -directions, np.sign(initial)) * ~passed
+        stale_side, crossed = np.sign(initial) * passed, np.zeros(initial.shape, dtype=bool)
+        values = initial, initial, abs(initial)
+        return cls(function, directions, side, stale_side, crossed, *values, crossed[:, 0])
+
+    def after_step(self, values: Array, accepted: Array) -> tuple["SignChanges", Array]:
+        """Return the signs given the values at the ends of steps, and whose event has happened."""
         sign, accepted = np.sign(values), accepted[:, None]
-        armed = (self.side != 0) & (self.side != self._directions)
+        armed = (self.side != 0) & (self.side != self.directions)
         crossed = accepted & armed & (sign != self.side)
         happened = crossed.any(1, keepdims=True)
-        self.crossed = self.crossed | crossed
-        self.after = np.where(happened, values, self.after)
-
         onward = accepted & ~happened
-        self.before = np.where(onward, values, self.before)
-        self.peak = np.maximum(self.peak, abs(self.before))
-        moved = onward & (sign != self._stale_side) & (sign != 0)
-        self.side = np.where(moved, sign, self.side)
-        self._stale_side = self._stale_side * ~moved
-        return happened[:, 0]
+        before = np.where(onward, values, self.before)
+        moved = onward & (sign != self.stale_side) & (sign != 0)
+        following = self._replace(
+            side=np.where(moved, sign, self.side),
+            stale_side=self.stale_side * ~moved,
+            crossed=self.crossed | crossed,
+            before=before,
+            after=np.where(happened, values, self.after),
+            peak=np.maximum(self.peak, abs(before)),
+        )
+        return following, happened[:, 0]
+
+    def after_jump(self, values: Array, members: Array) -> tuple["SignChanges", Array]:
+        """Like `after_step`, for the values after the jumps of these members."""
+        signs, happened = self.after_step(np.where(np.isnan(values), self.before, values), members)
+        return signs._replace(crossed=self.crossed, at_jump=self.at_jump | happened), happened
 
     def distance(self, values: Array) -> Array:
         """For each component that crossed, a value that is positive before it does."""
         return np.where(self.crossed, self.side * values, np.inf)
-
-    def snapshot(self) -> Self:
-        return copy.copy(self)

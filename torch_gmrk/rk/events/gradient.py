@@ -61,7 +61,8 @@ def link_event_time(
     values = function(now, y)
     if function.boolean and y.requires_grad:
         return refuse_derivative(time, [y], _BOOLEAN), solution
-    if not is_differentiated(values):
+    of_jumps = None if found.at_jumps is None else found.at_jumps.delay()
+    if of_jumps is None and not is_differentiated(values):
         return time, solution
     index, absent = _components(values, found.component, now == t0)
 
@@ -77,6 +78,9 @@ def link_event_time(
     still = failed | absent.view(layout.lead) | (rate == 0)
     value = values.gather(1, index).view(layout.lead)
     delay = first_order((value.detach() - value) / rate.masked_fill(still, torch.inf), _NO_SECOND)
+    if found.at_jumps is not None and of_jumps is not None:  # such an event moves with its jump
+        delay = delay + upload(of_jumps.view(layout.lead), delay.device, delay.dtype)
+        still = still & upload(~found.at_jumps.members.reshape(layout.lead), still.device)
     time = time + upload(delay, time.device, time.dtype)
     if not isinstance(event_fn, FollowedEvent):
         return time, solution

@@ -10,16 +10,32 @@ from torch import Tensor
 from ...common.hints import Func, State, TimeLike
 from ...common.tensors import Array, download, upload
 from ..explicit.fallback import step_by_step
-from ..grid.moving_times import hold_times
+from ..grid.jumping import at_first_step
+from ..grid.moving_times import move_in_time
 from ..grid.stage_times import StageTimes
+from ..grid.stops import Stops
 from ..inputs.combinations import EVENTS
+from ..inputs.jumps import JumpTimes
 from ..inputs.problem import Problem
 from ..inputs.times import as_time_tensor
 from ..loop.loop import run
 from ..loop.readout import fill_missed
-from ..stepping.adaptive import controlled_stepper
-from .crossing import CrossingFinder, LastStep
+from ..stepping.controlled import ControlledStepper
+from .crossing import Crossing, CrossingFinder, LastStep
 from .function import EventFunction, SignChanges, directions_for
+
+
+class EventsAtJumps(NamedTuple):
+    """The members whose event was brought about by a jump, and its forward time."""
+
+    jumps: JumpTimes
+    members: Array
+    t: Array
+
+    def delay(self) -> Tensor | None:
+        """Return host zeros (B,) with the derivative of these members' times, if there is one."""
+        shift = self.jumps.shift_at(self.t[None])
+        return None if shift is None else shift[0] * torch.from_numpy(self.members)
 
 
 class EventResult(NamedTuple):
@@ -36,6 +52,7 @@ class EventResult(NamedTuple):
     solution: State
     component: Array | None
     time_dtype: torch.dtype | None = None
+    at_jumps: EventsAtJumps | None = None
 
 
 def event_span(t0: TimeLike, reverse: bool) -> Tensor:
@@ -48,7 +65,8 @@ def event_span(t0: TimeLike, reverse: bool) -> Tensor:
 def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
     problem.refuse_with(EVENTS)
     step_by_step(problem, "an event is looked for after each step")
-    layout, y0, problem = problem.layout, problem.y0, hold_times(_without_end(problem))
+    layout, y0, problem = problem.layout, problem.y0, at_first_step(_without_end(problem))
+    y0 = y0 if problem.first_output is None else problem.first_output
     function = EventFunction(event_fn, layout)
     with torch.no_grad():
         now = StageTimes(layout, problem.times, ()).at(problem.times.values[0])
@@ -62,8 +80,8 @@ def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
     # same one again, it starts over and passes it.
     passed = np.zeros(initial.shape, dtype=bool)
     while True:
-        signs, last = SignChanges(function, initial, directions, passed), LastStep(problem)
-        failed = _step_to_events(problem, signs, last, at_start)
+        signs, last = SignChanges.at_start(function, initial, directions, passed), LastStep(problem)
+        signs, failed = _step_to_events(problem, signs, last, at_start)
         crossing = CrossingFinder(problem, last, signs, initial).find()
         members = np.arange(layout.batch)
         repeated = crossing.repeated & ~passed[members, crossing.component]
@@ -71,11 +89,26 @@ def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
             break
         passed[members, crossing.component] |= repeated
 
+    at_jumps = None
+    if problem.jumps is not None and signs.at_jump.any():
+        at_jumps = EventsAtJumps(problem.jumps, signs.at_jump, last.t1)
+        crossing = _at_jumps(problem, crossing, last, signs.at_jump)
     end = fill_missed(crossing.state, failed[None])
     series = torch.cat([y0.reshape(end.shape), end])
     time = np.where(failed, np.nan, crossing.time * problem.times.sign).reshape(layout.lead)
     time_tensor = upload(time, problem.t.device, problem.t.dtype)
-    return EventResult(time_tensor, layout.unpack_series(series), crossing.component, now.dtype)
+    solution = layout.unpack_series(series)
+    return EventResult(time_tensor, solution, crossing.component, now.dtype, at_jumps)
+
+
+def _at_jumps(problem: Problem, crossing: Crossing, last: LastStep, members: Array) -> Crossing:
+    """Return the crossing with the end of the last step for these members, at a constant time."""
+    y, shift = last.end, Stops(problem).shift_at(last.t1)
+    if shift is not None and problem.jumps is not None:
+        y = move_in_time(problem, y, last.t1, members, (shift, 0 * shift), problem.jumps.after)
+    mask = upload(members[:, None], y.device)
+    state = torch.where(mask, y.reshape(crossing.state.shape), crossing.state)
+    return crossing._replace(time=np.where(members, last.t1, crossing.time), state=state)
 
 
 def _without_end(problem: Problem) -> Problem:
@@ -91,11 +124,12 @@ def _without_end(problem: Problem) -> Problem:
     return replace(problem, times=times, read_anywhere=True)
 
 
-def _step_to_events(problem: Problem, signs: SignChanges, last: LastStep, finished: Array) -> Array:
-    """Returns the members that failed."""
-    failed = np.zeros(problem.layout.batch, dtype=bool)
-    if not finished.all():
-        stepper = controlled_stepper(problem, signs, finished)
-        run(problem, stepper, [last])
-        failed[list(stepper.failures)] = True
-    return failed
+def _step_to_events(
+    problem: Problem, signs: SignChanges, last: LastStep, finished: Array
+) -> tuple[SignChanges, Array]:
+    """Return the signs after each member's last step, and the members that failed."""
+    if finished.all():
+        return signs, ~finished
+    stepper = ControlledStepper(problem, signs, finished)
+    run(problem, stepper, [last])
+    return stepper.carry.signs, np.atleast_1d(stepper.carry.control.failed)

@@ -14,6 +14,7 @@ from ...common.compat import (
     guarding_hooks,
 )
 from ..inputs.field import Field
+from ..inputs.knots import review_signals
 from ..inputs.problem import Problem
 from ..inputs.state import map_leaves
 from ..inputs.tolerance import Tolerance
@@ -68,7 +69,7 @@ class CompiledRungeKutta(RungeKutta):
 
     def __init__(self, problem: Problem, tolerance: Tolerance | None) -> None:
         super().__init__(problem.field, problem.tableau, tolerance)
-        self._compiled = _compiled(problem, tolerance is not None)
+        self.field, self._compiled = problem.field, _compiled(problem, tolerance is not None)
         # CUDA graphs, as in mode="reduce-overhead", write each call's outputs over the last one's.
         self._copies_outputs = problem.options.compile is not True or not problem.y0.is_cpu
         self._started = False
@@ -105,6 +106,7 @@ class CompiledRungeKutta(RungeKutta):
         if self._copies_outputs:
             ends, fresh, error = map_leaves((ends, fresh, error), Tensor.clone)
         field.count(count * len(ends))
+        review_signals(None)
         if k0 is None:
             rows: list[Tensor] = []
             return [

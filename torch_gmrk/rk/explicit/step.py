@@ -1,16 +1,14 @@
 """An explicit method's attempt at a step of a given size."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
-from ..inputs.field import Field
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Attempt, Derivative, rk_step
+from ..methods.step_function import StepFunction
 from ..methods.tableau import Tableau
 
 
@@ -30,18 +28,13 @@ def attempt(
         return y1, stages, tolerance.error(tableau.error_sum, h, y0, y1, stages)
 
 
-class RungeKutta:
+class RungeKutta(StepFunction):
     """A tableau's step, with its error norm if there is a tolerance to meet."""
 
-    def __init__(self, field: Field, tableau: Tableau, tolerance: Tolerance | None) -> None:
-        self.field, self.tableau, self.tolerance = field, tableau, tolerance
+    def __init__(self, func: Derivative, tableau: Tableau, tolerance: Tolerance | None) -> None:
+        self.func, self.tableau, self.tolerance = func, tableau, tolerance
         self.nodes, self.fsal = tableau.c, tableau.fsal
         self.calls = len(tableau.c) - tableau.fsal  # per step, once under way
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        return attempt(self.field, self.tableau, self.tolerance, times, h, y, k0)
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.field = copy.copy(self.field)
-        return copied
+        return attempt(self.func, self.tableau, self.tolerance, times, h, y, k0)

@@ -27,6 +27,7 @@ from ...common.compat import (
 from ..explicit.compiled import compile_apart
 from ..explicit.fallback import NotCompiled, kind_of
 from ..inputs.field import Field
+from ..inputs.knots import with_log
 from .products import is_better_by_columns
 
 # Each shape of the state needs graphs of its own, and so does each value of a Python number that
@@ -68,14 +69,12 @@ class PureFunc:
     def is_checked(self) -> bool:
         return bool(self._roles)
 
-    def captured(self, field: Field, t: Tensor, y: Tensor, inputs: Sequence[Any]) -> list[Tensor]:
+    def captured(self, t: Tensor, y: Tensor, inputs: Sequence[Any]) -> list[Tensor]:
         """Those of the graph's inputs that are neither `t` nor `y`."""
         tensors = [x for x in inputs if x is not t and x is not y]
         if not self.is_checked:
             self._roles = ["t" if x is t else "y" if x is y else "other" for x in inputs]
             self.impurity = self.impurity or self._find_impurity(t, y.detach(), tensors)
-            if self.impurity is None:
-                copy.copy(field)(t, y)  # for its warnings
         return tensors
 
     def _find_impurity(self, t: Tensor, y: Tensor, tensors: list[Tensor]) -> str | None:
@@ -83,6 +82,7 @@ class PureFunc:
             return _SUBCLASS
         copies = [x.detach().clone() for x in tensors]
         operations = trace_operations(lambda t, y, *rest: self(rest, t, y), [t, y, *copies])
+        self._operations = operations
         tags = [getattr(node.target, "tags", ()) for node in operations.graph.nodes]
         if any(torch.Tag.nondeterministic_seeded in each for each in tags):
             return _RANDOM
@@ -101,6 +101,12 @@ class PureFunc:
         others, named = iter(captured), {"t": t, "y": y}
         with torch.set_grad_enabled(self._grad_enabled):
             return self._graph(*[named[x] if x in named else next(others) for x in self._roles])[0]
+
+    def by_operations(
+        self, captured: Sequence[Tensor], t: Tensor, y: Tensor, disposable: bool = False
+    ) -> Tensor:
+        """The same value from plain operations, which `torch.cond` can always trace again."""
+        return self._operations.forward(t, y.contiguous(), *captured)
 
 
 def _once(condition: object, body: Callable[..., Any], carried: Any, others: Any) -> Any:
@@ -199,7 +205,7 @@ class _Tracer:
         if (func.impurity or not func.is_checked) and random.getstate() != before:
             random.setstate(before)
             func.impurity = _RANDOM
-        return Capture(func, func.captured(field, t, y, inputs))
+        return Capture(func, func.captured(t, y, inputs))
 
 
 _TRACERS: dict[object, dict[object, _Tracer]] = {}
@@ -218,4 +224,6 @@ def capture(field: Field, t: Tensor, y: Tensor) -> Capture:
         tracers[form] = _Tracer()
     # A custom autograd function is traced with its backward only if an input needs a gradient.
     y = y.detach().contiguous().requires_grad_(torch.is_grad_enabled())
-    return tracers[form](field, t, y)
+    found = with_log(None, tracers[form], field, t, y)
+    field.rehearse(t, y)
+    return found

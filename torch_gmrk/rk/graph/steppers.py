@@ -3,11 +3,9 @@
 import abc
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 from typing_extensions import Self
 
@@ -19,13 +17,17 @@ from ..grid.outputs import running_finder
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 from ..inputs.problem import Problem
+from ..inputs.state import map_leaves
 from ..inputs.times import Times
 from ..methods.step import OutputsInStep, Step
-from ..stepping.controller import Controller, Proposal
+from ..methods.step_function import StepFunction
+from ..stepping.attempt import Control
+from ..stepping.controlled import rules_of, warn_of_unresolved_rest
+from ..stepping.controller import Controller
 from ..stepping.failure import give_up
-from ..stepping.step_function import StepFunction
-from .attempt import CONTROLS
-from .steps import StepLoops
+from ..stepping.stepper import Resume
+from .backend import CONTROLS
+from .steps import Settings, StepLoops
 
 
 class Run(NamedTuple):
@@ -93,15 +95,20 @@ class GraphStepper(abc.ABC):
             x and running_finder(x, None, None, layout) for x in (self.problem.times, self._probes)
         ]
 
-        def held(finder: Any, step: Step) -> OutputsInStep | None:
-            found = finder and finder.find(step.t0, step.t1)
+        cursors = [finder and finder.start() for finder in finders]
+
+        def held(which: int, step: Step) -> OutputsInStep | None:
+            finder: Any = finders[which]
+            if finder is None:
+                return None
+            found, cursors[which] = finder.find(cursors[which], step.t0, step.t1)
             if found is None or not layout.per_sample:
                 return found
             return OutputsInStep(None, 0, upload(found.members, layout.device), found.slots)
 
         for run in self.runs():
             for step in steps_of(self.problem, run):
-                yield step._replace(outputs=held(finders[0], step), probes=held(finders[1], step))
+                yield step._replace(outputs=held(0, step), probes=held(1, step))
 
     def _first_stage(self, t: Tensor) -> Tensor:
         field, y0 = self.problem.field, self.problem.y0
@@ -114,11 +121,11 @@ class GraphStepper(abc.ABC):
     def rejected(self) -> Array:
         return np.zeros(self.problem.layout.batch, dtype=int)
 
-    def replace_state(self, y: Tensor) -> None:
-        raise AssertionError("a solve whose listeners replace the state is never in a graph")
+    def shift_at(self, t: Array) -> None:
+        return None
 
-    def snapshot(self) -> Self:
-        raise TypeError("A checkpointed solve takes its steps one by one.")
+    def resume(self, given: Resume) -> None:
+        raise AssertionError("a solve whose listeners replace the state is never in a graph")
 
 
 class FixedGraphStepper(GraphStepper):
@@ -127,7 +134,9 @@ class FixedGraphStepper(GraphStepper):
     def start(self, grid: Grid) -> Self:
         self._grid, self._times = grid, self._stage_times.of_grid(grid)
         self._sizes, k = self._stage_times.step_size(grid.sizes()), None
-        if self.problem.tableau.fsal:
+        self._reuses_stage = self.problem.tableau.fsal and grid.after is None
+        self._calls_per_step += self.problem.tableau.fsal and not self._reuses_stage
+        if self._reuses_stage:
             k = self._first_stage(self._times.select(0, 0).select(0, 0))
         # Now, while another stepper can still take over.
         self._next = self._compute(self.problem.y0, k)
@@ -145,7 +154,7 @@ class FixedGraphStepper(GraphStepper):
             return None
         if self._count:
             last = self._next[3].select(0, -1)
-            k = last.select(0, -1) if self.problem.tableau.fsal else None
+            k = last.select(0, -1) if self._reuses_stage else None
             self._next = self._compute(last.select(0, 1), k)
         self.t = self._next[0][-1]
         self.problem.field.count(self._calls_per_step * (len(self._next[0]) - 1))
@@ -160,51 +169,69 @@ class AdaptiveGraphStepper(GraphStepper):
 
     def start(self, keep_grid: bool) -> Self:
         problem, layout = self.problem, self.problem.layout
-        options, times = problem.options, problem.times
+        options, times, self._stops = problem.options, problem.times, Stops(problem)
         self._controller = Controller(options, problem.tableau.order, ARRAYS)
         self._points = [self.t[None]] if keep_grid else None
-        self._attempts = np.zeros(layout.batch, dtype=int)  # since the last output
-        self._rejected = np.zeros(layout.batch, dtype=int)
+        self._attempts = np.zeros(layout.batch)  # since the last output
+        self._may_warn = True
 
-        self._span = self._on_device(np.stack([self.t, times.values[-1], times.sign]))
-        controls = np.array([getattr(options, name) for name in CONTROLS])
-        self._controls = upload(controls, layout.device)
-
-        self._now, longest = self._loops.start(self._span, self._controls)
-        if self._loops.differentiated and longest < options.max_step:
-            self._controller.options = replace(options, max_step=float(longest))
-            controls[CONTROLS.index("max_step")] = float(longest)
-            self._controls = upload(controls, layout.device)
-        if options.first_step is not None:
-            self._now = self._now._replace(h=torch.full_like(self._now.h, options.first_step))
-        self._proposal = Proposal(download(self._now.h).reshape(-1), np.ones(layout.batch))
+        span = self._on_device(np.stack([self.t, times.values[-1], times.sign]))
+        controls = upload(np.array([getattr(options, name) for name in CONTROLS]), layout.device)
+        tables = [x for x in (self._stops.table, self._stops.breaks) if x is not None]
+        rules = rules_of(problem)._replace(follows_flow=self._loops.differentiated)
+        self._settings = Settings(
+            span, controls, [upload(x.values, layout.device) for x in tables], rules
+        )
+        self._carry = self._loops.start(self._settings, options.first_step)
+        self._calls_per_step += self._carry.k is None
+        self._read_control()
         problem.field.count(1 + (options.first_step is None))
-        self._next = None if self._is_stuck().any() else self._compute()
+        # Now, while another stepper can still take over.
+        self._next = self._compute() if self._control.active.any() else None
         return self
 
     def _on_device(self, values: Array) -> Tensor:
         layout = self.problem.layout
         return upload(values.reshape((*values.shape[:-1], *layout.lead)), layout.device)
 
-    def _active(self) -> Array:
-        return self.t < self.problem.times.values[-1]
-
-    def _is_stuck(self) -> Array:
-        return self._active() & ~self._controller.can_attempt(
-            self.t, self._proposal, self._attempts
+    def _read_control(self) -> None:
+        """Copy the carry's control to the host. Its count of attempts is the host's own."""
+        control = map_leaves(self._carry.control, lambda x: download(x).reshape(-1))
+        self._control: Control = control._replace(
+            attempts=self._attempts, active=control.active > 0, failed=control.failed > 0
         )
 
     def _compute(self) -> Any:
-        spare = self._controller.budget - self._attempts[self._active()].max()
+        spare = self._controller.budget - self._attempts[self._control.active].max()
         limit = int(min(self._loops.capacity, np.ceil(spare)))
-        return self._loops.controlled(limit, self._now, self._span, self._controls)
+        return self._loops.controlled(limit, self._carry, self._settings)
+
+    def _give_up_stuck_members(self) -> None:
+        """Those that have failed in the loop, and those that have spent their budget."""
+        spent = self._control.active & (self._attempts >= self._controller.budget)
+        if spent.any():
+            attempts = self._on_device(np.where(spent, np.inf, 0.0))
+            carry = self._carry._replace(control=self._carry.control._replace(attempts=attempts))
+            self._carry = self._loops.attempts(self._settings).attempter.checked(carry)
+            self._read_control()
+        stuck = self._control.failed.copy()
+        stuck[list(self.failures)] = False
+        if stuck.any():
+            carry = self._carry._replace(control=self._control)
+            self.failures |= give_up(self.problem, self._controller, carry, stuck)
+            assert carry.idle is not None
+            self._loops.idle_at(carry.idle)
 
     def _take_run(self) -> tuple[Array, Tensor, Tensor, Tensor] | None:
-        while self._active().any():
-            if self._next is None and (stuck := self._is_stuck()).any():
-                state = self.t, self._now.y, self._proposal, self._attempts
-                give_up(self.problem, self._controller, stuck, *state)
-            (self._now, (ends, *tables)), self._next = self._next or self._compute(), None
+        while True:
+            self._give_up_stuck_members()
+            if not self._control.active.any():
+                return None
+            (self._carry, (ends, *tables)), self._next = self._next or self._compute(), None
+            rest = self._carry.rest
+            if rest is not None and self._may_warn and rest.given_up.any():
+                self._may_warn = False
+                warn_of_unresolved_rest()
             points = np.concatenate([self.t[None], download(ends).reshape(len(ends), -1)])
             kept = self._count_attempts(points)
             if not kept.all():
@@ -215,24 +242,24 @@ class AdaptiveGraphStepper(GraphStepper):
                 self._points.append(points[1:])
             if kept.any():
                 return points, tables[0], tables[1], tables[2]
-        return None
 
     def _count_attempts(self, points: Array) -> Array:
         """Returns those in which any member moved."""
         outputs, moved = self.problem.times.values, points[1:] > points[:-1]
-        self._rejected += ((points[:-1] < outputs[-1]) & ~moved).sum(0)
         self.problem.field.count(self._calls_per_step * len(moved))
         self.t = points[-1]
-        if self._active().any():
-            latest = np.where(outputs <= self.t, outputs, -np.inf).max(0)
-            since = (points[:-1] >= latest).sum(0)
-            self._attempts = np.where(latest > points[0], 0, self._attempts) + since
-            self._proposal = Proposal(*(download(x).reshape(-1) for x in self._now[1:3]))
+        renewals = [outputs]
+        if self._settings.rules.many_stops and self._stops.table is not None:
+            renewals.append(self._stops.table.values)
+        latest = np.max([np.where(x <= self.t, x, -np.inf).max(0) for x in renewals], 0)
+        since = (points[:-1] >= latest).sum(0)
+        self._attempts = np.where(latest > points[0], 0, self._attempts) + since
+        self._read_control()
         return np.asarray(moved.any(1))
 
     def grid(self) -> Grid:
         assert self._points is not None
-        return Stops(self.problem).grid(np.concatenate(self._points))
+        return self._stops.grid(np.concatenate(self._points))
 
     def rejected(self) -> Array:
-        return self._rejected
+        return self._control.rejected.astype(int)

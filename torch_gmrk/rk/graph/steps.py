@@ -6,8 +6,9 @@ its stages. The outputs are read from that table outside the graph.
 
 import copy
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,8 +23,9 @@ from ..inputs.options import Options
 from ..inputs.problem import Problem
 from ..methods.step import Derivative, rk_step
 from ..methods.tableau import Tableau
+from ..stepping.attempt import Carry, Rules
 from ..stepping.controller import Controller
-from .attempt import CONTROLS, Attempter, Position
+from .backend import CONTROLS, TracedAttempts, TracedBackend, tensors_of
 from .capture import Capture, summary
 from .compiled_loop import Body, CompiledLoop, Tensors, padded, repeat_eagerly, row_of
 
@@ -41,6 +43,21 @@ def _step(
         return [y, y1, *stages]
     y1, stages = rk_step(func, tableau, times.unbind(), h, torch.where(h != 0, y, y0), k)
     return [y, torch.where(h != 0, y1, y), *stages]
+
+
+class Settings(NamedTuple):
+    """What a controlled loop is told of its solve. The tensors are float64.
+
+    Attributes:
+        span: Each member's first and last forward time, and its direction.
+        controls: The values of `CONTROLS`.
+        tables: The stops and then the breaks, as far as there are any.
+    """
+
+    span: Tensor
+    controls: Tensor
+    tables: list[Tensor]
+    rules: Rules
 
 
 class StepLoops:
@@ -94,60 +111,87 @@ class StepLoops:
 
         carried = [x.detach().contiguous() for x in (y, k) if x is not None]
         constants = [padded(times, self.capacity), padded(sizes, self.capacity), *self._constants]
-        return self._loop("along", body, carried, constants)(len(times))[1][0]
+        return self._loop(("along", len(carried)), body, carried, constants)(len(times))[1][0]
 
     def _controlled_loop(
-        self, kind: str, body: Body, carried: Tensors, span: Tensor, controls: Tensor
+        self, kind: str, body: Body, carried: Tensors, settings: Settings
     ) -> Callable[[int], tuple[Tensors, Tensors]]:
+        constants = self._controlled_constants(settings)
+        shapes = tuple(x.shape for x in constants[: 4 + len(settings.tables)])
+        return self._loop((kind, shapes, settings.rules), body, carried, constants)
+
+    def _controlled_constants(self, settings: Settings) -> list[Tensor]:
         assert self._tolerance is not None
         rtol, atol = self._tolerance.rtol.contiguous(), self._tolerance.atol.contiguous()
-        constants = [span, controls, rtol, atol, *self._constants]
-        return self._loop((kind, rtol.shape, atol.shape), body, carried, constants)
+        return [settings.span, settings.controls, rtol, atol, *settings.tables, *self._constants]
 
-    def _controlled_parts(self, constants: Tensors) -> tuple[Attempter, Derivative, Tensor]:
-        """The attempter, `func` and `y0`, from the constants of `_controlled_loop`."""
+    def attempts(self, settings: Settings, constants: Tensors | None = None) -> TracedAttempts:
+        """Return the attempts of a solve; inside a loop's body, on the `constants` that it got."""
         tolerance: Any = copy.copy(self._tolerance)
-        span, controls, tolerance.rtol, tolerance.atol, y0, *tensors = constants
-        options = Options(**dict(zip(CONTROLS, controls.unbind(), strict=True)))  # type: ignore[arg-type]
+        constants = self._controlled_constants(settings) if constants is None else constants
+        (span, controls, tolerance.rtol, tolerance.atol), count = (
+            constants[:4],
+            len(settings.tables),
+        )
+        (stops, breaks), (y0, *tensors) = (
+            [*constants[4:][:count], None, None][:2],
+            constants[4 + count :],
+        )
+        numbers: Any = dict(zip(CONTROLS, controls.unbind(), strict=True))
+        options = Options(**numbers, max_num_steps=math.inf)  # the host keeps the budget
         controller = Controller(options, self._tableau.order, TENSORS)
         start, end, sign = span.unbind()
         clock = Clock(start, end, sign, self._time_dtype)
-        attempter = Attempter(self._tableau, tolerance, controller, clock)
-        return attempter, functools.partial(self._func, tensors), y0
+        backend = TracedBackend(self._layout, clock, self._tableau.c, (stops, breaks, None), True)
+        func, plain = (
+            functools.partial(x, tensors) for x in (self._func, self._func.by_operations)
+        )
+        return TracedAttempts(
+            func, y0, self._tableau, tolerance, controller, backend, settings.rules, plain
+        )
 
-    def start(self, span: Tensor, controls: Tensor) -> tuple[Position, Tensor]:
-        """The first stage, the first attempt's size and `max_step`, from a loop of one turn."""
-
-        def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
-            attempter, func, y0 = self._controlled_parts(constants)
-            start = attempter.start(func, y0)
-            longest: Any = attempter.controller.options.max_step
-            if self.differentiated:
-                longest = attempter.longest_step(func, start)
-            return count >= 0, [*start, longest], []
-
-        t, y0 = span.select(0, 0), self._constants[0]
-        carried = *Position(t, t, t, y0, y0), controls.select(0, 0)
-        loop = self._controlled_loop(f"start {self.differentiated}", body, carried, span, controls)
-        *position, longest = loop(1)[0]
-        return Position(*position), longest
-
-    def controlled(
-        self, limit: int, now: Position, span: Tensor, controls: Tensor
-    ) -> tuple[Position, Tensors]:
-        """Up to `limit` attempts: the time after each, their times and sizes, and their table."""
+    def start(self, settings: Settings, first_step: float | None) -> Carry:
+        """Return the first carry. Its stage and its size come from a loop of one turn."""
 
         def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
-            (attempter, func, y0), before = self._controlled_parts(constants), Position(*carried)
-            end = attempter.clock.end
-            after, times, size, stages = attempter(func, before, y0, before.t < end)
-            active = after.t < end
-            going = active.any() & ~(active & ~attempter.can_attempt(after)).any()
-            return going, list(after), [[after.t], times, [size], [before.y, after.y, *stages]]
+            attempts = self.attempts(settings, constants)
+            return count >= 0, list(attempts.first_stage_and_size(attempts.func)), []
 
-        loop = self._controlled_loop("controlled", body, now, span, controls)
+        t, y0 = settings.span.select(0, 0), self._constants[0]
+        k, h = self._controlled_loop("start", body, (y0, t), settings)(1)[0]
+        h = h if first_step is None else torch.full_like(h, first_step)
+        return self.attempts(settings).start(y0, k, h, t == t)
+
+    def controlled(self, limit: int, now: Carry, settings: Settings) -> tuple[Carry, Tensors]:
+        """Make up to `limit` attempts, and stop early if a member fails.
+
+        Returns the carry, the time after each attempt, their times and sizes, and their table. A
+        member that did not move has a size of zero, and its first time for all its stages.
+        """
+
+        def body(count: Tensor, carried: Tensors, constants: Tensors) -> Any:
+            attempts = self.attempts(settings, constants)
+            before = attempts.restore(now, carried)
+            after = attempts.attempter.attempt(before)
+            step, failed = after.step, after.control.failed ^ before.control.failed
+            assert step is not None and step.moved is not None
+            moved, first = step.t1 > step.t0, attempts.backend.seen(attempts.backend.start)
+            times = [torch.where(moved, t, first) for t in step.times]
+            size, *stages = (torch.where(step.moved, x, 0.0) for x in (step.h, *step.stages))
+            going = after.control.active.any() & ~failed.any()
+            return (
+                going,
+                tensors_of(after),
+                [[step.t1], times, [size], [before.y, after.y, *stages]],
+            )
+
+        loop = self._controlled_loop("controlled", body, tensors_of(now), settings)
         carried, (ends, times, sizes, table) = loop(limit)
-        return Position(*carried), (ends, times, sizes.squeeze(1), table)
+        return self.attempts(settings).restore(now, carried), (ends, times, sizes.squeeze(1), table)
+
+    def idle_at(self, y: Tensor) -> None:
+        """From now on, and in the backward pass, `func` sees `y` for members that do not move."""
+        self._constants[0] = y
 
     def backwards(self, times: Tensor, sizes: Tensor, table: Tensor, grad: Tensor) -> Tensors:
         """The gradients of the first state and of the trained tensors, given that of the table."""

@@ -22,6 +22,7 @@ from ...errors import SolverError
 from ..inputs.combinations import FILTER, TIME_GRADIENTS
 from ..inputs.options import FIXED_BUDGET, number
 from ..inputs.problem import Problem
+from ..inputs.time_table import TimeTable
 from ..inputs.times import Times, in_forward_time, read_values, shift_of
 from .namespaces import namespace_of
 
@@ -67,6 +68,13 @@ class Grid:
         """The signed size of every step, shape (N, B)."""
         points = with_shift(self.points, self.shift)
         return (points[1:] - points[:-1]) * same_kind(self.sign, points)
+
+    def first_steps(self, counts: Array) -> "Grid":
+        """Return the grid with only this many steps of each member."""
+        rows = np.minimum(np.arange(counts.max() + 1)[:, None], counts)
+        parts = self.shift, self.before, self.after
+        shift, before, after = (None if x is None else take(x, rows) for x in parts)
+        return Grid(take(self.points, rows), self.sign, shift, before, after)
 
     def times_at(self, index: Array) -> Times:
         """The grid points with these indices, as times to read a solution at."""
@@ -134,9 +142,44 @@ def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
         _check_budget(len(grid.points) - 1, problem, "The grid has")
         if grid.shift is not None and grid.shift is problem.times.shift:
             grid.anchors = range(len(grid.points))
+    if problem.has_breaks:
+        grid = _through_breaks(grid, problem)
+        _check_budget(len(grid.points) - 1, problem, "With its jumps and knots, the grid has")
     if options.perturb:
         grid.before = grid.after = np.ones(grid.points.shape, dtype=bool)
-    return subdivide(grid, problem.subdivisions)
+    grid = subdivide(grid, problem.subdivisions)
+    if problem.diverged is None:
+        return grid
+    return grid.first_steps(
+        ((grid.points <= problem.diverged.reached).sum(0) - 1).clip(0, grid.counts)
+    )
+
+
+def _through_breaks(grid: Grid, problem: Problem) -> Grid:
+    """Return the grid with the times of the jumps and the knots, at which its stages stop short.
+
+    A point that is no output, and would leave a sliver beside such a time, gives way to it.
+    """
+    points, sign = grid.points, grid.sign
+    breaks, outputs = (
+        TimeTable(x, sign) for x in (problem.breaks(), [problem.times.values * sign])
+    )
+    sizes = np.diff(points, axis=0, prepend=points[:1], append=points[-1:])
+    slack = SLIVER * np.minimum(sizes[:-1], sizes[1:])
+    nearest = breaks.next_after(points - slack)
+    points = np.where((nearest <= points + slack) & ~outputs.holds(points), nearest, points)
+
+    added = breaks.values.clip(points[0], points[-1])
+    values, shift = np.vstack([points, added]), grid.shift
+    of_jumps = None if problem.jumps is None else problem.jumps.shift_at(added)
+    if shift is not None or of_jumps is not None:
+        own = host_tensor(np.zeros(points.shape)) if shift is None else shift
+        more = own.new_zeros(added.shape) if of_jumps is None else of_jumps * host_tensor(sign)
+        shift = torch.cat([own, more])
+    order = np.argsort(values, axis=0, kind="stable")
+    grid = _through(Times(take(values, order), sign, None if shift is None else take(shift, order)))
+    grid.before = grid.after = breaks.holds(grid.points)
+    return grid
 
 
 def _check_budget(steps: float, problem: Problem, subject: str) -> None:

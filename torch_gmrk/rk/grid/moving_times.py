@@ -25,13 +25,19 @@ _NO_THIRD = (
 )
 
 
-def _zero_step(problem: Problem, y: Tensor, t: Array, shifts: tuple[Tensor, Tensor]) -> Tensor:
-    """From the forward time `t` with one derivative to the same time with another."""
-    times, jumps = problem.times, problem.options.jump_t
-    tableau = TABLEAUS["rk4" if transforms_active() else "midpoint"]
-    stage_times, later = StageTimes(problem.layout, times, tableau.c), t > times.values[0]
-    after = jumps is not None and np.isin(t * times.sign, jumps) & ~later
-    seen = stage_times.on_device(stage_times.of_steps(t, t, after, later, shifts))
+def _zero_step(
+    problem: Problem, y: Tensor, t: Array, shifts: tuple[Tensor, Tensor], after: bool = False
+) -> Tensor:
+    """From the forward time `t` with one derivative to the same time with another.
+
+    `func` is called just before `t`, unless that is the first time or `after` is set.
+    """
+    times, tableau = problem.times, TABLEAUS["rk4" if transforms_active() else "midpoint"]
+    stage_times = StageTimes(problem.layout, times, tableau.c)
+    before = (t > times.values[0]) & (not after)
+    seen = stage_times.on_device(
+        stage_times.of_steps(t, t, problem.has_breaks and ~before, before, shifts)
+    )
     h = stage_times.step_size((shifts[1] - shifts[0]) * host_tensor(times.sign))
 
     def finite_slope(t: Tensor, y: Tensor, disposable: bool) -> Tensor:
@@ -39,6 +45,24 @@ def _zero_step(problem: Problem, y: Tensor, t: Array, shifts: tuple[Tensor, Tens
         return torch.where(k.isfinite(), k, 0)
 
     return rk_step(finite_slope, tableau, seen.unbind(), h, y)[0]
+
+
+def move_in_time(
+    problem: Problem,
+    y: Tensor,
+    t: Array,
+    members: Array,
+    shifts: tuple[Tensor, Tensor],
+    after: bool = False,
+) -> Tensor:
+    """Return `y` after a step of length zero of the `members`. `func` sees the others' start."""
+    mask, start = (
+        upload(members.reshape(problem.layout.member_shape), y.device),
+        problem.y0.detach(),
+    )
+    shown = torch.where(~mask, start, y)  # in the memory format of y0
+    moved = _zero_step(problem, shown, np.where(members, t, problem.times.values[0]), shifts, after)
+    return torch.where(mask, moved, y)
 
 
 def hold_times(problem: Problem, interpolated: bool = False) -> Problem:
@@ -70,8 +94,6 @@ def move_outputs(problem: Problem, series: Tensor, reached: Array | float) -> Te
     for i in range(1, len(rows)):
         moves = (values[i] <= reached) & by_func[i]
         if moves.any():
-            mask = upload(moves.reshape(layout.member_shape), y0.device)
-            y = torch.where(~mask, y0.detach(), rows[i])  # in the memory format of y0
-            moved = _zero_step(problem, y, values[i], (0 * shift[i].detach(), shift[i]))
-            rows[i] = torch.where(mask, moved, rows[i])
+            shifts = 0 * shift[i].detach(), shift[i]
+            rows[i] = move_in_time(problem, rows[i], values[i], moves, shifts)
     return torch.stack(rows)

@@ -42,6 +42,8 @@ FLOATS = SimpleNamespace(
     ceil=math.ceil,
     max=float,
     any=bool,
+    maybe=bool,
+    zeros_like=lambda x: 0.0,
 )
 ARRAYS = SimpleNamespace(
     minimum=np.minimum,
@@ -53,6 +55,8 @@ ARRAYS = SimpleNamespace(
     ceil=np.ceil,
     max=np.max,
     any=np.ndarray.any,
+    maybe=lambda members: members is not False and members.any(),
+    zeros_like=np.zeros_like,
 )
 TENSORS = SimpleNamespace(
     minimum=lambda a, b: torch.where(a > b, b, a),  # at a tie, all of the derivative goes to `a`
@@ -61,6 +65,8 @@ TENSORS = SimpleNamespace(
     isfinite=torch.isfinite,
     logical_not=torch.logical_not,
     to_float32=lambda x: x.float().to(x.dtype),
+    maybe=lambda members: members is not False,
+    zeros_like=torch.zeros_like,
 )
 
 

@@ -1,15 +1,14 @@
 """Which output times fall in which step, and with what weights to read them."""
 
 import bisect
-import copy
 import itertools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import Array, Host, column_keys, host_tensor, same_kind, upload
 from ..inputs.state import Layout
@@ -63,8 +62,15 @@ class PlannedFinder:
         return self._outputs.get(index)
 
 
+class Cursor(NamedTuple):
+    """Each member's next output: its row, and its forward time, which is NaN after the last."""
+
+    row: Any
+    due: Any
+
+
 class _RunningFinder:
-    found: Any = True  # the members that had an output in the last step with any
+    """`find` takes a cursor, and returns what the step holds with the cursor after it."""
 
     def __init__(
         self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
@@ -94,9 +100,6 @@ class _RunningFinder:
         where = locate_between(ends(t0), ends(t1), now, rows)
         return dense_weights(self.tableau, where.theta, where.h)
 
-    def snapshot(self) -> Self:
-        return copy.copy(self)
-
 
 class SharedFinder(_RunningFinder):
     """For shared steps that are chosen on the way."""
@@ -105,18 +108,20 @@ class SharedFinder(_RunningFinder):
         self, times: Times, shift_at: ShiftAt | None, tableau: Tableau | None, layout: Layout
     ) -> None:
         super().__init__(times, shift_at, tableau, layout)
-        self._values: list[float] = times.values[:, 0].tolist()
-        self._next = 1
+        self._values: list[float] = [*times.values[:, 0].tolist(), math.nan]
         self._on_device: _WeightsOnDevice | None = None
 
-    def is_due_before(self, t: float) -> bool:
-        return self._next < len(self._values) and self._values[self._next] < t
+    def start(self) -> Cursor:
+        return Cursor(1, self._values[1])
 
-    def find(self, t0: float, t1: float) -> OutputsInStep | None:
-        values, first = self._values, self._next
-        if first == len(values) or values[first] > t1:
-            return None
-        self._next = last = bisect.bisect_right(values, t1, first)
+    def find(self, cursor: Cursor, t0: float, t1: float) -> tuple[OutputsInStep | None, Cursor]:
+        if not cursor.due <= t1:
+            return None, cursor
+        last = bisect.bisect_right(self._values, t1, cursor.row, len(self._values) - 1)
+        return self._held(cursor.row, last, t0, t1), Cursor(last, self._values[last])
+
+    def _held(self, first: int, last: int, t0: float, t1: float) -> OutputsInStep:
+        values = self._values
         inside = bisect.bisect_left(values, t1, first, last) if self.times.shift is None else last
         if inside == first:
             return OutputsInStep(None, last - first)
@@ -172,18 +177,15 @@ class PerSampleFinder(_RunningFinder):
         super().__init__(times, shift_at, tableau, layout)
         self._values = np.vstack([times.values, np.full(layout.batch, np.nan)])
         self._keys = column_keys(times.values).T.ravel()
-        self._next = np.ones(layout.batch, dtype=int)
-        self._due = self._values[1]
 
-    def is_due_before(self, t: Array) -> Array:
-        return self._due < t
+    def start(self) -> Cursor:
+        return Cursor(np.ones(self.layout.batch, dtype=int), self._values[1])
 
-    def find(self, t0: Array, t1: Array) -> OutputsInStep | None:
-        self.found = (self._due <= t1) & (t1 > t0)
-        due = np.flatnonzero(self.found)
+    def find(self, cursor: Cursor, t0: Array, t1: Array) -> tuple[OutputsInStep | None, Cursor]:
+        due = np.flatnonzero((cursor.due <= t1) & (t1 > t0))
         if not len(due):
-            return None
-        last = self._next[due] + 1
+            return None, cursor
+        last = cursor.row[due] + 1
         members, rows = due, last - 1
         several = np.flatnonzero(self._values[last, due] <= t1[due])
         if len(several):
@@ -194,10 +196,10 @@ class PerSampleFinder(_RunningFinder):
             counts = last - rows
             members = np.repeat(due, counts)
             rows = np.arange(len(members)) + np.repeat(last - np.cumsum(counts), counts)
-        self._next, self._due = self._next.copy(), self._due.copy()  # snapshots share the old ones
-        self._next[due], self._due[due] = last, self._values[last, due]
+        cursor = Cursor(cursor.row.copy(), cursor.due.copy())
+        cursor.row[due], cursor.due[due] = last, self._values[last, due]
         weights = self._weights(rows, members, t0, t1)
-        return OutputsInStep(weights, 0, members, rows * len(t0) + members)
+        return OutputsInStep(weights, 0, members, rows * len(t0) + members), cursor
 
 
 def running_finder(

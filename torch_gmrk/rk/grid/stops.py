@@ -1,4 +1,4 @@
-"""The times on which an adaptive step must end."""
+"""The times on which a step must end."""
 
 from typing import Any
 
@@ -7,57 +7,58 @@ from torch import Tensor
 
 from ...common.tensors import Array, host_tensor, take
 from ..inputs.problem import Problem
+from ..inputs.time_table import TimeTable
 from .grid import Grid, distinct_rows
 
 
 class Stops:
-    """The times on which a step must end: `step_t`, `jump_t`, the last time or all outputs.
+    """The times on which a controlled step must end, in forward time.
 
     Attributes:
-        values: Shape (S, B) in forward time, sorted, each column padded with its last time.
+        table: All but the last time: `step_t`, the breaks and a filter's measurements; or None.
+        breaks: The times at which `func` or the state may be discontinuous; or None.
     """
 
     def __init__(self, problem: Problem) -> None:
         options, self.times = problem.options, problem.times
-        start, self.end = self.times.values[0], self.times.values[-1]
-        self.jumps, self._jump_shift = options.jump_t, problem.jump_shift
-        self.values, self._adaptive = self.end[None], problem.tableau.adaptive
-        given = [each for each in (options.step_t, options.jump_t) if each is not None]
-        if given:
-            stops = np.unique(np.concatenate(given))[:, None] * self.times.sign
-            stops = np.where((stops > start) & (stops < self.end), stops, self.end)
-            self.values = np.vstack([np.sort(stops, axis=0), self.end])
+        self.start, self.end, sign = self.times.values[0], self.times.values[-1], self.times.sign
+        breaks = problem.breaks()
+        others = [] if options.step_t is None else [options.step_t]
         if problem.stops_at_outputs:
-            values = np.sort(np.vstack([self.times.values, self.values]), axis=0)
-            self.values = np.vstack([take(values, distinct_rows(values))[1:], self.end])
+            others.append(self.times.values * sign)
+        self.breaks = TimeTable(breaks, sign) if breaks else None
+        self.table = TimeTable(breaks + others, sign) if others else self.breaks
+        self._adaptive, self._jump_shift = problem.tableau.adaptive, problem.jump_shift
+        if self._jump_shift is not None:
+            assert options.jump_t is not None
+            self._moving = TimeTable([options.jump_t], sign)
 
-    def jumps_at(self, t: Array | float) -> Any:
-        """For each time, whether `func` jumps there; or False for all."""
-        return self.jumps is not None and np.isin(t * self.times.sign, self.jumps)
+    def next_after(self, t: Any) -> Array:
+        """Return the first stop after `t`, of shape (B,)."""
+        return self.end if self.table is None else np.minimum(self.table.next_after(t), self.end)
 
     def shift_at(self, t: Array) -> Tensor | None:
-        """The derivative of grid points, step sizes being constants.
+        """Return the derivative of the grid points `t`, step sizes being constants.
 
-        Fixed steps move with t[0]. Adaptive ones stay, but a point on a jump moves with it.
+        Fixed steps move with t[0] up to the first stop. Adaptive ones stay, but a point on one of
+        `jump_t` moves with it.
         """
         shift = self.times.shift
         if shift is None or (self._adaptive and self._jump_shift is None):
             return None
-        shift = shift[0] * host_tensor((t < self.end) * (not self._adaptive))
-        if self.jumps is None or self._jump_shift is None or not len(self.jumps):
+        shift = shift[0] * host_tensor((t < self.next_after(self.start)) * (not self._adaptive))
+        if self._jump_shift is None or not len(self._jump_shift):
             return shift
-        sign = self.times.sign
-        matches = (t * sign)[..., None] == self.jumps
-        inside = matches.any(-1) & (t > self.times.values[0]) & (t < self.end)
-        return shift + self._jump_shift[host_tensor(matches.argmax(-1))] * host_tensor(
-            inside * sign
-        )
+        moves = self._moving.holds(t) & (t > self.start) & (t < self.end)
+        rows = self._moving.given_rows(self._moving.search(t, "left")) * moves
+        of_jumps = take(self._jump_shift.expand(-1, len(self.start)), rows)
+        return shift + of_jumps * host_tensor(moves * self.times.sign)
 
     def grid(self, points: Array) -> Grid:
-        """From the times of shape (N + 1, B) after attempts, in which not all members moved."""
+        """Return the grid, given the times (N + 1, B) after attempts that not all may pass."""
         points = take(points, distinct_rows(points))
         landed = points == self.end
-        for stop in self.values[:-1]:
-            landed |= points == stop
-        jumps = None if self.jumps is None else self.jumps_at(points)
-        return Grid(points, self.times.sign, self.shift_at(points), landed, jumps)
+        if self.table is not None:
+            landed |= self.table.holds(points)
+        broken = None if self.breaks is None else self.breaks.holds(points)
+        return Grid(points, self.times.sign, self.shift_at(points), landed, broken)

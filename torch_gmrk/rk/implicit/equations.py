@@ -36,7 +36,8 @@ class StageSpace:
         layout = field.layout
         self.field, self.tableau, self.blocks = field, tableau, blocks
         self.xp = ARRAYS if layout.per_sample else FLOATS
-        self.eps = torch.finfo(layout.func_precision()).eps
+        self.eps = torch.finfo(field.precision).eps
+        self.typical = None if field.typical is None else blocks.split(field.typical)
         self.product: Callable[[Tensor, Tensor], Tensor] = batched_product_for(y)
         self.mixing = self.for_each_block(tableau.matrix)
         self.unmixing = self.for_each_block(np.linalg.pinv(tableau.matrix))

@@ -6,7 +6,6 @@ makes one more order exact. So `func` is called twice more at each stage, and ne
 nor their Jacobian, which may be rough, are any part of the graph.
 """
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...common.compat import has_no_storage, transform_depth
+from ...common.objects import shallow_copy
 from ...errors import SolverError
 from ..autograd.first_order import first_order, second_order
 from .blocks import Blocks
@@ -40,7 +40,7 @@ class Derivatives:
     """Links the steps of one solve, with Jacobians of its own."""
 
     def __init__(self, space: StageSpace, source: JacobianSource, y: Tensor) -> None:
-        self.space, self._source = copy.copy(space), copy.copy(source)
+        self.space, self._source = shallow_copy(space), shallow_copy(source)
         self._source.function, self._source.checked = None, True
         if source.free and space.transformed:
             self._use_whole_state(y)
@@ -98,7 +98,7 @@ class Derivatives:
         space, layout = self.space, self.space.field.layout
         if space.blocks.count == 1 or layout.per_sample:
             return False
-        return found.repaired or found.products.coupling(found.matrices, 100 * space.eps)
+        return found.repaired or bool(found.products.coupling(found.matrices, 100 * space.eps))
 
     def _solver(
         self, equations: StageEquations, found: Linearisation
@@ -114,11 +114,10 @@ class Derivatives:
         solve = functools.partial(_solve, equations, found)
         return lambda zeros: _Solve.apply(solve, False, True, zeros)
 
-    def snapshot(self, field: Any) -> "Derivatives":
-        copied = copy.copy(self)
-        copied.space, copied._source = copy.copy(self.space), copy.copy(self._source)
-        copied.space.field = field
-        return copied
+    def fork(self) -> "Derivatives":
+        forked = shallow_copy(self)
+        forked.space, forked._source = shallow_copy(self.space), shallow_copy(self._source)
+        return forked
 
 
 def _solve(

@@ -5,14 +5,12 @@ The simplified method has one Jacobian J for all stages, and (I - h A x J) x = r
 Jacobian for each stage and solve for all stages at once.
 """
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import download, upload
 from .equations import StageEquations, StageSpace
@@ -136,10 +134,8 @@ class SimplifiedSystem:
             return product.to(self._dtype)
         return torch.complex(product, self.times_jacobian(vector.imag))
 
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._factors = None  # they are large, and come out the same again
-        return copied
+    def drop_factors(self) -> None:
+        self._factors = None
 
 
 def coupled_matrix(matrices: Tensor, weights: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...common.tensors import download, powers
 from ..inputs.field import Field
@@ -50,7 +51,7 @@ class _RadauStep(ImplicitStep):
         self.tolerance = tolerance.at_least(rounding)
         self._gamma = float(self.tableau.eigenvalues[0].real)
         self._share = tolerance.scaled(tolerance.rtol.sqrt().clamp(1e-4, 0.03))  # Newton's
-        self._share = self._share.at_least(10 * torch.finfo(field.layout.func_precision()).eps)
+        self._share = self._share.at_least(10 * torch.finfo(field.precision).eps)
         self._weights: Sequence[Tensor] = ()
 
     def _allowances(self, equations: StageEquations) -> tuple[Tensor, Tensor]:
@@ -133,18 +134,14 @@ class RepeatedRadauStep(_RadauStep):
 
 
 class AdaptiveRadauStep(_RadauStep):
-    """An attempt that may be rejected. It has no derivatives until `conclude`, which must follow.
-
-    Attributes:
-        read_inside: Set before each attempt: the members whose polynomial will be read.
-    """
+    """An attempt that may be rejected. It has no derivatives until it is `accepted`."""
 
     def __init__(
         self, field: Field, tableau: Tableau, options: Options, tolerance: Tolerance
     ) -> None:
         super().__init__(field, tableau, options, tolerance)
         self.nodes = (0.0, *tableau.c, *_INSIDE, 1.0)
-        self.read_inside: Any = False
+        self._read_inside: Any = False  # the members whose polynomial will be read
         self._fresh = self._everyone & False  # whether the Jacobian is from this very state
         self._ahead = self._fresh  # whether it is to be taken just ahead of the state
         self._guesses = self._everyone  # whether the last step's polynomial is a good start
@@ -198,7 +195,7 @@ class AdaptiveRadauStep(_RadauStep):
 
         y1, scale = self._end_and_scale(equations, found.stages)
         norm = self._error(equations, found, slope, scale, self._cautious)
-        if xp.any(members := self.read_inside & found.converged):
+        if xp.any(members := self._read_inside & found.converged):
             norm = space.choose(members, self._with_inside(equations, found, norm, scale), norm)
         if xp.any(self._growth > 0):
             resolution = (self._growth * abs(sizes)) ** 4 * found.converged
@@ -226,8 +223,17 @@ class AdaptiveRadauStep(_RadauStep):
         inside = self._norm(errors.amax(1), scale).nan_to_num(NOT_CONVERGED / 2)
         return torch.where(inside > 0.05, torch.maximum(inside, norm), norm)
 
-    @property
-    def needs_grad(self) -> bool:
+    def fork(self, read_inside: Any = False) -> Self:
+        forked = super().fork()
+        forked._read_inside = read_inside
+        return forked
+
+    def restarted(self, members: Any) -> Self:
+        forked = super().restarted(members)
+        forked._cautious = self._cautious | members
+        return forked
+
+    def is_differentiated(self, y1: Tensor) -> bool:
         return self._attempt[0].needs_grad
 
     def convergence(self) -> Convergence:
@@ -237,14 +243,12 @@ class AdaptiveRadauStep(_RadauStep):
         trust = (2 * limit + 1) / (2 * limit + xp.maximum(found.iterations, 1))
         return Convergence(xp.logical_not(found.converged), self._fresh, slow, trust)
 
-    def conclude(self, accepted: Any, slow: Any) -> tuple[Tensor, Sequence[Tensor]] | None:
-        """The end and the stages with their derivatives, if any member's attempt was accepted."""
+    def accepted(self, y1: Tensor, stages: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         equations, _, found = self._attempt
-        self.judged(accepted, slow)
-        return self._finish(equations, found.stages) if self._space.xp.any(accepted) else None
+        return self._finish(equations, found.stages)
 
-    def judged(self, accepted: Any, slow: Any) -> None:
-        """Prepare for the next attempt."""
+    def judged(self, accepted: Any) -> None:
+        slow = self.convergence().slow
         (_, sizes, found), self._attempt = self._attempt, None
         space, xp = self._space, self._space.xp
         self._cautious = xp.logical_not(accepted) & (sizes != 0)

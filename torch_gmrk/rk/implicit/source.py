@@ -14,10 +14,16 @@ from torch import Tensor
 from ...common.hints import Func
 from ...common.tensors import upload
 from ...errors import unknown
+from ..autograd.jacobian import (
+    AutogradJacobian,
+    DifferenceJacobian,
+    contradicted_rows,
+    irregular,
+    outward_sizes,
+)
 from ..inputs.field import Field
 from .blocks import Blocks
 from .equations import StageEquations
-from .jacobian import AutogradJacobian, DifferenceJacobian, irregular, outward_sizes
 
 FORMS = ("dense", "batched", "free")
 LARGEST_DENSE_BY_DEFAULT = 512  # elements
@@ -119,7 +125,7 @@ class JacobianSource:
         slopes = function(points) if found is None else found.slopes
         wrong = None if found is None else _wrong_rows(equations, function, points, found, exact)
         if found is None or wrong is not None:
-            differences = DifferenceJacobian(function, points, slopes, space.eps)
+            differences = DifferenceJacobian(function, points, slopes, space.eps, space.typical)
             matrices = None if self.free else differences.matrices()
             if found is not None and wrong is not None and matrices is not None:
                 matrices = torch.where(wrong.unsqueeze(-1), matrices, found.matrices)
@@ -147,7 +153,7 @@ class JacobianSource:
         except (RuntimeError, TypeError):
             self.by_autograd = space.tracks_points = False
             return None
-        return Linearisation(blocks, found, found.slopes, False) if found.sees_points else None
+        return Linearisation(blocks, found, found.value, False) if found.sees_points else None
 
     def _check_blocks(self, products: Any, matrices: Any, found: Linearisation | None) -> None:
         if not self.checked and products.coupling(
@@ -164,13 +170,10 @@ class JacobianSource:
 def _wrong_rows(
     equations: StageEquations, function: Any, points: Tensor, found: Linearisation, exact: bool
 ) -> Tensor | None:
-    """The rows (M, S, n) that are not finite, or that differences contradict; None if none are.
-
-    A contradiction counts only if it is alike on both sides and at two distances. That of a kink,
-    of curvature, of rounding or of noise is not.
-    """
+    """Return the rows (M, S, n) that are too wrong for their use; None if there are none."""
     eps = equations.space.eps
-    direction = outward_sizes(points, eps) * irregular(points, signed=False)
+    direction = outward_sizes(points, eps, equations.space.typical)
+    direction = direction * irregular(points, signed=False)
     if found.matrices is None:
         expected = found.products.product(direction)
         size = expected.abs().amax(-1, keepdim=True)
@@ -181,19 +184,5 @@ def _wrong_rows(
     if not exact:
         h: Any = equations.h
         allowed = allowed + direction.abs() * (_ROUGHLY / (abs(h) + 1e-30))
-    rounding, broken = 4 * eps * (size + found.slopes.abs()), expected.isfinite().logical_not()
-
-    suspect, first = found.slopes.isfinite(), None
-    for distance in (eps ** (1 / 3), -(eps ** (1 / 3)), eps**0.5, -(eps**0.5)):
-        moved = function(points.add(direction, alpha=distance))
-        mismatch = (moved - found.slopes) / distance - expected
-        # Outside func's domain nothing is learnt, and these comparisons are false.
-        cleared = mismatch.abs() <= allowed.add(rounding, alpha=1 / abs(distance))
-        if first is None:
-            first = mismatch
-        else:
-            cleared |= (mismatch - first).abs() > 0.8 * torch.maximum(mismatch.abs(), first.abs())
-        suspect = suspect & ~cleared
-        if not bool((suspect | broken).any()):
-            return None
-    return suspect | broken
+    prediction = expected, size, allowed
+    return contradicted_rows(function, points, found.slopes, direction, prediction, eps)

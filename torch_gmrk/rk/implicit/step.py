@@ -1,6 +1,5 @@
 """The one implicit step that serves every collocation method."""
 
-import copy
 import itertools
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -10,12 +9,14 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ...common.objects import shallow_copy
 from ...common.tensors import download, has_values, upload
 from ...errors import SolverError
 from ..inputs.field import Field
 from ..inputs.options import Options
 from ..methods.collocation import Collocation
 from ..methods.step import Attempt, combine
+from ..methods.step_function import StepFunction
 from ..methods.tableau import Tableau, weighted
 from .equations import StageEquations, StageSpace
 from .gradient import Derivatives
@@ -27,17 +28,16 @@ _MOST_ITERATIONS, _MOST_FULL_ITERATIONS = 16, 60
 _MOST_SPLITS, _MOST_SPLITS_PER_STEP = 24, 500  # in depth, and in all
 
 
-class ImplicitStep:
+class ImplicitStep(StepFunction):
     """A step of a given size. It converges to near rounding, or raises.
 
     What the host knows of each member is a float or, with per-sample steps, an array. Arrays are
-    replaced, never modified, since snapshots share them.
+    replaced, never modified, since forks share them.
 
     Args:
         may_split: Whether a step that does not converge is taken in parts instead.
     """
 
-    fsal = False
     _space: StageSpace
     _system: SimplifiedSystem
 
@@ -56,9 +56,8 @@ class ImplicitStep:
         self._previous: Tensor | None = None  # the stages of the last step
         self._previous_h = 0.0 * self._everyone
 
-    @property
-    def jacobians(self) -> int:
-        return 0 if self._source is None else self._source.count
+    def newton_counts(self) -> tuple[int, int]:
+        return 0 if self._source is None else self._source.count, self.iterations
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None, depth: int = 0) -> Attempt:
         self._spare_splits = self._spare_splits if depth else _MOST_SPLITS_PER_STEP
@@ -241,14 +240,26 @@ class ImplicitStep:
             members=tuple(members.tolist()) if per_sample else (),
         )
 
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.field, copied._source = copy.copy(self.field), copy.copy(self._source)
+    def fork(self, read_inside: Any = False) -> Self:
+        forked = shallow_copy(self)
         if self._source is not None:
-            copied._space, copied._system = copy.copy(self._space), self._system.snapshot()
-            copied._space.field = copied.field
-        copied._derivatives = self._derivatives and self._derivatives.snapshot(copied.field)
-        return copied
+            forked._source, forked._space = shallow_copy(self._source), shallow_copy(self._space)
+            forked._system = shallow_copy(self._system)
+        forked._derivatives = self._derivatives and self._derivatives.fork()
+        return forked
+
+    def restarted(self, members: Any) -> Self:
+        forked = self.fork()
+        forked._wants_jacobian = self._wants_jacobian | members
+        forked._previous_h = self._previous_h * (1 - members)
+        return forked
+
+    def snapshot(self) -> Self:
+        """Return a fork for a checkpoint, without the large factors, which it can make again."""
+        forked = self.fork()
+        if self._source is not None:
+            forked._system.drop_factors()
+        return forked
 
 
 def _check_supported(y: Tensor) -> None:

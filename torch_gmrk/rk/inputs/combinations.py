@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..methods.tableau import Tableau
+from .times import as_time_tensor
 
 ADJOINT, BACKWARD_SOLVE = "odeint_adjoint", "the adjoint's backward solve"
 EVENTS, DENSE = "events", "odeint_dense"
@@ -11,10 +12,11 @@ HANDED_OVER = "a method that is run by torchdiffeq"
 ADAPTIVE, IMPLICIT = "an adaptive method", "an implicit method"
 HIGH_ORDER = "a method of order above 3"
 PER_SAMPLE, SHARED_STEPS, OWN_TIMES = "per-sample steps", "shared steps", "t of shape (T, B)"
+OWN_STOPS, KNOTS = "stops of shape (K, B)", "a Signal of kind 'hold' or 'linear'"
 EAGER = "an eager solve"
 SMOOTH, CONTINUE, RESTART = "mode='smooth'", "mode='continue'", "mode='restart'"
 GLOBAL_CALIBRATION = "calibration='global'"
-FILTER, DIAGONAL, OBSERVE = "odeint_filter", "covariance='diagonal'", "observe"
+FILTER = "odeint_filter"
 TIME_GRADIENTS = "a gradient for the times of its steps"
 
 
@@ -32,13 +34,14 @@ OURS_ONLY = (
     "progress",
     "event_direction",
     "global_tolerance",
+    "jumps",
 )
 
 # Any of the first features, with any of the second, is refused with this advice.
 REFUSED: list[tuple[list[str], list[str], str]] = [
     (
         [HANDED_OVER],
-        [OWN_TIMES, FILTER, *map(option, OURS_ONLY)],
+        [OWN_TIMES, OWN_STOPS, KNOTS, FILTER, *map(option, OURS_ONLY)],
         "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own.",
     ),
     (
@@ -69,6 +72,11 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
         "It calls autograd; leave that out of adjoint_options.",
     ),
     (
+        [BACKWARD_SOLVE],
+        [option("jumps")],
+        "It follows the jumps in options by itself; leave them out of adjoint_options.",
+    ),
+    (
         [IMPLICIT],
         [option("interp")],
         "Its outputs between steps come from its collocation polynomial; leave the option out.",
@@ -97,7 +105,11 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
         "computed from the grid in advance, and at higher orders it loses accuracy and stability. "
         "Use method='gmrk1', 'gmrk2' or 'gmrk3', or mode='chain'.",
     ),
-    ([SMOOTH, CONTINUE], [PER_SAMPLE, option("interp")], "Use mode='chain'."),
+    (
+        [SMOOTH, CONTINUE],
+        [PER_SAMPLE, option("interp"), option("jumps"), KNOTS],
+        "Use mode='chain'.",
+    ),
     ([CONTINUE], [option("compile")], "Use mode='chain'."),
     (
         [GLOBAL_CALIBRATION],
@@ -113,13 +125,8 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
     (
         [FILTER],
         [TIME_GRADIENTS],
-        "Detach t, step_size and jump_t. To learn a time scale, multiply func's result by it.",
-    ),
-    (
-        [DIAGONAL],
-        [OBSERVE],
-        "It needs data for the state itself. Fill hidden components with NaN, or use "
-        "covariance='full'.",
+        "Detach t, step_size, jump_t and the times of jumps. To learn a time scale, multiply "
+        "func's result by it.",
     ),
 ]
 
@@ -138,13 +145,19 @@ def features_of(tableau: Tableau | None, options: Mapping[str, Any], t_axes: int
     found = {option(name) for name, value in options.items() if is_on(name, value)}
     if tableau is None or tableau.adaptive:  # which ignores it, or is left to judge it
         found.discard(option("step_size"))
+    stops = ("step_t", "jump_t") if tableau is None or tableau.adaptive else ()
+    own_stops = getattr(options.get("jumps"), "per_member", False) or any(
+        as_time_tensor(options[name], name).ndim == 2 for name in stops if option(name) in found
+    )
+    per_sample = t_axes == 2 or own_stops or option("per_sample") in found
     traits = {
         HANDED_OVER: tableau is None,
         ADAPTIVE: tableau is not None and tableau.adaptive,
         IMPLICIT: tableau is not None and tableau.implicit,
         HIGH_ORDER: tableau is not None and tableau.order > 3,
         OWN_TIMES: t_axes == 2,
-        PER_SAMPLE if t_axes == 2 or option("per_sample") in found else SHARED_STEPS: True,
+        OWN_STOPS: own_stops,
+        PER_SAMPLE if per_sample else SHARED_STEPS: True,
         EAGER: option("compile") not in found,
     }
     return found | {trait for trait, present in traits.items() if present}

@@ -8,16 +8,22 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...common.compat import transforms_active, write_count
 from ...common.hints import Args, Func, State
-from ...common.tensors import cast, is_plain_cpu, real_dtype
+from ...common.objects import shallow_copy
+from ...common.tensors import cast, is_plain_cpu, real_dtype, upload
 from ..autograd.graph import without_saved_tensor_hooks
+from ..autograd.jacobian import irregular
 from ..rerun.meter import current_meter
 from ..rerun.program_run import current_run
+from ..rerun.program_state import ProgramState
+from .knots import review_signals
 from .state import Layout, leaves, map_leaves, rebuild
+from .times import Times
 
 # A write through `.data` or NumPy is not counted. It does no harm, but to warn of it takes a
 # comparison of values, which only this many calls get.
@@ -63,15 +69,25 @@ def warn_of_write() -> None:
 class Field:
     """Calls `func(t, y, *args)`, and counts the calls.
 
+    Args:
+        start: The solve's times and its initial value, at which `func`'s precision can be tried.
+
     Attributes:
         has_warned: Whether this solve, or one that it follows, has warned of any writes.
+        typical: The size of each element for finite differences, if the solve knows it.
     """
 
-    def __init__(self, func: Func, layout: Layout, args: Args = ()) -> None:
+    def __init__(
+        self, func: Func, layout: Layout, args: Args = (), start: tuple[Times, Tensor] | None = None
+    ) -> None:
         if not callable(func):
             raise TypeError(f"func must be callable as func(t, y), got {type(func).__name__}.")
         self.func, self.layout, self.args = func, layout, check_args(args)
         self.calls, self.has_warned, self._meter = 0, False, current_meter()
+        self.has_warned_of_precision = False
+        self.typical: Tensor | None = None
+        self._start, self._returned = start, layout.dtype
+        self._under_autocast: torch.dtype | None = None
         self._time_dtype: torch.dtype | None = None
         self._contiguous = False
         self._unconverted = not layout.structured and layout.dtype is layout.work_dtype
@@ -86,6 +102,52 @@ class Field:
                     y = y.detach().requires_grad_(self._detached[1])
                 return self._call(t.detach(), y, False).detach()
         return self._call_first(t, y) if self.calls == 1 else self._call(t, y, disposable)
+
+    def twin(self) -> "Field":
+        """Return a field for calls that the mean does not need, with a count of its own."""
+        twin = shallow_copy(self)
+        twin.calls = 0
+        return twin
+
+    def rehearse(self, t: Tensor, y: Tensor) -> None:
+        """Call a `func` without side effects, uncounted, for its warnings and its signals."""
+        twin = self.twin()
+        twin._meter = None
+        with torch.no_grad():
+            twin(t, y)
+
+    def coarsest_possible(self) -> torch.dtype:
+        """Return a bound on `precision` that costs no call."""
+        return _coarser(self._returned, self.layout.func_precision())
+
+    @property
+    def precision(self) -> torch.dtype:
+        """The dtype whose rounding `func`'s result carries. Under autocast it takes two calls."""
+        if self.layout.func_precision() is self.layout.dtype:
+            return self._returned
+        if self._under_autocast is None:
+            affected = self._start is None or self._is_affected_by_autocast(*self._start)
+            self._under_autocast = self.layout.func_precision() if affected else self.layout.dtype
+        return _coarser(self._returned, self._under_autocast)
+
+    def _is_affected_by_autocast(self, times: Times, y0: Tensor) -> bool:
+        """Compare a call with autocast and one without, away from the start's special values."""
+        layout, y0, results = self.layout, y0.detach(), []
+        later = (
+            times.values[0] + 0.37 * np.minimum(times.values[-1] - times.values[0], 1)
+        ) * times.sign
+        t = upload(later.reshape(layout.lead), layout.device, layout.real_dtype)
+        y = y0 + (y0.abs() + 0.01) * irregular(y0.real, signed=False).copysign(y0.real) / 100
+        try:
+            for enabled in (True, False):
+                with (
+                    torch.autocast(layout.device.type, layout.func_precision(), enabled, False),
+                    ProgramState([self.func, *self.args], all_generators=False).restored(False),
+                ):
+                    results.append(self.trace(t, y).detach())
+            return not (torch.equal(*results) and bool(results[0].isfinite().all()))
+        except (RuntimeError, TypeError):  # it needs autocast, or its values cannot be read
+            return True
 
     def count(self, calls: int) -> None:
         self.calls += calls
@@ -124,6 +186,7 @@ class Field:
         if wrote and not self.has_warned:
             self.has_warned = True
             warn_of_write()
+        review_signals(t, self.calls == 1)
         return self._pack(k)
 
     def _call_first(self, t: Tensor, y: Tensor) -> Tensor:
@@ -166,9 +229,18 @@ class Field:
         joined = layout.join([x if x.layout is torch.strided else x.to_dense() for x in parts])
         if joined.is_complex() and not layout.dtype.is_complex:
             raise TypeError(f"func returned {joined.dtype} for a real state; make y0 complex.")
+        if not torch.compiler.is_compiling():
+            for part in parts:
+                self._returned = _coarser(self._returned, part.dtype)
         if layout.structured:
             return cast(joined, layout.work_dtype)
         return joined.to(layout.work_dtype, copy=True)
+
+
+def _coarser(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    if first is second or not second.is_floating_point:
+        return first
+    return second if torch.finfo(second).eps > torch.finfo(first).eps else first
 
 
 class OwnField(Field):

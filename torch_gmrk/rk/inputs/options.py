@@ -16,6 +16,7 @@ from ...errors import unknown
 from ..methods.names import DEFAULT_METHOD, PARAMETERS
 from ..methods.tableau import Tableau
 from .combinations import OURS_ONLY
+from .jumps import Jumps, TapedJumps
 from .times import as_time_tensor
 
 ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
@@ -36,7 +37,7 @@ class SolverSettings(NamedTuple):
     options: Mapping[str, Any]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
     """docs/options.md describes each option."""
 
@@ -48,6 +49,7 @@ class Options:
     max_step: float = math.inf
     step_t: Array | None = None
     jump_t: Array | None = None
+    jumps: Jumps | TapedJumps | None = None
     safety: float = 0.9
     ifactor: float = 10.0
     dfactor: float = 0.2
@@ -66,6 +68,9 @@ class Options:
     event_direction: Array | None = None
 
 
+_DEFAULTS = Options()
+
+
 def as_mapping(options: OptionsLike, name: str = "options") -> Mapping[str, Any]:
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"{name} must be a dict, got {type(options).__name__}.")
@@ -78,18 +83,19 @@ def is_for_adaptive_steps(name: str) -> bool:
 
 def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau) -> Options:
     if not given:
-        return Options()
+        return _DEFAULTS
     method = method or DEFAULT_METHOD
     names: tuple[str, ...] = (*(_ADAPTIVE if tableau.adaptive else _FIXED), *_COMMON, *OURS_ONLY)
     names += ("jacobian",) * tableau.implicit
     parameters = PARAMETERS.get(method, ())
-    options = Options()
+    checked = {}
     for name, value in given.items():
         if name in names:
             if value is not None:
-                setattr(options, name, checked_option(name, value))
+                checked[name] = checked_option(name, value)
         elif name not in parameters:
             warnings.warn(_unused(name, method, [*names, *parameters]), stacklevel=4)
+    options = Options(**checked)
     if options.min_step > options.max_step:
         raise ValueError(f"min_step={options.min_step} exceeds max_step={options.max_step}.")
     if options.dfactor >= 1 or options.ifactor < 1:
@@ -128,6 +134,11 @@ def checked_option(name: str, value: Any) -> Any:
         raise ValueError(f"unroll must be a whole number of steps, at least 1, got {value!r}.")
     if name in ("step_t", "jump_t"):
         return _landing_times(name, value)
+    if name == "jumps" and not isinstance(value, (Jumps, TapedJumps)):
+        raise TypeError(
+            f"jumps must be a torch_gmrk.Jumps, got {type(value).__name__}. For times at which "
+            "func jumps, and not the state, use options['jump_t']."
+        )
     if name == "event_direction":
         return _directions(value)
     if name in ("norm", "grid_constructor") and not callable(value):
@@ -150,9 +161,12 @@ def number(name: str, value: Any) -> float:
 def _landing_times(name: str, value: Any) -> Array:
     value = as_time_tensor(value, name)
     times = np.array(to_list(value), dtype=np.float64)
-    if times.ndim > 1 or np.isnan(times).any():
-        raise ValueError(f"{name} must be a one-dimensional list of times without NaN.")
-    return times.ravel()
+    if times.ndim > 2 or (times.ndim < 2 and np.isnan(times).any()):
+        raise ValueError(
+            f"{name} must be a one-dimensional list of times without NaN, or have shape (K, B) for "
+            "each member's own times, where NaN pads."
+        )
+    return times.reshape(value.shape or (1,))
 
 
 def _directions(value: Any) -> Array:

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,22 +13,48 @@ from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import Array, host_tensor
 from ..autograd.graph import without_saved_tensor_hooks
 from ..methods.names import reference_for, select, with_interpolation
+from ..methods.step_function import StepFunction
 from ..methods.tableau import Tableau
 from ..rerun.modules import announce
 from ..rerun.program_run import current_run, is_refined
-from .combinations import features_of, refuse_pairs
+from .combinations import KNOTS, PER_SAMPLE, features_of, refuse_pairs
 from .field import Field
+from .jumps import JumpTimes, read_jumps
+from .knots import SignalLog
 from .options import Options, SolverSettings, parse_options
 from .refinement import subdivisions
 from .state import Layout
-from .times import Times, as_time_tensor, read_times, shift_of
+from .times import Times, as_time_tensor, check_members, read_times, shift_of
 from .tolerance import Tolerance
+
+Result = TypeVar("Result")
 
 CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
 
 
-@dataclass
+class Diverged(NamedTuple):
+    """The members that fixed steps cannot take to the end, with their causes.
+
+    Attributes:
+        reached: The forward time up to which each member's steps are finite.
+    """
+
+    reached: Array
+    causes: dict[int, str]
+
+
+class SolveAgain(Exception):
+    """Asks `Problem.solved_by` to start again, with these changes to the problem."""
+
+    def __init__(self, **changes: Any) -> None:
+        super().__init__()
+        self.changes = changes
+
+
+@dataclass(frozen=True)
 class Problem:
+    """What is to be solved, and how. A variant is made with `dataclasses.replace`."""
+
     field: Field
     layout: Layout
     y0: Tensor
@@ -42,17 +68,49 @@ class Problem:
     jump_shift: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
     compiles_step: bool = False  # whether each step is one graph, with the loop in Python
+    jumps: JumpTimes | None = None
+    knots: tuple[Array, ...] = ()  # the times of each signal that `func` is known to call
+    first_output: Tensor | None = None  # if jumps at t[0] have changed `y0`; see `at_first_step`
     read_anywhere: bool = False  # by dense queries or by the search for an event
     moving: tuple[Tensor, Tensor, Array] | None = None  # see `hold_times`
     stops_at_outputs: bool = False  # whether a step must end on each output time
-    follows_flow: bool = (
-        False  # whether the steps must resolve the linearised flow, as for a gradient
-    )
+    wraps_step: Callable[[StepFunction], StepFunction] | None = None  # as the filter does
+    diverged: Diverged | None = None
     repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
 
     def refuse_with(self, *features: str) -> None:
         """Raise if these cannot go with the problem's own."""
-        refuse_pairs(features_of(self.tableau, self.given, self.t.ndim), *features)
+        signals = [KNOTS] if self.knots else []
+        refuse_pairs(features_of(self.tableau, self.given, self.t.ndim), *features, *signals)
+
+    @property
+    def has_breaks(self) -> bool:
+        return self.options.jump_t is not None or self.jumps is not None or bool(self.knots)
+
+    def breaks(self) -> list[Array]:
+        """Return the lists of times, each (K,) or (K, B), at which `func` or the state may jump."""
+        if not self.has_breaks:
+            return []
+        jump_t = self.options.jump_t
+        own = (self.layout.batch,) if self.layout.per_sample else ()
+        lists = [
+            x for x in (jump_t, self.jumps and self.jumps.listed, *self.knots) if x is not None
+        ]
+        # Shared steps end on the knots of all members. The adjoint solves many short intervals.
+        lists = [x if x.shape[1:] == own else x.ravel() for x in lists]
+        ends = self.times.values[[0, -1]] * self.times.sign
+        return [x if x.ndim == 2 else x[(x >= ends.min()) & (x <= ends.max())] for x in lists]
+
+    def solved_by(
+        self, solve: Callable[["Problem"], Result], log: SignalLog | None = None
+    ) -> Result:
+        """Return `solve` of this problem, with the knots of the signals that `func` calls."""
+        log = log or SignalLog()
+        try:
+            return log.run(lambda knots: solve(replace(self, knots=knots) if knots else self))
+        except SolveAgain as again:
+            changed = replace(self, **again.changes)
+        return changed.solved_by(solve, log)
 
     def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
         """Call one of torchdiffeq's step callbacks, `callback(t0, y0, dt)`, if `func` has it."""
@@ -71,7 +129,7 @@ class Problem:
 
 
 def warn_of_tied_jumps(jumps: Any) -> None:
-    if len(np.unique(jumps)) < np.size(jumps):
+    if (np.diff(np.sort(np.atleast_1d(jumps), axis=0), axis=0) == 0).any():
         warnings.warn(
             "Some times in jump_t are equal and need a gradient. The solver cannot tell which of "
             "them causes which jump, so the first gets the gradient of all. If they are separate "
@@ -96,30 +154,36 @@ def define(
     tableau = select(method, given)
     parsed = parse_options(given, method, tableau)
     tensor = as_time_tensor(t)
+    per_sample = tensor.ndim == 2
     if given:
-        refuse_pairs(features_of(tableau, given, tensor.ndim))
+        refuse_pairs(features := features_of(tableau, given, tensor.ndim))
+        per_sample = PER_SAMPLE in features
     tableau = with_interpolation(tableau, parsed.interp)
-    parsed.per_sample = bool(parsed.per_sample or tensor.ndim == 2)
     if layout is None:
-        layout = Layout(y0, parsed.per_sample)
+        layout = Layout(y0, per_sample)
         y0 = layout.pack(y0)
     if layout.batch == 0:
         raise ValueError("With per-sample steps the batch needs a member, but y0 has length 0.")
     times = read_times(t, layout.batch if layout.per_sample else None)
     jump_shift = None
+    if parsed.step_t is not None:
+        check_members(parsed.step_t, layout.batch, "step_t")
     if parsed.jump_t is not None:
-        jump_shift = shift_of(as_time_tensor(given["jump_t"], "jump_t").reshape(-1))
+        check_members(parsed.jump_t, layout.batch, "jump_t")
+        listed = as_time_tensor(given["jump_t"]).nan_to_num()
+        jump_shift = shift_of(listed if listed.ndim == 2 else listed.reshape(-1, 1))
+    jumps = None if parsed.jumps is None else read_jumps(parsed.jumps, times)
     if jump_shift is not None:
         warn_of_tied_jumps(parsed.jump_t)
     if jump_shift is not None and times.shift is None:
-        times.shift = host_tensor(np.zeros_like(times.values))
-    field = Field(func, layout, args)
-    announce([func, *field.args])
+        times = replace(times, shift=host_tensor(np.zeros_like(times.values)))
+    field = Field(func, layout, args, (times, y0))
+    announce([func, *field.args, jumps and jumps.given.update])
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
     parts = 1
-    if current_run() is not None and is_refined(layout.func_precision()):
+    if current_run() is not None and is_refined(field.precision):
         if reference_for(tableau) is not tableau:  # whose last node must stay short of a jump
-            tableau, parsed.perturb = reference_for(tableau), True
+            tableau, parsed = reference_for(tableau), replace(parsed, perturb=True)
         parts = subdivisions(tableau.order)
 
     callbacks = {name: getattr(func, name) for name in CALLBACKS if hasattr(func, name)}
@@ -131,11 +195,6 @@ def define(
                     "use callback_step.",
                     stacklevel=3,
                 )
-    problem = Problem(
-        field, layout, y0, tensor, times, tableau, parsed, given, tolerance, callbacks
-    )
-    problem.jump_shift, problem.subdivisions = jump_shift, parts
-    problem.compiles_step = bool(parsed.compile) and (
-        parsed.compile is not True or parsed.unroll > 1
-    )
-    return problem
+    compiles_step = bool(parsed.compile) and (parsed.compile is not True or parsed.unroll > 1)
+    arguments = field, layout, y0, tensor, times, tableau, parsed, given, tolerance, callbacks
+    return Problem(*arguments, jump_shift, parts, compiles_step, jumps)

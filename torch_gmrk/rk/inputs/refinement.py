@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...common.hints import Func, ToleranceLike
 from .options import SolverSettings
-from .state import Layout, leaves, rebuild
+from .state import leaves, rebuild
 
 _SIZES = ("step_size", "first_step", "min_step", "max_step")
 
@@ -30,12 +30,14 @@ def scale_tolerance(tolerance: ToleranceLike, factor: float | torch.Tensor) -> T
     return rebuild(tolerance, (None if x is None else x * factor for x in leaves(tolerance)))
 
 
-def refined_settings(settings: SolverSettings, layout: Layout, parts: int) -> SolverSettings:
+def refined_settings(
+    settings: SolverSettings, precision: torch.dtype, parts: int
+) -> SolverSettings:
     """Step sizes over `parts`, and tolerances up to a thousand times as tight."""
     rtol, atol, method, options = settings
     tolerances = [float(torch.as_tensor(x).max()) for x in leaves((rtol, atol)) if x is not None]
     # Far below rounding, a tolerance costs steps without gaining accuracy.
-    rounding = torch.finfo(layout.func_precision()).eps / 10
+    rounding = torch.finfo(precision).eps / 10
     factor = min(max(1e-3, rounding / max([*tolerances, 1e-300])), 0.5)
 
     given = {name: value for name, value in options.items() if value is not None}

@@ -144,7 +144,7 @@ class Layout:
             self.real_dtype = real_dtype(self.work_dtype)
 
     def func_precision(self) -> torch.dtype:
-        """The dtype whose rounding `func`'s output carries."""
+        """Return the coarsest dtype that `func` may compute in. `Field.precision` tries it."""
         return (
             torch.get_autocast_dtype(self.device.type) if autocasting(self.device) else self.dtype
         )

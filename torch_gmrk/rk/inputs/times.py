@@ -70,6 +70,25 @@ def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dty
     return _finite(_read(t, name), tensor, name), shift_of(tensor), tensor.dtype
 
 
+def read_padded(t: TimeLike, name: str) -> Array:
+    """Return a list of times (K,), or one for each member (K, B), in which NaN pads."""
+    shape = as_time_tensor(t, name).shape
+    values = np.array(_read(t, name), dtype=np.float64).reshape(shape or (1,))
+    if values.ndim > 2:
+        raise ValueError(f"{name} must have shape (K,) or (K, B), got shape {values.shape}.")
+    if np.isinf(values).any():
+        raise ValueError(f"{name} must be finite, but it holds infinity. Pad with NaN instead.")
+    return values
+
+
+def check_members(times: Array, batch: int, name: str) -> None:
+    if times.ndim == 2 and times.shape[1] != batch:
+        raise ValueError(
+            f"{name} has shape {times.shape}, but must have shape (K,) or (K, {batch}), the batch "
+            "being axis 0 of y0."
+        )
+
+
 def _read(t: TimeLike, name: str) -> Any:
     try:
         return listed_times(t)

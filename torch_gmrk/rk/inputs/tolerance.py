@@ -60,6 +60,8 @@ class Tolerance:
         self.atol = as_tolerance("atol", atol, layout, torch.finfo(layout.real_dtype).tiny)
         if all(isinstance(each, (float, int)) and each == 0 for each in (rtol, atol)):
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
+        numbers = [each for each in (rtol, atol) if isinstance(each, (float, int))]
+        self.loosest = max(numbers) if len(numbers) == 2 else None  # if the host knows it
         self._plain = norm is None and not (layout.structured or layout.per_sample)
         self._per_element = 1 / max(layout.size, 1) ** 0.5  # the size may be symbolic
 
@@ -74,6 +76,16 @@ class Tolerance:
         copied = copy.copy(self)
         copied.rtol = self.rtol * factor
         copied.atol = (self.atol * factor).clamp_min(torch.finfo(self.atol.dtype).tiny)
+        return copied
+
+    def level(self) -> Tensor:
+        """Return the relative accuracy asked for. The allowance over it is a typical size."""
+        level = torch.maximum(self.rtol, self.atol.clamp_max(1e-3)).max()
+        return level.clamp_min(torch.finfo(level.dtype).eps / 2)
+
+    def with_atol_below(self, limit: Tensor) -> "Tolerance":
+        copied = copy.copy(self)
+        copied.atol = self.atol.minimum(limit)
         return copied
 
     def at_least(self, rtol: float) -> "Tolerance":

@@ -21,12 +21,12 @@ from ..grid.moving_times import move_outputs
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
-from ..stepping.adaptive import controlled_stepper
 from ..stepping.controlled import ControlledStepper
 from ..stepping.few_steps import FewStepsStepper, has_few_steps
 from ..stepping.fixed import FixedStepper
 from ..stepping.step_function import step_function_for
 from ..stepping.stepper import Listener, Stepper
+from .jump_outputs import JumpOutputs
 from .progress import Progress
 from .readout import PerSampleReadout, Readout
 from .run_readout import RunReadout
@@ -41,10 +41,10 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
     if not problem.tableau.adaptive:
         return stepper_on(fixed_grid(problem), problem, probes)
     if problem.subdivisions == 1:
-        in_graph = graph_stepper(problem, None, probes, keep_grid)
-        return in_graph or controlled_stepper(problem, keep_grid=keep_grid, probes=probes)
+        in_graph, problem = graph_stepper(problem, None, probes, keep_grid)
+        return in_graph or ControlledStepper(problem, keep_grid=keep_grid, probes=probes)
     # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
-    first = controlled_stepper(problem, keep_grid=True)
+    first = ControlledStepper(problem, keep_grid=True)
     run(problem, first, [])
     grid = subdivide(first.grid(), problem.subdivisions)
     quiet = replace(problem, callbacks={}, repeats_a_solve=True)
@@ -53,7 +53,8 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
 
 def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Stepper:
     """A stepper that takes the steps of `grid`."""
-    if in_graph := graph_stepper(problem, grid, probes):
+    in_graph, problem = graph_stepper(problem, grid, probes)
+    if in_graph is not None:
         return in_graph
     kind = FewStepsStepper if has_few_steps(problem, grid) else FixedStepper
     return kind(problem, grid, step_function_for(problem), probes)
@@ -77,8 +78,8 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
         if step is None:
             return
         for listener in listeners:
-            if (replacement := listener(step)) is not None:
-                stepper.replace_state(replacement)
+            if (wanted := listener(step)) is not None:
+                stepper.resume(wanted)
         del step  # or its stages would live through the next step
 
 
@@ -105,6 +106,8 @@ def _run_all(problem: Problem, participants: list[Any]) -> None:
         run_in_segments(problem, _take_steps, participants)
     else:
         _take_steps(participants, None)
+    if isinstance(participants[0], FixedStepper):
+        participants[0].check_for_failures()
 
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
@@ -122,16 +125,21 @@ def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]
     else:
         readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
         listeners = [readout, *listeners]
+    at_jumps = None if problem.jumps is None else JumpOutputs(problem)
     try:
-        run(problem, stepper, listeners)
+        run(problem, stepper, listeners if at_jumps is None else [*listeners, at_jumps])
     except SolverError as error:
         if error.outputs is None:
-            error.outputs = problem.layout.unpack_series(readout.result(stepper.t).detach())
+            series = readout.result(stepper.t)
+            series = series if at_jumps is None else at_jumps.corrected(series, stepper.t, None)
+            error.outputs = problem.layout.unpack_series(series.detach())
         raise
     series = readout.result(stepper.t)
     if problem.moving is not None:
-        return move_outputs(problem, series, stepper.t)
-    return _with_idle_slopes(problem, series)
+        series = move_outputs(problem, series, stepper.t)
+    else:
+        series = _with_idle_slopes(problem, series)
+    return series if at_jumps is None else at_jumps.corrected(series, stepper.t, stepper.shift_at)
 
 
 def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:

@@ -8,17 +8,7 @@ from ..methods.step import Step
 from ..stepping.stepper import Stepper
 
 
-class _NoProgress:
-    """A replay shows nothing."""
-
-    def __call__(self, step: Step) -> None:
-        pass
-
-    def snapshot(self) -> "_NoProgress":
-        return self
-
-
-class Progress(_NoProgress):
+class Progress:
     """A listener that shows the time covered by the member with the longest way to go."""
 
     def __init__(self, times: Times, stepper: Stepper) -> None:
@@ -38,9 +28,6 @@ class Progress(_NoProgress):
         bar, t = self._bar, self._stepper.t
         covered = bar.total - np.max(self._end - t) if bar.total else np.max(t - self._start)
         bar.update(max(float(covered) - bar.n, 0.0))
-
-    def snapshot(self) -> _NoProgress:
-        return _NoProgress()
 
     def close(self) -> None:
         self._bar.close()

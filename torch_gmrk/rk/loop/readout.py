@@ -1,6 +1,5 @@
 """Listeners that keep only what the output times need, so memory does not grow with the steps."""
 
-import copy
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import Array, is_differentiated, upload
 from ..inputs.problem import Problem
@@ -93,16 +91,11 @@ class Readout:
             return buffer.narrow(0, 0, count).unsqueeze(1)
         return (torch.cat(blocks) if len(blocks) > 1 else blocks[0]).unsqueeze(1)
 
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._parts = []
-        return copied
-
 
 class PerSampleReadout:
     """The solution at the output times, when each member has its own steps."""
 
-    tensor_attributes = ("_blocks",)
+    tensor_attributes = ("_blocks", "_slots")
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -129,9 +122,6 @@ class PerSampleReadout:
         y0 = problem.y0.reshape(problem.layout.batch, problem.layout.size)
         return fill_missed(in_output_order(self._blocks, self._slots, y0, len(missed)), missed)
 
-    def snapshot(self) -> "PerSampleReadout":
-        return PerSampleReadout(self.problem)
-
 
 def fill_missed(series: Tensor, missed: Array, value: float = float("nan")) -> Tensor:
     """`series` of shape (T, B, size), with `value` at the times that were `missed`."""
@@ -147,7 +137,7 @@ class OutputRows:
     one for the first time; with per-sample steps there is a row for each output time.
     """
 
-    tensor_attributes = ("_rows",)
+    tensor_attributes = ("_rows", "_slots")
 
     def __init__(self, layout: Layout, width: int) -> None:
         self.layout, self._width = layout, width
@@ -177,9 +167,6 @@ class OutputRows:
                 table = torch.stack([default, *(column or [default] * (length > 1))])
             tables.append(table.reshape(len(table), layout.batch, layout.size))
         return tables
-
-    def snapshot(self) -> "OutputRows":
-        return OutputRows(self.layout, self._width)
 
 
 def output_row_index(step: Array) -> Array:

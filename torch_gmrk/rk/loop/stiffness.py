@@ -1,11 +1,9 @@
 """Hairer's test for stiffness (Hairer and Wanner, section IV.2), which costs no calls of `func`."""
 
-import copy
 import warnings
 
 import numpy as np
 import torch
-from typing_extensions import Self
 
 from ...common.tensors import download, has_values
 from ...errors import StiffnessWarning
@@ -78,11 +76,6 @@ class StiffnessDetector:
             norms = torch.linalg.vector_norm(both.reshape(2, layout.batch, layout.size), dim=2)
         of_stages, of_inputs = download(norms)
         return of_stages > 0.75 * boundary * of_inputs
-
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._due = np.inf
-        return copied
 
 
 def _of_inputs(tableau: Tableau, weights: list[float]) -> list[float]:

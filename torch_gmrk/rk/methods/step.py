@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...common.tensors import Array
@@ -29,7 +30,7 @@ class Step(NamedTuple):
     """An accepted step. With per-sample steps, it counts only for the members that `moved`."""
 
     number: int
-    t0: Any  # forward time: a float or (B,); None on a fixed grid, where `number` says it
+    t0: Any  # forward time: a float, or of shape (B,)
     t1: Any
     h: float | Tensor  # signed
     y0: Tensor
@@ -39,6 +40,15 @@ class Step(NamedTuple):
     moved: Tensor | None = None
     probes: OutputsInStep | None = None  # the same for further times that a listener asked for
     times: Sequence[Tensor] = ()  # those of the step function's nodes; not from a loop in a graph
+    jumped: Tensor | None = None  # the state after the jumps at `t1`, if any member has one
+
+    @property
+    def next_start(self) -> Tensor:
+        return self.y1 if self.jumped is None else self.jumped
+
+    def select(self, moved: Tensor, stayed: Tensor) -> Tensor:
+        """Return the rows of `moved` for the members that moved, and else those of `stayed`."""
+        return moved if self.moved is None else torch.where(self.moved, moved, stayed)
 
 
 def combine(terms: Sum, stages: Sequence[Tensor], y: Tensor | None = None, h: Any = None) -> Tensor:

@@ -26,6 +26,8 @@ class _Saver:
         if id(owner) in self._seen or isinstance(owner, (type, types.ModuleType)):
             return
         self._seen.add(id(owner))
+        if isinstance(owner, nn.modules.lazy.LazyModuleMixin):  # its first call completes it
+            return
         if isinstance(owner, types.MethodType):
             self.save(owner.__self__)
             self.save(owner.__func__)

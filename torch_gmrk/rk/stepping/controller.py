@@ -1,11 +1,8 @@
 """The rule for accepting a step and sizing the next, written once for all of `namespaces.py`."""
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
-
-from typing_extensions import Self
 
 from ..implicit.radau import NOT_CONVERGED, Convergence
 from ..inputs.options import ADAPTIVE_BUDGET, Options, number
@@ -26,10 +23,14 @@ class Proposal(NamedTuple):
     Attributes:
         h: The size to try; NaN if no size can help.
         shrunk: By how much it has shrunk, over attempts in a row that were not finite.
+        last_size: The size of the last accepted step, for a controller that predicts.
+        last_error: Its error; infinite before the first.
     """
 
     h: Any
     shrunk: Any
+    last_size: Any = math.inf
+    last_error: Any = math.inf
 
 
 class Controller:
@@ -67,49 +68,50 @@ class Controller:
         xp, options = self.xp, self.options
         minimal = xp.minimum(self.clip(proposal.h), size) <= options.min_step
         accepted = judged & ((error <= 1) | (minimal & (error < NOT_CONVERGED)))
-        h = self._next_size(size, error, accepted, convergence)
+        h, *last = self._propose(proposal, size, error, accepted, convergence)
         h = xp.where(xp.isfinite(error), h, size * options.dfactor)
         h = xp.where(minimal & xp.logical_not(accepted), math.nan, h)
         shrunk = xp.where(xp.isfinite(error), 1.0, proposal.shrunk * options.dfactor)
         return accepted, Proposal(
-            xp.where(judged, h, proposal.h), xp.where(judged, shrunk, proposal.shrunk)
+            xp.where(judged, h, proposal.h), xp.where(judged, shrunk, proposal.shrunk), *last
         )
 
-    def _next_size(self, size: Any, error: Any, accepted: Any, convergence: Any) -> Any:
-        """safety * size / error^(1/order), within bounds. An accepted step never shrinks."""
+    def _propose(
+        self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Any
+    ) -> tuple[Any, Any, Any]:
+        """Return the next size, `last_size` and `last_error`.
+
+        The size is safety * size / error^(1/order), within bounds. An accepted step never shrinks.
+        """
         xp, options = self.xp, self.options
         ideal = options.safety / xp.maximum(error, 1e-300) ** self.exponent
         least = xp.where(error < 1, 1.0, options.dfactor)
-        return size * xp.minimum(xp.maximum(ideal, least), options.ifactor)
+        return size * xp.minimum(xp.maximum(ideal, least), options.ifactor), math.inf, math.inf
 
     def resolvable(self, h: Any, t: Any) -> Any:
         """`h`, raised to a size that time can resolve at `t`, with room to shrink."""
         return self.xp.maximum(h, 4 * _TIME_RESOLUTION * abs(t))
 
-    def snapshot(self) -> Self:
-        return copy.copy(self)
-
 
 class ConstantController(Controller):
     """For a fixed-step method that looks for an event."""
 
-    def _next_size(self, size: Any, error: Any, accepted: Any, convergence: Any) -> Any:
-        return self.options.step_size
+    def _propose(
+        self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Any
+    ) -> tuple[Any, Any, Any]:
+        return self.options.step_size, math.inf, math.inf
 
 
 class RadauController(Controller):
     """Gustafsson's predictive controller, with less trust the more iterations were needed."""
 
-    _previous_size: Any = math.inf  # of the last accepted step
-    _previous_error: Any = math.inf
-
-    def _next_size(self, size: Any, error: Any, accepted: Any, convergence: Convergence) -> Any:
+    def _propose(
+        self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Convergence
+    ) -> tuple[Any, Any, Any]:
         xp, options = self.xp, self.options
         error = xp.minimum(xp.maximum(error, 1e-10), 1e10)
-        known = self._previous_error < math.inf
-        trend = (
-            size / self._previous_size * xp.where(known, self._previous_error / error, 1) ** 0.25
-        )
+        known = last.last_error < math.inf
+        trend = size / last.last_size * xp.where(known, last.last_error / error, 1) ** 0.25
         factor = options.safety * convergence.trust * error**-0.25
         factor = factor * xp.where(known, xp.minimum(trend, 1), 1)
         factor = xp.minimum(xp.maximum(factor, options.dfactor), options.ifactor)
@@ -120,9 +122,8 @@ class RadauController(Controller):
         keeps_factors = accepted & xp.logical_not(convergence.slow)
         factor = xp.where(keeps_factors & (factor >= 1) & (factor < 1.2), 1.0, factor)
 
-        self._previous_size = xp.where(accepted, size, self._previous_size)
-        self._previous_error = xp.where(accepted, xp.maximum(error, 1e-2), self._previous_error)
-        return size * factor
+        last_error = xp.where(accepted, xp.maximum(error, 1e-2), last.last_error)
+        return size * factor, xp.where(accepted, size, last.last_size), last_error
 
 
 def controller_for(tableau: Tableau, options: Options, xp: Any) -> Controller:

@@ -12,7 +12,8 @@ from ...errors import SolverError
 from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET
 from ..inputs.problem import Problem
-from .controller import LARGEST_STEP, Controller, Proposal
+from .attempt import Carry
+from .controller import LARGEST_STEP, Controller
 
 _ADVICE = {
     "blow-up": (
@@ -48,20 +49,20 @@ _FAR_FROM_ZERO = (
 )
 
 
-def give_up(
-    problem: Problem,
-    controller: Controller,
-    stuck: Any,
-    t: Any,
-    y: Tensor,
-    proposal: Proposal,
-    attempts: Any,
-) -> dict[int, str]:
-    """Raise for the members that are `stuck` or, with `on_failure="nan"`, return their causes."""
-    t, h, spent, finite = np.atleast_1d(
-        t, controller.clip(proposal.h), attempts >= controller.budget, proposal.shrunk == 1
-    )
-    causes, members = _diagnose(problem, t, y, h, spent, finite), np.flatnonzero(stuck)
+def give_up(problem: Problem, controller: Controller, carry: Carry, stuck: Any) -> dict[int, str]:
+    """Raise for the members that are `stuck` or, with `on_failure="nan"`, return their causes.
+
+    The carry's control must be on the host.
+    """
+    control, layout = carry.control, problem.layout
+    h, spent = controller.clip(control.proposal.h), control.attempts >= controller.budget
+    t, h, spent, finite = np.atleast_1d(control.t, h, spent, control.proposal.shrunk == 1)
+    y, members = carry.y, np.flatnonzero(stuck)
+    if carry.idle is not None:  # func sees the others where it is known to work
+        shown = stuck | control.active
+        t = np.where(shown, t, problem.times.values[0])
+        y = torch.where(upload(shown.reshape(layout.member_shape), y.device), y, carry.idle)
+    causes = _diagnose(problem, t, y, h, spent, finite)
     if problem.options.on_failure == "raise":
         raise _solver_error(problem, t, causes, members, spent)
     return dict(zip(members.tolist(), causes[members].tolist(), strict=True))
@@ -94,7 +95,7 @@ def _diagnose(
 
         # Power iteration on finite differences estimates the Jacobian's spectral radius. Explicit
         # methods are stable only while h times it is below about 3.
-        eps = torch.finfo(problem.layout.func_precision()).eps
+        eps = torch.finfo(problem.field.precision).eps
         nudge, radius = math.sqrt(eps) * np.maximum(size, 1e-3), np.zeros_like(size)
         pattern = host_tensor(np.cos(np.arange(y.numel())).reshape(y.shape))
         direction = upload(pattern, layout.device, layout.work_dtype)
@@ -137,7 +138,7 @@ def _solver_error(
     start = problem.times.values[0, first]
     unresolved = cause == "underflow" and abs(start) > 1e3 * (t[first] - start)
     message += (_FAR_FROM_ZERO if unresolved else _ADVICE[cause]).replace(
-        "{dtype}", str(problem.layout.func_precision())
+        "{dtype}", str(problem.field.precision)
     )
     if per_sample:
         message += " With options['on_failure']='nan' the other members finish."

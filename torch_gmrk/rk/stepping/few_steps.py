@@ -1,9 +1,9 @@
 """Stepping along a grid so short that planning it in arrays would cost more than its steps."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
-from typing_extensions import Self
 
 from ...common.tensors import cast, cast_and_move
 from ..grid.grid import Grid
@@ -11,8 +11,8 @@ from ..grid.outputs import SharedFinder
 from ..inputs.problem import Problem
 from ..inputs.times import Times
 from ..methods.step import Step
+from ..methods.step_function import StepFunction
 from .fixed import GridStepper
-from .step_function import StepFunction
 
 # On an accelerator each stage time is a kernel, which soon costs more than one upload of all.
 _MOST_STEPS_ON_CPU, _MOST_STEPS = 12, 4
@@ -51,6 +51,8 @@ class FewStepsStepper(GridStepper):
             self._carriers, times = [rows[i] for i in grid.anchors], Times(times.values, times.sign)
         self._finder = SharedFinder(times, None, problem.tableau, problem.layout)
         self._probes = None if probes is None else SharedFinder(probes, None, None, problem.layout)
+        self._next_output = self._finder.start()
+        self._next_probe: Any = self._probes and self._probes.start()
 
     def advance(self) -> Step:
         index, y0 = self._index, self._y
@@ -64,9 +66,11 @@ class FewStepsStepper(GridStepper):
             times = self._stage_times.of_shared_step(t0, t1)
         y1, stages, _ = self.step_fn(times, h, y0, self._k)
         self._move(y1, stages)
-        probes = None if self._probes is None else self._probes.find(t0, t1)
-        outputs = self._finder.find(t0, t1)
-        return Step(index, None, None, h, y0, y1, stages, outputs, None, probes, times)
+        probes = None
+        if self._probes is not None:
+            probes, self._next_probe = self._probes.find(self._next_probe, t0, t1)
+        outputs, self._next_output = self._finder.find(self._next_output, t0, t1)
+        return Step(index, t0, t1, h, y0, y1, stages, outputs, None, probes, times)
 
     def _with_derivatives(
         self, t0: float, t1: float, start: Tensor, end: Tensor
@@ -83,9 +87,3 @@ class FewStepsStepper(GridStepper):
             return times, h
         values = clock.of_step(nodes, t0, t1, False, False)
         return list(map(Tensor.add, times, values)), h + self._sign * (t1 - t0)
-
-    def snapshot(self) -> Self:
-        copied = super().snapshot()
-        copied._finder = self._finder.snapshot()
-        copied._probes = self._probes and self._probes.snapshot()
-        return copied

@@ -1,6 +1,5 @@
 """Stepping along a grid that is known in advance. The device is never read."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,15 +9,17 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import Array, host_tensor, upload
+from ...common.tensors import Array, download, host_tensor, known_any, search_columns, take, upload
 from ..explicit.compiled import CompiledRungeKutta
 from ..grid.grid import Grid
+from ..grid.jumping import Jumper
 from ..grid.outputs import PlannedFinder
 from ..grid.stage_times import StageTimes
-from ..inputs.problem import Problem
+from ..inputs.problem import Diverged, Problem, SolveAgain
 from ..inputs.times import Times
 from ..methods.step import Attempt, Step
-from .step_function import StepFunction
+from ..methods.step_function import StepFunction
+from .stepper import Resume, copy_for_replay
 
 _CHUNK = 256  # steps whose times exist as Python objects at once
 
@@ -46,19 +47,27 @@ class GridStepper:
         self._index += 1
         self.done = self._index == self._count
 
-    def replace_state(self, y: Tensor) -> None:
-        self._y, self._k = y, None
+    def resume(self, given: Resume) -> None:
+        if given.y is not None:
+            self._y, self._k = given.y, None
+        if given.context is not None:
+            self.step_fn = self.step_fn.informed(given.context)
 
     def grid(self) -> Grid:
         return self._grid
+
+    def shift_at(self, t: Array) -> Tensor | None:
+        points, shift = self._grid.points, self._grid.shift
+        return (
+            None if shift is None else take(shift, search_columns(points, t).clip(0, self._count))
+        )
 
     def rejected(self) -> Array:
         return np.zeros(self.problem.layout.batch, dtype=int)
 
     def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied.step_fn = self.step_fn.snapshot()
-        copied.problem = replace(self.problem, callbacks={}, field=copied.step_fn.field)
+        copied = copy_for_replay(self)
+        copied.problem = replace(self.problem, callbacks={})
         return copied
 
 
@@ -67,6 +76,9 @@ class FixedStepper(GridStepper):
 
     A member whose steps have run out takes steps of size zero from its initial value and time.
     `func` has been evaluated there already, so it cannot bring a NaN into the batch's gradient.
+
+    With `on_failure="nan"` it counts each member's finite states on the device. If any diverged,
+    the solve is repeated without their last steps, which would spoil the others' gradients.
     """
 
     def __init__(
@@ -82,6 +94,16 @@ class FixedStepper(GridStepper):
         moving = grid.points[1:] > grid.points[:-1]
         self._plan_times_and_sizes(moving)
         self._plan_interruptions(moving)
+        self.failures = {} if problem.diverged is None else problem.diverged.causes
+        self._idle = problem.y0.detach()
+        if self.failures:  # one that failed at once idles at another's initial value
+            lost = (grid.counts == 0) & np.isin(np.arange(len(grid.counts)), list(self.failures))
+            mask = upload(lost.reshape(problem.layout.member_shape), problem.layout.device)
+            self._idle = torch.where(
+                mask, self._idle.narrow(0, int(grid.counts.argmax()), 1), self._idle
+            )
+        self._watches = problem.options.on_failure == "nan" and not problem.repeats_a_solve
+        self._finite: Any = 0, 0.0  # each member's count of finite states, and the size of the last
 
     def _plan_times_and_sizes(self, moving: Array) -> None:
         """Make every stage time and step size, each in one copy to the device."""
@@ -107,6 +129,12 @@ class FixedStepper(GridStepper):
         self._restarts = set(self._finishes)
         if grid.after is not None:
             self._restarts.update(np.flatnonzero((grid.after[:-1] & moving).any(1)).tolist())
+        self._jumper, self._after_jumps = None, set()
+        if self.problem.jumps is not None:
+            self._jumper = Jumper(self.problem)
+            self._jumping = self.problem.jumps.at(grid.points[1:]) & moving
+            self._after_jumps = set((1 + np.flatnonzero(self._jumping.any(1))).tolist())
+            self._shifts: Any = None if grid.shift is None else grid.shift.unbind()
 
     def _unpack_chunk(self) -> None:
         chunk, first = self._index // _CHUNK, self._index
@@ -119,6 +147,8 @@ class FixedStepper(GridStepper):
 
     def advance(self) -> Step:
         index, y0 = self._index, self._y
+        if self._watches:
+            self._note_state()
         row = index % _CHUNK
         if row == 0:
             self._unpack_chunk()
@@ -126,9 +156,9 @@ class FixedStepper(GridStepper):
         if self._moving is not None:
             moved = self._moving.select(0, index)
             if index in self._finishes:
-                y0 = torch.where(moved, y0, self.problem.y0.detach())
+                y0 = torch.where(moved, y0, self._idle)
+        t0, t1 = self._grid.points[index], self._grid.points[index + 1]
         if self.problem.callbacks:
-            t0, t1 = self._grid.points[index : index + 2]
             self.problem.notify("callback_step", t0, y0, t1 - t0)
 
         times, h = self._chunk_times[row], self._chunk_sizes[row]
@@ -137,14 +167,47 @@ class FixedStepper(GridStepper):
         self._move(y1, stages)
         probes = None if self._probes is None else self._probes.find(index)
         outputs = self._finder.find(index)
-        return Step(index, None, None, h, y0, y1, stages, outputs, moved, probes, times)
+        jumped = self._jump(t1) if self._index in self._after_jumps else None
+        return Step(index, t0, t1, h, y0, y1, stages, outputs, moved, probes, times, jumped)
+
+    def _jump(self, t: Array) -> Tensor:
+        assert self._jumper is not None
+        members, shift = self._jumping[self._index - 1], self._shifts and self._shifts[self._index]
+        self.resume(Resume(self._jumper(self._y, t, members, shift)))
+        own = members if self.problem.layout.per_sample else True
+        self.step_fn = self.step_fn.restarted(own)
+        return self._y
+
+    def _norms(self, y: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(y.detach().reshape(self.problem.layout.batch, -1), 1, dim=1)
+
+    def _note_state(self) -> None:
+        (count, last), size = self._finite, self._norms(self._y)
+        alive = size.isfinite() & (count == self._index)
+        self._finite = count + alive, torch.where(alive, size, last)
+
+    def check_for_failures(self) -> None:
+        """After the last step, ask for the solve to be repeated if a member has diverged."""
+        if not (self._watches and self._count):
+            return
+        self._note_state()
+        (count, last), problem, points = self._finite, self.problem, self._grid.points
+        if not known_any(count <= self._index):
+            return
+        start = self._norms(problem.y0)
+        counts, grown = download(torch.stack([count.float(), (last > 1e3 * start).float()]))
+        reached = take(points, np.maximum(counts.astype(int) - 1, 0)[None])[0]
+        failed = np.flatnonzero(reached < points[-1]).tolist()
+        if failed:
+            causes = {i: "blow-up" if grown[i] else "non-finite" for i in failed}
+            raise SolveAgain(diverged=Diverged(reached, causes | self.failures))
 
     def _unrolled(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
         """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""
         step_fn, index, count = self.step_fn, self._index, self._unroll
         assert isinstance(step_fn, CompiledRungeKutta)
         if not self._ahead:
-            interruptions = self._restarts if step_fn.fsal else self._finishes
+            interruptions = self._restarts if step_fn.fsal else self._finishes | self._after_jumps
             inner = range(index + 1, index + count)
             fits = inner.stop <= self._count and interruptions.isdisjoint(inner)
             if not (fits and step_fn.ready(k0)):

@@ -3,35 +3,34 @@
 Such a state tells the controller nothing, so the steps grow until the linearised flow, which is
 what a gradient follows, is unstable. Whole rows or columns of the state count as resting, since a
 single element of a large one is often still by chance.
+
+A mode can also rest inside a state that moves, as the spring between two falling masses does. The
+sign of it is an error estimate at rounding level, which is no evidence that a step is short enough.
 """
 
-import copy
 import math
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from typing_extensions import Self
 
-from ...common.tensors import upload
-from ..implicit.radau import AdaptiveRadauStep
-from ..inputs.problem import Problem
+from ...common.tensors import cast, upload
+from ..autograd.response import Response
 from ..inputs.state import Layout
 from ..inputs.tolerance import Tolerance
-from ..methods.step import Derivative
-from .step_function import step_function_for
+from ..methods.step import Derivative, Step
+from ..methods.step_function import StepFunction
+from ..methods.tableau import Tableau
+from .backends import Backend
 
 # A state that has moved by this share of its size has shown the controller its linearised flow.
 _MOVED = 1e-2
 _NO_SIGNAL = 1e-3  # in tolerances
-
-
-def _level(tolerance: Tolerance) -> Tensor:
-    """The relative accuracy that is asked for. The allowance over it is an element's scale."""
-    level = torch.maximum(tolerance.rtol, tolerance.atol.clamp_max(1e-3)).max()
-    return level.clamp_min(torch.finfo(level.dtype).eps / 2)
+_FIRST, _FOLLOWING = -1.0, 0.0  # values of `Rest.trusted`
+_RESPONDS = 1e-2  # the size of h J below which any method resolves the flow
+_COARSE_LEVEL = 1e-5  # to which the flow is checked where a small estimate may be a true one
 
 
 def _by_rows_and_columns(sizes: Tensor, layout: Layout) -> Tensor:
@@ -64,133 +63,223 @@ def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
 
 
 def _pattern(y: Tensor) -> Tensor:
-    """Irregular numbers between 0.5 and 1 that point away from zero, where domains end."""
+    """Return irregular numbers between 0.5 and 1."""
     count = torch.ones_like(y.real).flatten().cumsum(0)
-    sizes = 0.75 + (count * count.sqrt()).cos().reshape(y.shape) / 4
-    return torch.where(y.real < 0, -sizes, sizes)  # ONNX has no copysign
+    return 0.75 + (count * count.sqrt()).cos().reshape(y.shape) / 4
 
 
-def step_limit_at_rest(
-    func: Derivative, t: Tensor, y: Tensor, k: Tensor, tolerance: Tolerance, order: int
-) -> Tensor:
-    """For a loop in a graph: a `max_step` that resolves the flow at a resting start, else inf."""
-    level, layout, y, k = _level(tolerance), tolerance.layout, y.detach(), k.detach()
-    scale, direction = tolerance.allowance(y.abs()) / level, _pattern(y)
-    nudge, rate = scale.max() * 1e-3, torch.zeros_like(level)
-    for _ in range(2):  # rounds of power iteration
-        direction = (func(t, y + nudge * direction, True).detach() - k).nan_to_num(0.0, 0.0, 0.0)
-        size = direction.abs().max()
-        rate, direction = torch.maximum(rate, size / nudge), direction / size.clamp_min(1e-30)
-    resting = (_by_rows_and_columns(k.abs() / scale, layout) < _MOVED * rate).any()
-    longest = (10 * math.factorial(order + 1) * level) ** (1 / order)
-    return torch.where(resting, longest.clamp_max(1.5) / rate, torch.inf).double()
+class Trial(NamedTuple):
+    """A step that has been computed, but not judged yet."""
+
+    times: Any
+    h: Any
+    y0: Tensor
+    y1: Tensor
+    stages: Sequence[Tensor]
 
 
-class PerturbedCopy:
-    """While some of the state rests, each step is also taken from a state 1% away, and must do.
+class Perturbed(NamedTuple):
+    """The same step from a perturbed state.
 
-    Its tensors are replaced, never modified, since snapshots share them.
+    Attributes:
+        norm: That of its error, for each member.
+        responds: One for the members whose resting part responds to a perturbation, else zero.
+        reach: How many times longer the step could be before it has to be checked.
+        before: Its offset at the step's start, in units of a fresh one; NaN for other members.
+        after: That at the end.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        assert problem.tolerance is not None
-        self._problem, self._tolerance = problem, problem.tolerance
-        self._level: Tensor | None = None
-        self._travelled: Any = 0.0  # by each group, in tolerances
-        self._resting: Any = None  # the groups that rested in the last attempt
-        self._pattern: Tensor | None = None
-        self._step: Any = None
-        self._offset: Tensor | None = None
-        self._attempt: Any = None
-        self._given_up = self._is_replay = False
+    norm: Tensor
+    responds: Tensor
+    reach: Tensor
+    before: Any = None
+    after: Any = None
+    step_fn: StepFunction | None = None
 
-    def flagged(self, norm: Tensor, y0: Tensor, y1: Tensor) -> Tensor:
-        """`norm`, or `-1 - norm` for a member with a resting part, so that one read tells both."""
-        layout, y0, y1 = self._problem.layout, y0.detach(), y1.detach()
-        if self._level is None:
-            self._level = _level(self._tolerance)
-        moved = _by_rows_and_columns((y1 - y0).abs() / self._tolerance.allowance(y0.abs()), layout)
-        error = norm.detach().reshape(-1, 1)
-        travelled = self._travelled + moved
-        self._travelled = torch.where(error <= 1, travelled, self._travelled)
+
+class Rest(NamedTuple):
+    """What the check carries from one attempt to the next.
+
+    Attributes:
+        level: The relative accuracy that is asked for. The allowance over it is an element's scale.
+        travelled: How far each group of elements has moved so far, in tolerances.
+        given_up: The members whose perturbed state has left `func`'s domain.
+        trusted: The size up to which a step needs no evidence of its own.
+        pattern: The sizes of a fresh offset, in tolerances, once it is needed.
+        offset: That of the perturbed state, if the last attempt had one.
+        step_fn: The perturbed state's own, once it is needed.
+    """
+
+    level: Tensor
+    travelled: Any = 0.0
+    given_up: Any = False
+    trusted: Any = _FIRST
+    pattern: Tensor | None = None
+    offset: Tensor | None = None
+    step_fn: StepFunction | None = None
+
+    def after(self, perturbed: Perturbed | None, accepted: Any, step: Step | None) -> "Rest":
+        """Return the state after an attempt. An offset is dropped once it is not needed."""
+        if perturbed is None or perturbed.before is None:
+            return self if self.offset is None else self._replace(offset=None)
+        if perturbed.step_fn is not None:
+            perturbed.step_fn.judged(accepted)
+        offset = (
+            perturbed.before if step is None else step.select(perturbed.after, perturbed.before)
+        )
+        return self._replace(offset=offset, step_fn=perturbed.step_fn)
+
+
+class RestCheck(NamedTuple):
+    """While some of the state rests, each step is repeated from a state that is 1% away.
+
+    Both must meet the tolerance.
+
+    Attributes:
+        y0: The initial value.
+        step_function: Returns one of the solve's method, for another tolerance.
+        read_anywhere: Whether the solution may be read inside any step.
+    """
+
+    func: Derivative
+    tolerance: Tolerance
+    tableau: Tableau
+    y0: Tensor
+    step_function: Callable[[Tolerance], StepFunction]
+    read_anywhere: bool = False
+
+    def start(self) -> Rest:
+        return Rest(self.tolerance.level())
+
+    def start_in_graph(self) -> Rest:
+        """Return `start()` with tensors for all that will be tensors later."""
+        rest, y0, layout = self.start(), self.y0.detach(), self.tolerance.layout
+        travelled = _by_rows_and_columns(torch.zeros_like(y0.abs()), layout)
+        given_up = travelled.new_zeros(layout.lead, dtype=torch.bool)
+        trusted = torch.full_like(given_up, _FIRST, dtype=torch.float64)
+        return self.prepared(Rest(rest.level, travelled, given_up, trusted, None, y0 + torch.nan))
+
+    def prepared(self, rest: Rest) -> Rest:
+        """Return `rest` with what `perturbed_step` needs."""
+        if rest.pattern is not None:
+            return rest
+        return rest._replace(pattern=_pattern(self.y0.detach()) * (_MOVED / rest.level))
+
+    def resting_groups(self, rest: Rest, trial: Trial, norm: Tensor) -> tuple[Tensor, Tensor, Rest]:
+        """Return which rows and columns (B, groups) rest, and each member's move in tolerances."""
+        y0, y1, error = trial.y0.detach(), trial.y1.detach(), norm.detach().reshape(-1, 1)
+        scaled = (y1 - y0).abs() / self.tolerance.allowance(y0.abs())
+        moved = _by_rows_and_columns(scaled, self.tolerance.layout)
+        travelled = rest.travelled + moved
         # The error over the motion is the relative error that the linearised flow would have.
-        unseen = moved < (error / (10 * self._level)).clamp_min(_NO_SIGNAL)
+        unseen = moved < (error / (10 * rest.level)).clamp_min(_NO_SIGNAL)
         settled = torch.maximum(moved, error) < _NO_SIGNAL
-        self._resting = (unseen & (travelled * self._level < _MOVED)) | settled
-        return torch.where(self._resting.any(1).reshape(norm.shape), -1 - norm, norm)
+        groups = (unseen & (travelled * rest.level < _MOVED)) | settled
+        travelled = torch.where(error <= 1, travelled, rest.travelled)
+        motion = scaled.reshape(len(error), self.tolerance.layout.size).mean(1)
+        return groups, motion, Rest(rest.level, travelled, *rest[2:])
 
-    def error(
-        self, times: Any, h: Any, y0: Tensor, y1: Tensor, stages: Sequence[Tensor]
-    ) -> Tensor | None:
-        """The norm of the copy's error; None while the resting part does not respond to a nudge."""
-        assert self._level is not None
-        if self._given_up:
-            return None
-        if self._step is None:
-            rounding = torch.finfo(self._level.dtype).eps / 10
-            tolerance = self._tolerance.scaled(torch.full_like(self._level, 0.1)).at_least(rounding)
-            self._step = step_function_for(self._problem, tolerance, eager=True)
-        needs_grad, y0, y1 = y0.requires_grad, y0.detach(), y1.detach()
-        h = h.detach() if isinstance(h, Tensor) else h
-        with self._step.field.without_graph(needs_grad):
-            allowance = self._tolerance.allowance(y0.abs())
-            if self._pattern is None:
-                self._pattern = _pattern(y0) * (_MOVED / self._level)
-            full = torch.copysign(self._pattern * allowance, y0.real)
-            least = _NO_SIGNAL * allowance + 4 * torch.finfo(allowance.dtype).eps * y0.abs()
-            moved, displaced = (y1 - y0).abs(), (y1 - self._problem.y0.detach()).abs()
-            still = (moved < least) | (torch.maximum(moved, displaced) < full.abs())
-            still &= _elements_in(self._resting, self._problem.layout)
-            if not self._responds(times[-1], h, y1, stages, full * still):
-                return None
-            self._offset = full.to(y0.dtype) if self._offset is None else self._offset
-            # It must neither leave the linear regime, nor vanish and hide an unstable step.
-            size = self._offset.abs()
-            offset = self._offset * (3 * full.abs() / size).clamp_max(1)
-            offset = torch.where(size > least, offset, full.sign() * least)
-            if isinstance(self._step, AdaptiveRadauStep):
-                self._step.read_inside = self._problem.read_anywhere
-            end, _, norm = self._step([t.detach() for t in times], h, y0 + offset, None)
-            self._attempt = offset, (end - y1).detach()
-            return norm.detach()
+    def doubt(self, xp: Any, rest: Rest, size: Any, error: Any, motion: Any) -> tuple[Any, Rest]:
+        """Return the size of h J from which each member's step is checked; infinite if never.
 
-    def _responds(
-        self, t: Tensor, h: Any, y1: Tensor, stages: Sequence[Tensor], offset: Tensor
-    ) -> bool:
-        """A constant that is carried in the state rests too, but has no flow to resolve."""
-        field, t = self._step.field, t.detach()
-        k = stages[-1] if stages else field(t, y1)
-        change = (field(t, y1 + offset) - k.detach()) * h
-        return bool(((offset != 0) & ~(change.abs() <= 1e-2 * offset.abs())).any())
+        An estimate above rounding level vouches for steps up to ten times as long, for a while.
+        So does the first one, whose step is meant to be too short, unless it is as good as zero.
+        """
+        eps, trusted = torch.finfo(self.tolerance.layout.real_dtype).eps, rest.trusted
+        is_zero, is_small = error <= 1e-14 * motion, error < _NO_SIGNAL
+        quiet = is_zero | ((is_small | (error < eps / 4 * motion)) & (trusted != _FIRST))
+        limit = xp.where(is_zero, _RESPONDS, _longest(self.tableau.order, _COARSE_LEVEL))
+        limit = xp.where(trusted == _FOLLOWING, 0.0, limit)
+        limit = xp.where(quiet & (size > trusted), limit, math.inf)
+        renewed = xp.where(size == 0, trusted, xp.where(quiet, 0.9 * trusted, 10.1 * size))
+        return limit, Rest(*rest[:3], renewed, *rest[4:])
 
-    def conclude(self, accepted: Any) -> None:
-        """After each attempt. The copy is dropped with the first that did not need it."""
-        attempt, self._attempt = self._attempt, None
-        if attempt is None:
-            self._offset = None
-            return
-        if isinstance(self._step, AdaptiveRadauStep):
-            self._step.judged(accepted, self._step.convergence().slow)
-        before, after = attempt
-        if not self._problem.layout.per_sample:
-            self._offset = after if accepted else before
-        else:
-            mask = upload(accepted.reshape(self._problem.layout.member_shape), after.device)
-            self._offset = torch.where(mask, after, before)
+    def trusting(self, xp: Any, rest: Rest, limit: Any, responds: Any, size: Any) -> Rest:
+        """Return `rest` once the doubted members that do not respond are fine up to this size."""
+        trusted = xp.where(responds, _FOLLOWING, size)
+        return rest._replace(trusted=xp.where(limit < math.inf, trusted, rest.trusted))
 
-    def give_up(self) -> None:
-        """For a copy that has left `func`'s domain."""
-        if not self._is_replay:
-            warnings.warn(
-                "Some of the state is at rest, and func is not finite close by, so the steps "
-                "cannot resolve the gradient. Set options['max_step'] to the fastest time scale.",
-                stacklevel=2,
-            )
-        self._given_up, self._attempt = True, None
+    def perturbed_step(
+        self, backend: Backend, rest: Rest, groups: Tensor, wanted: Any, limit: Any, trial: Trial
+    ) -> Perturbed | None:
+        """Return the step from a perturbed state. Eagerly it is taken only if a member responds."""
+        if isinstance(limit, np.ndarray):
+            limit = upload(limit, trial.y0.device, rest.level.dtype)
 
-    def snapshot(self) -> Self:
-        copied = copy.copy(self)
-        copied._step, copied._is_replay = self._step and self._step.snapshot(), True
-        copied._problem = copy.copy(self._problem)
-        copied._problem.field = copy.copy(self._problem.field)
-        return copied
+        def compute() -> Perturbed:
+            with backend.without_graph(trial.y0):
+                return self._compute(rest, groups, limit, _detached(trial), backend.eager)
+
+        def nothing() -> Perturbed:
+            y, zeros = trial.y0.detach(), rest.level.new_zeros(self.tolerance.layout.lead)
+            return Perturbed(zeros, zeros, zeros, y + torch.nan, y + torch.nan)
+
+        return backend.when(wanted, compute, nothing)
+
+    def _compute(
+        self, rest: Rest, groups: Tensor, limit: Any, trial: Trial, eager: bool
+    ) -> Perturbed:
+        tolerance, layout, (times, h, y0, y1, stages) = self.tolerance, self.tolerance.layout, trial
+        allowance = tolerance.allowance(torch.maximum(y0.abs(), y1.abs()))
+        assert rest.pattern is not None
+        size, eps = rest.pattern * allowance, torch.finfo(allowance.dtype).eps
+        # It points away from zero, where domains end. ONNX has no copysign.
+        full = size.copysign(y0.real) if eager else torch.where(y0.real < 0, -size, size)
+        least = _NO_SIGNAL * allowance + 4 * eps * y0.abs()
+        moved, displaced = (y1 - y0).abs(), (y1 - self.y0.detach()).abs()
+        still = (moved < least) | (torch.maximum(moved, displaced) < size)
+        resting = still & _elements_in(groups, layout)
+        limit = cast(limit + rest.level.new_zeros(layout.lead), rest.level.dtype)
+        doubted = (limit < math.inf).reshape(layout.member_shape)
+        k = stages[-1] if stages else self.func(times[-1], y1, False)
+        response = Response(self.func, layout.lead, (times[-1], h, y1, k), full, resting | doubted)
+
+        # A constant that is carried in the state rests too, but has no flow to resolve.
+        slope = response.first()
+        responds = resting & ~(slope.abs() <= _RESPONDS)
+        responds = responds.reshape(layout.batch, layout.size).any(1).reshape(layout.lead)
+        # One direction may show only a part of J. Once begun, the checks go on.
+        onset = torch.maximum(limit, _longest(self.tableau.order, rest.level) / 3)
+        onset = torch.where(limit > 0, onset, _RESPONDS)
+        reach = onset / response.size(slope)
+        if not eager or ((limit > 0) & (reach < 1)).any():
+            longer = torch.maximum(reach, onset / response.size_of_square().sqrt())
+            reach = torch.where((limit > 0) & (reach < 1), longer, reach)
+        responds = responds | ((limit < math.inf) & ~(reach >= 1))
+        flags, reach = cast(responds, reach.dtype), reach.nan_to_num(0.0).clamp_max(1e3)
+        if eager and not responds.any():
+            return Perturbed(flags, flags, reach)
+
+        # The offset must neither leave the linear regime, nor vanish and hide an unstable step.
+        amplitude = response.linear_amplitude(eager)
+        unit = full * amplitude.reshape(layout.member_shape)
+        offset = torch.ones_like(y0)
+        if rest.offset is not None:
+            floor = _NO_SIGNAL / rest.pattern + 4 * eps * y0.abs() / unit.abs()
+            reached = rest.offset.abs()
+            kept = torch.where(reached > floor, rest.offset * (3 / reached).clamp_max(1), floor)
+            offset = torch.where(reached < math.inf, kept, offset)
+        step_fn = rest.step_fn
+        if step_fn is None:
+            tighter = tolerance.scaled(torch.full_like(rest.level, 0.1))
+            step_fn = self.step_function(tighter.at_least(eps / 10))
+        step_fn = step_fn.fork(self.read_anywhere)
+        end, _, norm = step_fn(times, h, y0 + offset * unit, None)
+        assert norm is not None
+        finest = (eps * (100 if self.tableau.implicit else 1) / rest.level).clamp_max(1)
+        norm = norm.detach() / torch.maximum(amplitude, finest)
+        wanted, after = responds.reshape(layout.member_shape), (end - y1) / unit
+        before, after = (torch.where(wanted, x.detach(), torch.nan) for x in (offset, after))
+        return Perturbed(norm, flags, reach, before, after, step_fn if eager else None)
+
+
+def _longest(order: int, level: Any) -> Any:
+    """Return the size of h J at which a step's linearised flow is ten times this level off."""
+    return (10 * math.factorial(order + 1) * level) ** (1 / order)
+
+
+def _detached(trial: Trial) -> Trial:
+    times, h, y0, y1, stages = trial
+    h = h.detach() if isinstance(h, Tensor) else h
+    last = [stages[-1].detach()] if stages else []
+    return Trial([t.detach() for t in times], h, y0.detach(), y1.detach(), last)

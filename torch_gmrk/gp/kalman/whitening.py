@@ -1,0 +1,54 @@
+"""The two factorisations of a measurement update. Both have derivatives of any order."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import cholesky_ex, solve_triangular
+
+Product = Callable[[Tensor, Tensor], Tensor]
+
+
+def _identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def whitener(covariance: Tensor) -> Tensor:
+    """Return the lower triangular W for which W covariance W^T is the identity."""
+    identity = _identity(covariance.shape[-1], covariance)
+    return solve_triangular(cholesky_ex(covariance)[0], identity, upper=False)
+
+
+def log_determinant(triangular: Tensor) -> Tensor:
+    diagonal = triangular.diagonal(dim1=-2, dim2=-1)
+    # Not every device has the second derivative of abs.
+    return (diagonal * diagonal.detach().sign()).log().sum(-1)
+
+
+class Conditioned(NamedTuple):
+    """White noise z given `target = design z + e`, for more white noise e.
+
+    Attributes:
+        mean: Shape (N, d, 1).
+        root: Shape (N, d, d): a square root of its covariance.
+        deviance: Shape (N,): -2 log p(target), short of its constant.
+    """
+
+    mean: Tensor
+    root: Tensor
+    deviance: Tensor
+
+
+def condition_white_noise(design: Tensor, target: Tensor, product: Product) -> Conditioned:
+    """Solve the regression by QR, which never squares `design`.
+
+    The prior's rows give the matrix full rank, so the factorisation's gradient is finite.
+    """
+    count, rows, size = design.shape
+    identity = _identity(size, design)
+    basis, upper = torch.linalg.qr(torch.cat([design, identity.expand(count, -1, -1)], 1))
+    root = solve_triangular(upper, identity, upper=True)
+    mean = product(root, product(basis.narrow(1, 0, rows).mT, target))
+    misfit = torch.cat([target - product(design, mean), mean], 1)
+    return Conditioned(mean, root, misfit.square().sum((1, 2)) + 2 * log_determinant(upper))

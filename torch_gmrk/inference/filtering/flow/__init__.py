@@ -1,0 +1,1 @@
+"""The linearised flow of a filter: Jacobians, the transition of a step, and its error control."""

@@ -1,0 +1,179 @@
+"""Each member's Jacobian of `func`, `observe` or a jump, and the checks that it is right."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from ....common.compat import transforms_active
+from ....common.tensors import flags_if_readable, has_values, known_any
+from ....rk.autograd.graph import ancestry
+from ....rk.autograd.jacobian import (
+    AutogradJacobian,
+    DifferenceJacobian,
+    Function,
+    contradicted_rows,
+    irregular,
+    outward_sizes,
+)
+from ....rk.rerun.attributes import attributes_restored
+from ....rk.rerun.program_state import ProgramState
+
+
+class NeedsDifferences(Exception):
+    """Autograd cannot follow the function of this name, so the solve must start again."""
+
+
+class Linearised(NamedTuple):
+    """A function's value (N, m) at a state (N, d), and what gives its Jacobian (N, m, d) there."""
+
+    value: Tensor
+    jacobian: Callable[[], Tensor]
+
+
+class Differentiator:
+    """Takes the Jacobians of one of the user's functions.
+
+    Those from autograd come from the graph of the very call that gives the value, and so cost no
+    further call. Differences take 2 d + 1, which share their random numbers and leave no trace.
+
+    Args:
+        known: The user's function and its arguments.
+        precision: The dtype whose rounding the function's values carry.
+
+    Attributes:
+        typical: The size (N, d) of each element, as far as it is known.
+    """
+
+    def __init__(
+        self, name: str, known: Sequence[object], precision: torch.dtype, by_differences: bool
+    ) -> None:
+        self.name, self._known, self._by_differences = name, known, by_differences
+        self._eps = torch.finfo(precision).eps
+        self.typical: Tensor | None = None
+        self._not_finite: Tensor | None = None
+
+    @cached_property
+    def _program(self) -> ProgramState:
+        return ProgramState(self._known)
+
+    def at(self, function: Function, y: Tensor, again: Function | None = None) -> Linearised:
+        """`again` is the same function, for calls that are not the solve's own."""
+        if self._by_differences:
+            differences = partial(self._differences, again or function, y)
+            return Linearised(function(y), lambda: differences().matrices(confirmed=True))
+        try:
+            found = AutogradJacobian(function, y, linked=True)
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, TypeError):  # a true fault of the function will show again
+            raise NeedsDifferences(self.name) from None
+        return Linearised(found.value, found.matrices)
+
+    def _differences(self, function: Function, y: Tensor) -> DifferenceJacobian:
+        def without_trace(y: Tensor) -> Tensor:
+            with attributes_restored(*self._known), self._program.restored():
+                return function(y)
+
+        return DifferenceJacobian(without_trace, y, without_trace(y), self._eps, self.typical)
+
+    def finite(self, jacobians: Tensor, used: Tensor) -> Tensor:
+        """Return Jacobians (..., m, d) with zeros in rows that are not finite, for `confirm`.
+
+        `used` marks the rows (..., m) that matter.
+        """
+        is_finite = jacobians.detach().sum(-1, keepdim=True).isfinite()
+        flag = (used & ~is_finite.squeeze(-1)).any()
+        self._not_finite = flag if self._not_finite is None else self._not_finite | flag
+        return jacobians.where(is_finite, 0.0)
+
+    def confirm(self) -> None:
+        """Raise `NeedsDifferences` if autograd has given a Jacobian that is not finite.
+
+        An infinite slope makes its whole column NaN, and so does a NaN that `torch.where` hides.
+        """
+        flag = self._not_finite
+        if flag is not None and not self._by_differences and known_any(flag):
+            raise NeedsDifferences(self.name)
+
+    def probe(self, function: Function, y: Tensor, is_first: bool = False) -> Tensor | None:
+        """Check the Jacobian near `y` against differences, and that the members are independent.
+
+        Returns it; or None where values cannot be read.
+        """
+        if not has_values(y) or flags_if_readable(y.isnan().any()) is None:
+            return None
+        direction = outward_sizes(y, self._eps, self.typical) * irregular(y, signed=False)
+        y = y.detach() + direction / 100 * is_first  # a start is often a special point
+        program = ProgramState(self._known, all_generators=False)
+        with attributes_restored(*self._known), program.restored(operations=False):
+            if not self._by_differences:
+                return self._checked(function, y, direction, is_first)
+            found = self._differences(function, y)
+            jacobian = found.matrices()
+            self._refuse_coupling(found, jacobian)
+        return jacobian.detach()
+
+    def _refuse_coupling(
+        self, found: AutogradJacobian | DifferenceJacobian, jacobian: Tensor
+    ) -> None:
+        if len(jacobian) > 1 and known_any(found.coupling(jacobian, max(0.02, 20 * self._eps))):
+            raise ValueError(
+                f"{self.name} couples members of the batch, but the filter's Jacobians take "
+                "only the last axis of y0 as coupled. Flatten the coupled axes into the last "
+                "one, or put layers such as BatchNorm in eval mode. With covariance='diagonal' "
+                "func may couple them."
+            )
+
+    def _checked(self, function: Function, y: Tensor, direction: Tensor, is_first: bool) -> Tensor:
+        try:
+            found = AutogradJacobian(function, y, linked=True)
+            jacobian = found.matrices().detach()
+            self._refuse_coupling(found, jacobian)
+            wrong = self._is_contradicted(function, y, found.value, jacobian, direction)
+            if is_first and found.is_differentiated and not transforms_active():
+                wrong = wrong or self._lacks_second_derivative(function, y, found, direction)
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, TypeError):
+            wrong = True
+        if wrong:
+            raise NeedsDifferences(self.name)
+        return jacobian
+
+    def _is_contradicted(
+        self, function: Function, y: Tensor, value: Tensor, jacobian: Tensor, direction: Tensor
+    ) -> bool:
+        if flags_if_readable(value.isnan().any()) is None:  # under vmap
+            return False
+        inside = value.isfinite().all(-1, keepdim=True)
+        terms = jacobian.where(inside.unsqueeze(-1), 0.0) * direction.unsqueeze(1)
+        size, value = terms.abs().sum(-1), value.detach().where(inside, torch.nan)
+        prediction = terms.sum(-1), size, size * max(1e-4, 10 * self._eps**0.5)
+        rows = contradicted_rows(
+            lambda x: function(x).detach(), y, value, direction, prediction, self._eps
+        )
+        return rows is not None
+
+    def _lacks_second_derivative(
+        self, function: Function, y: Tensor, found: AutogradJacobian, direction: Tensor
+    ) -> bool:
+        """Whether the Jacobian's own derivative is wrong. One that is missing raises.
+
+        The gradient of the covariance needs it. Only a custom backward can lose it without a word.
+        """
+        seed = irregular(found.value, signed=True)
+        nodes = ancestry([found.value], ()).operations
+
+        def pulled(x: Tensor) -> Tensor:
+            x = x if x.requires_grad else x.clone().requires_grad_()
+            return AutogradJacobian(function, x, linked=True).transposed_product(seed)
+
+        second = AutogradJacobian(pulled, y)
+        if not any(isinstance(node, BackwardCFunction) for node in nodes):
+            second.transposed_product(direction)
+            return False
+        return self._is_contradicted(pulled, y, second.value, second.matrices(), direction)

@@ -1,0 +1,67 @@
+"""The Gaussian transition of an accepted step, with the step's own variance."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...common.tensors import cast
+from ...gp.kalman.algebra import Algebra, Transition
+from ...gp.kernel import end_stddev
+from ...rk.inputs.problem import Problem
+from ...rk.methods.step import Step
+from ..local import step_error
+from .flow.step import StagesWithTransition
+from .members import StateMembers
+
+
+class StepTransitions:
+    """With `covariance="diagonal"` a step is a random walk. With "full" it brings its transition.
+
+    Args:
+        rate: The variance of the process noise per unit of time, of shape (N, d).
+        scale: The square of a constant calibration; "local"; or None to leave the step's out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        members: StateMembers,
+        algebra: Algebra,
+        rate: Tensor,
+        scale: Tensor | str | None,
+    ) -> None:
+        self._tableau, self._tolerance = problem.tableau, problem.tolerance
+        self._members, self._algebra, self._rate, self._scale = members, algebra, rate, scale
+        self._unit, zeros = end_stddev(problem.tableau.nodes), torch.zeros_like(rate)
+        self.identity = Transition(algebra.diagonal(zeros + 1), algebra.diagonal(zeros))
+
+    def of(self, step: Step) -> Transition:
+        """Members that did not advance get the identity."""
+        length = abs(self._members.step_sizes(step.h, self._rate.dtype))
+        if isinstance(step.stages, StagesWithTransition):
+            matrix, noise = step.stages.transition
+        else:
+            matrix, noise = self.identity.matrix, self._rate * length
+        if (own := self._own_variance(step, length)) is not None:
+            noise = noise + self._algebra.diagonal(own)
+        if step.moved is None:
+            return Transition(matrix, noise)
+        moved = self._members.spread(step.moved).view(-1, *[1] * (noise.ndim - 1))
+        return Transition(matrix.where(moved, self.identity.matrix), noise.where(moved, 0.0))
+
+    def _own_variance(self, step: Step, length: Any) -> Tensor | None:
+        if isinstance(self._scale, Tensor):
+            return self._scale * (self._unit**2 * length ** (2 * len(self._tableau.nodes) + 1))
+        if self._scale is None:
+            return None
+        members, dtype = self._members, self._rate.dtype
+        error = step_error(self._tableau, [k.detach() for k in step.stages], 1.0, self._unit)
+        stddev = cast(members.of(error), dtype).abs() * length**1.5
+        if self._tolerance is not None:
+            # The paper's rule depends on the unit of time, and step control has bounded the error.
+            allowed = self._tolerance.allowance(
+                torch.maximum(step.y0.abs(), step.y1.abs()).detach()
+            )
+            stddev = stddev.minimum(cast(members.of(allowed), dtype))
+        return stddev.square()

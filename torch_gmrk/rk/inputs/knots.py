@@ -1,0 +1,171 @@
+"""How a solve learns of the signals that `func` calls, whose knots are its stops.
+
+A signal notes each of its calls in the log of the solve that is running on this thread. After each
+call of `func` the solve reviews the log, and starts again if it shows knots that were not known.
+"""
+
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...common.compat import is_exporting_strictly
+from ...common.tensors import Array, is_plain_cpu
+
+Result = TypeVar("Result")
+
+_MOST_RESTARTS = 200
+_COMPARED_CALLS = 8  # in which a signal's argument is compared with the solve's time
+
+
+class NewKnots(Exception):
+    """`func` has called a signal whose knots the steps so far did not respect."""
+
+
+class SignalLog:
+    """The signals of one solve.
+
+    Args:
+        knots: Those that are known from the start.
+        stand_ins: For the `id` of a signal's values, the tensor to use instead.
+
+    Attributes:
+        knots: For each signal with stops, its times, of shape (K,) or (K, B).
+        called: The signals, with their arguments if those can be kept, since the last review.
+        signals: What each has prepared. Those of solves inside this one are listed too.
+    """
+
+    def __init__(
+        self, knots: tuple[Array, ...] = (), stand_ins: dict[int, Tensor] | None = None
+    ) -> None:
+        self.knots, self._outer = knots, _state.log
+        self.stand_ins: dict[int, Tensor] | None = stand_ins
+        if stand_ins is None and self._outer is not None:
+            self.stand_ins = self._outer.stand_ins
+        self.called: list[tuple[Any, Tensor | None]] = []
+        self._signals: Any = None  # made when it is needed, since most solves have no signal
+        self._contents: set[object] = set()
+        self._reviews = 0
+
+    @property
+    def signals(self) -> "weakref.WeakKeyDictionary[Any, dict[Hashable, Any]]":
+        if self._signals is None:
+            self._signals = weakref.WeakKeyDictionary()
+        return self._signals
+
+    def seen(self) -> list[Any]:
+        """Return the signals that have been called, as far as they still exist."""
+        return [] if self._signals is None else list(self._signals)
+
+    def note(self, signal: Any, t: Tensor | None) -> None:
+        self.called.append((signal, t))
+
+    def remembered(self, signal: Any, key: Hashable, make: Callable[[], Result]) -> Result:
+        """Return `make()`, which is computed once in this solve for each signal and `key`."""
+        known = self.signals.setdefault(signal, {})
+        if key not in known:
+            known[key] = make()
+        return known[key]
+
+    def review(self, t: Tensor | None, is_first_call: bool = False) -> None:
+        """Raise `NewKnots` if the call of `func` at the time `t` has shown any."""
+        called, self.called, restarts = self.called, [], False
+        for signal, _ in called:
+            if signal.content not in self._contents:
+                self._contents.add(signal.content)
+                is_new = signal.has_stops and not any(x is signal.knots for x in self.knots)
+                self.knots += (signal.knots,) * is_new
+                # What a signal prepares at its first call must lie before any checkpoint.
+                restarts |= is_new or not (is_first_call or signal.has_stops)
+            if self._outer is not None:
+                self._outer.add(signal)
+        if restarts:
+            raise NewKnots
+        if t is not None and self._reviews < _COMPARED_CALLS:
+            self._reviews += 1
+            self._compare_times([(x, given) for x, given in called if given is not None], t)
+
+    def add(self, signal: Any) -> None:
+        self.signals.setdefault(signal, {})
+        if self._outer is not None:
+            self._outer.add(signal)
+
+    def _compare_times(self, called: list[tuple[Any, Tensor]], t: Tensor) -> None:
+        if not called or not all(map(is_plain_cpu, [t, *(given for _, given in called)])):
+            return
+        now = t.detach().unique()
+        in_time = {x for x, given in called if torch.equal(given.unique(), now.to(given.dtype))}
+        if any(signal.has_stops and signal not in in_time for signal, _ in called):
+            self._reviews = _COMPARED_CALLS
+            warnings.warn(
+                "func calls a Signal with another time than its own t, so the steps cannot end on "
+                "the signal's knots, and may miss a short pulse. For a delay, write "
+                "Signal(times + delay, values)(t) instead of Signal(times, values)(t - delay).",
+                stacklevel=2,
+            )
+
+    def run(self, solve: Callable[[tuple[Array, ...]], Result]) -> Result:
+        """Return `solve(knots)`, for all the knots that it meets."""
+        for _ in range(_MOST_RESTARTS):
+            try:
+                return with_log(self, solve, self.knots)
+            except NewKnots:
+                continue
+        raise ValueError(
+            f"func has called {_MOST_RESTARTS} signals with different times, one after another. "
+            "Make each Signal once, outside func, and join those that follow each other."
+        )
+
+
+class _InGraph:
+    """The log of a solve that is traced into the user's graph, which takes no knots."""
+
+    called, stand_ins = (), None
+
+    def note(self, signal: Any, t: Tensor | None) -> None:
+        if signal.has_stops:
+            raise NewKnots
+
+    def remembered(self, signal: Any, key: Hashable, make: Callable[[], Result]) -> Result:
+        return make()
+
+    def add(self, signal: Any) -> None:
+        pass
+
+
+IN_GRAPH: Any = _InGraph()
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.log: SignalLog | None = None
+
+
+_state = _ThreadState()
+
+
+def current_log() -> SignalLog | None:
+    """Strict export warns of any write to the thread's state, so it is always `IN_GRAPH`."""
+    return IN_GRAPH if is_exporting_strictly() else _state.log
+
+
+def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Return `function(*arguments)`, whose signals report to `log`."""
+    if log is IN_GRAPH and is_exporting_strictly():
+        return function(*arguments)
+    before, _state.log = _state.log, log
+    try:
+        return function(*arguments)
+    finally:
+        _state.log = before
+
+
+def review_signals(t: Tensor | None, is_first_call: bool = False) -> None:
+    """To be called after each call of `func`."""
+    log = _state.log
+    if log is not None and log.called:
+        log.review(t, is_first_call)
