@@ -20,7 +20,9 @@ nav:
       - uncertainty.md
   - Fit to data:
       - fitting.md
+      - measurements.md
       - training.md
+      - jumps.md
   - Spend fewer calls:
       - choosing.md
       - stiff.md
