@@ -12,7 +12,7 @@ OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || ec
 # pip is told not to compile, so modules are compiled as they are imported, and must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test-all demo test collect conformance test-versions gpu-check lint docs dist bench bench-all
+.PHONY: test-all test-slow demo test collect conformance test-versions gpu-check lint docs dist bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
@@ -20,6 +20,11 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(PYTEST) -n 2 --dist worksteal
 	$(PYTEST) -n 2 --dist worksteal --device sim
+
+# What `test` skips to stay under ten minutes.
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -n 2 --dist worksteal --only-slow
+	$(PYTEST) -n 2 --dist worksteal --device sim --only-slow
 
 # Compiles what the tests import, which .ci/run does beside mypy to save time.
 collect: $(VENV)/.has-test
@@ -74,12 +79,14 @@ bench-all: bench
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
 	$(BIN)/python benchmarks/continuation.py --device $(DEVICE)
 	$(BIN)/python benchmarks/filtering.py --device $(DEVICE)
+	$(BIN)/python benchmarks/jumps.py --device $(DEVICE)
 	$(BIN)/python benchmarks/transfers.py
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/launcher.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/stiff.py
 	$(BIN)/python benchmarks/stiff_random.py
+	$(BIN)/python benchmarks/filter_random.py
 	$(BIN)/python benchmarks/calibration.py
 
 # torch goes in first, so that nothing that depends on it picks another version.
