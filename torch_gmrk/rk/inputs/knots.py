@@ -42,7 +42,7 @@ class SignalLog:
     def __init__(
         self, knots: tuple[Array, ...] = (), stand_ins: dict[int, Tensor] | None = None
     ) -> None:
-        self.knots, self._outer = knots, _state.log
+        self.knots, self._outer = knots, _state.current.log
         self.stand_ins: dict[int, Tensor] | None = stand_ins
         if stand_ins is None and self._outer is not None:
             self.stand_ins = self._outer.stand_ins
@@ -140,9 +140,14 @@ class _InGraph:
 IN_GRAPH: Any = _InGraph()
 
 
-class _ThreadState(threading.local):
+class _Current:
     def __init__(self) -> None:
         self.log: SignalLog | None = None
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.current = _Current()  # torch 2.5 cannot trace a write to a thread's own attribute
 
 
 _state = _ThreadState()
@@ -150,22 +155,22 @@ _state = _ThreadState()
 
 def current_log() -> SignalLog | None:
     """Strict export warns of any write to the thread's state, so it is always `IN_GRAPH`."""
-    return IN_GRAPH if is_exporting_strictly() else _state.log
+    return IN_GRAPH if is_exporting_strictly() else _state.current.log
 
 
 def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments: Any) -> Result:
     """Return `function(*arguments)`, whose signals report to `log`."""
     if log is IN_GRAPH and is_exporting_strictly():
         return function(*arguments)
-    before, _state.log = _state.log, log
+    before, _state.current.log = _state.current.log, log
     try:
         return function(*arguments)
     finally:
-        _state.log = before
+        _state.current.log = before
 
 
 def review_signals(t: Tensor | None, is_first_call: bool = False) -> None:
     """To be called after each call of `func`."""
-    log = _state.log
+    log = _state.current.log
     if log is not None and log.called:
         log.review(t, is_first_call)
