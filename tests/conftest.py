@@ -7,8 +7,9 @@ import slow
 import torch
 from hypothesis import settings
 
+from torch_gmrk.compiler.native.launch import Kernel
+from torch_gmrk.compiler.tracing import capture
 from torch_gmrk.rk.explicit import fallback
-from torch_gmrk.rk.graph import capture, compiled_loop, steps
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
@@ -27,6 +28,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    os.environ.setdefault("TORCH_GMRK_CACHE", str(config.rootpath / ".pytest_cache" / "torch_gmrk"))
     if config.getoption("device") == "sim" and simulated_device.AVAILABLE:
         simulated_device.install()
 
@@ -69,28 +71,14 @@ def fresh_compiler(monkeypatch):
 
 
 @pytest.fixture
-def loops(monkeypatch, fresh_compiler):
-    """For each compiled loop that was made, the turns that it has taken.
+def launches(monkeypatch, fresh_compiler):
+    """The kernel of each launch that has run to its end."""
+    launched, run = [], Kernel.run
 
-    The traced body is repeated in Python, since generating code takes some 20 seconds a graph.
-    """
-    turns = []
+    def noted(self, *args, **kwargs):
+        found = run(self, *args, **kwargs)
+        launched.append(self)
+        return found
 
-    def compile_repeat(body):
-        index = len(turns)
-        turns.append(0)
-
-        def repeat(limit, carried, constants, tables):
-            count, going = torch.tensor(0), True
-            while going and count < limit:
-                going, carried, rows = body(count, list(carried), constants)
-                for table, row in zip(tables, rows, strict=True):
-                    table[count * len(row) : (count + 1) * len(row)] = torch.stack(row)
-                count, turns[index] = count + 1, turns[index] + 1
-            return count, going, *carried
-
-        return repeat
-
-    monkeypatch.setattr(compiled_loop, "compile_repeat", compile_repeat)
-    monkeypatch.setattr(steps, "_MOST_ROWS", 7)  # so that a solve takes several runs
-    return turns
+    monkeypatch.setattr(Kernel, "run", noted)
+    return launched

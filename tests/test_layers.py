@@ -19,6 +19,7 @@ RK_FROM_THE_BOTTOM = [
     "implicit",
     "stepping",
     "graph",
+    "kernels",
     "checkpoint",
     "loop",
     "events",
@@ -29,7 +30,8 @@ RK = [f"rk.{name}" for name in RK_FROM_THE_BOTTOM]
 MAY_IMPORT = {
     "shared": set(),
     "gp": {"shared"},
-    **{layer: {"shared", *RK[:i]} for i, layer in enumerate(RK)},
+    "compiler": {"shared"},
+    **{layer: {"shared", "compiler", *RK[:i]} for i, layer in enumerate(RK)},
     "inference": {"shared", "gp", *RK},
     "entry points": {"shared", "gp", *RK, "inference"},
 }
@@ -40,7 +42,7 @@ def layer_of(module):
     _, first, *rest = module.split(".")
     if first == "rk":
         return f"rk.{rest[0]}"
-    if first in ("gp", "inference"):
+    if first in ("gp", "compiler", "inference"):
         return first
     return "shared" if first in SHARED else "entry points"
 

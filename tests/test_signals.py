@@ -232,7 +232,7 @@ def test_a_signal_may_be_made_inside_func_unless_its_times_keep_changing():
 @needs_torch("2.13", "torch.while_loop")
 @pytest.mark.parametrize("compile", ["func", "solve", True, {"backend": "eager"}], ids=str)
 @pytest.mark.parametrize("method", ["bosh3", "rk4"])
-def test_compiled_code_still_stops_at_the_knots(method, compile, loops):
+def test_compiled_code_still_stops_at_the_knots(method, compile, launches):
     u = Signal([0, 0.3, 0.301], tensor([0, 1000, 0], requires_grad=True), "hold")
 
     def func(t, y):
@@ -245,7 +245,7 @@ def test_compiled_code_still_stops_at_the_knots(method, compile, loops):
 
     y = (torch.compile(solve, backend="eager") if compile == "solve" else solve)(0 * ONE)
     assert_close((y, gradients(y, u.values)[0]), (ONE, tensor([0.3, 0.001, 0.699])))
-    assert bool(loops) == (compile is True)
+    assert bool(launches) == (compile is True)
 
 
 def test_as_a_module_it_keeps_its_times_in_float64_and_in_its_state():

@@ -45,6 +45,10 @@ class CompileWarning(UserWarning):
     """`options["compile"]` cannot be honoured, and the solve runs eagerly."""
 
 
+class NotCompiled(Exception):
+    """Never reaches the user. Its message is the cause for a `CompileWarning`, with the fix."""
+
+
 def unknown(kind: str, given: object, valid: Iterable[str]) -> str:
     """The message for a name that is not among `valid`, with the nearest one that is."""
     names = list(valid)

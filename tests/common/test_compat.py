@@ -87,11 +87,6 @@ def test_a_backend_counts_as_compiling():
     assert seen == [True] and not compat.is_being_compiled()
 
 
-def test_the_compiler_accepts_the_cpu_options():
-    options = compat.cpu_compile_options("tableau")
-    assert options["cpp_wrapper"] and callable(torch.compile(torch.sin, options=options))
-
-
 @needs_torch("2.8", "removing a hook without compiling again")
 def test_a_global_hook_is_installed_for_its_block_and_compiles_nothing_twice():
     seen, graphs, layer = [], [], nn.Tanh()
@@ -154,24 +149,21 @@ def test_a_graph_is_told_its_examples_value():
     [
         "torch._C._are_functorch_transforms_active",
         "torch._dynamo.symbolic_convert.tls",
-        "torch._inductor.list_options",
-        "torch.fx.experimental.proxy_tensor.make_fx",
+        "torch._dynamo.config",
         "torch.nn.modules.module._global_backward_pre_hooks",
     ],
 )
 @pytest.mark.filterwarnings("ignore::torch_gmrk.errors.CompileWarning")
-def test_solves_survive_a_release_without_a_private_name(private, monkeypatch, loops):
+def test_solves_survive_a_release_without_a_private_name(private, monkeypatch, fresh_compiler):
     # Only this package is denied the name: PyTorch itself still needs it.
     monkeypatch.setattr(compat, "torch", Lacking(torch, private))
     monkeypatch.setattr(compat, "nn", Lacking(nn, private))
-    if private.endswith("make_fx"):
-        monkeypatch.delattr(private)
 
     def solve(y0):
         return odeint(decay, y0, tensor([0, 1]), **settings("rk4", compile=True))[-1]
 
     assert solve(ONE).item() == pytest.approx(math.exp(-1), abs=1e-5)
-    assert isinstance(compat.cpu_compile_options("x"), dict) and not compat.transforms_active()
+    assert not compat.transforms_active()
     assert not compat.graph_must_be_whole()
 
 
@@ -200,16 +192,28 @@ def test_the_base_of_a_view_is_found():
     assert compat.view_base(base[1:].view(3, 1)) is base and compat.view_base(base) is base
 
 
-@needs_torch("2.13", "torch.while_loop")
-def test_traced_operations_include_autograds_and_are_not_executed():
-    def slope(x, counter):
-        counter.add_(1)
-        return torch.autograd.grad(x.requires_grad_().sin().sum(), x)[0]
+def test_a_dispatch_mode_sees_operations_with_their_arguments_names():
+    class Watching(compat.DispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen.append([x.name for x in compat.schema_of(func).arguments])
+            return func(*args, **(kwargs or {}))
 
-    counter, x = torch.zeros(()), torch.arange(3.0)
-    graph = compat.trace_operations(slope, [torch.ones(3), counter])
-    assert counter == 0
-    torch.testing.assert_close(graph(x, counter), x.cos())
+    seen, x = [], torch.ones(2)
+    with Watching():
+        x + x
+    assert seen == [["self", "other", "alpha"]]
+
+
+def test_a_loop_of_a_graph_can_be_run_once():
+    def backend(graph, inputs):
+        compat.run_once(next(filter(compat.is_while_loop, graph.graph.nodes)))
+        graph.recompile()
+        return graph
+
+    def program(x):
+        return torch.while_loop(lambda x: x < 5, lambda x: (x + 1,), (x,))[0]
+
+    assert torch.compile(program, backend=backend, fullgraph=True)(torch.ones(())) == 2
 
 
 @needs_torch("2.13", "torch.while_loop")

@@ -31,9 +31,13 @@ REFUSED = [
 # Words of the warning that the solve was not compiled.
 EAGER_INSTEAD = [
     (FIELDS, ["forward mode compiled"], "neither forward mode nor torch.func"),
+    (["updates"], COMPILED, "the times need a gradient"),
     (["random", "random in Python"], COMPILED, "draws random numbers"),
-    (WITH_JUMPS, COMPILED, "jumps act between steps"),
-    (BRANCHING, COMPILED, "cannot be traced whole.*Data-dependent branching"),
+    (
+        BRANCHING,
+        COMPILED,
+        "cannot be traced whole.*(Data-dependent branching|Dynamic control flow)",
+    ),
     ([*WITH_BATCH_NORM, "reuses a buffer"], COMPILED, "cannot be traced whole|changes a tensor"),
 ]
 

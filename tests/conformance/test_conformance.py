@@ -35,7 +35,7 @@ def pytest_generate_tests(metafunc):
     for cell in ((field, path) for path in PATHS for field in FIELDS):
         if cell in chosen or metafunc.config.getoption("all_pairs"):
             marks = []
-            if cell[1] in ("compiled", "compiled fixed", "traced"):
+            if cell[1] == "traced":
                 marks.append(needs_torch("2.13", "torch.while_loop"))
             if cell[1] == "traced fixed":
                 marks.append(needs_torch("2.13", "tracing the classes of these fields"))
@@ -53,7 +53,7 @@ def run(field_name, path, tame=False):
     return field, results, (field.effects(), torch.rand(1), random.random())
 
 
-@pytest.mark.usefixtures("loops")
+@pytest.mark.usefixtures("fresh_compiler")
 def test_a_cell_is_right_or_refused_with_its_cause(field_name, path_name):
     path = PATHS[path_name]
     if cause := lookup(REFUSED, field_name, path_name):
@@ -67,7 +67,7 @@ def test_a_cell_is_right_or_refused_with_its_cause(field_name, path_name):
         if lookup(UNWARNED, field_name, path_name) is not None:
             expected = []
         for words in filter(None, expected):
-            warnings.filterwarnings("always", f"(?s).*{words}")
+            warnings.filterwarnings("always", f"(?s).*({words})")
         field, results, effects = run(field_name, path)
     for words in filter(None, expected):
         assert any(re.search(words, str(each.message), re.DOTALL) for each in caught), words

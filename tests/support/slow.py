@@ -10,6 +10,7 @@ SLOW_BENCHMARKS = [
     "compiled",
     "continuation",
     "fitting",
+    "kernels",
     "launcher",
     "peers",
     "short",
@@ -21,8 +22,9 @@ SLOW = {
     "test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits",
     "test_two_fsdp_processes_get_the_gradients_of_one",
     "test_random_mixtures_of_habits",
-    "test_generated_code_trains_as_the_eager_solve_does",
-    "test_generated_code_takes_both_branches_of_the_check",
+    "test_a_rest_whose_rate_grows_with_time[fullgraph]",
+    "test_in_a_graph[masses-fullgraph]",
+    "test_the_default_backend_generates_code_once",
     "test_it_serves_other_batches_and_times_with_the_eager_gradient[fullgraph]",
     "test_it_serves_other_batches_and_times_with_the_eager_gradient[strict export]",
     "test_gradcheck_in_the_state_the_times_args_and_a_closure[radau5]",
@@ -36,7 +38,6 @@ SLOW = {
     "test_ten_thousand_tiny_steps_stay_stable_in_float32[continue]",
     "test_it_installs_and_runs_outside_the_checkout_without_its_extras[git]",
     "test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy",
-    "test_generated_code_is_not_reused_for_other_strides_and_takes_shared_memory",
     "test_one_more_argument_recovers_a_far_start_the_noise_and_the_hidden_speed",
     "test_rounding_is_covered_in_float32",
     "test_it_serves_other_batches_and_times_with_the_eager_gradient[export]",
@@ -57,6 +58,8 @@ SLOW_ON_A_DEVICE = {"test_an_example_draws_its_pictures"}
 
 # Tests with many dear cases, of which a seeded third runs.
 SAMPLED = {
+    "test_jumps_are_the_eager_ones",
+    "test_the_bands_are_the_same_in_any_units",
     "test_everything_is_differentiable_in_y0_t_and_parameters",
     "test_forward_on_fake_cuda_tensors",
     "test_forward_and_backward_stay_on_the_device_and_out_of_float64",

@@ -9,12 +9,13 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.torch_version import TorchVersion
+from torch.utils._python_dispatch import TorchDispatchMode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,7 +23,7 @@ TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
 _GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
 _ANY_CHANGE_OF_HOOKS_RECOMPILES = TORCH < "2.8"  # so there our global hook is left in place
 _BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
-# `torch.while_loop`, with a body that writes into tables.
+# Whether `torch.while_loop` can hold a whole adaptive solve, with its gradient.
 HAS_COMPILED_LOOPS = TORCH >= "2.13" and hasattr(torch, "while_loop")
 
 
@@ -171,17 +172,28 @@ def global_hook_keys() -> tuple[int, ...]:
 
 
 @contextlib.contextmanager
-def guarding_hooks() -> Iterator[None]:
-    """Code that is compiled in this block notices a hook that a module gets later."""
+def _switched_off(setting: str) -> Iterator[None]:
     config = _find("_dynamo.config")
-    if not getattr(config, "skip_nnmodule_hook_guards", False):
+    if not (earlier := getattr(config, setting, False)):
         yield
         return
-    config.skip_nnmodule_hook_guards = False
+    setattr(config, setting, False)
     try:
         yield
     finally:
-        config.skip_nnmodule_hook_guards = True
+        setattr(config, setting, earlier)
+
+
+def guarding_hooks() -> contextlib.AbstractContextManager[None]:
+    """Code that is compiled in this block notices a hook that a module gets later."""
+    return _switched_off("skip_nnmodule_hook_guards")
+
+
+def unsplit_by_ddp() -> contextlib.AbstractContextManager[None]:
+    """A backend gets the whole graph in this block, also inside the forward pass of DDP."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return _switched_off("optimize_ddp")
+    return contextlib.nullcontext()
 
 
 def graph_break(message: str) -> None:
@@ -202,36 +214,27 @@ def check_in_graph(condition: Tensor, message: str) -> None:
         assert condition, message  # which the compiler turns into a check in the graph
 
 
-def cpu_compile_options(unguarded_prefix: str) -> dict[str, Any]:
-    """Inductor's options for small CPU graphs, as far as this release has them.
-
-    There Python and checks between kernels cost more than the kernels do. No argument whose name
-    starts with `unguarded_prefix` is checked.
-    """
-    if _find("_inductor.list_options") is None:
-        return {}
-    known = torch._inductor.list_options()
-
-    def needed(guards: Sequence[Any]) -> list[bool]:
-        return [not guard.name.startswith(unguarded_prefix) for guard in guards]
-
-    wanted = {"cpp_wrapper": True, "size_asserts": False, "alignment_asserts": False}
-    options = {name: value for name, value in wanted.items() if name in known}
-    return options | ({"guard_filter_fn": needed} if TORCH >= "2.8" else {})
+def schema_of(operation: Any) -> Any:
+    """Return the names, types and defaults of an ATen operation's arguments."""
+    return operation._schema
 
 
-def trace_operations(
-    function: Callable[..., Any], inputs: Sequence[Any], decompositions: Any = None
-) -> torch.fx.GraphModule:
-    """The operations that `function` runs, those of autograd included. None is executed.
+class DispatchMode(TorchDispatchMode):
+    """Sees each ATen operation that runs inside it. PyTorch documents it, in a private module."""
 
-    If this fails, the solve is not compiled. The inputs are tensors, and lists of them.
-    """
-    from torch.fx.experimental.proxy_tensor import make_fx
 
-    # No two may be one object.
-    own = [x.detach() if isinstance(x, Tensor) else [y.detach() for y in x] for x in inputs]
-    return make_fx(function, decompositions, "fake", _allow_non_fake_inputs=True)(*own)
+def is_custom_function(node: torch.fx.Node) -> bool:
+    """Whether a node of Dynamo's graph applies a custom autograd function."""
+    return node.op == "call_function" and "autograd_function_apply" in str(node.target)
+
+
+def run_once(loop: torch.fx.Node) -> None:
+    """Make a `while_loop` of Dynamo's graph run its body exactly once."""
+    loop.target, loop.kwargs = _once, {}
+
+
+def _once(condition: object, body: Callable[..., Any], carried: Any, others: Any) -> Any:
+    return body(*carried, *others)
 
 
 def _constant_when_compiled(function: Function) -> Function:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..common.arithmetic import safe_sqrt
 from ..common.polynomials import lagrange_integrals
-from ..common.tensors import Array, Host, host_tensor, powers, same_kind
+from ..common.tensors import Array, Host, host_tensor, same_kind
 
 Nodes = tuple[float, ...]
 
@@ -85,5 +85,7 @@ def step_stddev(nodes: Nodes, position: Array, theta: Host) -> Tensor:
     piece = np.searchsorted(lefts, position, "right")
     origin, direction = np.append(0.0, lefts)[piece], np.where(piece == 0, -1.0, 1.0)
     x = (theta - same_kind(origin, theta)) * same_kind(direction, theta)
-    terms = powers(x, table.shape[1] - 1) * same_kind(table[piece], theta)
-    return safe_sqrt(host_tensor(terms.sum(-1)))
+    square = same_kind(table[piece, -1], theta)
+    for power in reversed(range(table.shape[1] - 1)):
+        square = square * x + same_kind(table[piece, power], theta)
+    return safe_sqrt(host_tensor(square))

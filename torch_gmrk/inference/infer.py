@@ -13,10 +13,19 @@ from ..rk.grid.grid import Grid
 from ..rk.grid.jumping import at_first_step
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
+from ..rk.kernels.choice import (
+    grid_for_kernel,
+    prepare_kernel,
+    run_kernel,
+    wants_kernel,
+    without_kernel,
+)
+from ..rk.kernels.run import KernelSolve
 from ..rk.stepping.stepper import Stepper
 from ..stats import Stats
 from .chain import solve_in_steps
 from .continuation import solve_and_continue
+from .kernels.bars import BarsInKernel
 from .settings import PosteriorSettings
 from .smooth import solve_and_smooth
 from .solution import Solution, locate, marginals_at
@@ -42,6 +51,16 @@ def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
     span, problem = problem.times, at_first_step(problem, interpolated)
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
+    in_steps = settings.mode in ("chain", "restart") and settings.rule != "constant"
+    if in_steps and not settings.dense and problem.subdivisions == 1 and wants_kernel(problem):
+        bars = BarsInKernel(problem, settings)
+        prepared = prepare_kernel(problem, grid_for_kernel(problem), bars)
+        # Error bars that have a gradient are computed from the kernel's steps, by the listeners.
+        if prepared is None or settings.detach or not prepared.differentiated:
+            solve = run_kernel(problem, prepared)
+            if solve is not None:
+                return _of_kernel(problem, bars, solve)
+            problem = without_kernel(problem)
     result = _MODES[settings.mode](problem, settings)
     query = locate(result.grid, span)
     mean, dense_solution = result.outputs, None
@@ -58,6 +77,16 @@ def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
     extra = problem.field.calls - result.calls
     stats = stats_of(problem, result.stepper, result.grid, result.calls, extra)
     return FlatPosterior(marginals, stats, dense_solution)
+
+
+def _of_kernel(problem: Problem, bars: BarsInKernel, solve: KernelSolve) -> FlatPosterior:
+    calls = problem.field.calls
+    marginals = bars.marginals(solve)
+    steps = (_counts(problem, x) for x in (solve.accepted, solve.rejected))
+    stats = Stats(
+        calls, problem.field.calls - calls, next(steps), next(steps), dict(solve.failures)
+    )
+    return FlatPosterior(marginals, stats, None)
 
 
 def posteriors(
@@ -79,10 +108,11 @@ def posteriors(
     return rebuild(layout.template, iter(parts))
 
 
-def stats_of(problem: Problem, stepper: Stepper, grid: Grid, calls: int, extra: int) -> Stats:
-    def counts(values: Array) -> int | Tensor:
-        return torch.from_numpy(values.copy()) if problem.layout.per_sample else int(values[0])
+def _counts(problem: Problem, values: Array) -> int | Tensor:
+    return torch.from_numpy(values.copy()) if problem.layout.per_sample else int(values[0])
 
-    accepted, rejected = counts(grid.counts), counts(stepper.rejected())
+
+def stats_of(problem: Problem, stepper: Stepper, grid: Grid, calls: int, extra: int) -> Stats:
+    accepted, rejected = _counts(problem, grid.counts), _counts(problem, stepper.rejected())
     newton = stepper.step_fn.newton_counts()
     return Stats(calls, extra, accepted, rejected, dict(stepper.failures), *newton)

@@ -13,7 +13,7 @@ so it does not depend on which times were asked for. It has three parts:
 
 import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,20 +35,43 @@ _LAGGED, _CHANGE = 0.3, 0.5
 _LOST_FROM, _LOST_AT = 0.15, 0.3
 # Where the solves are compared for that part, as shares of the interval. A fixed number keeps
 # memory from growing with the steps.
-_PROBES = np.array([0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, *np.arange(1, 9) / 8])[:, None]
+PROBES = np.array([0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, *np.arange(1, 9) / 8])[:, None]
+
+
+def first_parts(order: int) -> int:
+    """Return into how many steps the companion cuts the first. It halves all others.
+
+    Halving Euler's first step changes nothing in an element whose second derivative starts at 0.
+    """
+    return 4 if order == 1 else 2
+
+
+def gain_of(order: int) -> float:
+    return 1 / (1 - 2.0**-order)
+
+
+def slack_of(rounding: Tensor, gaps: Tensor, gaps_before: Tensor, gain: float) -> Tensor:
+    """Return the first two parts of the slack at a grid point."""
+    slack = rounding.add(gaps_before.abs(), alpha=_LAGGED * gain)
+    return slack.add_((gaps - gaps_before).abs(), alpha=_CHANGE * gain)
+
+
+def stddev_of(error: Tensor, slack: Tensor) -> Tensor:
+    stddev = remove_floor(hypot(error.abs() if error.is_complex() else error, slack))
+    stddev.detach().nan_to_num_(torch.inf, torch.inf)
+    return stddev
 
 
 def refinement(grid: Grid, order: int) -> tuple[Grid, Array]:
     """The companion's grid, and the index in it of each point of `grid`."""
     parts = np.full(len(grid.points) - 1, 2)
-    # Halving Euler's first step changes nothing in an element whose second derivative starts at 0.
-    parts[:1] = 4 if order == 1 else 2
+    parts[:1] = first_parts(order)
     return subdivide(grid, parts), np.append(0, np.cumsum(parts))
 
 
 def probe_times(times: Times) -> Times:
     start, end = times.values[0], times.values[-1]
-    return Times(np.where(_PROBES == 1, end, start + _PROBES * (end - start)), times.sign)
+    return Times(np.where(PROBES == 1, end, start + PROBES * (end - start)), times.sign)
 
 
 def _probe_points(grid: Grid, span: Times) -> Array:
@@ -139,7 +162,7 @@ class GlobalScale:
         finer: FinerOutputs | FinerMean,
         process: UnitProcess,
     ) -> Self:
-        gain = 1 / (1 - 2.0**-order)
+        gain = gain_of(order)
         gaps = states.values - finer_states
         gaps.detach().nan_to_num_(0.0, 0.0, 0.0)  # a companion that is not finite shows in e
         # A jump may shrink or magnify the error, so the slack starts afresh after it.
@@ -149,13 +172,13 @@ class GlobalScale:
         )
         gaps_before = take_rows(gaps, previous)
 
-        slack = _rounding(problem.layout, states, previous)
-        slack = slack.add(gaps_before.abs(), alpha=_LAGGED * gain)
-        slack = slack.add_((gaps - gaps_before).abs(), alpha=_CHANGE * gain)
-        lost, peaks = None, _peaks(states, gaps, _probe_points(grid, problem.times))
+        slack = slack_of(_rounding(problem.layout, states, previous), gaps, gaps_before, gain)
+        probes = _probe_points(grid, problem.times)
+        lost, peaks = None, _peaks(states, gaps, probes)
         if peaks is not None:
-            slack = slack.add_(peaks.slack())
-            lost = peaks.lost(gain, problem.layout.sizes)
+            following = search_columns(probes, points.clip(min=0)).clip(max=len(probes) - 1)
+            slack = slack.add_(take_rows(peaks.slack(), following))
+            lost = take_rows(peaks.lost(gain, problem.layout.sizes), following)
         slack.detach().nan_to_num_()
         after = problem.jumps is not None and problem.jumps.after
         return cls(gain, finer, points, slack, lost, process, jumps, after)
@@ -166,9 +189,7 @@ class GlobalScale:
         if query.missed.any():  # a failed member's NaN must stay out of the others' gradients
             gap = fill_missed(gap, query.missed | (where.position == 0), 0.0)
         error = gap.mul_(self.gain)
-        size = error.abs() if error.is_complex() else error
-        stddev = remove_floor(hypot(size, self._slack_at(where)))
-        stddev.detach().nan_to_num_(torch.inf, torch.inf)
+        stddev = stddev_of(error, self._slack_at(where))
 
         steps, lost = where.step + (where.position > 0), None
         if self.lost is not None:
@@ -196,9 +217,9 @@ class GlobalScale:
         return matmul(weights, slack.view(count + 1, size)).unsqueeze(1)
 
 
-def rounding_share(work_dtype: torch.dtype, dtype: torch.dtype, steps: Array) -> Array:
+def rounding_share(work_dtype: torch.dtype, dtype: torch.dtype, steps: Any) -> Any:
     """Half an ulp for each step taken, and half an ulp of the dtype in which the user sees it."""
-    return np.hypot(torch.finfo(work_dtype).eps * np.sqrt(steps), torch.finfo(dtype).eps) / 2
+    return (torch.finfo(work_dtype).eps ** 2 * steps + torch.finfo(dtype).eps ** 2) ** 0.5 / 2
 
 
 def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
@@ -208,16 +229,15 @@ def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
     return nonzero_floor(sizes.mul_(upload(share, sizes.device, sizes.dtype)))
 
 
-class _Peaks(NamedTuple):
-    """How far the solves have parted, as seen at the probes."""
+class Peaks(NamedTuple):
+    """How far the solves have parted, as seen at the probes. A grid point takes the next one's."""
 
     gaps: Tensor  # (K, B, size), the largest so far
     sizes: Tensor  # (B, size), the largest of the solution at any probe
-    following: Array  # (R, B), the first probe at or after each grid point kept
 
     def slack(self) -> Tensor:
         share = (self.gaps / self.sizes).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
-        return take_rows(self.gaps * (share * (0.5 / (_LOST_AT - _LOST_FROM))), self.following)
+        return self.gaps * (share * (0.5 / (_LOST_AT - _LOST_FROM)))
 
     def lost(self, gain: float, leaf_sizes: list[int]) -> Tensor:
         """Where a tensor's mean error is 30% of its mean size, or an element's 60% of both sizes.
@@ -230,19 +250,23 @@ class _Peaks(NamedTuple):
             typical = size.mean(-1, keepdim=True)
             alone = error > 2 * torch.maximum(size, typical)
             flags.append(alone | (error.mean(-1, keepdim=True) > typical))
-        return take_rows(torch.cat(flags, -1).to(errors.dtype), self.following)
+        return torch.cat(flags, -1).to(errors.dtype)
 
 
-def _peaks(states: GridStates, gaps: Tensor, probes: Array) -> _Peaks | None:
+def have_parted(gaps: Tensor, sizes: Tensor) -> Tensor:
+    """Return where the largest gaps are large enough for `Peaks` to matter."""
+    return gaps > _LOST_FROM * sizes
+
+
+def _peaks(states: GridStates, gaps: Tensor, probes: Array) -> Peaks | None:
     """None if the solves are known to be close everywhere."""
     rows = _rows(states.points, probes)
     distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
     sizes = nonzero_floor(take_rows(states.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))
     if gaps.is_cpu:
-        excess = cpu_values(gaps.detach().abs().amax(0) - _LOST_FROM * sizes.detach())
-        if excess is not None and not (excess > 0).any():
+        parted = cpu_values(have_parted(gaps.detach().abs().amax(0), sizes.detach()))
+        if parted is not None and not parted.any():
             return None
     at_probes = take_rows(gaps, rows).abs().unbind()
     so_far = torch.stack(list(itertools.accumulate(at_probes, torch.maximum)))
-    following = search_columns(probes, states.points.clip(min=0)).clip(max=len(probes) - 1)
-    return _Peaks(so_far, sizes, following)
+    return Peaks(so_far, sizes)

@@ -1,10 +1,6 @@
 """Checkpointing gives backpropagation's gradients, hook calls and buffers, or says why not."""
 
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,7 +8,7 @@ from fields import F64, MLP, gradients, graph_size, linspace, needs_torch, setti
 from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
-from sharding import make_field, train
+from sharding import check_two_ranks
 from torch import nn
 from torch.nn.utils import parametrizations
 from torch.testing import assert_close
@@ -285,17 +281,4 @@ def test_forward_mode_passes_through():
 
 @needs_torch("2.6", "FSDP2 on CPUs")
 def test_two_fsdp_processes_get_the_gradients_of_one(tmp_path):
-    script = Path(__file__).parents[2] / "support" / "sharding.py"
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [
-        subprocess.Popen([sys.executable, script, str(rank), tmp_path], env=os.environ | loopback)
-        for rank in (0, 1)
-    ]
-    try:
-        assert [rank.wait(timeout=180) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    expected = train(make_field(), rows=slice(None), checkpoint=False)
-    for rank in (0, 1):
-        assert_close(torch.load(tmp_path / f"{rank}.pt", weights_only=True), expected)
+    check_two_ranks("fsdp", tmp_path)

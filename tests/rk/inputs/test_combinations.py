@@ -27,7 +27,6 @@ ARGUMENTS = {
     features.OWN_TIMES: {"t": [[0, 0], [1, 2]]},
     features.PER_SAMPLE: {"options": {"per_sample": True}},
     features.SHARED_STEPS: {},
-    features.EAGER: {"options": {"compile": False}},
     features.ADJOINT: {"entry": odeint_adjoint, "adjoint_params": ()},
     features.BACKWARD_SOLVE: {"entry": odeint_adjoint, "adjoint_params": (), "backward": True},
     features.EVENTS: {
@@ -42,7 +41,6 @@ ARGUMENTS = {
         for mode in ("smooth", "continue", "restart")
     },
     **{features.option(name): {"options": {name: True}} for name in features.OURS_ONLY},
-    features.option("unroll"): {"options": {"unroll": 2, "compile": True}},
     features.option("on_failure"): {"options": {"on_failure": "nan"}},
     features.option("jumps"): {"options": {"jumps": Jumps([0.5], [1.0])}},
     features.OWN_STOPS: {"options": {"jump_t": [[0.5, 0.6]]}},

@@ -32,7 +32,7 @@ def test_one_graph_with_func_inside_serves_all_steps_sizes_and_calls(method, per
 
 
 @pytest.mark.parametrize("options", [{}, {"interp": "cubic"}, {"per_sample": True}], ids=str)
-def test_unrolling_puts_several_steps_into_the_one_graph(options, counter):
+def test_one_graph_serves_a_posterior_with_its_companion(options, counter):
     func, y0 = MLP(), torch.randn(2, 2, dtype=F64)
     t = tensor([[0, 0], [0.33, 0.2], [2, 0.75]])
     for size in (0.1, 0.07):
@@ -49,9 +49,7 @@ def test_unrolling_puts_several_steps_into_the_one_graph(options, counter):
             )
         assert_close(*results, rtol=1e-8, atol=1e-13)
     assert counter.frame_count == 1
-    assert str(counter.graphs[0].graph).count("target=torch.tanh") == 6
-    with pytest.raises(ValueError, match="needs a fixed-step method and compile"):
-        odeint(func, y0, [0, 1], **settings("rk4", unroll=3))
+    assert str(counter.graphs[0].graph).count("target=torch.tanh") == 2
 
 
 def test_many_different_funcs_are_all_compiled(counter):
@@ -90,7 +88,8 @@ def test_the_default_backend_generates_code_once(device):
     for size in (0.1, 0.05):
         func = lambda t, y: -y.sin() * t  # noqa: E731
         fused, eager = (
-            odeint(func, y0, [0, 1], **settings("rk4", size, compile=c)) for c in (True, False)
+            odeint(func, y0, [0, 1], **settings("rk4", size, compile=c))
+            for c in ({"dynamic": False}, False)
         )
         assert_close(fused, eager)
         graphs.append(counters["stats"]["unique_graphs"])

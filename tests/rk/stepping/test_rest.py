@@ -63,19 +63,12 @@ def test_one_fast_member_or_component_rests_among_slow_ones_that_move(shape, per
     assert_close(gradients(y.sum(), inflow)[0].flatten(), torch.stack(expected), **WITHIN)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"checkpoint": True},
-        pytest.param({"compile": True}, marks=needs_torch("2.13", "torch.while_loop")),
-    ],
-    ids=str,
-)
-def test_checkpointing_and_the_compiled_loop(options, loops):
+@pytest.mark.parametrize("options", [{"checkpoint": True}, {"compile": True}], ids=str)
+def test_checkpointing_and_kernels(options, launches):
     inflow = tensor(2.0, requires_grad=True)
     y = turnover(inflow, ONE, **options)
     assert_close(gradients(y.sum(), inflow)[0], turnover_slopes().sum(), **WITHIN)
-    assert bool(loops) == ("compile" in options)
+    assert bool(launches) == ("compile" in options)
 
 
 @every_method
@@ -146,11 +139,11 @@ class Relaxing(torch.nn.Module):
 
 @needs_torch("2.13", "torch.while_loop")
 @pytest.mark.parametrize("form", ["eager", "compile", "fullgraph", "export"])
-def test_a_rest_whose_rate_grows_with_time(form, loops):
+def test_a_rest_whose_rate_grows_with_time(form, launches):
     model = Relaxing(compile=form == "compile")
     if form == "fullgraph":
         model = torch.compile(model, fullgraph=True, backend="aot_eager")
     elif form == "export":
         model = torch.export.export(model, (ONE,)).module()
     assert_close(gradients(model(ONE), model)[0], ONE, **WITHIN)
-    assert bool(loops) == (form == "compile")
+    assert bool(launches) == (form == "compile")

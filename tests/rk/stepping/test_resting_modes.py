@@ -70,14 +70,16 @@ def test_a_batch(name, options):
     assert_close(*slopes(func, tensor([y0, y0]), options=options), rtol=0, atol=2e-4)
 
 
-@needs_torch("2.13", "torch.while_loop")
-@pytest.mark.parametrize("form", ["compile", "fullgraph"])
+@pytest.mark.parametrize(
+    "form", ["compile", pytest.param("fullgraph", marks=needs_torch("2.13", "torch.while_loop"))]
+)
 @pytest.mark.parametrize("name", ["masses", "saturating"])
-def test_in_a_graph(name, form, loops):
+def test_in_a_graph(name, form, launches):
     (func, y0), given = CASES[name], {"options": {"compile": True}}
     if form == "fullgraph":
         given = {"solve": torch.compile(odeint, fullgraph=True, backend="aot_eager")}
     assert_close(*slopes(func, tensor(y0), rtol=1e-6, **given), rtol=0, atol=1e-3)
+    assert bool(launches) == (form == "compile")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
@@ -102,19 +104,3 @@ def test_estimate_error_reveals_a_resting_mode_beside_a_slow_one_that_sets_the_s
     estimate = estimate_error(gradient)
     error = abs(estimate.mean - slopes(falling_masses, tensor([0.0] * 4))[1][0])
     assert error > 0.01 and estimate.stddev > error / 3
-
-
-@needs_torch("2.13", "torch.while_loop")
-def test_generated_code_takes_both_branches_of_the_check(fresh_compiler):
-    found = slopes(falling_masses, tensor([0.0] * 4), rtol=1e-6, options={"compile": True})
-    assert_close(*found, rtol=0, atol=1e-3)
-
-
-def test_a_free_fall_needs_no_perturbed_copy():
-    calls, gravity = [], tensor(9.8, requires_grad=True)
-    for training in (False, True):
-        func = Counted(lambda t, y: torch.stack([y[1], -gravity]))
-        with torch.set_grad_enabled(training):
-            odeint(func, tensor([1.0, 8.0]), [0, 1.5])
-        calls.append(func.calls)
-    assert calls[True] <= calls[False] + 4

@@ -40,7 +40,7 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
         return False
     adaptive = TABLEAUS[method].adaptive
     numbers = NUMBERS if adaptive else ("step_size",)
-    others = ("per_sample", "on_failure") if adaptive else ("unroll", *PARAMETERS.get(method, ()))
+    others = ("per_sample", "on_failure") if adaptive else PARAMETERS.get(method, ())
     for name, value in options.items():
         if adaptive and name in STOPS and isinstance(value, (Tensor, tuple, list)):
             if any([_is_trained(x) for x in leaves(value)]):  # noqa: C419

@@ -105,7 +105,7 @@ def solve_adaptive_traced(
     def attempts(follows_flow: bool) -> TracedAttempts:
         """Made anew inside the loop, which cannot close over the shapes of a dynamic batch."""
         own = Layout(y0, per_sample)
-        backend = TracedBackend(own, clock, tableau.c, tables, branches=False)
+        backend = TracedBackend(own, clock, tableau.c, tables)
         rules = Rules(goes_on=options.get("on_failure") == "nan", follows_flow=follows_flow)
         field = Field(func, own, args).trace
         return TracedAttempts(

@@ -1,28 +1,14 @@
 """What `options["compile"]` does when it cannot compile: it says why, once, and steps eagerly."""
 
-import functools
 import warnings
-
-import torch
 
 from ...common.compat import transforms_active
 from ...common.tensors import in_forward_mode
+from ...compiler.tracing.capture import kind_of
 from ...errors import CompileWarning
 from ..inputs.problem import Problem
 
 _WARNED: set[tuple[object, str]] = set()
-
-
-class NotCompiled(Exception):
-    """Its message is the cause, with the fix if there is one."""
-
-
-def kind_of(func: object) -> object:
-    """What funcs have in common if one graph may serve them."""
-    if isinstance(func, functools.partial):
-        return functools.partial, kind_of(func.func)
-    shapes = tuple(p.shape for p in func.parameters()) if isinstance(func, torch.nn.Module) else ()
-    return getattr(func, "__code__", type(func)), shapes
 
 
 def warn_of_eager_steps(problem: Problem, cause: str) -> None:
@@ -47,6 +33,6 @@ def can_compile(problem: Problem) -> bool:
 
 
 def step_by_step(problem: Problem, cause: str) -> None:
-    """For a solve that cannot run as one loop in a graph."""
+    """For a solve that cannot run as a kernel."""
     if problem.options.compile and not (problem.compiles_step or problem.tableau.implicit):
         warn_of_eager_steps(problem, f"{cause}. A dict of arguments compiles each step instead")

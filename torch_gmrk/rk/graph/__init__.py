@@ -1,1 +1,1 @@
-"""The loop over steps inside one graph, through `torch.while_loop`."""
+"""Attempts at a step inside the caller's graph, as under `fullgraph=True` or export."""

@@ -3,6 +3,7 @@
 Times are float64 and have the shape `layout.lead`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -23,7 +24,7 @@ from ..stepping.attempt import Attempter, Carry, Rules
 from ..stepping.backends import Backend, Choice, Plan
 from ..stepping.controller import Controller
 from ..stepping.first_step import first_size
-from ..stepping.rest import Perturbed, RestCheck
+from ..stepping.rest import RestCheck
 
 CONTROLS = ("min_step", "max_step", "safety", "ifactor", "dfactor")  # the controller's options
 
@@ -52,8 +53,6 @@ class TracedBackend(Backend):
     Args:
         tables: The stops besides the last time, those of them at which `func` may be
             discontinuous, and the output times. Each may be None.
-        branches: Whether the loop may hold a `torch.cond`. That fails with dynamic shapes, and in
-            the export to ONNX, so the user's graphs have none.
     """
 
     xp, eager = TENSORS, False
@@ -64,9 +63,8 @@ class TracedBackend(Backend):
         clock: Clock,
         nodes: Sequence[float],
         tables: tuple[Tensor | None, Tensor | None, Tensor | None],
-        branches: bool,
     ) -> None:
-        self.layout, self.clock, self._nodes, self._branches = layout, clock, nodes, branches
+        self.layout, self.clock, self._nodes = layout, clock, nodes
         self.start, self.end = clock.start, clock.end
         self._stops, self._breaks, outputs = tables
         self.has_stops, self.outputs = self._stops is not None, _OutputTimes(outputs, clock.start)
@@ -98,20 +96,6 @@ class TracedBackend(Backend):
     ) -> tuple[Step, None]:
         return step._replace(moved=accepted.reshape(self.layout.member_shape)), None
 
-    def when(
-        self, members: Tensor, compute: Callable[[], Any], otherwise: Callable[[], Any]
-    ) -> Any:
-        if not self._branches:
-            return compute()
-
-        # Inductor merges equal results of a branch, and its C++ then frees the one buffer twice.
-        def stacked(function: Callable[[], Any]) -> tuple[Tensor, Tensor]:
-            found = function()
-            return torch.stack(found[:3]), torch.stack(found[3:5]).contiguous()
-
-        both = torch.cond(members.any(), lambda: stacked(compute), lambda: stacked(otherwise))
-        return Perturbed(*both[0].unbind(), *both[1].unbind())
-
     def without_graph(self, y: Tensor) -> AbstractContextManager[Any]:
         return torch.no_grad()
 
@@ -124,7 +108,7 @@ class TracedAttempts:
     """A solve's attempts, on the tensors of a carry, which is what a loop in a graph can hold.
 
     Args:
-        plain: Stands in for `func` in the check of resting states, which needs no derivatives.
+        pattern: For `RestCheck`.
     """
 
     def __init__(
@@ -136,12 +120,12 @@ class TracedAttempts:
         controller: Controller,
         backend: TracedBackend,
         rules: Rules,
-        plain: Derivative | None = None,
+        pattern: Tensor | None = None,
     ) -> None:
         self.func, self._tableau, self._tolerance, self._y0 = func, tableau, tolerance, y0
         self.backend, self._step_fn = backend, RungeKutta(func, tableau, tolerance)
-        probe = func if plain is None else plain
-        check = RestCheck(probe, tolerance, tableau, y0, lambda x: RungeKutta(probe, tableau, x))
+        step_function = functools.partial(RungeKutta, func, tableau)
+        check = RestCheck(func, tolerance, tableau, y0, step_function, False, pattern)
         self.attempter = Attempter(backend, controller, check, rules)
 
     def first_stage_and_size(self, func: Derivative) -> tuple[Tensor, Tensor]:
@@ -152,7 +136,7 @@ class TracedAttempts:
         k0 = func(now, self._y0, False).contiguous()
         y, k = self._y0.detach(), k0.detach()
         if controller.options.first_step is not None:
-            return k0, torch.full_like(t, controller.options.first_step)
+            return k0, torch.zeros_like(t) + controller.options.first_step
 
         def slope_after(size: Tensor) -> Tensor:
             return func(backend.seen(t + size), y + backend.signed(size) * k, True).detach()

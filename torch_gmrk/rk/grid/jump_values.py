@@ -56,11 +56,15 @@ def _added(part: Tensor, lead: int, shape: torch.Size, layout: Layout) -> Tensor
 class JumpValues:
     """The values of each jump.
 
+    Args:
+        many_per_backward: See `RowReader`.
+
     Attributes:
         by_member: Whether each member gets its own row. If not, all get the same.
     """
 
-    def __init__(self, jumps: Jumps, layout: Layout) -> None:
+    def __init__(self, jumps: Jumps, layout: Layout, many_per_backward: bool = True) -> None:
+        self._many_per_backward = many_per_backward
         lead, adds = tuple(torch.atleast_1d(as_time_tensor(jumps.t)).shape), jumps.update is None
         if adds:
             self._template = layout.template
@@ -83,13 +87,14 @@ class JumpValues:
     def _table(self, part: Tensor) -> tuple[RowReader, bool]:
         """Return a reader, and whether it has a row for each pair of a jump and a member."""
         if not self.by_member:
-            return RowReader(part), False
-        return RowReader(part.flatten(0, 1)), part.shape[1] > 1
+            return RowReader(part, self._many_per_backward), False
+        return RowReader(part.flatten(0, 1), self._many_per_backward), part.shape[1] > 1
 
-    def of_jump(self, row: int) -> list[Tensor | None]:
+    def of_jump(self, row: int | Tensor) -> list[Tensor | None]:
         """Return the leaves of one jump's value."""
-        index = torch.full((1,), row, dtype=torch.int64, device=self._device)
-        return [table and table[0](index).squeeze(0) for table in self._tables]
+        if not isinstance(row, Tensor):
+            row = torch.full((), row, dtype=torch.int64, device=self._device)
+        return [table and table[0](row.reshape(1)).squeeze(0) for table in self._tables]
 
     def of_members(self, rows: Tensor, pairs: Tensor) -> list[Tensor | None]:
         """Return the leaves for each member's own jump; `pairs` is `rows * B + member`."""

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.hints import Args, Func
 from ...common.tensors import Array, cast, host_tensor, upload, upload_together
 from ..autograd.rows import RowReader
 from ..inputs.problem import Problem
-from ..inputs.state import leaves, map_leaves
+from ..inputs.state import Layout, leaves, map_leaves
 from .jump_values import JumpValues
 from .moving_times import hold_times, move_in_time
 from .stage_times import StageTimes
@@ -107,25 +108,37 @@ class Jumper:
         return torch.where(mask, self._updated(now, y.index_select(0, members), values), y)
 
     def _updated(self, t: Tensor, y: Tensor, values: list[Tensor | None]) -> Tensor:
-        layout, update = self._layout, self.times.given.update
-        if update is None:
-            pairs = zip(leaves(layout.split(y)), values, strict=True)
-            return layout.join([x if value is None else x + value for x, value in pairs])
-        state = map_leaves(layout.unpack(y), Tensor.clone)
-        result = update(t, state, self._values.structured(values), *self._problem.field.args)
-        parts = layout.align(result, "The result of update")
-        for part, shape in zip(parts, layout.shapes, strict=True):
-            if not isinstance(part, Tensor):
-                raise TypeError(f"update must return the new state, got {type(part).__name__}.")
-            if part.shape != shape:
-                raise ValueError(
-                    f"update returned shape {tuple(part.shape)} for a state of shape "
-                    f"{tuple(shape)}; it must return the new state, in the same shape."
-                )
-            if part.is_complex() and not layout.dtype.is_complex:
-                raise TypeError(f"update returned {part.dtype} for a real state; make y0 complex.")
-        # The copy has the memory format of the state, and none of the memory of `update`.
-        return torch.empty_like(y).copy_(cast(layout.join(parts), layout.work_dtype))
+        update, args = self.times.given.update, self._problem.field.args
+        return jumped(self._layout, update, self._values, (t, y, values), args)
+
+
+def jumped(
+    layout: Layout,
+    update: Func | None,
+    table: JumpValues,
+    at: tuple[Tensor, Tensor, list[Tensor | None]],
+    args: Args,
+) -> Tensor:
+    """Return the state after a jump, given its time, the state before, and its row of `table`."""
+    t, y, values = at
+    if update is None:
+        pairs = zip(leaves(layout.split(y)), values, strict=True)
+        return layout.join([x if value is None else x + value for x, value in pairs])
+    state = map_leaves(layout.unpack(y), Tensor.clone)
+    result = update(t, state, table.structured(values), *args)
+    parts = layout.align(result, "The result of update")
+    for part, shape in zip(parts, layout.shapes, strict=True):
+        if not isinstance(part, Tensor):
+            raise TypeError(f"update must return the new state, got {type(part).__name__}.")
+        if part.shape != shape:
+            raise ValueError(
+                f"update returned shape {tuple(part.shape)} for a state of shape "
+                f"{tuple(shape)}; it must return the new state, in the same shape."
+            )
+        if part.is_complex() and not layout.dtype.is_complex:
+            raise TypeError(f"update returned {part.dtype} for a real state; make y0 complex.")
+    # The copy has the memory format of the state, and none of the memory of `update`.
+    return torch.empty_like(y).copy_(cast(layout.join(parts), layout.work_dtype))
 
 
 def at_first_step(problem: Problem, interpolated: bool = False) -> Problem:

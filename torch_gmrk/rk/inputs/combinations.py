@@ -13,7 +13,6 @@ ADAPTIVE, IMPLICIT = "an adaptive method", "an implicit method"
 HIGH_ORDER = "a method of order above 3"
 PER_SAMPLE, SHARED_STEPS, OWN_TIMES = "per-sample steps", "shared steps", "t of shape (T, B)"
 OWN_STOPS, KNOTS = "stops of shape (K, B)", "a Signal of kind 'hold' or 'linear'"
-EAGER = "an eager solve"
 SMOOTH, CONTINUE, RESTART = "mode='smooth'", "mode='continue'", "mode='restart'"
 GLOBAL_CALIBRATION = "calibration='global'"
 FILTER = "odeint_filter"
@@ -41,7 +40,7 @@ OURS_ONLY = (
 REFUSED: list[tuple[list[str], list[str], str]] = [
     (
         [HANDED_OVER],
-        [OWN_TIMES, OWN_STOPS, KNOTS, FILTER, *map(option, OURS_ONLY)],
+        [OWN_TIMES, OWN_STOPS, KNOTS, FILTER, *(option(x) for x in OURS_ONLY if x != "unroll")],
         "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own.",
     ),
     (
@@ -80,12 +79,6 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
         [IMPLICIT],
         [option("interp")],
         "Its outputs between steps come from its collocation polynomial; leave the option out.",
-    ),
-    (
-        [option("unroll")],
-        [ADAPTIVE, EAGER, option("checkpoint"), EVENTS, FILTER],
-        "It takes several steps ahead in one graph, so it needs a fixed-step method and "
-        "compile=True, and nothing that acts between steps.",
     ),
     (
         [option("on_failure")],
@@ -133,10 +126,10 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
 
 def is_on(name: str, value: Any) -> bool:
     """Whether an option asks for anything: `checkpoint=False`, for one, does not."""
-    if value is None or value is False:
+    if value is None or value is False or name == "unroll":
         return False
     if name in OURS_ONLY and isinstance(value, (int, str, dict)):
-        return value != {"unroll": 1, "on_failure": "raise"}.get(name) and bool(value)
+        return (name, value) != ("on_failure", "raise") and bool(value)
     return True
 
 
@@ -158,7 +151,6 @@ def features_of(tableau: Tableau | None, options: Mapping[str, Any], t_axes: int
         OWN_TIMES: t_axes == 2,
         OWN_STOPS: own_stops,
         PER_SAMPLE if per_sample else SHARED_STEPS: True,
-        EAGER: option("compile") not in found,
     }
     return found | {trait for trait, present in traits.items() if present}
 

@@ -109,12 +109,17 @@ class Field:
         twin.calls = 0
         return twin
 
-    def rehearse(self, t: Tensor, y: Tensor) -> None:
-        """Call a `func` without side effects, uncounted, for its warnings and its signals."""
+    def rehearse(self, t: Tensor, y: Tensor) -> bool:
+        """Call a `func` without side effects, uncounted, for its warnings and its signals.
+
+        Return whether the solve has warned of writes.
+        """
         twin = self.twin()
         twin._meter = None
         with torch.no_grad():
             twin(t, y)
+        self.has_warned = twin.has_warned
+        return self.has_warned
 
     def coarsest_possible(self) -> torch.dtype:
         """Return a bound on `precision` that costs no call."""

@@ -59,7 +59,7 @@ class Options:
     dtype: torch.dtype | None = None
     checkpoint: bool = False
     compile: bool | Mapping[str, Any] = False
-    unroll: int = 1
+    unroll: int = 1  # accepted, and without effect
     per_sample: bool = False
     on_failure: str = "raise"
     progress: bool = False

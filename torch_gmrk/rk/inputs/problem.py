@@ -195,6 +195,6 @@ def define(
                     "use callback_step.",
                     stacklevel=3,
                 )
-    compiles_step = bool(parsed.compile) and (parsed.compile is not True or parsed.unroll > 1)
+    compiles_step = bool(parsed.compile) and parsed.compile is not True
     arguments = field, layout, y0, tensor, times, tableau, parsed, given, tolerance, callbacks
     return Problem(*arguments, jump_shift, parts, compiles_step, jumps)

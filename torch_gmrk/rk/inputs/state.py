@@ -149,6 +149,17 @@ class Layout:
             torch.get_autocast_dtype(self.device.type) if autocasting(self.device) else self.dtype
         )
 
+    def controlled_shapes(self) -> list[torch.Size]:
+        """Return the shapes of the tensors that share one step."""
+        return [shape[1:] for shape in self.shapes] if self.per_sample else self.shapes
+
+    def pooled(self, values: Tensor, op: str) -> Tensor:
+        """Return the "mean" or the "max" over all that shares a step, given that over this state.
+
+        They differ only in a kernel, whose state may be one of several members with shared steps.
+        """
+        return values
+
     def align(self, tree: Any, name: str) -> list[Any]:
         if self._plain_tuple and type(tree) is tuple and len(tree) == len(self.shapes):
             return list(tree)

@@ -158,7 +158,7 @@ def read_times(t: TimeLike, batch: int | None) -> Times:
             return shared_times(listed, dtype, shift)
     values = _finite(listed, tensor, "t")
     _check_shape(values.shape, batch)
-    sign = np.full(batch or 1, 1.0 - 2.0 * (values[-1] < values[0]))
+    sign = np.atleast_1d(1.0 - 2.0 * (values[-1] < values[0]))
     times = in_forward_time(values, shift, sign, dtype)
     backwards = times.values[1:] < times.values[:-1]
     if backwards.any():
@@ -169,7 +169,11 @@ def read_times(t: TimeLike, batch: int | None) -> Times:
             f"t must be sorted, increasing or decreasing, but t[{row}]{column} is {pair[0]:g} and "
             f"t[{row + 1}] is {pair[1]:g}. Sort it; pad a short series with its last time."
         )
-    return times
+    if values.ndim == 2 or batch is None:
+        return times
+    shape = len(values), batch  # the members share one column's memory
+    shift = None if times.shift is None else times.shift.expand(shape)
+    return Times(np.broadcast_to(times.values, shape), np.broadcast_to(sign, batch), shift, dtype)
 
 
 def read_queries(t: TimeLike, sign: Array, batch: int | None) -> Times:

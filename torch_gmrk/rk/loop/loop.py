@@ -14,22 +14,28 @@ from ...common.compat import transforms_active
 from ...common.tensors import host_tensor, upload
 from ...errors import SolverError
 from ..checkpoint.segments import run_in_segments
-from ..graph.choice import graph_stepper
-from ..graph.steppers import AdaptiveGraphStepper, GraphStepper
 from ..grid.grid import Grid, fixed_grid, subdivide
 from ..grid.moving_times import move_outputs
+from ..grid.progress import Progress
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Problem
 from ..inputs.times import Times
+from ..kernels.choice import (
+    grid_for_kernel,
+    prepare_kernel,
+    run_kernel,
+    wants_kernel,
+    without_kernel,
+)
+from ..kernels.run import with_first_outputs
+from ..kernels.stepper import KernelStepper
 from ..stepping.controlled import ControlledStepper
 from ..stepping.few_steps import FewStepsStepper, has_few_steps
 from ..stepping.fixed import FixedStepper
 from ..stepping.step_function import step_function_for
 from ..stepping.stepper import Listener, Stepper
 from .jump_outputs import JumpOutputs
-from .progress import Progress
 from .readout import PerSampleReadout, Readout
-from .run_readout import RunReadout
 from .stiffness import StiffnessDetector
 
 
@@ -41,8 +47,8 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
     if not problem.tableau.adaptive:
         return stepper_on(fixed_grid(problem), problem, probes)
     if problem.subdivisions == 1:
-        in_graph, problem = graph_stepper(problem, None, probes, keep_grid)
-        return in_graph or ControlledStepper(problem, keep_grid=keep_grid, probes=probes)
+        fused = _kernel_stepper(problem, None, probes)
+        return fused or ControlledStepper(problem, keep_grid=keep_grid, probes=probes)
     # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
     first = ControlledStepper(problem, keep_grid=True)
     run(problem, first, [])
@@ -53,16 +59,27 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
 
 def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Stepper:
     """A stepper that takes the steps of `grid`."""
-    in_graph, problem = graph_stepper(problem, grid, probes)
-    if in_graph is not None:
-        return in_graph
+    if (fused := _kernel_stepper(problem, grid, probes)) is not None:
+        return fused
     kind = FewStepsStepper if has_few_steps(problem, grid) else FixedStepper
     return kind(problem, grid, step_function_for(problem), probes)
+
+
+def _kernel_stepper(problem: Problem, grid: Grid | None, probes: Times | None) -> Stepper | None:
+    if not wants_kernel(problem):
+        return None
+    solve = run_kernel(problem, prepare_kernel(problem, grid, tabulates=True))
+    return None if solve is None else KernelStepper(problem, solve, probes)
 
 
 def solve_problem(problem: Problem) -> Tensor:
     """The solution at the output times, for `Layout.unpack_series`."""
     order = problem.tableau.order
+    if problem.subdivisions == 1 and wants_kernel(problem):
+        solve = run_kernel(problem, prepare_kernel(problem, grid_for_kernel(problem)))
+        if solve is not None:
+            return with_first_outputs(problem, solve.series)
+        problem = without_kernel(problem)
     if problem.subdivisions == 1 or order > 2:
         return outputs_of(problem, stepper_for(problem))
     # At low orders, Richardson's extrapolation refines a solve for far fewer calls.
@@ -85,20 +102,14 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
 
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
-    if isinstance(stepper, AdaptiveGraphStepper):
-        stepper.run_listeners.append(StiffnessDetector(problem).watch)
-    if isinstance(stepper, GraphStepper) and not listeners:
-        for _ in stepper.runs():
-            pass
-        return
     participants: list[Any] = [stepper, *listeners]
     tableau = problem.tableau
     if tableau.adaptive and not tableau.implicit and isinstance(stepper, ControlledStepper):
         participants.append(StiffnessDetector(problem))
-    if not problem.options.progress:
+    if not problem.options.progress or isinstance(stepper, KernelStepper):
         return _run_all(problem, participants)
-    with contextlib.closing(Progress(problem.times, stepper)) as progress:
-        return _run_all(problem, [*participants, progress])
+    with contextlib.closing(Progress(problem.times)) as progress:
+        return _run_all(problem, [*participants, lambda step: progress.show_time(stepper.t)])
 
 
 def _run_all(problem: Problem, participants: list[Any]) -> None:
@@ -118,13 +129,12 @@ def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] 
 
 def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
     """`integrate`, in whichever shape with time first takes no further view."""
-    readout: Any
-    if isinstance(stepper, GraphStepper):
-        readout = RunReadout(problem)
-        stepper.run_listeners.append(readout.read)
-    else:
-        readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
-        listeners = [readout, *listeners]
+    if isinstance(stepper, KernelStepper):
+        if listeners:
+            run(problem, stepper, listeners)
+        return stepper.outputs
+    readout: Any = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
+    listeners = [readout, *listeners]
     at_jumps = None if problem.jumps is None else JumpOutputs(problem)
     try:
         run(problem, stepper, listeners if at_jumps is None else [*listeners, at_jumps])

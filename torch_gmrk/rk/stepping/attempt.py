@@ -189,7 +189,11 @@ class Attempter(NamedTuple):
         if self.rules.event is not None and plan.end is not None:
             with torch.no_grad():
                 events = self.rules.event(plan.end, trial.y1)
-        further = [] if groups is None or motion is None else [groups.any(1), motion]
+        further = (
+            []
+            if groups is None or motion is None
+            else [backend.layout.pooled(groups.any(1), "max"), motion]
+        )
         error, found, events = backend.read(norm, further, events)
         if check is None or rest is None or groups is None:
             return _Verdict(error, events, rest, None)

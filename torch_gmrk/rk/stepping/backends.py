@@ -105,7 +105,7 @@ class Backend(abc.ABC):
         """Return the step with its masks and weights on the device, and perhaps the next plan."""
 
     def when(self, members: Any, compute: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-        """Return `compute()`. A graph may instead give `otherwise()` if no member is marked."""
+        """Return `compute()`, or `otherwise()` if the backend can tell that no member is marked."""
         return compute()
 
     @abc.abstractmethod
@@ -174,6 +174,9 @@ class HostBackend(Backend):
             [self.own(table[:, 1 + i]) for i in range(len(further))],
             None if events is None else table[:, first_event:],
         )
+
+    def when(self, members: Any, compute: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return compute() if members is True or members.any() else otherwise()
 
     def for_replay(self) -> Self:
         """Return a copy that reads what this one will read from now on."""

@@ -201,10 +201,9 @@ class ControlledStepper:
 
     def _report_failures(self) -> None:
         """Raise or, with `on_failure="nan"`, note the cause for each new failure."""
-        failed = self.carry.control.failed
-        causes = give_up(
-            self.problem, self._attempter.controller, self.carry, failed ^ self._reported
-        )
+        carry, failed = self.carry, self.carry.control.failed
+        given = self._attempter.controller, carry.control, (carry.y, carry.idle)
+        causes = give_up(self.problem, *given, failed ^ self._reported)
         self.failures, self._reported = self.failures | causes, failed
 
     def resume(self, given: Resume) -> None:

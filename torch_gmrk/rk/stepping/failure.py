@@ -12,7 +12,7 @@ from ...errors import SolverError
 from ..grid.stage_times import StageTimes
 from ..inputs.options import ADAPTIVE_BUDGET
 from ..inputs.problem import Problem
-from .attempt import Carry
+from .attempt import Control
 from .controller import LARGEST_STEP, Controller
 
 _ADVICE = {
@@ -49,19 +49,25 @@ _FAR_FROM_ZERO = (
 )
 
 
-def give_up(problem: Problem, controller: Controller, carry: Carry, stuck: Any) -> dict[int, str]:
+def give_up(
+    problem: Problem,
+    controller: Controller,
+    control: Control,
+    states: tuple[Tensor, Tensor | None],
+    stuck: Any,
+) -> dict[int, str]:
     """Raise for the members that are `stuck` or, with `on_failure="nan"`, return their causes.
 
-    The carry's control must be on the host.
+    `control` must be on the host. `states` are a carry's `y` and `idle`.
     """
-    control, layout = carry.control, problem.layout
+    layout, (y, idle) = problem.layout, states
     h, spent = controller.clip(control.proposal.h), control.attempts >= controller.budget
     t, h, spent, finite = np.atleast_1d(control.t, h, spent, control.proposal.shrunk == 1)
-    y, members = carry.y, np.flatnonzero(stuck)
-    if carry.idle is not None:  # func sees the others where it is known to work
+    members = np.flatnonzero(stuck)
+    if idle is not None:  # func sees the others where it is known to work
         shown = stuck | control.active
         t = np.where(shown, t, problem.times.values[0])
-        y = torch.where(upload(shown.reshape(layout.member_shape), y.device), y, carry.idle)
+        y = torch.where(upload(shown.reshape(layout.member_shape), y.device), y, idle)
     causes = _diagnose(problem, t, y, h, spent, finite)
     if problem.options.on_failure == "raise":
         raise _solver_error(problem, t, causes, members, spent)

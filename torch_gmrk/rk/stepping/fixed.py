@@ -17,7 +17,7 @@ from ..grid.outputs import PlannedFinder
 from ..grid.stage_times import StageTimes
 from ..inputs.problem import Diverged, Problem, SolveAgain
 from ..inputs.times import Times
-from ..methods.step import Attempt, Step
+from ..methods.step import Step
 from ..methods.step_function import StepFunction
 from .stepper import Resume, copy_for_replay
 
@@ -88,8 +88,6 @@ class FixedStepper(GridStepper):
         self._finder = PlannedFinder(grid, problem.times, problem.tableau, problem.layout)
         self._probes = None if probes is None else PlannedFinder(grid, probes, None, problem.layout)
         self._compiled = isinstance(step_fn, CompiledRungeKutta)
-        self._unroll = problem.options.unroll if self._compiled and not problem.callbacks else 1
-        self._ahead: list[Attempt] = []  # steps that the graph has taken already, last first
 
         moving = grid.points[1:] > grid.points[:-1]
         self._plan_times_and_sizes(moving)
@@ -163,7 +161,7 @@ class FixedStepper(GridStepper):
 
         times, h = self._chunk_times[row], self._chunk_sizes[row]
         k0 = None if index in self._restarts else self._k
-        y1, stages, _ = (self.step_fn if self._unroll == 1 else self._unrolled)(times, h, y0, k0)
+        y1, stages, _ = self.step_fn(times, h, y0, k0)
         self._move(y1, stages)
         probes = None if self._probes is None else self._probes.find(index)
         outputs = self._finder.find(index)
@@ -196,22 +194,17 @@ class FixedStepper(GridStepper):
             return
         start = self._norms(problem.y0)
         counts, grown = download(torch.stack([count.float(), (last > 1e3 * start).float()]))
-        reached = take(points, np.maximum(counts.astype(int) - 1, 0)[None])[0]
-        failed = np.flatnonzero(reached < points[-1]).tolist()
-        if failed:
-            causes = {i: "blow-up" if grown[i] else "non-finite" for i in failed}
-            raise SolveAgain(diverged=Diverged(reached, causes | self.failures))
+        repeat_without_diverged(problem, points, counts, grown)
 
-    def _unrolled(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        """The graph always takes `unroll` steps, so that there is one. Any left over are eager."""
-        step_fn, index, count = self.step_fn, self._index, self._unroll
-        assert isinstance(step_fn, CompiledRungeKutta)
-        if not self._ahead:
-            interruptions = self._restarts if step_fn.fsal else self._finishes | self._after_jumps
-            inner = range(index + 1, index + count)
-            fits = inner.stop <= self._count and interruptions.isdisjoint(inner)
-            if not (fits and step_fn.ready(k0)):
-                return step_fn.eagerly(times, h, y, k0)
-            times, h = self._times.narrow(0, index, count), self._sizes.narrow(0, index, count)
-            self._ahead = step_fn.steps(times, h, y, k0)[::-1]
-        return self._ahead.pop()
+
+def repeat_without_diverged(problem: Problem, points: Array, counts: Array, grown: Array) -> None:
+    """Ask for the solve to be repeated, if a member's finite states end before its grid does.
+
+    `counts` has the number of those states, and `grown` marks who has grown by far before.
+    """
+    reached = take(points, np.maximum(counts.astype(int) - 1, 0)[None])[0]
+    failed = np.flatnonzero(reached < points[-1]).tolist()
+    if failed:
+        causes = {i: "blow-up" if grown[i] else "non-finite" for i in failed}
+        earlier = {} if problem.diverged is None else problem.diverged.causes
+        raise SolveAgain(diverged=Diverged(reached, causes | earlier))

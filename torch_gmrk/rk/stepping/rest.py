@@ -36,21 +36,19 @@ _COARSE_LEVEL = 1e-5  # to which the flow is checked where a small estimate may 
 def _by_rows_and_columns(sizes: Tensor, layout: Layout) -> Tensor:
     """The largest in each slice along the first and the last axis of each tensor: (B, groups)."""
     groups, parts = [], sizes.split(layout.sizes, -1) if layout.structured else [sizes]
-    for part, shape, size in zip(parts, layout.shapes, layout.sizes, strict=True):
-        own = shape[1:] if layout.per_sample else shape
+    for part, own, size in zip(parts, layout.controlled_shapes(), layout.sizes, strict=True):
         if len(own) < 2 or size == 0:
             groups.append(part.reshape(layout.batch, size))
         else:
             groups.append(part.reshape(layout.batch, own[0], -1).amax(2))
-            groups.append(part.reshape(layout.batch, -1, own[-1]).amax(1))
+            groups.append(layout.pooled(part.reshape(layout.batch, -1, own[-1]).amax(1), "max"))
     return torch.cat(groups, 1) if len(groups) > 1 else groups[0]
 
 
 def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
     """The elements of the state that lie in any of these slices of `_by_rows_and_columns`."""
     parts, start = [], 0
-    for shape, size in zip(layout.shapes, layout.sizes, strict=True):
-        own = shape[1:] if layout.per_sample else shape
+    for own, size in zip(layout.controlled_shapes(), layout.sizes, strict=True):
         if len(own) < 2 or size == 0:
             parts.append(groups.narrow(1, start, size))
             start += size
@@ -62,7 +60,7 @@ def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
     return torch.cat(parts, 1).reshape(layout.shape)
 
 
-def _pattern(y: Tensor) -> Tensor:
+def offset_pattern(y: Tensor) -> Tensor:
     """Return irregular numbers between 0.5 and 1."""
     count = torch.ones_like(y.real).flatten().cumsum(0)
     return 0.75 + (count * count.sqrt()).cos().reshape(y.shape) / 4
@@ -139,6 +137,7 @@ class RestCheck(NamedTuple):
         y0: The initial value.
         step_function: Returns one of the solve's method, for another tolerance.
         read_anywhere: Whether the solution may be read inside any step.
+        pattern: The `offset_pattern` of the state, if it is known already.
     """
 
     func: Derivative
@@ -147,6 +146,7 @@ class RestCheck(NamedTuple):
     y0: Tensor
     step_function: Callable[[Tolerance], StepFunction]
     read_anywhere: bool = False
+    pattern: Tensor | None = None
 
     def start(self) -> Rest:
         return Rest(self.tolerance.level())
@@ -163,7 +163,8 @@ class RestCheck(NamedTuple):
         """Return `rest` with what `perturbed_step` needs."""
         if rest.pattern is not None:
             return rest
-        return rest._replace(pattern=_pattern(self.y0.detach()) * (_MOVED / rest.level))
+        pattern = offset_pattern(self.y0.detach()) if self.pattern is None else self.pattern
+        return rest._replace(pattern=pattern * (_MOVED / rest.level))
 
     def resting_groups(self, rest: Rest, trial: Trial, norm: Tensor) -> tuple[Tensor, Tensor, Rest]:
         """Return which rows and columns (B, groups) rest, and each member's move in tolerances."""
@@ -176,7 +177,8 @@ class RestCheck(NamedTuple):
         settled = torch.maximum(moved, error) < _NO_SIGNAL
         groups = (unseen & (travelled * rest.level < _MOVED)) | settled
         travelled = torch.where(error <= 1, travelled, rest.travelled)
-        motion = scaled.reshape(len(error), self.tolerance.layout.size).mean(1)
+        layout = self.tolerance.layout
+        motion = layout.pooled(scaled.reshape(len(error), layout.size).mean(1), "mean")
         return groups, motion, Rest(rest.level, travelled, *rest[2:])
 
     def doubt(self, xp: Any, rest: Rest, size: Any, error: Any, motion: Any) -> tuple[Any, Rest]:
@@ -202,29 +204,26 @@ class RestCheck(NamedTuple):
     def perturbed_step(
         self, backend: Backend, rest: Rest, groups: Tensor, wanted: Any, limit: Any, trial: Trial
     ) -> Perturbed | None:
-        """Return the step from a perturbed state. Eagerly it is taken only if a member responds."""
+        """Return the step from a perturbed state. It is taken only if a member responds."""
         if isinstance(limit, np.ndarray):
             limit = upload(limit, trial.y0.device, rest.level.dtype)
 
         def compute() -> Perturbed:
             with backend.without_graph(trial.y0):
-                return self._compute(rest, groups, limit, _detached(trial), backend.eager)
+                return self._compute(backend, rest, groups, limit, _detached(trial))
 
-        def nothing() -> Perturbed:
-            y, zeros = trial.y0.detach(), rest.level.new_zeros(self.tolerance.layout.lead)
-            return Perturbed(zeros, zeros, zeros, y + torch.nan, y + torch.nan)
-
-        return backend.when(wanted, compute, nothing)
+        zeros = rest.level.new_zeros(self.tolerance.layout.lead)
+        return backend.when(wanted, compute, lambda: _not_taken(backend, trial, zeros, zeros))
 
     def _compute(
-        self, rest: Rest, groups: Tensor, limit: Any, trial: Trial, eager: bool
+        self, backend: Backend, rest: Rest, groups: Tensor, limit: Any, trial: Trial
     ) -> Perturbed:
         tolerance, layout, (times, h, y0, y1, stages) = self.tolerance, self.tolerance.layout, trial
         allowance = tolerance.allowance(torch.maximum(y0.abs(), y1.abs()))
         assert rest.pattern is not None
         size, eps = rest.pattern * allowance, torch.finfo(allowance.dtype).eps
         # It points away from zero, where domains end. ONNX has no copysign.
-        full = size.copysign(y0.real) if eager else torch.where(y0.real < 0, -size, size)
+        full = size.copysign(y0.real) if backend.eager else torch.where(y0.real < 0, -size, size)
         least = _NO_SIGNAL * allowance + 4 * eps * y0.abs()
         moved, displaced = (y1 - y0).abs(), (y1 - self.y0.detach()).abs()
         still = (moved < least) | (torch.maximum(moved, displaced) < size)
@@ -232,7 +231,7 @@ class RestCheck(NamedTuple):
         limit = cast(limit + rest.level.new_zeros(layout.lead), rest.level.dtype)
         doubted = (limit < math.inf).reshape(layout.member_shape)
         k = stages[-1] if stages else self.func(times[-1], y1, False)
-        response = Response(self.func, layout.lead, (times[-1], h, y1, k), full, resting | doubted)
+        response = Response(self.func, layout, (times[-1], h, y1, k), full, resting | doubted)
 
         # A constant that is carried in the state rests too, but has no flow to resolve.
         slope = response.first()
@@ -241,17 +240,39 @@ class RestCheck(NamedTuple):
         # One direction may show only a part of J. Once begun, the checks go on.
         onset = torch.maximum(limit, _longest(self.tableau.order, rest.level) / 3)
         onset = torch.where(limit > 0, onset, _RESPONDS)
-        reach = onset / response.size(slope)
-        if not eager or ((limit > 0) & (reach < 1)).any():
-            longer = torch.maximum(reach, onset / response.size_of_square().sqrt())
-            reach = torch.where((limit > 0) & (reach < 1), longer, reach)
-        responds = responds | ((limit < math.inf) & ~(reach >= 1))
-        flags, reach = cast(responds, reach.dtype), reach.nan_to_num(0.0).clamp_max(1e3)
-        if eager and not responds.any():
-            return Perturbed(flags, flags, reach)
+        first = onset / response.size(slope)
+        short = (limit > 0) & (first < 1)
 
+        def longer() -> Tensor:
+            return torch.where(
+                short, first.maximum(onset / response.size_of_square().sqrt()), first
+            )
+
+        reach = backend.when(short, longer, lambda: first)
+        responds = layout.pooled(responds, "max") | ((limit < math.inf) & ~(reach >= 1))
+        flags, reach = cast(responds, reach.dtype), reach.nan_to_num(0.0).clamp_max(1e3)
+
+        def taken() -> Perturbed:
+            found = self._step(backend, rest, trial, response, full, responds)
+            return Perturbed(found[0], flags, reach, *found[1:])
+
+        return backend.when(responds, taken, lambda: _not_taken(backend, trial, flags, reach))
+
+    def _step(
+        self,
+        backend: Backend,
+        rest: Rest,
+        trial: Trial,
+        response: Response,
+        full: Tensor,
+        responds: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor, StepFunction | None]:
+        """Return the perturbed step's norm, its offsets before and after, and its step function."""
+        tolerance, layout, (times, h, y0, y1, _) = self.tolerance, self.tolerance.layout, trial
+        assert rest.pattern is not None
+        eps = torch.finfo(rest.pattern.dtype).eps
         # The offset must neither leave the linear regime, nor vanish and hide an unstable step.
-        amplitude = response.linear_amplitude(eager)
+        amplitude = response.linear_amplitude(backend.when)
         unit = full * amplitude.reshape(layout.member_shape)
         offset = torch.ones_like(y0)
         if rest.offset is not None:
@@ -270,7 +291,13 @@ class RestCheck(NamedTuple):
         norm = norm.detach() / torch.maximum(amplitude, finest)
         wanted, after = responds.reshape(layout.member_shape), (end - y1) / unit
         before, after = (torch.where(wanted, x.detach(), torch.nan) for x in (offset, after))
-        return Perturbed(norm, flags, reach, before, after, step_fn if eager else None)
+        return norm, before, after, step_fn if backend.eager else None
+
+
+def _not_taken(backend: Backend, trial: Trial, flags: Tensor, reach: Tensor) -> Perturbed:
+    """Both sides of a kernel's branch must give the same tensors."""
+    offset = None if backend.eager else trial.y0.detach() + torch.nan
+    return Perturbed(flags, flags, reach, offset, offset)
 
 
 def _longest(order: int, level: Any) -> Any:

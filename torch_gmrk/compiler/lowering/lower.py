@@ -1,0 +1,71 @@
+"""A recorded function of a batch, as a function of one member."""
+
+from collections.abc import Sequence
+
+from ...errors import NotCompiled
+from ..scalar.expressions import Expr, detached, in_order, substituted, with_pullback
+from ..scalar.functions import Function
+from ..tracing.record import Node, Recording, whole
+from . import lookups, movement, pointwise, products, reductions
+from .elements import Coupled, Index, Lowering, Rule, Source, kind_of, offset_of
+
+# Of one function, for one member. Beyond it, compiling takes long and BLAS is as fast.
+_MOST_OPERATIONS = 6000
+_CUSTOM = "func has a custom autograd function that does not act on each element alone"
+
+
+def _custom(low: Lowering, node: Node, index: Index) -> Expr:
+    """The result of a custom autograd function, whose backward pass has been recorded too."""
+    pairs = [x for x in zip(node.args["inputs"], node.args["grads"], strict=True) if x[1]]
+    if any(x.shape != node.shape for x, _ in pairs):
+        raise NotCompiled(_CUSTOM)
+    value, seed = low.element(node.args["value"], index), node.args["seed"]
+    unknown = low.known.setdefault(
+        (seed.node, offset_of(seed, index)), low.graph.unknown(value.kind)
+    )
+    others = {x for (owner, _), x in low.known.items() if owner is seed.node} - {unknown}
+    inputs = [low.element(x, index) for x, _ in pairs]
+    try:
+        grads = [low.element(grad, index) for _, grad in pairs]
+    except Coupled:
+        raise NotCompiled(_CUSTOM) from None
+    if not others.isdisjoint(in_order(grads)):
+        raise NotCompiled(_CUSTOM)
+    return with_pullback(value, inputs, lambda g: [substituted(x, unknown, g) for x in grads])
+
+
+RULES: dict[str, Rule] = {
+    **pointwise.RULES,
+    **reductions.RULES,
+    **products.RULES,
+    **movement.RULES,
+    **lookups.RULES,
+    "custom": _custom,
+}
+
+
+def lower(
+    recording: Recording,
+    source: Source,
+    members: int,
+    offsets: Sequence[Sequence[complex]],
+    differentiable: int,
+) -> Function:
+    """Return the function of one member. It raises `Coupled`, `TooLarge` or `NotCompiled`.
+
+    Args:
+        offsets: For each input, where a member's own elements are.
+        differentiable: The one input that has a gradient. The result is laid out like it.
+    """
+    graph = source.arguments.graph
+    low = Lowering(graph, RULES, members, source, _MOST_OPERATIONS)
+    inputs, wanted = [graph.unknown("md")], range(0)
+    for i, (node, own) in enumerate(zip(recording.inputs, offsets, strict=True)):
+        if i == differentiable:
+            wanted = range(len(inputs), len(inputs) + len(own))
+        for offset in own:
+            inputs.append(graph.unknown(kind_of(node.dtype)))
+            low.known[node, offset] = inputs[-1] if i == differentiable else detached(inputs[-1])
+    like = whole(recording.inputs[differentiable])
+    indices = [low.unravel(x, like.shape, like.strides) for x in offsets[differentiable]]
+    return Function(inputs, low.results(recording.result, indices), wanted)

@@ -1,0 +1,1 @@
+"""From scalar statements to C, to machine code, and to a running job."""

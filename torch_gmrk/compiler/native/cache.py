@@ -1,0 +1,79 @@
+"""Compiled libraries on disk, in a folder that only the user can write to.
+
+Each source, compiler and set of CPU features has a subfolder. A library in it is named by the
+digest of its own bytes, so a damaged one is never loaded. It is moved there whole, so that
+processes need no lock.
+"""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from ...errors import NotCompiled
+from .toolchain import Toolchain
+
+_MOST_KEPT = 2000  # libraries; beyond it, those that were used longest ago are removed
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:40]
+
+
+def cache_folder() -> Path | None:
+    """Return the folder, or None if it cannot be made or others could put code into it."""
+    try:
+        given, base = os.environ.get("TORCH_GMRK_CACHE"), os.environ.get("XDG_CACHE_HOME")
+        folder = Path(given or Path(base or Path.home() / ".cache") / "torch_gmrk") / "kernels"
+        folder.parent.mkdir(0o700, parents=True, exist_ok=True)
+        folder.mkdir(0o700, exist_ok=True)
+        status = folder.lstat()
+    except (OSError, RuntimeError):
+        return None
+    return folder if status.st_uid == os.getuid() and not status.st_mode & 0o077 else None
+
+
+def library_for(source: str, tools: Toolchain) -> ctypes.CDLL:
+    """Return the compiled source. Without a usable cache it is compiled for this process alone."""
+    folder = cache_folder()
+    if folder is not None:
+        with contextlib.suppress(OSError):
+            entry = folder / _digest(repr((source, tools.command, tools.macros)).encode())
+            return _stored(entry) or _built(source, tools, entry)
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            return _built(source, tools, Path(scratch) / "kernel")
+    except OSError as error:
+        raise NotCompiled(
+            f"the kernel cannot be stored or loaded ({error}). Set TORCH_GMRK_CACHE to a folder "
+            "from which programs may run"
+        ) from None
+
+
+def _stored(entry: Path) -> ctypes.CDLL | None:
+    for path in entry.glob("*.so"):
+        with contextlib.suppress(OSError):
+            if _digest(path.read_bytes()) == path.stem:
+                os.utime(entry)
+                return ctypes.CDLL(str(path))
+    return None
+
+
+def _built(source: str, tools: Toolchain, entry: Path) -> ctypes.CDLL:
+    entry.mkdir(0o700, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=entry) as scratch:
+        text, built = Path(scratch) / "kernel.c", Path(scratch) / "kernel.so"
+        text.write_text(source)
+        tools.build(text, built)
+        path = entry / f"{_digest(built.read_bytes())}.so"
+        built.replace(path)
+    library = ctypes.CDLL(str(path))
+    with contextlib.suppress(OSError):  # another process may be removing the same ones
+        entries = list(entry.parent.iterdir())
+        if len(entries) > _MOST_KEPT:
+            for old in sorted(entries, key=os.path.getmtime)[: -_MOST_KEPT // 2]:
+                shutil.rmtree(old, ignore_errors=True)
+    return library

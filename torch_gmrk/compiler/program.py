@@ -1,0 +1,225 @@
+"""Writing a kernel as PyTorch code for one member, with variables, branches and loops.
+
+Inside `Program.tracing`, tensors are stand-ins without meaningful values. What is computed from
+them is recorded, and is lowered once a statement needs it. A stand-in's axis 0 has length 1.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+from torch import Tensor
+
+from .lowering.arguments import Arguments
+from .lowering.elements import Lowering, kind_of
+from .lowering.lower import RULES
+from .native.cache import library_for
+from .native.launch import Kernel
+from .native.printer import source_of
+from .native.toolchain import toolchain
+from .scalar.derivatives import pull_back
+from .scalar.expressions import Expr
+from .scalar.functions import Function, items
+from .scalar.statements import Buffer, Statement
+from .tracing.record import Node, Recorder
+
+
+def _storage(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+class Variable:
+    """A tensor that statements can replace. `value` gives it as it is at that point."""
+
+    def __init__(self, program: "Program", first: Tensor) -> None:
+        self._program, self._shape, self._dtype = program, first.shape, first.dtype
+        self._numbers = [next(program.numbers) for _ in range(first.numel())]
+        self.value = first
+
+    @property
+    def value(self) -> Tensor:
+        return self._program.receive("read", [], self._shape, self._dtype, self._numbers)
+
+    @value.setter
+    def value(self, new: Tensor) -> None:
+        self._program.add("write", new.to(self._dtype).expand(self._shape), data=self._numbers)
+
+    def set_where(self, mask: Tensor, new: Tensor | float) -> None:
+        """Replace the value of the members in `mask`."""
+        old = self.value
+        self.value = torch.where(mask.reshape(1, *[1] * (old.ndim - 1)), new, old)
+
+
+class Program:
+    """The statements of one kernel. A block of members runs them together."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self.arguments, self._graph = arguments, arguments.graph
+        self._recorder, self._low = Recorder(follows_autograd=False), Lowering(self._graph, RULES)
+        self.body: list[Statement] = []
+        self.buffers: list[Buffer] = []
+        self.numbers = itertools.count()
+        self.uses_tape = self.has_gradients = False
+
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), self._recorder:
+            yield
+
+    def _scalars(self, *tensors: Tensor) -> list[Expr]:
+        found = []
+        for tensor in tensors:
+            view, self._recorder.paused = self._recorder.view(tensor), True
+            values = self._low.results(view, itertools.product(*map(range, tensor.shape)))
+            found += [x.to(kind_of(tensor.dtype)) for x in values]
+            self._recorder.paused = False
+        return found
+
+    def _tensor(self, values: Sequence[Expr], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        tensor = torch.zeros(tuple(shape), dtype=dtype)
+        node = self._recorder.define(tensor, Node("input", {}, tensor, True))
+        self._low.known |= {(node, offset): x for offset, x in enumerate(values)}
+        return tensor
+
+    def add(self, op: str, *inputs: Tensor, data: object = None) -> Statement:
+        self.body.append(Statement(op, self._scalars(*inputs), [], data))
+        return self.body[-1]
+
+    def receive(
+        self, op: str, inputs: list[Tensor], shape: Sequence[int], dtype: torch.dtype, data: object
+    ) -> Tensor:
+        """Add a statement that defines a tensor, and return that."""
+        results = [self._graph.unknown(kind_of(dtype)) for _ in range(math.prod(shape))]
+        self.add(op, *inputs, data=data).results = results
+        return self._tensor(results, shape, dtype)
+
+    def variable(self, first: Tensor) -> Variable:
+        return Variable(self, first)
+
+    def evaluate(self, *tensors: Tensor) -> None:
+        """Compute these here. If not, each branch and loop that needs them would do so itself."""
+        self.add("evaluate", *tensors)
+
+    @contextlib.contextmanager
+    def _nested(self, statement: Statement) -> Iterator[None]:
+        outer, self.body = self.body, statement.body
+        yield
+        self.body = outer
+
+    def when(self, mask: Tensor) -> contextlib.AbstractContextManager[None]:
+        """Run the statements inside for the whole block, if `mask` holds for any of its members."""
+        return self._nested(self.add("if", mask))
+
+    @contextlib.contextmanager
+    def loop(
+        self, condition: Callable[[], Tensor], progress: Callable[[], Tensor] | None = None
+    ) -> Iterator[Tensor]:
+        """Repeat the statements inside while `condition` holds for any member. It yields that mask.
+
+        A long loop must give its `progress`, from 0 to 1, and can then be interrupted.
+        """
+        with self._nested(self.add("loop")):
+            if progress is not None:
+                self.add("pause", progress().double())
+            mask = condition()
+            self.add("break", mask)
+            yield mask
+
+    def _buffer(self, name: str, width: int, storage: torch.dtype, written: bool) -> int:
+        buffer = Buffer(name, width, _storage(storage), written)
+        if buffer not in self.buffers:
+            self.buffers.append(buffer)
+        return self.buffers.index(buffer)
+
+    def load(
+        self,
+        name: str,
+        row: Tensor | int = 0,
+        shape: Sequence[int] = (1,),
+        dtype: torch.dtype = torch.float64,
+    ) -> Tensor:
+        """Return each member's entry in its own row of a buffer; NaN or false if there is none."""
+        number = self._buffer(name, math.prod(shape), dtype, False)
+        if dtype is torch.bool:
+            return self.receive("load", [_as_row(row)], shape, torch.float64, number) > 0
+        return self.receive("load", [_as_row(row)], shape, dtype, number)
+
+    def load_last(self, name: str) -> Tensor:
+        """Return each member's entry in the last row of a buffer of times."""
+        rows = self._graph.node("rows", "d", (), self._buffer(name, 1, torch.float64, False))
+        return self.load(name, self._tensor([rows - 1], (1,), torch.float64))
+
+    def store(
+        self,
+        name: str,
+        value: Tensor,
+        row: Tensor | int = 0,
+        mask: Tensor | None = None,
+        storage: torch.dtype | None = None,
+    ) -> None:
+        """Write the entries of the members in `mask`. A row that the buffer lacks is dropped."""
+        number = self._buffer(name, value.numel(), storage or value.dtype, True)
+        mask = torch.ones(1, dtype=torch.bool) if mask is None else mask
+        value = value if value.is_floating_point() else value.double()
+        self.add("store", _as_row(row), mask, value, data=number)
+
+    def push(self, value: Tensor) -> None:
+        self.uses_tape = True
+        self.add("push", value)
+
+    def pop(self, shape: Sequence[int] = (1,), dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return the last tensor that the earlier kernel has pushed and this one has not popped."""
+        self.uses_tape = True
+        return self.receive("pop", [], shape, dtype, None)
+
+    def pooled(self, value: Tensor, op: str) -> Tensor:
+        """Return the "mean" or the "max" over all members. All must get here equally often."""
+        how = "max" if op == "max" else "sum"
+        found = self.receive("pool", [value.double()], value.shape, torch.float64, how)
+        if op == "mean":
+            found = found / self._tensor([self._graph.node("members", "d")], (), torch.float64)
+        return found.to(value.dtype)
+
+    def call(self, function: Function, active: Tensor, like: Tensor, *inputs: Tensor) -> Tensor:
+        """Return the result of a function, which counts for the `active` members."""
+        found = items(function.call(self._scalars(active, *inputs)))
+        return self._tensor(found, like.shape, like.dtype)
+
+    def pull_back(
+        self,
+        outputs: Sequence[Tensor],
+        cotangents: Sequence[Tensor],
+        inputs: Sequence[Tensor],
+        active: Tensor,
+    ) -> list[Tensor]:
+        """Return the cotangents of `inputs`, and add to the gradients of the kernel's arguments."""
+        self.has_gradients = True
+        mask = self._scalars(active)[0] & self._graph.node("valid", "md")
+        values, seeds, sources = (self._scalars(*x) for x in (outputs, cotangents, inputs))
+        found, effects = pull_back(values, seeds, sources, mask)
+        self.body.append(Statement("evaluate", effects))
+        remaining = iter(found)
+        return [
+            self._tensor(list(itertools.islice(remaining, x.numel())), x.shape, x.dtype)
+            for x in inputs
+        ]
+
+
+def _as_row(row: Tensor | int) -> Tensor:
+    return row if isinstance(row, Tensor) else torch.full((1,), row, dtype=torch.float64)
+
+
+def compile_programs(programs: Sequence[Program], single_member: bool) -> list[Kernel]:
+    """Return a kernel for each program. They are compiled side by side, or found in the cache."""
+    tools = toolchain()
+    width = 0 if single_member else tools.vector_bytes
+    sources = [
+        source_of(x.body, x.buffers, x.arguments, tools, width, x.has_gradients) for x in programs
+    ]
+    with ThreadPoolExecutor(len(sources)) as pool:
+        libraries = list(pool.map(lambda source: library_for(source, tools), sources))
+    pairs = zip(libraries, programs, strict=True)
+    return [Kernel(library, x.buffers, width // 4 or 1, x.uses_tape) for library, x in pairs]

@@ -1,0 +1,68 @@
+"""Functions that a kernel calls, and the expressions through which they read its arguments.
+
+A function's first input is a mask of the members whose results count. Only those report a bad
+index, and only those add to a gradient.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .expressions import Expr
+
+
+class Product(NamedTuple):
+    """A product of a matrix with a vector. The matrix fills consecutive shared slots, by rows.
+
+    Attributes:
+        trained: Whether a gradient flows into the matrix.
+    """
+
+    slot: int
+    rows: int
+    columns: int
+    transposed: bool
+    trained: bool
+
+    @property
+    def results(self) -> int:
+        return self.columns if self.transposed else self.rows
+
+
+@dataclass(eq=False)
+class Function:
+    """Outputs as expressions of the inputs.
+
+    Attributes:
+        differentiable: The positions of the inputs that have a gradient.
+        effects: Expressions that are evaluated for what they add to the arguments' gradients.
+        reverse: Its vector-Jacobian product, once that is made.
+        residuals: The expensive values that `reverse` takes from a call, to save their time.
+        primal: The function whose `reverse` this is.
+    """
+
+    inputs: list[Expr]
+    outputs: list[Expr]
+    differentiable: range = range(0)
+    effects: list[Expr] = field(default_factory=list)
+    reverse: "Function | None" = None
+    residuals: list[Expr] = field(default_factory=list)
+    primal: "Function | None" = None
+
+    def call(self, args: Sequence[Expr], *primal_call: Expr) -> Expr:
+        """Return the call as a whole. `items` takes it apart."""
+        own = [x.to(wanted.kind) for x, wanted in zip(args, self.inputs, strict=True)]
+        return own[0].graph.effect("call", "d", [*own, *primal_call], self)
+
+
+def multiply(product: Product, vector: Sequence[Expr]) -> list[Expr]:
+    return items(vector[0].graph.node("product", vector[0].kind, vector, product))
+
+
+def items(whole: Expr) -> list[Expr]:
+    """Return the results of a call or of a product."""
+    if whole.op == "call":
+        kinds = [x.kind for x in whole.data.outputs]
+    else:
+        kinds = [whole.kind] * whole.data.results
+    return [whole.graph.node("item", kind, (whole,), i) for i, kind in enumerate(kinds)]

@@ -1,0 +1,41 @@
+"""The statements of a kernel. A block of members runs them together, one member in each lane."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .expressions import Expr
+
+
+class Buffer(NamedTuple):
+    """A table of shape (rows, members, width) that the caller supplies.
+
+    Attributes:
+        storage: The NumPy name of its elements' type.
+        written: Whether the kernel may write to it.
+    """
+
+    name: str
+    width: int
+    storage: str
+    written: bool
+
+
+@dataclass(eq=False)
+class Statement:
+    """One of the operations below, which reads `inputs` and defines `results`.
+
+    - "evaluate" computes the inputs now, so that a branch or a loop that follows need not.
+    - "read" and "write" access variables; `data` has the variables' numbers.
+    - "load" takes a row, and "store" a row, a mask and the values; `data` is the buffer's number.
+    - "push" and "pop" access the block's tape.
+    - "pool" combines each input over all members; `data` is "sum" or "max".
+    - "if" runs `body` if its input holds for any member of the block.
+    - "loop" repeats `body`, up to a "break" whose input holds for no member.
+    - "pause" lets the caller regain control, now and then.
+    """
+
+    op: str
+    inputs: list[Expr] = field(default_factory=list)
+    results: list[Expr] = field(default_factory=list)
+    data: object = None
+    body: list["Statement"] = field(default_factory=list)

@@ -1,0 +1,106 @@
+"""A posterior whose error bars a kernel computes on the way, so that it keeps no step."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.arithmetic import nonzero_floor
+from ...common.tensors import Array, take_rows
+from ...gp.posterior import Marginals, SignedError
+from ...gp.stepwise import Stepwise
+from ...rk.grid.grid import Location
+from ...rk.inputs.problem import Problem
+from ...rk.kernels.buffers import one_column
+from ...rk.kernels.members import Members
+from ...rk.kernels.run import KernelSolve, with_first_outputs
+from ..local import LocalScale
+from ..richardson import PROBES, Peaks, gain_of, have_parted, probe_times, stddev_of
+from ..settings import PosteriorSettings
+from ..solution import ErrorBars, Query, marginals_at
+from .listeners import GlobalListener, LocalListener
+
+
+class BarsInKernel:
+    """The buffers of a calibration's listener, and the error bars that they give."""
+
+    def __init__(self, problem: Problem, settings: PosteriorSettings) -> None:
+        self._problem, self._settings = problem, settings
+        self.listener: Any = GlobalListener if settings.rule == "global" else LocalListener
+        self._arrays: dict[str, Array] = {}
+
+    def buffers(self, members: Members) -> dict[str, Array]:
+        problem, self._members = self._problem, members
+        outputs = problem.times.values.shape
+        dtype = np.float32 if problem.layout.dtype is torch.float32 else np.float64
+
+        def states(rows: int) -> Array:
+            return np.empty((rows, members.count, members.size), dtype)
+
+        self._arrays = {"step": np.empty(outputs, np.int64), "position": np.empty(outputs)}
+        if self.listener is LocalListener:
+            self._arrays |= {"full": states(outputs[0]), "carried": states(outputs[0])}
+            return self._arrays
+        self._arrays |= {
+            "probes": probe_times(one_column(problem.times)).values,
+            "finer": states(outputs[0]),
+            "slack": states(outputs[0]),
+            "gaps": states(len(PROBES)),
+            "sizes": states(1),
+            "following": np.empty((*outputs, 3), np.int8),
+            "unit": np.empty((*outputs, 2)),
+            "companion_calls": np.empty((1, outputs[1])),
+        }
+        return self._arrays
+
+    def marginals(self, solve: KernelSolve) -> Marginals:
+        """Call it once. It counts the companion's calls."""
+        problem, position = self._problem, self._arrays["position"]
+        where = Location(self._arrays["step"], position, position, None)
+        query = Query(problem.times, where, problem.times.values > solve.reached)
+        self._series = solve.series.detach()
+        mean = with_first_outputs(problem, solve.series)
+        return marginals_at(problem.t, query, mean, self, True)
+
+    def _take(self, name: str) -> Tensor:
+        """Return a buffer of states as (rows, B, size). It is freed with that tensor."""
+        return self._members.join(torch.from_numpy(self._arrays.pop(name)))
+
+    def at(self, query: Query, mean: Tensor) -> ErrorBars:
+        tableau, where = self._problem.tableau, query.where
+        if self.listener is LocalListener:
+            carried = self._take("carried") if self._settings.mode == "chain" else None
+            return LocalScale(tableau.nodes, carried, self._take("full"), True, True).at(
+                query, mean
+            )
+        self._problem.field.count(int(self._arrays["companion_calls"].max()))
+        gain, slack = gain_of(tableau.order), self._take("slack")
+        error = self._take("finer")
+        error = torch.sub(self._series, error, out=error).mul_(gain)
+        lost = self._add_peaks(slack, where.position, gain)
+        unit = torch.from_numpy(self._arrays["unit"])
+        carried, full = (x.expand(error.shape) for x in unit.split(1, 2))
+        correlation = Stepwise(tableau.nodes, *where[:3], None, carried, full)
+        stddev = stddev_of(error, slack)
+        del slack
+        return ErrorBars(
+            stddev, correlation, SignedError(error, lost, where.step + (where.position > 0))
+        )
+
+    def _add_peaks(self, slack: Tensor, position: Array, gain: float) -> Tensor | None:
+        """Add the peaks' part for the members whose solves have parted, and return who is lost."""
+        gaps, sizes = self._take("gaps").abs_(), self._take("sizes").squeeze(0)
+        parted = have_parted(gaps.amax(0), sizes).any(1).nonzero().squeeze(1)
+        if not len(parted):
+            return None
+        own, position = parted.numpy(), position[:, parted.numpy()]
+        left, right, end = np.moveaxis(self._arrays["following"][:, own].astype(int), 2, 0)
+        peaks = Peaks(gaps[:, parted].cummax(0).values, sizes[parted])
+        added, theta = peaks.slack(), torch.from_numpy(position[..., None]).to(slack.dtype)
+        added = take_rows(added, left).lerp(take_rows(added, right), theta) * (theta > 0)
+        slack[:, parted] = nonzero_floor(slack[:, parted] + added).nan_to_num()
+        lost = torch.from_numpy(np.zeros(slack.shape, slack.numpy().dtype))
+        flags = peaks.lost(gain, self._problem.layout.sizes)
+        lost[:, parted] = take_rows(flags, end * (position > 0))
+        return lost

@@ -1,0 +1,186 @@
+"""Statements that compute error bars in a forward program, by the rules of the eager listeners.
+
+Their tensors are a program's stand-ins for one member. Nothing here has a gradient.
+"""
+
+import abc
+import math
+
+import torch
+from torch import Tensor
+
+from ...common.arithmetic import nonzero_floor
+from ...gp.kernel import end_stddev
+from ...rk.kernels.programs.solver import Solver, TimeCursor
+from ...rk.kernels.programs.trajectory import Trajectory
+from ...rk.methods.step import Step
+from ...rk.stepping.backends import Choice
+from ..local import step_error
+from ..richardson import PROBES, first_parts, gain_of, rounding_share, slack_of
+
+
+class _AtOutputs(abc.ABC):
+    """Writes each output's step and its position in it. A missed one lies at the last point."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.program = solver, solver.program
+        self._outputs = TimeCursor(solver.program, "times")
+        self._steps = solver.program.variable(solver.zero)
+
+    @abc.abstractmethod
+    def write(self, row: Tensor, position: Tensor, held: Tensor) -> None:
+        """Write what belongs to outputs in each member's latest step."""
+
+    def write_outputs(self, step: Step) -> None:
+        moved = step.t1 > step.t0
+        self._steps.value += moved
+        with self._outputs.each(lambda due: moved & (due <= step.t1)) as (row, due, held):
+            self._write(row, (due - step.t0) / (step.t1 - step.t0), held)
+
+    def finish(self) -> None:
+        with self._outputs.each(lambda due: due < math.inf) as (row, _, held):
+            self._write(row, self._steps.value.clamp_max(1), held)
+
+    def _write(self, row: Tensor, position: Tensor, held: Tensor) -> None:
+        self.program.store("step", (self._steps.value - 1).clamp_min(0), row, held, torch.int64)
+        self.program.store("position", position, row, held)
+        self.write(row, position, held)
+
+
+class LocalListener(_AtOutputs):
+    """For the local calibration: the error of an output's step, and that of all before it."""
+
+    def __init__(self, solver: Solver, y0: Tensor) -> None:
+        super().__init__(solver)
+        self._full = self.program.variable(torch.zeros_like(y0))
+        self._carried = self.program.variable(nonzero_floor(torch.zeros_like(y0)))
+
+    def __call__(self, choice: Choice, step: Step, number: Tensor) -> None:
+        tableau, moved = self.solver.tableau, step.t1 > step.t0
+        self._carried.set_where(moved, torch.hypot(self._carried.value, self._full.value))
+        self._full.set_where(
+            moved, step_error(tableau, step.stages, step.h, end_stddev(tableau.nodes))
+        )
+        self.write_outputs(step)
+
+    def write(self, row: Tensor, position: Tensor, held: Tensor) -> None:
+        self.program.store("full", self._full.value, row, held)
+        self.program.store("carried", self._carried.value, row, held)
+
+
+class GlobalListener(_AtOutputs):
+    """For the global calibration: the companion follows each step at once, in halves.
+
+    The slack that it writes lacks the peaks' part. For that it writes the gaps at the probes, and
+    for each output the probes that follow its step's start, its end, and its end before any jump.
+    """
+
+    def __init__(self, solver: Solver, y0: Tensor) -> None:
+        super().__init__(solver)
+        variable, zero, zeros = self.program.variable, solver.zero, torch.zeros_like(y0)
+        self._companion, self._calls = Trajectory(solver, "finer", y0), variable(zero)
+        self._probes, self._sizes = TimeCursor(self.program, "probes"), variable(zeros)
+        self._pass_probes(solver.start, y0, zeros)
+        # What held at the end of the last step with an output. Later steps only lead to a failure.
+        self._kept = variable(zeros), variable(_finite_size(y0)), variable(self._probes.row.value)
+        self._gap, self._following = variable(zeros), variable(zero)
+        self._slack = variable(self._slack_at(zero, (y0, y0), (zeros, zeros)))
+        # Of the latest step: the slack at its ends, its probes, and the unit process's variances.
+        self._ends, self._around = variable(torch.stack([zeros] * 3)), variable(zero.expand(3, 1))
+        self._carried, self._full = variable(zero), variable(zero)
+
+    def _slack_at(
+        self, point: Tensor, states: tuple[Tensor, Tensor], gaps: tuple[Tensor, Tensor]
+    ) -> Tensor:
+        """Each pair has the value at the grid point, and that at the one before."""
+        dtype = self.solver.layout.dtype
+        sizes = torch.maximum(*map(_finite_size, states))
+        rounding = nonzero_floor(sizes * rounding_share(dtype, dtype, point).to(dtype))
+        return slack_of(rounding, *gaps, gain_of(self.solver.tableau.order))
+
+    def _pass_probes(self, t: Tensor, y: Tensor, gap: Tensor) -> None:
+        with self._probes.each(lambda due: due <= t) as (row, _, held):
+            self.program.store("gaps", gap, row, held)
+            self._sizes.set_where(held, torch.maximum(self._sizes.value, _finite_size(y)))
+
+    def _follow(self, choice: Choice, step: Step, number: Tensor) -> tuple[Tensor, Tensor]:
+        """Take the companion through a step. Return its state before any jump, and who jumps."""
+        solver, program, companion, size = (
+            self.solver,
+            self.program,
+            self._companion,
+            step.t1 - step.t0,
+        )
+        parts = torch.where(number == 0, float(first_parts(solver.tableau.order)), 2.0)
+        done, end = program.variable(solver.zero), program.variable(companion.y.value)
+        jumps = program.variable(solver.zero)
+        own_calls, solver.calls = solver.calls, self._calls
+        with program.loop(lambda: (size > 0) & (done.value < parts)) as going:
+            i, is_last = done.value, done.value + 1 == parts
+            t0 = torch.where(going, step.t0 + size * (i / parts), step.t1)
+            t1 = torch.where(going & ~is_last, step.t0 + size * ((i + 1) / parts), step.t1)
+            after = choice.after is not False and choice.after & going & (i == 0)
+            before = choice.before is not False and choice.before & is_last
+            part = companion.take(Choice(going, t0, t1, False, after, before))
+            end.value = part.select(part.y1, end.value)
+            companion.complete(part)
+            jumps.value += companion.jumps_made.value
+            done.value += 1
+        solver.calls = own_calls
+        return end.value, jumps.value > 0
+
+    def __call__(self, choice: Choice, step: Step, number: Tensor) -> None:
+        solver, moved = self.solver, step.t1 > step.t0
+        finer, has_jumped = self._follow(choice, step, number)
+        gap = _finite(step.y1 - finer)
+        slack = self._slack_at(number + 1, (step.y1, step.y0), (gap, self._gap.value))
+        following = self._probes.row.value
+        self._pass_probes(step.t1, step.y1, gap)
+        leaving: tuple[Tensor, ...] = gap, slack, following
+        if step.jumped is not None:  # the slack starts afresh after a jump
+            y = step.jumped
+            own = _finite(y - self._companion.y.value)
+            afresh = own, self._slack_at(number + 1.5, (y, y), (own, own)), self._probes.row.value
+            leaving = tuple(torch.where(has_jumped, *x) for x in zip(afresh, leaving, strict=True))
+
+        self._ends.set_where(moved, torch.stack([self._slack.value, slack, leaving[1]]))
+        self._around.set_where(moved, torch.stack([self._following.value, following, leaving[2]]))
+        for variable, value in zip((self._gap, self._slack, self._following), leaving, strict=True):
+            variable.set_where(moved, value)
+        length = (step.t1 - step.t0) / (solver.end - solver.start)
+        self._carried.set_where(moved, self._carried.value + self._full.value)
+        self._full.set_where(moved, length ** (2 * solver.tableau.order + 1))
+
+        holds_output = moved & (self._outputs.due.value <= step.t1)
+        sizes = torch.maximum(self._sizes.value, _finite_size(step.y1))
+        for variable, value in zip(self._kept, (gap, sizes, following), strict=True):
+            variable.set_where(holds_output, value)
+        self.write_outputs(step)
+
+    def write(self, row: Tensor, position: Tensor, held: Tensor) -> None:
+        (left, right, after), around = self._ends.value.unbind(), self._around.value
+        is_after = (position == 1) & self.solver.form.outputs_after
+        slack = left.lerp(torch.where(is_after, after, right), position.to(left.dtype))
+        store = self.program.store
+        store("slack", nonzero_floor(torch.where(position == 0, 0, slack)), row, held)
+        probes = torch.stack([around[0], torch.where(is_after, around[2], around[1]), around[1]])
+        store("following", probes.clamp_max(len(PROBES) - 1), row, held, torch.int8)
+        store("unit", torch.stack([self._carried.value, self._full.value]).sqrt(), row, held)
+
+    def finish(self) -> None:
+        super().finish()
+        self._companion.finish()
+        gap, sizes, row = self._kept
+        with self.program.loop(lambda: row.value < len(PROBES)) as held:
+            self.program.store("gaps", gap.value, row.value, held)
+            row.value += 1
+        self.program.store("sizes", nonzero_floor(sizes.value))
+        self.program.store("companion_calls", self._calls.value)
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _finite_size(y: Tensor) -> Tensor:
+    return _finite(y.abs())

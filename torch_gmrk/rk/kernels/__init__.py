@@ -1,0 +1,1 @@
+"""Solves that run as one native kernel, for `compile=True`."""

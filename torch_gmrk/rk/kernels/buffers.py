@@ -1,0 +1,79 @@
+"""What a solve's kernels read: its times, grid and settings, as named arrays."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.tensors import Array
+from ..grid.grid import Grid
+from ..grid.stops import Stops
+from ..inputs.options import ADAPTIVE_BUDGET
+from ..inputs.problem import Problem
+from ..inputs.times import Times
+from ..stepping.rest import offset_pattern
+from .members import Members
+from .programs.control import SETTINGS
+from .programs.solver import Form
+
+_NO_FLAGS, _NO_TIMES = np.zeros((0, 1), dtype=bool), np.zeros((0, 1))
+
+
+def one_column(times: Times) -> Times:
+    """Return times that all members share as a single column, and others as they are."""
+    if times.values.strides[1] or times.values.shape[1] == 1:
+        return times
+    return replace(times, values=times.values[:, :1], sign=times.sign[:1])
+
+
+def of_times(problem: Problem) -> dict[str, Array]:
+    """Return the buffers that both the forward and the backward program read."""
+    times = one_column(problem.times)
+    return {"times": times.values, "sign": times.sign[None]}
+
+
+def of_jumps(problem: Problem) -> dict[str, Array]:
+    if problem.jumps is None:
+        return {}
+    table = problem.jumps.table
+    return {"jump_times": table.values, "jump_rows": table.order.astype(np.float64)}
+
+
+def of_grid(grid: Grid) -> dict[str, Array]:
+    after, before = (_NO_FLAGS if x is None else x for x in (grid.after, grid.before))
+    return {"points": grid.points, "after": after, "before": before}
+
+
+def of_control(problem: Problem, form: Form, members: Members, stops: Stops) -> dict[str, Array]:
+    options, tolerance, layout = problem.options, problem.tolerance, problem.layout
+    assert tolerance is not None
+
+    def of_members(values: Tensor) -> Array:
+        if values.numel() == 1:
+            return values.numpy().reshape(1, 1, 1).repeat(members.size, 2)
+        return members.split(values).contiguous().numpy()[None]
+
+    given = {
+        "first_step": options.first_step or 0.0,
+        "budget": options.max_num_steps or ADAPTIVE_BUDGET,
+        "level": tolerance.level().item() if form.differentiated else 0.0,
+    }
+    settings = [given[name] if name in given else getattr(options, name) for name in SETTINGS]
+    found = {
+        "settings": np.array(settings, dtype=np.float64)[:, None],
+        "rtol": of_members(tolerance.rtol),
+        "atol": of_members(tolerance.atol),
+    }
+    if form.differentiated:
+        found["pattern"] = of_members(_pattern(layout.shape, layout.dtype))
+    if stops.table is not None:
+        found["stops"] = stops.table.values
+        found["breaks"] = _NO_TIMES if stops.breaks is None else stops.breaks.values
+    return found
+
+
+@functools.lru_cache(maxsize=1)
+def _pattern(shape: torch.Size, dtype: torch.dtype) -> Tensor:
+    return offset_pattern(torch.empty(shape, dtype=dtype, device="cpu"))

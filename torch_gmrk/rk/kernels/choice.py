@@ -1,0 +1,86 @@
+"""Whether a solve with `compile=True` runs as a kernel. If it does not, one warning says why."""
+
+from dataclasses import replace
+
+import torch
+
+from ...common.arithmetic import autocasting
+from ...common.compat import global_hook_keys
+from ...common.tensors import has_values
+from ...compiler.native.toolchain import toolchain
+from ...errors import NotCompiled
+from ..explicit.fallback import can_compile, step_by_step, warn_of_eager_steps
+from ..grid.grid import Grid, fixed_grid
+from ..inputs.problem import Problem
+from .buffers import one_column
+from .run import Extension, KernelRun, KernelSolve
+
+
+def wants_kernel(problem: Problem) -> bool:
+    """Whether the solve asks for one, has an explicit method, and has anything to compute."""
+    if problem.options.compile is not True or problem.tableau.implicit or not problem.layout.size:
+        return False
+    t = problem.times.values
+    return t.item(0, 0) < t.item(-1, 0) or bool((t[0] < t[-1]).any())
+
+
+def without_kernel(problem: Problem) -> Problem:
+    return replace(problem, options=replace(problem.options, compile=False))
+
+
+def grid_for_kernel(problem: Problem) -> Grid | None:
+    """Return the grid of a fixed-step method, with one column if that serves all members."""
+    if problem.tableau.adaptive:
+        return None
+    times = one_column(problem.times)
+    own = problem.options.grid_constructor or problem.diverged or problem.times.shift is not None
+    if own or times is problem.times or any(x.ndim == 2 for x in problem.breaks()):
+        return fixed_grid(problem)
+    return fixed_grid(replace(problem, times=times))
+
+
+def _obstacle(problem: Problem, grid: Grid | None) -> str | None:
+    """Return why these settings rule out a kernel, if they do."""
+    options, layout, jumps = problem.options, problem.layout, problem.jumps
+    shifts = problem.times.shift, grid and grid.shift, jumps and jumps.shift(), problem.moving
+    obstacles = {
+        "kernels run on the CPU only": layout.device.type != "cpu",
+        "the state has no values": not has_values(problem.y0),
+        "func has step callbacks": bool(problem.callbacks),
+        "measurements act between steps": problem.stops_at_outputs,
+        "checkpoint acts between steps": options.checkpoint and torch.is_grad_enabled(),
+        "kernels take no norm": grid is None and options.norm is not None,
+        "the adjoint needs a graph of each jump": jumps is not None and jumps.tape is not None,
+        "the times need a gradient": any(x is not None for x in shifts),
+        "the state is neither float32 nor float64": layout.dtype
+        not in (torch.float32, torch.float64),
+        "there are hooks on all modules": bool(global_hook_keys()),
+        "autocast is on": autocasting(layout.device),
+    }
+    return next((cause for cause, present in obstacles.items() if present), None)
+
+
+def prepare_kernel(
+    problem: Problem, grid: Grid | None, extension: Extension | None = None, tabulates: bool = False
+) -> KernelRun | None:
+    """Return the run along `grid`, or with adaptive steps; or None after a warning."""
+    if not can_compile(problem):
+        return None
+    if cause := _obstacle(problem, grid):
+        step_by_step(problem, cause)
+        return None
+    try:
+        toolchain()
+        return KernelRun(problem, grid, extension, tabulates)
+    except NotCompiled as error:
+        warn_of_eager_steps(problem, str(error))
+        return None
+
+
+def run_kernel(problem: Problem, prepared: KernelRun | None) -> KernelSolve | None:
+    """Return the results; or None after a warning, if the kernel cannot be built or finished."""
+    try:
+        return None if prepared is None else prepared.run()
+    except NotCompiled as error:
+        warn_of_eager_steps(problem, str(error))
+        return None

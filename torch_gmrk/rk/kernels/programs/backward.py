@@ -1,0 +1,86 @@
+"""The program that backpropagates through a solve, step by step from the end of its tape.
+
+Each step is repeated from its starting state. Step sizes are constants, as in an eager solve.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ....compiler.program import Variable
+from ...methods.step import Step
+from ...stepping.backends import Choice
+from .solver import Solver, TimeCursor
+
+
+class _Backward:
+    """Carries the cotangent of the state back in time, and adds those of the outputs to it."""
+
+    def __init__(self, solver: Solver) -> None:
+        program, self._solver, self._program = solver.program, solver, solver.program
+        t, attempts, row = program.pop((3, 1)).unbind()
+        self.t, self.attempts = program.variable(t), program.variable(attempts)
+        self._outputs = TimeCursor(program, "times", row)
+        self._zeros = torch.zeros(solver.layout.shape, dtype=solver.layout.dtype)
+        self.cotangent = program.variable(self._zeros)
+
+    def add_outputs(self, wanted: Callable[[Tensor], Tensor]) -> None:
+        """For outputs that are the present state itself."""
+        with self._outputs.each(wanted, -1) as (row, _, held):
+            added = self.cotangent.value + self._solver.load_state("series", row)
+            self.cotangent.set_where(held, added)
+
+    def undo_jumps(self) -> None:
+        solver, program, t = self._solver, self._program, self.t.value
+        if solver.form.outputs_after:
+            self.add_outputs(lambda due: (due >= t) & (t > solver.start))
+        count = program.variable(program.pop())
+        with program.loop(lambda: count.value > 0):
+            row = program.pop()
+            y, members = program.pop(self._zeros.shape, self._zeros.dtype), row >= 0
+            after = solver.jump(t, y, row, members)
+            (found,) = program.pull_back([after], [self.cotangent.value], [y], members)
+            self.cotangent.set_where(members, found)
+            count.value -= 1
+
+    def undo_step(self) -> None:
+        solver, program, form, t1 = self._solver, self._program, self._solver.form, self.t.value
+        t0, *others = program.pop((1 + form.has_sides + form.tabulates, 1)).unbind()
+        y0, moved = program.pop(self._zeros.shape, self._zeros.dtype), t1 > t0
+        sides = (others[0] % 2 > 0, others[0] >= 2) if form.has_sides else (False, False)
+        self.t.value = t0
+        with program.when(moved):
+            self.add_outputs(lambda due: moved & (due >= t1))
+            step = solver.step(solver.plan(Choice(moved, t0, t1, False, *sides)), y0)
+            results = [step.y1, y0, *step.stages]
+            first = [self.cotangent.value, *[self._zeros] * (1 + len(step.stages))]
+            if form.tabulates:
+                shape = (1 + len(step.stages), *y0.shape)
+                of_end, *of_stages = program.load("table", others[-1], shape, y0.dtype).unbind()
+                first = [first[0] + of_end, self._zeros, *of_stages]
+            sums = [program.variable(x) for x in first]
+            self._add_outputs_inside(step, sums[1:])
+            (found,) = program.pull_back(results, [x.value for x in sums], [y0], moved)
+            self.cotangent.set_where(moved, found)
+
+    def _add_outputs_inside(self, step: Step, sums: list[Variable]) -> None:
+        """Add to the cotangents of the step's start and of its stages."""
+        solver, moved = self._solver, step.t1 > step.t0
+        with self._outputs.each(lambda due: moved & (due > step.t0), -1) as (row, due, held):
+            value, g = solver.read_inside(step, due), solver.load_state("series", row)
+            found = self._program.pull_back([value], [g], [step.y0, *step.stages], held)
+            for total, term in zip(sums, found, strict=True):
+                total.set_where(held, total.value + term)
+
+
+def write_backward(solver: Solver) -> None:
+    """The buffers "series" and "table" hold the results' cotangents, and "y0" gets the first."""
+    program, backward = solver.program, _Backward(solver)
+    with program.loop(lambda: backward.attempts.value > 0, lambda: solver.zero):
+        if solver.functions.jump is not None:
+            backward.undo_jumps()
+        backward.undo_step()
+        backward.attempts.value -= 1
+    backward.add_outputs(lambda due: due <= solver.start)
+    program.store("y0", backward.cotangent.value)

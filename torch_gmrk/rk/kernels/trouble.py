@@ -1,0 +1,56 @@
+"""The warnings and errors of a solve in a kernel. They are those of an eager solve."""
+
+import numpy as np
+import torch
+
+from ...common.tensors import Array
+from ..explicit.stability import warn_of_stiffness
+from ..grid.grid import Grid
+from ..grid.namespaces import ARRAYS
+from ..inputs.problem import Problem
+from ..stepping.attempt import Control
+from ..stepping.controlled import warn_of_unresolved_rest
+from ..stepping.controller import Controller, Proposal
+from ..stepping.failure import give_up
+from ..stepping.fixed import repeat_without_diverged
+from .members import Members
+
+
+def on_grid(problem: Problem, grid: Grid, troubled: Array, trouble: Array) -> None:
+    """Ask for the solve to be repeated without the steps on which members have diverged."""
+    points = np.broadcast_to(grid.points, (len(grid.points), len(troubled)))
+    counts, last = np.where(troubled[:, None], trouble, [len(points), 0]).T
+    start = problem.y0.detach().reshape(len(troubled), -1).abs().sum(1).numpy()
+    repeat_without_diverged(problem, points, counts, last > 1e3 * start)
+
+
+def reached_by(problem: Problem, troubled: Array, trouble: Array) -> Array:
+    """Return the forward time that each member's adaptive steps have reached."""
+    return np.where(troubled, trouble[:, 0], problem.times.values[-1])
+
+
+def with_control(
+    problem: Problem, members: Members, counts: Array, trouble: Array, last: Array
+) -> dict[int, str]:
+    """Warn, and raise or return the causes of failure. The arrays are the program's buffers."""
+    troubled = counts[:, 3] > 0
+    usual = [0, 1, 1, 0, 0, 0, np.inf, 0]
+    _, h, shrunk, attempts, failed, gave_up, stiff_t, stiff_h = np.where(
+        troubled[:, None], trouble, usual
+    ).T
+    if gave_up.any():
+        warn_of_unresolved_rest()
+    if np.isfinite(stiff_t[first := stiff_t.argmin()]):
+        warn_of_stiffness(stiff_t[first] * problem.times.sign[first], stiff_h[first])
+    stuck = failed > 0
+    if not stuck.any():
+        return {}
+    if problem.options.on_failure == "raise":  # an eager solve would have ended with the first
+        tried = counts[:, 0] + counts[:, 1]
+        stuck &= tried == tried[stuck].min()
+    t, nobody = reached_by(problem, troubled, trouble), np.zeros_like(stuck)
+    control = Control(t, Proposal(h, shrunk), t, False, attempts, counts[:, 1], nobody, stuck)
+    y = members.join(torch.from_numpy(last)).reshape(problem.layout.shape)
+    idle = problem.y0.detach() if problem.layout.per_sample else None
+    controller = Controller(problem.options, problem.tableau.order, ARRAYS)
+    return give_up(problem, controller, control, (y, idle), stuck)
