@@ -12,7 +12,7 @@ OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || ec
 # pip is told not to compile, so modules are compiled as they are imported, and must be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test-all test-slow demo test collect conformance test-versions gpu-check lint docs dist bench bench-all
+.PHONY: test-all test-slow test-sanitized demo test collect conformance test-versions gpu-check lint docs dist bench bench-all
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python examples/quickstart.py
@@ -25,6 +25,14 @@ test: $(VENV)/.has-test
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -n 2 --dist worksteal --only-slow
 	$(PYTEST) -n 2 --dist worksteal --device sim --only-slow
+
+# The kernels' tests with clang, under AddressSanitizer. Python itself is not built with it, so its
+# library is preloaded. Checks by calls compile three times as fast as inlined ones.
+test-sanitized: $(VENV)/.has-test
+	CC="env LD_PRELOAD= clang -O1 -fsanitize=address -fsanitize-address-outline-instrumentation" \
+	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
+	LD_PRELOAD="$$(clang -print-file-name=libclang_rt.asan-$$(uname -m).so) libstdc++.so.6" \
+	$(PYTEST) -n 2 --dist worksteal --slow tests/compiler tests/rk/kernels
 
 # Compiles what the tests import, which .ci/run does beside mypy to save time.
 collect: $(VENV)/.has-test
@@ -74,6 +82,7 @@ bench: $(VENV)/.has-bench
 
 bench-all: bench
 	$(BIN)/python benchmarks/compiled.py --device $(DEVICE)
+	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/batch.py --device $(DEVICE)
 	$(BIN)/python benchmarks/memory.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
