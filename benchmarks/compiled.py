@@ -19,7 +19,7 @@ def forms(work: Workload, method: str, quick: bool, **given: Any) -> dict[str, C
         return {"step": ours(work, method, compile={"backend": "eager"}, **given)}
     step = {"options": {"cpp_wrapper": work.y0.is_cpu}}
     return {
-        "whole loop": ours(work, method, compile=True, **given),
+        "kernel": ours(work, method, compile=True, **given),
         "step": ours(work, method, compile=step, **given),
     }
 
@@ -29,7 +29,7 @@ def with_bars(work: Workload, **options: Any) -> Callable[[], Any]:
 
 
 def other_solves(device: torch.device) -> None:
-    """With the error bars' second solve in the graph, and with a field that is most of the time."""
+    """With error bars, and with a field that is most of the time."""
     small, latent = workloads(device, 4.0)[:2]
     cases = [
         (small, "posterior, dopri5, 100 steps", functools.partial(with_bars, max_step=0.04)),
@@ -82,5 +82,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:  # compile times are from a cold cache
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = os.environ["TORCH_GMRK_CACHE"] = cache
         main()

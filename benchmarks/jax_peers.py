@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from probdiffeq import ivpsolve, probdiffeq
 from problems import Problem
-from workloads import ATOL, RTOL, Workload
+from workloads import ATOL, RTOL, Sweep, Workload
 
 PROBDIFFEQ_SETTINGS = [(ts, scale) for ts in ("ts0", "ts1") for scale in ("mle", "dynamic")]
 
@@ -120,6 +120,33 @@ def kvaerno(
     def solve(rtol: float) -> Any:
         with jax.enable_x64():
             return jax.block_until_ready(compiled(_array(y0), _array(paces), jnp.float64(rtol)))[0]
+
+    return solve
+
+
+def sweep_runner(sweep: Sweep, rtol: float, atol: float) -> Callable[[], Any]:
+    """Each member's own dopri5 steps under jit and vmap, in float64."""
+
+    def one(y0: Any, parameter: Any, t: Any) -> jax.Array:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, parameter: sweep.field(jnp, y, parameter)),
+            diffrax.Dopri5(),
+            t[0],
+            t[-1],
+            None,
+            y0,
+            parameter,
+            saveat=diffrax.SaveAt(ts=t),
+            stepsize_controller=diffrax.PIDController(rtol, atol),
+        ).ys
+
+    compiled = jax.jit(jax.vmap(one, (0, 0, None), 1))
+    with jax.enable_x64():
+        given = _array(sweep.y0), _array(sweep.parameter), _array(sweep.t)
+
+    def solve() -> Any:
+        with jax.enable_x64():
+            return jax.block_until_ready(compiled(*given))
 
     return solve
 

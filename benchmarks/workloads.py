@@ -1,4 +1,4 @@
-"""The four workloads of the speed benchmarks, in float32."""
+"""The workloads of the speed benchmarks: four fields in float32, and sweeps in float64."""
 
 import copy
 from collections.abc import Callable
@@ -90,4 +90,46 @@ def workloads(device: torch.device, horizon: float) -> list[Workload]:
             torch.linspace(0, horizon, n).to(device),
         )
         for name, func, shape, n in specs
+    ]
+
+
+def lorenz(xp: Any, y: Any, rho: Any) -> Any:
+    a, b, c = y[..., 0], y[..., 1], y[..., 2]
+    return xp.stack([10 * (b - a), a * (rho - c) - b, a * b - 8 / 3 * c], -1)
+
+
+def lotka_volterra(xp: Any, y: Any, growth: Any) -> Any:
+    prey, hunters = y[..., 0], y[..., 1]
+    return xp.stack([growth * prey - prey * hunters, prey * hunters - 3 * hunters], -1)
+
+
+@dataclass
+class Sweep:
+    """Many systems, each with its own value of one parameter."""
+
+    name: str
+    field: Callable[[Any, Any, Any], Any]
+    y0: Tensor
+    parameter: Tensor
+    t: Tensor
+
+    def func(self, t: Tensor, y: Tensor, parameter: Tensor) -> Tensor:
+        return self.field(torch, y, parameter)
+
+
+def sweeps(members: int) -> list[Sweep]:
+    """Monte Carlo samples of the start and the parameter, and then a grid of the parameter."""
+    torch.manual_seed(0)
+
+    def uniform(low: float, high: float, *shape: int) -> Tensor:
+        return torch.empty(members, *shape, dtype=torch.float64).uniform_(low, high)
+
+    t = torch.linspace(0, 1, 11, dtype=torch.float64)
+    grid = torch.linspace(0, 1, members, dtype=torch.float64)
+    ones = torch.ones(members, 3, dtype=torch.float64)
+    return [
+        Sweep("Lorenz, random", lorenz, uniform(0.5, 1.5, 3), uniform(0, 28), t),
+        Sweep("Lotka-Volterra, random", lotka_volterra, uniform(0.5, 1.5, 2), uniform(1, 2), 5 * t),
+        Sweep("Lorenz, grid", lorenz, ones, 28 * grid, t),
+        Sweep("Lotka-Volterra, grid", lotka_volterra, ones[:, :2].clone(), 1 + grid, 5 * t),
     ]

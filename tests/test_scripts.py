@@ -107,6 +107,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "speed",
         "peers",
         "compiled",
+        "kernels",
         "batch",
         "scaling",
         "continuation",
