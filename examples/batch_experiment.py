@@ -1,4 +1,4 @@
-"""10,000 van der Pol oscillators, each with its own steps: where is the solver unsure?"""
+"""A million van der Pol oscillators, each with its own steps: where is the solver unsure?"""
 
 import time
 
@@ -19,10 +19,12 @@ def van_der_pol(t: Tensor, y: Tensor, mu: Tensor) -> Tensor:
 def main() -> None:
     options = arguments(__doc__)
     device = options.device
-    side = 8 if options.quick else 100
+    side = 8 if options.quick else 1000
     stiffness, starts = torch.logspace(-1, 1.3, side), torch.linspace(0.1, 3, side)
     mu, x0 = torch.cartesian_prod(stiffness, starts).unbind(1)
-    y0, t, each = torch.stack([x0, torch.zeros_like(x0)], 1), [0, 20], {"per_sample": True}
+    y0, t = torch.stack([x0, torch.zeros_like(x0)], 1), [0, 20]
+    on_cpu = {"per_sample": True, "compile": True}
+    each = on_cpu if device.type == "cpu" else {"per_sample": True}
 
     began = time.perf_counter()
     post = odeint_posterior(
@@ -32,7 +34,7 @@ def main() -> None:
     print(f"{side**2:,} oscillators on {device} in {time.perf_counter() - began:.1f} s")
     print(f"Steps per member: {steps.min()} to {steps.max()}, median {steps.median()}")
 
-    exact = odeint(van_der_pol, y0.double(), t, rtol=1e-9, options=each, args=(mu.double(),))
+    exact = odeint(van_der_pol, y0.double(), t, rtol=1e-9, options=on_cpu, args=(mu.double(),))
     error, stddev = (post.mean - exact)[-1].norm(dim=1), post.stddev[-1].norm(dim=1)
     close = ((stddev / error).log2().abs() <= 1).float().mean()
     print(f"Error bar within 2x of the true error: {close:.1%} of members")
