@@ -57,6 +57,8 @@ BINARY = {
     "clamp_min": lambda a, b: a.clamp_min(b),
     "clamp_max": lambda a, b: a.clamp(max=b),
     "clamp": lambda a, b: a.clamp(b, torch.ones_like(b)),
+    "clamp from one": lambda a, b: a.clamp(torch.ones_like(b), b),
+    "clamp of one": lambda a, b: torch.ones_like(a).clamp(a, b),
 }
 # They act on rows of three elements.
 REDUCTIONS = {

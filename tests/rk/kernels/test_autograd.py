@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torch_gmrk import odeint
+from torch_gmrk.compiler.lowering.kinks import eagerly
 from torch_gmrk.compiler.native.launch import Tape
 from torch_gmrk.errors import CompileWarning
 
@@ -94,6 +95,19 @@ def test_a_vectorised_jacobian_and_a_first_call_inside_a_checkpoint(launches):
         results.append((gradients(loss, func, y0), jacobian))
     assert_close(*results)
     assert len(launches) > 18
+
+
+def test_a_tie_is_first_met_inside_a_checkpoint(launches):
+    eagerly.cache_clear()
+
+    def solve(y0, compile):
+        kwargs = settings("euler", compile=compile)
+        return odeint(lambda t, y: y.clamp(min=0), y0, [0, 1], **kwargs)[-1].exp().sum()
+
+    y0 = torch.tensor([-1.0, 0.0, 1.0], requires_grad=True)
+    fused, eager = checkpoint(solve, y0, True, use_reentrant=False), solve(y0, False)
+    assert_close(torch.autograd.grad(fused, y0), torch.autograd.grad(eager, y0))
+    assert launches
 
 
 def test_a_second_derivative_and_a_write_before_backward_are_errors(launches):

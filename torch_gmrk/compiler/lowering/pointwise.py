@@ -1,12 +1,10 @@
 """Operations that act on each element alone. Values and derivatives are PyTorch's, NaN included."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.nn import functional
 
 from ...errors import NotCompiled
@@ -14,6 +12,7 @@ from ..scalar.derivatives import sign
 from ..scalar.expressions import Expr, detached, fma, where, with_pullback
 from ..tracing.record import Node, View
 from .elements import Index, Lowering, Rule, broadcast, kind_of
+from .kinks import chosen_by_order, eagerly
 
 PRIMITIVES = (
     *("neg", "abs", "sqrt", "floor", "ceil", "trunc", "exp", "exp2", "expm1", "log", "log2"),
@@ -30,22 +29,6 @@ def _sloped(value: Expr, x: Expr, slope: Expr) -> Expr:
     return with_pullback(value, [x], lambda g: [g * slope])
 
 
-@functools.cache
-def _eagerly(function: Callable[..., Tensor], *point: float) -> tuple[float, float]:
-    """Return PyTorch's value and first slope, at a point where its releases disagree."""
-    with torch.inference_mode(False), torch.enable_grad():
-        x = torch.tensor(point, dtype=torch.float64, device="cpu", requires_grad=True)
-        value = function(*x.unbind())
-        return value.item(), torch.autograd.grad(value, x)[0][0].item()
-
-
-def _passed(value: Expr, *inputs: tuple[Expr, Expr]) -> Expr:
-    """Return `value`, whose cotangent goes to each input where that input's mask holds."""
-    return with_pullback(
-        value, [x for x, _ in inputs], lambda g: [where(mask, g, 0) for _, mask in inputs]
-    )
-
-
 def larger(a: Expr, b: Expr) -> Expr:
     """Return the larger, or NaN if either is."""
     return a | b if a.is_mask else where((a < b) | b.ne(b), b, a)
@@ -55,24 +38,9 @@ def smaller(a: Expr, b: Expr) -> Expr:
     return a & b if a.is_mask else where((b < a) | b.ne(b), b, a)
 
 
-def _extreme(a: Expr, b: Expr, largest: bool) -> Expr:
-    """At a tie each gets half of the cotangent."""
-    value = larger(a, b) if largest else smaller(a, b)
-    if a.is_mask:
-        return value
-    loses = (a < b, b < a) if largest else (b < a, a < b)
-    return with_pullback(
-        value, [a, b], lambda g: [where(x, 0, where(a.eq(b), g * 0.5, g)) for x in loses]
-    )
-
-
 def _clamp(x: Expr, low: Expr | None = None, high: Expr | None = None) -> Expr:
-    if high is None:
-        return x if low is None else _passed(larger(x, low), (x, x >= low), (low, x < low))
-    if low is None:
-        return _passed(smaller(x, high), (x, x <= high), (high, x > high))
-    inputs = (x, (x >= low) & (x <= high)), (low, (x < low) & (low < high))
-    return _passed(smaller(larger(x, low), high), *inputs, (high, (x > high) | (high < low)))
+    x = x if low is None else larger(x, low)
+    return x if high is None else smaller(x, high)
 
 
 def _clipped(x: Expr, low: float, high: float) -> Expr:
@@ -144,13 +112,13 @@ def _log_sigmoid(x: Expr) -> Expr:
 def _hardswish(x: Expr) -> Expr:
     slope = where(x < -3, 0, where(x < 3, x / 3 + 0.5, 1))
     for kink in (-3.0, 3.0):
-        slope = where(x.eq(kink), _eagerly(functional.hardswish, kink)[1], slope)
+        slope = where(x.eq(kink), eagerly(functional.hardswish, (kink,))[1][0], slope)
     return _sloped(x * _clipped(x + 3, 0, 6) / 6, x, slope)
 
 
 def _softshrink(x: Expr, width: float) -> Expr:
     value = where(abs(x) <= width, 0, x - sign(x) * width)
-    at_nan = _eagerly(functional.softshrink, math.nan)[0]
+    at_nan = eagerly(functional.softshrink, (math.nan,))[0]
     return with_pullback(
         where(x.ne(x), at_nan, value), [x], lambda g: [where(abs(x) <= width, 0, g)]
     )
@@ -158,7 +126,7 @@ def _softshrink(x: Expr, width: float) -> Expr:
 
 def _angle(a: Expr, b: Expr) -> Expr:
     square = a * a + b * b
-    scale = where(square.eq(0), _eagerly(torch.atan2, 0.0, 0.0)[1], 1 / square)
+    scale = where(square.eq(0), eagerly(torch.atan2, (0.0, 0.0))[1][0], 1 / square)
     return with_pullback(a.apply("atan2", b), [a, b], lambda g: [g * b * scale, -g * a * scale])
 
 
@@ -228,6 +196,15 @@ def _primitive(name: str) -> Callable[..., Expr]:
 
 
 # Each takes the operation's arguments in their order.
+_CHOOSING: dict[str, Callable[..., Expr]] = {
+    "maximum": larger,
+    "minimum": smaller,
+    "fmax": lambda a, b: where((a >= b) | b.ne(b), a, b),
+    "fmin": lambda a, b: where((a <= b) | b.ne(b), a, b),
+    "clamp": _clamp,
+    "clamp_min": larger,
+    "clamp_max": smaller,
+}
 _FORMULAS: dict[str, Callable[..., Expr]] = {
     **{name: _primitive(name) for name in PRIMITIVES},
     "add": lambda a, b, alpha=1: a | b if a.is_mask else fma(b, alpha, a),
@@ -254,13 +231,7 @@ _FORMULAS: dict[str, Callable[..., Expr]] = {
     "sinc": _sinc,
     "logaddexp": _logaddexp,
     "nan_to_num": _nan_to_num,
-    "maximum": functools.partial(_extreme, largest=True),
-    "minimum": functools.partial(_extreme, largest=False),
-    "fmax": lambda a, b: where((a >= b) | b.ne(b), a, b),
-    "fmin": lambda a, b: where((a <= b) | b.ne(b), a, b),
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda x, high: _clamp(x, None, high),
+    **_CHOOSING,
     "where": where,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
     "sigmoid": sigmoid,
@@ -344,6 +315,8 @@ def _pointwise(low: Lowering, node: Node, index: Index) -> Expr:
             x = low.number(x, kind_of(dtype))
         given.append(x)
     value = _FORMULAS[node.name](*given)
+    if node.name in _CHOOSING and dtype.is_floating_point:
+        return chosen_by_order(node, value, [x for x in given if x is not None])
     if dtype in _EXACT_INTEGERS and node.name in ("mul", "pow") and low.source is not None:
         return checked(value, -_EXACT_INTEGERS[dtype], _EXACT_INTEGERS[dtype])
     return value
