@@ -23,6 +23,7 @@ TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
 _GRAPH_BREAK_TAKES_A_MESSAGE = TORCH >= "2.7"
 _ANY_CHANGE_OF_HOOKS_RECOMPILES = TORCH < "2.8"  # so there our global hook is left in place
 _BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
+_CHANGING_FLOATS_BECOME_TENSORS = TORCH < "2.10"  # in a trace, even with dynamic=False
 # Whether `torch.while_loop` can hold a whole adaptive solve, with its gradient.
 HAS_COMPILED_LOOPS = TORCH >= "2.13" and hasattr(torch, "while_loop")
 
@@ -172,28 +173,33 @@ def global_hook_keys() -> tuple[int, ...]:
 
 
 @contextlib.contextmanager
-def _switched_off(setting: str) -> Iterator[None]:
+def _dynamo_settings(**wanted: bool) -> Iterator[None]:
+    """As `config.patch`, but quicker, and without the settings that this release lacks."""
     config = _find("_dynamo.config")
-    if not (earlier := getattr(config, setting, False)):
-        yield
-        return
-    setattr(config, setting, False)
+    earlier = {name: getattr(config, name, value) for name, value in wanted.items()}
+    changed = [name for name in wanted if earlier[name] != wanted[name]]
+    for name in changed:
+        setattr(config, name, wanted[name])
     try:
         yield
     finally:
-        setattr(config, setting, earlier)
+        for name in changed:
+            setattr(config, name, earlier[name])
 
 
 def guarding_hooks() -> contextlib.AbstractContextManager[None]:
     """Code that is compiled in this block notices a hook that a module gets later."""
-    return _switched_off("skip_nnmodule_hook_guards")
+    return _dynamo_settings(skip_nnmodule_hook_guards=False)
 
 
-def unsplit_by_ddp() -> contextlib.AbstractContextManager[None]:
-    """A backend gets the whole graph in this block, also inside the forward pass of DDP."""
+def tracing_plainly() -> contextlib.AbstractContextManager[None]:
+    """As `guarding_hooks`. DDP also leaves the graph whole, and Python floats stay constants."""
+    wanted = {"skip_nnmodule_hook_guards": False}
     if torch.distributed.is_available() and torch.distributed.is_initialized():
-        return _switched_off("optimize_ddp")
-    return contextlib.nullcontext()
+        wanted["optimize_ddp"] = False
+    if _CHANGING_FLOATS_BECOME_TENSORS:
+        wanted["specialize_float"] = True
+    return _dynamo_settings(**wanted)
 
 
 def graph_break(message: str) -> None:

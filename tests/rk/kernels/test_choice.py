@@ -241,7 +241,7 @@ def test_a_field_that_cannot_be_fused_warns_once_and_is_solved_eagerly(
     with pytest.warns(CompileWarning, match=cause) as caught:
         for _ in range(2):
             assert_close(*both(func, y0, **options), rtol=0, atol=0)
-    assert len(caught) == 1 and not launches
+    assert [x.category for x in caught].count(CompileWarning) == 1 and not launches
 
 
 def test_without_a_compiler_the_solve_is_eager(monkeypatch, launches):

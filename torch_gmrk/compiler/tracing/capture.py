@@ -23,11 +23,10 @@ from torch.fx import GraphModule
 from torch.nn.parameter import is_lazy
 
 from ...common.compat import (
-    guarding_hooks,
     is_custom_function,
     is_while_loop,
     run_once,
-    unsplit_by_ddp,
+    tracing_plainly,
 )
 from ...errors import NotCompiled
 from .record import RANDOM, WRITES, Recorder, Recording
@@ -231,7 +230,7 @@ class _Tracer:
             raise NotCompiled(self._failures[-1])
         before = random.getstate()
         try:
-            with guarding_hooks(), unsplit_by_ddp():
+            with tracing_plainly():
                 self._compiled(function, *inputs)
         except Exception as error:  # the eager solve reports any fault of `func` itself
             if str(error) == _SWITCHED_OFF:
