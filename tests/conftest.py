@@ -10,6 +10,7 @@ from hypothesis import settings
 from torch_gmrk.compiler.native.launch import Kernel
 from torch_gmrk.compiler.tracing import capture
 from torch_gmrk.rk.explicit import fallback
+from torch_gmrk.rk.inputs import knots
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
@@ -61,6 +62,13 @@ def device(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def no_log_is_left():
+    """A compiled graph repeats the solver's writes to this state, and could leave a wrong one."""
+    yield
+    assert knots.current_log() is None
 
 
 @pytest.fixture

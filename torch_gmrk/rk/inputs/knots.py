@@ -42,7 +42,7 @@ class SignalLog:
     def __init__(
         self, knots: tuple[Array, ...] = (), stand_ins: dict[int, Tensor] | None = None
     ) -> None:
-        self.knots, self._outer = knots, _state.current.log
+        self.knots, self._outer = knots, _state.logs[-1]
         self.stand_ins: dict[int, Tensor] | None = stand_ins
         if stand_ins is None and self._outer is not None:
             self.stand_ins = self._outer.stand_ins
@@ -140,14 +140,10 @@ class _InGraph:
 IN_GRAPH: Any = _InGraph()
 
 
-class _Current:
-    def __init__(self) -> None:
-        self.log: SignalLog | None = None
-
-
 class _ThreadState(threading.local):
     def __init__(self) -> None:
-        self.current = _Current()  # torch 2.5 cannot trace a write to a thread's own attribute
+        # The last counts. It is a list, since torch 2.5 cannot trace a write to an attribute here.
+        self.logs: list[SignalLog | None] = [None]
 
 
 _state = _ThreadState()
@@ -155,22 +151,22 @@ _state = _ThreadState()
 
 def current_log() -> SignalLog | None:
     """Strict export warns of any write to the thread's state, so it is always `IN_GRAPH`."""
-    return IN_GRAPH if is_exporting_strictly() else _state.current.log
+    return IN_GRAPH if is_exporting_strictly() else _state.logs[-1]
 
 
 def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments: Any) -> Result:
     """Return `function(*arguments)`, whose signals report to `log`."""
     if log is IN_GRAPH and is_exporting_strictly():
         return function(*arguments)
-    before, _state.current.log = _state.current.log, log
+    _state.logs.append(log)
     try:
         return function(*arguments)
     finally:
-        _state.current.log = before
+        _state.logs.pop()
 
 
 def review_signals(t: Tensor | None, is_first_call: bool = False) -> None:
     """To be called after each call of `func`."""
-    log = _state.current.log
+    log = _state.logs[-1]
     if log is not None and log.called:
         log.review(t, is_first_call)
