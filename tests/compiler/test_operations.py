@@ -8,7 +8,7 @@ import torch
 from one_call import check, in_kernel, kernel_and_eager, tolerances
 from torch.nn import functional as F
 
-from torch_gmrk.compiler.lowering.pointwise import PRIMITIVES
+from torch_gmrk.compiler.lowering.formulas import PRIMITIVES
 
 DTYPES = [torch.float32, torch.float64]
 BINARY_PRIMITIVES = ("atan2", "hypot", "fmod", "copysign")

@@ -10,7 +10,8 @@ from ..scalar.derivatives import sign
 from ..scalar.expressions import Expr, any_of, detached, total, where, with_pullback
 from ..tracing.record import Node, View
 from .elements import Index, Lowering, Rule, broadcast, kind_of
-from .pointwise import converted, larger, power, rsqrt, sigmoid, smaller
+from .formulas import larger, power, rsqrt, sigmoid, smaller
+from .pointwise import converted
 
 
 def _axes(view: View, dims: Any) -> list[int]:
