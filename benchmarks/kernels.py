@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +110,7 @@ def sweep_table(members: int, quick: bool) -> None:
 class Network(nn.Module):
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()
-        layers = [x for a, b in zip(widths, widths[1:]) for x in (nn.Linear(a, b), nn.Tanh())]  # noqa: B905, RUF007
+        layers = [x for a, b in pairwise(widths) for x in (nn.Linear(a, b), nn.Tanh())]
         self.layers = nn.Sequential(*layers[:-1])
 
     def forward(self, t: Tensor, y: Tensor) -> Tensor:

@@ -82,10 +82,8 @@ def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
 def _of_kernel(problem: Problem, bars: BarsInKernel, solve: KernelSolve) -> FlatPosterior:
     calls = problem.field.calls
     marginals = bars.marginals(solve)
-    steps = (_counts(problem, x) for x in (solve.accepted, solve.rejected))
-    stats = Stats(
-        calls, problem.field.calls - calls, next(steps), next(steps), dict(solve.failures)
-    )
+    accepted, rejected = _counts(problem, solve.accepted), _counts(problem, solve.rejected)
+    stats = Stats(calls, problem.field.calls - calls, accepted, rejected, dict(solve.failures))
     return FlatPosterior(marginals, stats, None)
 
 
