@@ -32,7 +32,7 @@ MAY_IMPORT = {
     "gp": {"shared"},
     "compiler": {"shared"},
     **{layer: {"shared", "compiler", *RK[:i]} for i, layer in enumerate(RK)},
-    "inference": {"shared", "gp", *RK},
+    "inference": {"shared", "compiler", "gp", *RK},
     "entry points": {"shared", "gp", *RK, "inference"},
 }
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
+from torch_gmrk.compiler.build import compile_programs
 from torch_gmrk.compiler.lowering.arguments import Arguments
 from torch_gmrk.compiler.lowering.elements import Source
 from torch_gmrk.compiler.lowering.lower import lower
-from torch_gmrk.compiler.program import Program, compile_programs
+from torch_gmrk.compiler.program import Program
 from torch_gmrk.compiler.tracing.record import Recorder, Recording
 from torch_gmrk.compiler.tracing.replay import Replay
 

@@ -8,23 +8,50 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .lowering.arguments import Arguments
 from .lowering.elements import Lowering, kind_of
-from .lowering.lower import RULES
-from .native.cache import library_for
-from .native.launch import Kernel
-from .native.printer import source_of
-from .native.toolchain import toolchain
-from .scalar.derivatives import pull_back
+from .lowering.solver_rules import RULES
+from .scalar.derivatives import pull_back, pullback_of
 from .scalar.expressions import Expr
-from .scalar.functions import Function, items
-from .scalar.statements import Buffer, Statement
+from .scalar.functions import Function, Routine, items
+from .scalar.statements import Buffer, Statement, Workspace
 from .tracing.record import Node, Recorder
+
+
+class Subroutine(NamedTuple):
+    """A traced function of a program's own, with a tensor like each of its results."""
+
+    function: Function
+    results: Sequence[Tensor]
+
+
+class Results(NamedTuple):
+    """A call whose results a routine reads in place, since they may be too many for variables."""
+
+    function: Function
+    inputs: Sequence[Tensor]
+
+
+class _Detaching(TorchFunctionMode):
+    """Records `detach`, which otherwise leaves no trace since stand-ins have no graph."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not Tensor.detach:
+            return func(*args, **(kwargs or {}))
+        copy, view = args[0].clone(), self._recorder.view(args[0])
+        if view.node.varies:
+            self._recorder.define(copy, Node("detach", {"self": view}, copy, True))
+        return copy
 
 
 def _storage(dtype: torch.dtype) -> str:
@@ -77,6 +104,13 @@ class Program:
             found += [x.to(kind_of(tensor.dtype)) for x in values]
             self._recorder.paused = False
         return found
+
+    def _tensors(self, values: Sequence[Expr], likes: Sequence[Tensor]) -> list[Tensor]:
+        remaining = iter(values)
+        return [
+            self._tensor(list(itertools.islice(remaining, x.numel())), x.shape, x.dtype)
+            for x in likes
+        ]
 
     def _tensor(self, values: Sequence[Expr], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         tensor = torch.zeros(tuple(shape), dtype=dtype)
@@ -147,10 +181,14 @@ class Program:
             return self.receive("load", [_as_row(row)], shape, torch.float64, number) > 0
         return self.receive("load", [_as_row(row)], shape, dtype, number)
 
+    def rows(self, name: str, width: int = 1, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return how many rows a buffer has."""
+        rows = self._graph.node("rows", "d", (), self._buffer(name, width, dtype, False))
+        return self._tensor([rows], (1,), torch.float64)
+
     def load_last(self, name: str) -> Tensor:
         """Return each member's entry in the last row of a buffer of times."""
-        rows = self._graph.node("rows", "d", (), self._buffer(name, 1, torch.float64, False))
-        return self.load(name, self._tensor([rows - 1], (1,), torch.float64))
+        return self.load(name, self.rows(name) - 1)
 
     def store(
         self,
@@ -166,9 +204,10 @@ class Program:
         value = value if value.is_floating_point() else value.double()
         self.add("store", _as_row(row), mask, value, data=number)
 
-    def push(self, value: Tensor) -> None:
+    def push(self, *values: Tensor) -> None:
+        """Push tensors of one dtype, which can be popped as one."""
         self.uses_tape = True
-        self.add("push", value)
+        self.add("push", *values)
 
     def pop(self, shape: Sequence[int] = (1,), dtype: torch.dtype = torch.float64) -> Tensor:
         """Return the last tensor that the earlier kernel has pushed and this one has not popped."""
@@ -201,25 +240,82 @@ class Program:
         values, seeds, sources = (self._scalars(*x) for x in (outputs, cotangents, inputs))
         found, effects = pull_back(values, seeds, sources, mask)
         self.body.append(Statement("evaluate", effects))
-        remaining = iter(found)
-        return [
-            self._tensor(list(itertools.islice(remaining, x.numel())), x.shape, x.dtype)
-            for x in inputs
+        return self._tensors(found, inputs)
+
+    def subroutine(
+        self,
+        compute: Callable[..., Sequence[Tensor]],
+        differentiable: Sequence[Tensor],
+        constants: Sequence[Tensor],
+    ) -> Subroutine:
+        """Trace `compute(active, *differentiable, *constants)`, for tensors like these.
+
+        It may call functions, but may add no statement and use no other value of the program.
+        """
+        likes, length = (
+            [torch.ones(1, dtype=torch.bool), *differentiable, *constants],
+            len(self.body),
+        )
+        inputs = [self._graph.unknown(kind_of(x.dtype)) for x in likes for _ in range(x.numel())]
+        with _Detaching(self._recorder):
+            results = compute(*self._tensors(inputs, likes))
+        assert len(self.body) == length
+        wanted = range(1, 1 + sum(x.numel() for x in differentiable))
+        return Subroutine(Function(inputs, self._scalars(*results), wanted), results)
+
+    def run(self, subroutine: Subroutine, active: Tensor, *inputs: Tensor) -> list[Tensor]:
+        call = subroutine.function.call(self._scalars(active, *inputs))
+        return self._tensors(items(call), subroutine.results)
+
+    def run_back(
+        self,
+        subroutine: Subroutine,
+        active: Tensor,
+        inputs: Sequence[Tensor],
+        cotangents: Sequence[Tensor],
+    ) -> list[Tensor]:
+        """Like `pull_back`, from the first results of a subroutine to its differentiable inputs."""
+        self.has_gradients = True
+        function = pullback_of(subroutine.function, sum(x.numel() for x in cotangents))
+        mask = self._scalars(active)[0] & self._graph.node("valid", "md")
+        call = function.call([mask, *self._scalars(*inputs, *cotangents)])
+        self.body.append(Statement("evaluate", [call]))
+        sizes = itertools.accumulate(x.numel() for x in inputs)
+        count = sum(size <= len(function.outputs) for size in sizes)
+        return self._tensors(items(call), inputs[:count])
+
+    def workspace(self, size: int, dtype: torch.dtype) -> Workspace:
+        return Workspace(next(self.numbers), kind_of(dtype), size)
+
+    def routine(
+        self,
+        name: str,
+        arrays: Sequence[Workspace | Results | Tensor],
+        sizes: Sequence[int],
+        like: Tensor | None = None,
+    ) -> Any:
+        """Call a function of `native/c/matrices.h`, and return its result, which is `like` this.
+
+        The tensors are converted to the kind of the workspaces.
+        """
+        kind = next(x.kind for x in arrays if isinstance(x, Workspace))
+        statement, given = Statement("routine"), list[Any]()
+        for x in arrays:
+            if isinstance(x, Tensor):
+                given.append([value.to(kind) for value in self._scalars(x)])
+                statement.inputs += given[-1]
+            elif isinstance(x, Results):
+                given.append(x.function.call(self._scalars(*x.inputs)))
+                statement.inputs += given[-1].args
+            else:
+                given.append(x)
+        statement.results = [
+            self._graph.unknown(kind) for _ in range(0 if like is None else like.numel())
         ]
+        statement.data = Routine(name, tuple(sizes), len(statement.results)), kind, given
+        self.body.append(statement)
+        return None if like is None else self._tensors(statement.results, [like])[0]
 
 
 def _as_row(row: Tensor | int) -> Tensor:
     return row if isinstance(row, Tensor) else torch.full((1,), row, dtype=torch.float64)
-
-
-def compile_programs(programs: Sequence[Program], single_member: bool) -> list[Kernel]:
-    """Return a kernel for each program. They are compiled side by side, or found in the cache."""
-    tools = toolchain()
-    width = 0 if single_member else tools.vector_bytes
-    sources = [
-        source_of(x.body, x.buffers, x.arguments, tools, width, x.has_gradients) for x in programs
-    ]
-    with ThreadPoolExecutor(len(sources)) as pool:
-        libraries = list(pool.map(lambda source: library_for(source, tools), sources))
-    pairs = zip(libraries, programs, strict=True)
-    return [Kernel(library, x.buffers, width // 4 or 1, x.uses_tape) for library, x in pairs]

@@ -1,18 +1,18 @@
 """From a problem to its posterior, in any mode."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..common.tensors import Array
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
 from ..rk.grid.grid import Grid
 from ..rk.grid.jumping import at_first_step
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
+from ..rk.inputs.times import Times
 from ..rk.kernels.choice import (
     grid_for_kernel,
     prepare_kernel,
@@ -20,7 +20,8 @@ from ..rk.kernels.choice import (
     wants_kernel,
     without_kernel,
 )
-from ..rk.kernels.run import KernelSolve
+from ..rk.kernels.job import Outcome
+from ..rk.kernels.run import KernelRun, KernelSolve
 from ..rk.stepping.stepper import Stepper
 from ..stats import Stats
 from .chain import solve_in_steps
@@ -48,16 +49,22 @@ class FlatPosterior(NamedTuple):
 
 def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
     interpolated = settings.rule == "global" and not settings.detach
-    span, problem = problem.times, at_first_step(problem, interpolated)
+    return _infer(at_first_step(problem, interpolated), problem.times, settings)
+
+
+def _infer(problem: Problem, span: Times, settings: PosteriorSettings) -> FlatPosterior:
+    """`problem` is as its first step sees it, and `span` has the times as they were given."""
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
     in_steps = settings.mode in ("chain", "restart") and settings.rule != "constant"
     if in_steps and not settings.dense and problem.subdivisions == 1 and wants_kernel(problem):
         bars = BarsInKernel(problem, settings)
-        prepared = prepare_kernel(problem, grid_for_kernel(problem), bars)
+        prepared = prepare_kernel(
+            problem, grid_for_kernel(problem), partial(KernelRun, extension=bars)
+        )
         # Error bars that have a gradient are computed from the kernel's steps, by the listeners.
         if prepared is None or settings.detach or not prepared.differentiated:
-            solve = run_kernel(problem, prepared)
+            solve = run_kernel(prepared, KernelRun.run, partial(_mean_and_stddev, settings))
             if solve is not None:
                 return _of_kernel(problem, bars, solve)
             problem = without_kernel(problem)
@@ -82,9 +89,13 @@ def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
 def _of_kernel(problem: Problem, bars: BarsInKernel, solve: KernelSolve) -> FlatPosterior:
     calls = problem.field.calls
     marginals = bars.marginals(solve)
-    accepted, rejected = _counts(problem, solve.accepted), _counts(problem, solve.rejected)
-    stats = Stats(calls, problem.field.calls - calls, accepted, rejected, dict(solve.failures))
+    stats = solve.outcome.stats(problem.layout.per_sample, calls, problem.field.calls - calls)
     return FlatPosterior(marginals, stats, None)
+
+
+def _mean_and_stddev(settings: PosteriorSettings, problem: Problem) -> list[Tensor]:
+    marginals = _infer(problem, problem.times, settings).marginals
+    return [marginals.mean, marginals.stddev]
 
 
 def posteriors(
@@ -106,11 +117,7 @@ def posteriors(
     return rebuild(layout.template, iter(parts))
 
 
-def _counts(problem: Problem, values: Array) -> int | Tensor:
-    return torch.from_numpy(values.copy()) if problem.layout.per_sample else int(values[0])
-
-
 def stats_of(problem: Problem, stepper: Stepper, grid: Grid, calls: int, extra: int) -> Stats:
-    accepted, rejected = _counts(problem, grid.counts), _counts(problem, stepper.rejected())
     newton = stepper.step_fn.newton_counts()
-    return Stats(calls, extra, accepted, rejected, dict(stepper.failures), *newton)
+    outcome = Outcome(grid.counts, stepper.rejected(), grid.points[-1], stepper.failures, newton)
+    return outcome.stats(problem.layout.per_sample, calls, extra)

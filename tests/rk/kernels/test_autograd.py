@@ -138,8 +138,8 @@ def test_a_tape_is_freed_without_the_garbage_collector(launches):
     gc.disable()
     try:
         y = odeint(func, y0, [0, 1], **settings("midpoint", compile=True))
-        assert any(type(x) is Tape for x in gc.get_objects())
+        assert any(issubclass(type(x), Tape) for x in gc.get_objects())
         del y
-        assert not any(type(x) is Tape for x in gc.get_objects())
+        assert not any(issubclass(type(x), Tape) for x in gc.get_objects())
     finally:
         gc.enable()

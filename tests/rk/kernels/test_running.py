@@ -15,7 +15,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_gmrk import odeint
-from torch_gmrk.compiler import program
+from torch_gmrk.compiler import build
 from torch_gmrk.compiler.native import launch
 from torch_gmrk.rk.grid.progress import Progress
 
@@ -88,9 +88,9 @@ def test_ctrl_c_ends_a_solve_that_would_take_days(per_sample, launches, monkeypa
     options = {"compile": True, "per_sample": per_sample, "max_num_steps": 10**15}
     before = odeint(rotating, y0, [0, 1], options=options)
     # The timer starts with the kernel, since a garbage collection can delay that by any time.
-    timer, finish = threading.Timer(0.3, _thread.interrupt_main), launch.Kernel._finish
+    timer, finish = threading.Timer(0.3, _thread.interrupt_main), launch.HostKernel._finish
     with threads(2), monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(launch.Kernel, "_finish", lambda *given: timer.start() or finish(*given))
+        patch.setattr(launch.HostKernel, "_finish", lambda *given: timer.start() or finish(*given))
         odeint(rotating, y0, [0, 1e12], options=options)
     assert any(entry.path.name == "launch.py" for entry in caught.traceback)
     assert torch.equal(odeint(rotating, y0, [0, 1], options=options), before)
@@ -118,8 +118,8 @@ def test_no_name_and_no_number_of_the_users_enters_the_source(launches, monkeypa
             (layer,), (y,) = self.children(), unmistakable_state.values()
             return {"unmistakable key": layer(y) * 0.123456}
 
-    sources, library_for = [], program.library_for
-    monkeypatch.setattr(program, "library_for", lambda *x: sources.append(x[0]) or library_for(*x))
+    sources, library_for = [], build.library_for
+    monkeypatch.setattr(build, "library_for", lambda *x: sources.append(x[0]) or library_for(*x))
     y0 = {"unmistakable key": tensor([[1.0, 2.0]] * 3)}
     odeint(Unmistakable(), y0, [0, 1], **settings("euler", compile=True))
     assert len(sources) == 2

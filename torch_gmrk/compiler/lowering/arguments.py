@@ -92,7 +92,7 @@ class Arguments:
         """Return the arguments, given each trace's tensors; None if an index has changed."""
         replays = [Replay(tensors) for tensors in captured]
         for (trace, view), assumed in self.assumed.items():
-            if not torch.equal(replays[trace].of_view(view), assumed):
+            if not torch.equal(replays[trace].of_view(view).cpu(), assumed):
                 return None
         found = [self.fixed()[0]]
         for trace, node in self.sources:

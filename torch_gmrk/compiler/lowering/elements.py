@@ -15,7 +15,7 @@ from torch import Tensor
 from ...common.tensors import Array
 from ...errors import NotCompiled
 from ..scalar.expressions import Expr, Graph, detached
-from ..tracing.record import Node, View
+from ..tracing.record import Node, View, whole
 from ..tracing.replay import Replay
 from .arguments import Arguments, stored_kind
 
@@ -81,6 +81,7 @@ class Lowering:
     Attributes:
         known: The expression for each node and offset. The caller enters those of the inputs.
         notes: What the rules have worked out for a whole node or row.
+        hidden: The values whose derivative the recorded code has cut off or replaced.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class Lowering:
         self._rules, self._budget, self._depth = rules, budget, 0
         self.known: dict[tuple[Node, complex], Expr] = {}
         self.notes: dict[object, Any] = {}
+        self.hidden: set[Expr] = set()
 
     def results(self, view: View, indices: Iterable[Index]) -> list[Expr]:
         """Return these elements. This is the entry for all but the rules."""
@@ -112,7 +114,11 @@ class Lowering:
 
     def element(self, view: View, index: Index) -> Expr:
         value = self.at(view.node, offset_of(view, index))
-        return value if view.flows else detached(value)
+        if view.flows:
+            return value
+        if view.node.varies and view.node.dtype.is_floating_point:
+            self.hidden.add(value)
+        return detached(value)
 
     def at(self, node: Node, offset: complex) -> Expr:
         """Return the element at an offset in the node's storage."""
@@ -141,6 +147,9 @@ class Lowering:
                 self.position(node), stored_kind(node.dtype), offset
             )
             return value.ne(0) if node.dtype is torch.bool else value
+        if node.name not in self._rules and not (node.varies or self.source):
+            value = self.values(whole(node)).as_strided((), (), int(offset.real)).item()
+            return self.graph.constant(value, kind_of(node.dtype))
         if node.name not in self._rules:
             raise NotCompiled(
                 f"func uses {node.name}, which kernels lack. Write it with simpler operations"
@@ -168,7 +177,7 @@ class Lowering:
         key = "values", view
         if key not in self.notes:
             replay = Replay(()) if self.source is None else self.source.replay
-            self.notes[key] = replay.of_view(view).detach().clone()
+            self.notes[key] = replay.of_view(view).detach().to("cpu", copy=True)
         return self.notes[key]
 
     def assume(self, view: View) -> Tensor:

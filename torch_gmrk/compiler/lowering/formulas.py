@@ -62,8 +62,9 @@ def rsqrt(x: Expr) -> Expr:
 
 
 def sigmoid(x: Expr) -> Expr:
-    z = 1 / (1 + (-x).apply("exp"))
-    return _sloped(z, x, (1 - z) * z)
+    """The slope is written in the result itself, so that a second derivative cannot overflow."""
+    z: Expr = with_pullback(1 / (1 + (-x).apply("exp")), [x], lambda g: [g * ((1 - z) * z)])
+    return z
 
 
 def _silu(x: Expr) -> Expr:
@@ -72,7 +73,8 @@ def _silu(x: Expr) -> Expr:
 
 
 def _softplus(x: Expr, beta: float, threshold: float) -> Expr:
-    z, linear = (x * beta).apply("exp"), x * beta > threshold
+    linear = x * beta > threshold
+    z = where(linear, 0, x * beta).apply("exp")
     return _sloped(where(linear, x, z.apply("log1p") / beta), x, where(linear, 1, z / (z + 1)))
 
 

@@ -1,11 +1,13 @@
 """A recorded function of a batch, as a function of one member."""
 
+import math
 from collections.abc import Sequence
 
 from ...errors import NotCompiled
+from ..scalar.derivatives import depends_on
 from ..scalar.expressions import Expr, detached, in_order, substituted, with_pullback
 from ..scalar.functions import Function
-from ..tracing.record import Node, Recording, whole
+from ..tracing.record import Node, Recording
 from . import lookups, movement, pointwise, products, reductions
 from .elements import Coupled, Index, Lowering, Rule, Source, kind_of, offset_of
 
@@ -31,6 +33,7 @@ def _custom(low: Lowering, node: Node, index: Index) -> Expr:
         raise NotCompiled(_CUSTOM) from None
     if not others.isdisjoint(in_order(grads)):
         raise NotCompiled(_CUSTOM)
+    low.hidden.update(inputs)
     return with_pullback(value, inputs, lambda g: [substituted(x, unknown, g) for x in grads])
 
 
@@ -50,12 +53,15 @@ def lower(
     members: int,
     offsets: Sequence[Sequence[complex]],
     differentiable: int,
+    results: Sequence[complex] | None = None,
 ) -> Function:
     """Return the function of one member. It raises `Coupled`, `TooLarge` or `NotCompiled`.
 
     Args:
         offsets: For each input, where a member's own elements are.
-        differentiable: The one input that has a gradient. The result is laid out like it.
+        differentiable: The one input that has a gradient.
+        results: Where a member's own elements are in the contiguous result. By default it is laid
+            out like the differentiable input.
     """
     graph = source.arguments.graph
     low = Lowering(graph, RULES, members, source, _MOST_OPERATIONS)
@@ -66,6 +72,9 @@ def lower(
         for offset in own:
             inputs.append(graph.unknown(kind_of(node.dtype)))
             low.known[node, offset] = inputs[-1] if i == differentiable else detached(inputs[-1])
-    like = whole(recording.inputs[differentiable])
-    indices = [low.unravel(x, like.shape, like.strides) for x in offsets[differentiable]]
-    return Function(inputs, low.results(recording.result, indices), wanted)
+    shape = recording.result.shape
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    indices = [low.unravel(x, shape, strides) for x in results or offsets[differentiable]]
+    outputs = low.results(recording.result, indices)
+    hides = depends_on(low.hidden, inputs[wanted.start : wanted.stop])
+    return Function(inputs, outputs, wanted, hides_slopes=hides)

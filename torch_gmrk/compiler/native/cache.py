@@ -11,10 +11,14 @@ import hashlib
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from ...errors import NotCompiled
 from .toolchain import Toolchain
+
+Loaded = TypeVar("Loaded")
 
 _MOST_KEPT = 2000  # libraries; beyond it, those that were used longest ago are removed
 
@@ -37,15 +41,33 @@ def cache_folder() -> Path | None:
 
 
 def library_for(source: str, tools: Toolchain) -> ctypes.CDLL:
-    """Return the compiled source. Without a usable cache it is compiled for this process alone."""
+    """Return the compiled source, loaded."""
+
+    def build(scratch: Path) -> bytes:
+        text, built = scratch / "kernel.c", scratch / "kernel.so"
+        text.write_text(source)
+        tools.build(text, built)
+        return built.read_bytes()
+
+    key = source, tools.command, tools.macros
+    return cached(key, ".so", build, lambda path: ctypes.CDLL(str(path)))
+
+
+def cached(
+    key: object, suffix: str, build: Callable[[Path], bytes], load: Callable[[Path], Loaded]
+) -> Loaded:
+    """Return `load` of the file whose bytes `build` makes, given a scratch folder.
+
+    Without a usable cache it is built for this process alone.
+    """
     folder = cache_folder()
     if folder is not None:
         with contextlib.suppress(OSError):
-            entry = folder / _digest(repr((source, tools.command, tools.macros)).encode())
-            return _stored(entry) or _built(source, tools, entry)
+            entry = folder / _digest(repr(key).encode())
+            return _stored(entry, suffix, load) or load(_built(entry, suffix, build))
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            return _built(source, tools, Path(scratch) / "kernel")
+            return load(_built(Path(scratch) / "kernel", suffix, build))
     except OSError as error:
         raise NotCompiled(
             f"the kernel cannot be stored or loaded ({error}). Set TORCH_GMRK_CACHE to a folder "
@@ -53,27 +75,24 @@ def library_for(source: str, tools: Toolchain) -> ctypes.CDLL:
         ) from None
 
 
-def _stored(entry: Path) -> ctypes.CDLL | None:
-    for path in entry.glob("*.so"):
+def _stored(entry: Path, suffix: str, load: Callable[[Path], Loaded]) -> Loaded | None:
+    for path in entry.glob(f"*{suffix}"):
         with contextlib.suppress(OSError):
             if _digest(path.read_bytes()) == path.stem:
                 os.utime(entry)
-                return ctypes.CDLL(str(path))
+                return load(path)
     return None
 
 
-def _built(source: str, tools: Toolchain, entry: Path) -> ctypes.CDLL:
+def _built(entry: Path, suffix: str, build: Callable[[Path], bytes]) -> Path:
     entry.mkdir(0o700, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=entry) as scratch:
-        text, built = Path(scratch) / "kernel.c", Path(scratch) / "kernel.so"
-        text.write_text(source)
-        tools.build(text, built)
-        path = entry / f"{_digest(built.read_bytes())}.so"
-        built.replace(path)
-    library = ctypes.CDLL(str(path))
+        data, written = build(Path(scratch)), Path(scratch) / "result"
+        written.write_bytes(data)
+        path = written.replace(entry / f"{_digest(data)}{suffix}")
     with contextlib.suppress(OSError):  # another process may be removing the same ones
         entries = list(entry.parent.iterdir())
         if len(entries) > _MOST_KEPT:
             for old in sorted(entries, key=os.path.getmtime)[: -_MOST_KEPT // 2]:
                 shutil.rmtree(old, ignore_errors=True)
-    return library
+    return path

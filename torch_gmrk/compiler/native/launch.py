@@ -1,10 +1,11 @@
-"""A compiled kernel, and running it on tensors and arrays."""
+"""A compiled kernel, and running it on tensors and arrays on the CPU."""
 
+import abc
 import array
 import ctypes
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 from ...common.tensors import Array
 from ...errors import NotCompiled
 from ..scalar.statements import Buffer
+
+Table: TypeAlias = Array | Tensor  # the values of a buffer
 
 _FINISHED, _PAUSED, _BAD_INDEX = 0, 1, 3  # as in memory.h
 _SLICE_SECONDS = 0.05  # between two chances for Ctrl-C and for a progress bar
@@ -26,44 +29,43 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
 }
 
 
-def _address(values: Array) -> int:
-    return values.ctypes.data
+def check_status(status: int | None) -> None:
+    if status == _BAD_INDEX:
+        raise NotCompiled("func computes an index or an integer that is out of range")
+    if status != _FINISHED:
+        raise MemoryError("A kernel ran out of memory. Solve fewer members at a time.")
 
 
 class Tape:
-    """What one kernel pushes and another pops: a stack for each block, which C allocates."""
+    """What one kernel pushes and another pops."""
 
-    def __init__(self, kernel: "Kernel", members: int) -> None:
-        self._stacks = array.array("q", bytes(16 * kernel.blocks(members)))
-        self.address, self.members = self._stacks.buffer_info()[0], members
-        weakref.finalize(self, _free, kernel.library, self._stacks)
+    members: int
 
 
-def _free(library: ctypes.CDLL, stacks: "array.array[int]") -> None:
-    library.free_tapes(stacks.buffer_info()[0], len(stacks) // 2)
+class Kernel(abc.ABC):
+    """A loaded program. Any number of threads may run it at once.
 
+    Attributes:
+        is_verified: False while its results have yet to be compared with eager ones, and None
+            during that comparison.
+    """
 
-class Kernel:
-    """A loaded library. Any number of threads may run it at once."""
+    is_verified: bool | None = True
+    has_run = False
 
-    def __init__(
-        self, library: ctypes.CDLL, buffers: Sequence[Buffer], lanes: int, uses_tape: bool
-    ) -> None:
-        self.library, self._lanes, self._uses_tape = library, lanes, uses_tape
-        self._buffers = [(x, np.dtype(x.storage)) for x in buffers]
-        for name, (result, parameters) in _SIGNATURES.items():
-            function = getattr(library, name)
-            function.restype, function.argtypes = result, parameters
+    def __init__(self, buffers: Sequence[Buffer], uses_tape: bool) -> None:
+        self.buffers, self._uses_tape = buffers, uses_tape
+        self._dtypes = [(np.dtype(x.storage), getattr(torch, x.storage)) for x in buffers]
 
-    def blocks(self, members: int) -> int:
-        return -(-members // self._lanes)
+    @abc.abstractmethod
+    def new_tape(self, members: int) -> Tape: ...
 
     def run(
         self,
         members: int,
         slots: Array,
         arguments: Sequence[Tensor],
-        buffers: Mapping[str, Array],
+        buffers: Mapping[str, Table],
         tape: Tape | None = None,
         trained: Sequence[bool] = (),
         report: Callable[[float], None] | None = None,
@@ -71,34 +73,123 @@ class Kernel:
         """Run all members, and return the gradients of the arguments that are `trained`.
 
         Args:
-            arguments: Dense CPU tensors in float32 or float64.
-            buffers: Arrays of shape (rows, members, width), or (rows, 1, width) if all members
-                share them. A last axis of width 1 may be left out.
+            arguments: Dense tensors in float32 or float64.
+            buffers: Arrays, or tensors on the kernel's device, of shape (rows, members, width); or
+                (rows, 1, width) if all members share them. A last axis of width 1 may be left out.
             report: Is told now and then which share of the work is done.
         """
         assert self._uses_tape == (tape is not None and tape.members == members)
-        workers = min(torch.get_num_threads(), self.blocks(members))
-        fields, starts, size = list[int](), [], 0
+        starts, size = [], 0
         for i, x in enumerate(arguments):
             starts.append(size if trained and trained[i] else -1)
-            fields += x.data_ptr(), x.numel(), x.dtype is torch.float64, starts[-1]
             size += x.numel() if starts[-1] >= 0 else 0
-        for buffer, dtype in self._buffers:
-            fields += _described(buffer, dtype, buffers[buffer.name], members)
-        sums = np.zeros((workers, size)) if size else None
-        pointers = (
-            _address(slots),
-            tape.address if tape else 0,
-            0 if sums is None else _address(sums),
-        )
-        self._finish(array.array("q", [members, workers, *pointers, size, *fields]), report)
-        if not trained:
-            return []
-        total = np.empty(0) if sums is None else sums[0] if workers == 1 else sums.sum(0)
+        total = self._launch(members, slots, arguments, buffers, tape, starts, size, report)
+        self.has_run = True
         return [
             None if start < 0 else _like(x, total[start : start + x.numel()])
-            for x, start in zip(arguments, starts, strict=True)
+            for x, start in zip(arguments, starts if trained else (), strict=False)
         ]
+
+    @abc.abstractmethod
+    def _launch(
+        self,
+        members: int,
+        slots: Array,
+        arguments: Sequence[Tensor],
+        buffers: Mapping[str, Table],
+        tape: Any,
+        starts: Sequence[int],
+        size: int,
+        report: Callable[[float], None] | None,
+    ) -> Table:
+        """Return `size` gradients in float64. An argument's begin at its entry of `starts`."""
+
+    def _described(
+        self,
+        members: int,
+        arguments: Sequence[Tensor],
+        starts: Sequence[int],
+        buffers: Mapping[str, Table],
+    ) -> list[int]:
+        """Return the fields of the arguments and of the buffers in a `Request`.
+
+        The kernel checks the rows of a buffer, and this checks the other axes.
+        """
+        fields: list[int] = []
+        for x, start in zip(arguments, starts, strict=True):
+            fields += x.data_ptr(), x.numel(), x.dtype is torch.float64, start
+        for buffer, dtypes in zip(self.buffers, self._dtypes, strict=True):
+            values = buffers[buffer.name]
+            if isinstance(values, Tensor):
+                address, strides, size = values.data_ptr(), values.stride(), 1
+                assert values.dtype is dtypes[1], buffer
+            else:
+                address, strides, size = values.ctypes.data, values.strides, values.itemsize
+                assert values.dtype == dtypes[0] and (values.flags.writeable or not buffer.written)
+            rows, count, *width = values.shape
+            assert count in (1, members) and (width or [1]) == [buffer.width], buffer
+            assert min(strides) >= 0 and (buffer.width == 1 or strides[2] == size or not rows)
+            fields += address, rows, strides[0] // size, strides[1] // size * (count > 1)
+        return fields
+
+
+def _like(argument: Tensor, values: Table) -> Tensor:
+    """Return values in the order of an argument's memory, as a tensor like it."""
+    if isinstance(values, Tensor):
+        own = values.to(argument.device, argument.dtype, copy=True)
+    else:
+        own = torch.from_numpy(values.astype("f4" if argument.dtype is torch.float32 else "f8"))
+    return own.as_strided(argument.shape, argument.stride())
+
+
+class _HostTape(Tape):
+    """A stack for each block, which C allocates."""
+
+    def __init__(self, library: ctypes.CDLL, members: int, blocks: int) -> None:
+        self._stacks = array.array("q", bytes(16 * blocks))
+        self.address, self.members = self._stacks.buffer_info()[0], members
+        weakref.finalize(self, _free, library, self._stacks)
+
+
+def _free(library: ctypes.CDLL, stacks: "array.array[int]") -> None:
+    library.free_tapes(stacks.buffer_info()[0], len(stacks) // 2)
+
+
+class HostKernel(Kernel):
+    """A library for the CPU, whose blocks have `lanes` members."""
+
+    def __init__(
+        self, library: ctypes.CDLL, lanes: int, buffers: Sequence[Buffer], uses_tape: bool
+    ) -> None:
+        super().__init__(buffers, uses_tape)
+        self.library, self._lanes = library, lanes
+        for name, (result, parameters) in _SIGNATURES.items():
+            function = getattr(library, name)
+            function.restype, function.argtypes = result, parameters
+
+    def _blocks(self, members: int) -> int:
+        return -(-members // self._lanes)
+
+    def new_tape(self, members: int) -> Tape:
+        return _HostTape(self.library, members, self._blocks(members))
+
+    def _launch(
+        self,
+        members: int,
+        slots: Array,
+        arguments: Sequence[Tensor],
+        buffers: Mapping[str, Table],
+        tape: Any,
+        starts: Sequence[int],
+        size: int,
+        report: Callable[[float], None] | None,
+    ) -> Table:
+        workers = min(torch.get_num_threads(), self._blocks(members))
+        sums = np.zeros((workers, size))
+        pointers = slots.ctypes.data, tape.address if tape else 0, sums.ctypes.data if size else 0
+        fields = self._described(members, arguments, starts, buffers)
+        self._finish(array.array("q", [members, workers, *pointers, size, *fields]), report)
+        return sums[0] if workers == 1 else sums.sum(0)
 
     def _finish(self, request: "array.array[int]", report: Callable[[float], None] | None) -> None:
         library, status = self.library, None
@@ -109,26 +200,4 @@ class Kernel:
                         report(library.progress(job))
             finally:
                 library.finish(job)
-        if status == _BAD_INDEX:
-            raise NotCompiled("func computes an index or an integer that is out of range")
-        if status != _FINISHED:
-            raise MemoryError("A kernel ran out of memory. Solve fewer members at a time.")
-
-
-def _like(argument: Tensor, values: Array) -> Tensor:
-    """Return values in the order of an argument's memory, as a tensor like it."""
-    own = values.astype(np.float32 if argument.dtype is torch.float32 else np.float64)
-    if argument.is_contiguous():
-        return torch.from_numpy(own.reshape(argument.shape))
-    return torch.from_numpy(own).as_strided(argument.shape, argument.stride())
-
-
-def _described(buffer: Buffer, dtype: np.dtype[Any], values: Array, members: int) -> list[int]:
-    """Return a buffer's fields. The kernel checks the rows, and this checks the other axes."""
-    (rows, count, *width), strides, size = values.shape, values.strides, dtype.itemsize
-    assert values.dtype == dtype and count in (1, members), buffer
-    assert (width or [1]) == [buffer.width] and (
-        buffer.width == 1 or strides[2] == size or not rows
-    )
-    assert min(strides) >= 0 and (values.flags.writeable or not buffer.written)
-    return [_address(values), rows, strides[0] // size, strides[1] // size * (count > 1)]
+        check_status(status)

@@ -7,24 +7,53 @@ must outlive such a return is kept in the block's frame.
 import functools
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..lowering.arguments import TABLES, Arguments
 from ..scalar.expressions import Expr
 from ..scalar.functions import Function
-from ..scalar.statements import Buffer, Statement
+from ..scalar.statements import Buffer, Statement, Workspace
 from .toolchain import Toolchain
 from .values import Unit, ValuePrinter
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "uint8_t"}
 _MOST_INLINED = 60  # lines of a function
+_LEAST_OUTLINED = 150  # lines of a branch or a loop
 _TURNS_PER_PAUSE = 16
 _POINTERS = "const float *shared_f = b->shared_f; const double *shared_d = b->shared_d;"
 
 
+class Dialect(NamedTuple):
+    """How a block's members are laid out.
+
+    Attributes:
+        tools: The C compiler; None for CUDA, whose kernels can neither pause nor pool.
+        vector_bytes: Zero if a block has a single member.
+        parts: How many vectors a float64 value takes.
+        outlines: Whether long branches and loops become functions of their own. That costs some
+            speed, but the time to compile a function grows faster than its length.
+    """
+
+    tools: Toolchain | None
+    vector_bytes: int
+    parts: int
+    outlines: bool
+
+    @property
+    def lanes(self) -> int:
+        return self.vector_bytes * self.parts // 8 or 1
+
+
+class Printed(NamedTuple):
+    """A whole source file, and about how many bytes of variables and sums one member has."""
+
+    source: str
+    member_bytes: int
+
+
 @functools.cache
 def _header(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text()
+    return resources.files(__package__).joinpath("c").joinpath(f"{name}.h").read_text()
 
 
 class _RunPrinter(ValuePrinter):
@@ -34,29 +63,33 @@ class _RunPrinter(ValuePrinter):
         kept: The kind of each C variable that is in the frame.
         returns: How many points there are at which `run` can go on.
         accessors: The lines that define the functions which read and write buffers.
+        workspaces: Those that the routines use. They are in the frame.
+        outlined: The lines of the functions that hold branches and loops.
     """
 
-    def __init__(self, unit: Unit, buffers: Sequence[Buffer]) -> None:
+    def __init__(self, unit: Unit, buffers: Sequence[Buffer], dialect: Dialect) -> None:
         super().__init__(unit)
+        self._may_return, self._outlines = dialect.tools is not None, dialect.outlines
+        self.workspaces, self.outlined = set[Workspace](), list[str]()
         self._buffers, self.returns, self.pooled = buffers, 0, 0
         self.kept: dict[str, str] = {}
         self.accessors: set[str] = set()
-        # For each variable: its kind, its line, and the returns and the open loops before it.
+        # For each variable: its kind, its line, and the returns and the open bodies before it.
         self._declared: dict[str, tuple[str, int, int, int]] = {}
-        self._used_in_loop: list[set[str]] = []
+        self._used_inside: list[set[str]] = []  # for each open body, those from outside it
 
     def declare(self, kind: str, name: str, value: str) -> None:
-        self._declared[name] = kind, len(self.lines), self.returns, len(self._used_in_loop)
+        self._declared[name] = kind, len(self.lines), self.returns, len(self._used_inside)
         super().declare(kind, name, value)
 
     def use(self, node: Expr) -> list[str]:
         for name in self.names[node]:
             if name in self._declared:
-                _, _, returns, loops = self._declared[name]
+                _, _, returns, depth = self._declared[name]
                 if returns < self.returns:
                     self._keep(name)
-                elif loops < len(self._used_in_loop):
-                    self._used_in_loop[loops].add(name)
+                for used in self._used_inside[depth:]:
+                    used.add(name)
         return self.names[node]
 
     def _keep(self, name: str) -> None:
@@ -74,9 +107,10 @@ class _RunPrinter(ValuePrinter):
         self.names = outer
 
     def _any(self, mask: Expr) -> str:
-        return f"any({' | '.join(self.use(mask))})"
+        return f"any_d({' | '.join(self.use(mask))})"
 
     def _return(self, status: str) -> None:
+        assert self._may_return
         self.returns += 1
         self.lines.append(f"b->resume = {self.returns}; return {status}; resume{self.returns}:;")
 
@@ -125,6 +159,11 @@ class _RunPrinter(ValuePrinter):
             statement.results, "if (!pop(&b->reader, OUT, sizeof OUT)) b->failure = BAD_INDEX;"
         )
 
+    def _print_routine(self, statement: Any) -> None:
+        routine, kind, arrays = statement.data
+        self.workspaces.update(x for x in arrays if isinstance(x, Workspace))
+        self.call_routine(routine, kind, arrays, statement.results)
+
     def _print_pool(self, statement: Statement) -> None:
         size, maxima = len(statement.inputs), int(statement.data == "max")
         self.pooled = max(self.pooled, size)
@@ -135,23 +174,34 @@ class _RunPrinter(ValuePrinter):
 
     def _print_if(self, statement: Statement) -> None:
         self.lines.append(f"if ({self._any(statement.inputs[0])}) {{")
-        self.block(statement.body)
+        self._print_body(statement, "{")
         self.lines.append("}")
 
     def _print_loop(self, statement: Statement) -> None:
-        returns = self.returns
-        self._used_in_loop.append(set())
-        self.lines.append("for (;;) {")
+        self._print_body(statement, "for (;;) {")
+
+    def _print_body(self, statement: Statement, opening: str) -> None:
+        returns, first = self.returns, len(self.lines)
+        self._used_inside.append(set())
+        self.lines.append(opening)
         self.block(statement.body)
         self.lines.append("}")
-        used = self._used_in_loop.pop()
-        for name in sorted(used) if self.returns > returns else ():
-            self._keep(name)
+        used, has_return = self._used_inside.pop(), self.returns > returns
+        is_outlined = self._outlines and not has_return and len(self.lines) - first >= _LEAST_OUTLINED
+        if is_outlined or (has_return and statement.op == "loop"):
+            for name in sorted(used):
+                self._keep(name)
+        if is_outlined:
+            name = self.fresh("part")
+            self.outlined += [f"OUTLINE void {name}(Frame *frame, Block *b)", "{", *self.lines[first:], "}"]
+            self.lines[first:] = [f"{name}(frame, b);"]
 
     def _print_break(self, statement: Statement) -> None:
         self.lines.append(f"if (!{self._any(statement.inputs[0])}) break;")
 
     def _print_pause(self, statement: Statement) -> None:
+        if not self._may_return:
+            return
         outer = dict(self.names)
         self.lines.append(f"if (++b->turns % {_TURNS_PER_PAUSE} == 0 || b->failure) {{")
         self.compute(statement.inputs)
@@ -171,7 +221,8 @@ def _struct(unit: Unit, name: str, values: Sequence[Expr]) -> str:
     return f"typedef struct {{ {' '.join(members)} }} {name};"
 
 
-def _function(unit: Unit, function: Function, name: str) -> list[str]:
+def _function(unit: Unit, function: Function, name: str) -> tuple[list[str], list[str]]:
+    """Return its declarations and its definition."""
     printer, active = ValuePrinter(unit), function.inputs[0]
     for node, fields in zip(function.inputs, _fields(unit, function.inputs), strict=True):
         printer.names[node] = [f"in->{field}" for field in fields]
@@ -183,73 +234,102 @@ def _function(unit: Unit, function: Function, name: str) -> list[str]:
         for node, fields in zip(known, _fields(unit, known), strict=True):
             printer.names[node] = [f"primal->{field}" for field in fields]
         masks = " | ".join(printer.use(active))
-        printer.lines.append(f"if (!any({masks})) {{ memset(out, 0, sizeof *out); return; }}")
+        printer.lines.append(f"if (!any_d({masks})) {{ memset(out, 0, sizeof *out); return; }}")
     printer.compute([*function.effects, *outputs])
     for node, fields in zip(outputs, _fields(unit, outputs), strict=True):
         pairs = zip(fields, printer.use(node), strict=True)
         printer.lines += [f"out->{field} = {value};" for field, value in pairs]
     storage = "INLINE" if len(printer.lines) <= _MOST_INLINED else "OUTLINE"
-    return [
-        _struct(unit, f"{name}_in", function.inputs),
-        _struct(unit, f"{name}_out", outputs),
-        f"{storage} void {name}({parameters}) {{",
-        _POINTERS,
-        *printer.lines,
-        "}",
-    ]
+    signature = f"{storage} void {name}({parameters})"
+    structs = _struct(unit, f"{name}_in", function.inputs), _struct(unit, f"{name}_out", outputs)
+    return [*structs, f"{signature};"], [f"{signature} {{", _POINTERS, *printer.lines, "}"]
 
 
-def _math(unit: Unit, tools: Toolchain) -> list[str]:
+def _functions(unit: Unit) -> list[str]:
+    """Return all that are called, also by each other."""
+    printed: list[tuple[list[str], list[str]]] = []
+    while len(printed) < len(unit.functions):
+        printed.append(_function(unit, *list(unit.functions.items())[len(printed)]))
+    structs = [line for declared, _ in printed for line in declared[:-1]]
+    return structs + [x[0][-1] for x in printed] + [line for _, body in printed for line in body]
+
+
+def _math(unit: Unit, dialect: Dialect) -> list[str]:
     lines = []
     for op, kind, arity in sorted(unit.math):
-        scalar = op + "f" * (kind == "f")
-        vector = unit.parts > 1 and tools.vector_symbol(scalar, arity, 4 if kind == "f" else 8)
+        scalar, size, vector = op + "f" * (kind == "f"), 4 if kind == "f" else 8, None
+        if dialect.tools is not None and 0 < dialect.vector_bytes <= size * dialect.lanes:
+            vector = dialect.tools.vector_symbol(scalar, arity, size)
         lines.append(
             f"{'VECTOR' if vector else 'SCALAR'}_{arity}({kind}, {op}, {vector or scalar})"
         )
     return lines + ["ROOT"] * (("pow", "d", 2) in unit.math)
 
 
+def _routines(unit: Unit) -> list[str]:
+    """Return the loops over matrices, and a copy of each that is used, with its sizes filled in."""
+    kinds = sorted({kind for _, kind, _ in unit.routines})
+    lines = [_header("eigenvalues")] * bool(kinds)
+    lines += [f"#define KIND {kind}\n{_header('matrices')}" for kind in kinds]
+    for (routine, kind, count), name in unit.routines.items():
+        arrays = [f"array{i}" for i in range(count)]
+        parameters = ", ".join(f"v{kind} *{x}" for x in arrays)
+        given = ", ".join([*arrays, *map(str, routine.sizes)])
+        lines.append(f"OUTLINE void {name}({parameters}) {{ {routine.name}_{kind}({given}); }}")
+    return lines
+
+
 def source_of(
     body: Sequence[Statement],
     buffers: Sequence[Buffer],
     arguments: Arguments,
-    tools: Toolchain,
-    vector_bytes: int,
+    dialect: Dialect,
     has_gradients: bool,
-) -> str:
-    """Return the whole C file. With `vector_bytes` zero, a block has a single member."""
-    unit = Unit(2 if vector_bytes else 1, has_gradients)
-    run = _RunPrinter(unit, buffers)
+) -> Printed:
+    unit, on_host = Unit(dialect.parts, has_gradients), dialect.tools is not None
+    run = _RunPrinter(unit, buffers, dialect)
     run.block(body)
-    functions = [line for pair in unit.functions.items() for line in _function(unit, *pair)]
+    functions = _functions(unit)
+    slots = {(name, kind): len(arguments.slots[name, kind]) for name, kind in TABLES}
     sizes = {
-        "VECTOR_BYTES": vector_bytes,
+        "VECTOR_BYTES": dialect.vector_bytes,
+        "PARTS_d": dialect.parts,
         "ARGUMENTS": len(arguments.sources) + 1,
         "BUFFERS": len(buffers),
         "POOLED": run.pooled,
         "GRADIENTS": int(has_gradients),
-        **{f"{name.upper()}_{kind}": len(arguments.slots[name, kind]) for name, kind in TABLES},
+        **{f"{name.upper()}_{kind}": count for (name, kind), count in slots.items()},
     }
+    platform = ("host", "tape") if on_host else ("device",)
     lines = [
         *(f"#define {name} {value}" for name, value in sizes.items()),
-        *(_header(f"{x}.h") for x in ("vectors", "elementary", "products", "tape", "memory")),
+        *map(_header, (*platform, "vectors", "elementary", "products", "memory", "slots")),
         *sorted(run.accessors),
-        *_math(unit, tools),
+        *_math(unit, dialect),
+        *_routines(unit),
         *(
             f"OUTLINE void {name}(void *result, const void *data, v{kind} *x) {{ {statement} }}"
             for (kind, statement), name in unit.products.items()
         ),
         *functions,
         "typedef struct APART { Block block;",
+        *(
+            f"v{x.kind} workspace{x.number}[PARTS_{x.kind}][{x.size + x.size % 2}];"
+            for x in sorted(run.workspaces)
+        ),
         *(f"v{kind} {name};" for name, kind in run.kept.items()),
         "} Frame;",
         *(f"#define {name} frame->{name}" for name in run.kept),
+        *run.outlined,
         "OUTLINE int run(Frame *frame) {",
         "Block *b = &frame->block;",
         *(f"if (b->resume == {i}) goto resume{i};" for i in range(1, run.returns + 1)),
         *run.lines,
         "return FINISHED; }",
-        _header("runtime.h"),
+        _header("runtime" if on_host else "device_runtime"),
     ]
-    return "\n".join(lines)
+    counts = [(kind, 1) for kind in run.kept.values()] + [x[1:] for x in run.workspaces]
+    counts += [
+        (kind, 2 * n * (name == "own" or has_gradients)) for (name, kind), n in slots.items()
+    ]
+    return Printed("\n".join(lines), sum(n * (4 if kind[-1] == "f" else 8) for kind, n in counts))

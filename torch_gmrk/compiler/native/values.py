@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from ..scalar.expressions import Expr, in_order, value_arguments
-from ..scalar.functions import Function, items
+from ..scalar.functions import Function, Routine, items
+from ..scalar.statements import Workspace
 
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
@@ -21,6 +22,7 @@ class Unit:
         parts: How many vectors a float64 value takes.
         math: Each function of the C library that is called, with its kind and its arity.
         products: The C function for each form of a matrix product, by its statement.
+        routines: The C function for each routine with a kind and a number of arrays.
     """
 
     parts: int
@@ -28,6 +30,7 @@ class Unit:
     math: set[tuple[str, str, int]] = field(default_factory=set)
     functions: dict[Function, str] = field(default_factory=dict)
     products: dict[tuple[str, str], str] = field(default_factory=dict)
+    routines: dict[tuple[Routine, str, int], str] = field(default_factory=dict)
 
     def parts_of(self, kind: str) -> range:
         return range(self.parts if kind[-1] == "d" else 1)
@@ -88,7 +91,13 @@ class ValuePrinter:
 
     def array(self, nodes: Sequence[Expr]) -> str:
         """Return a pointer to copies of values of one kind."""
-        return f"(v{nodes[0].kind}[]){{{self.flat(nodes)}}}"
+        return self._listed(nodes[0].kind, [self.flat(nodes)])
+
+    def _listed(self, kind: str, names: Iterable[str]) -> str:
+        """Declare an array and return its name, since C++ has no compound literals."""
+        name = self.fresh("a")
+        self.lines.append(f"v{kind} {name}[] = {{{', '.join(names)}}};")
+        return name
 
     def received(self, nodes: Sequence[Expr], statement: str) -> None:
         """Define values of one kind from the array that `statement` fills and calls OUT."""
@@ -186,17 +195,52 @@ class ValuePrinter:
         (number, kind, right), given = node.data, ", ".join(self.array([x]) for x in node.args)
         self.received([node], f"search_{kind}(b, {number}, {int(right)}, {given}, OUT);")
 
-    def _call(self, node: Expr) -> None:
+    def _called(self, node: Expr) -> str:
+        """Print a call, and return the name of the struct that holds its results."""
         name = self.unit.functions.setdefault(node.data, f"function{len(self.unit.functions)}")
         out, count = self.fresh("r"), len(node.data.inputs)
-        given = [f"&({name}_in){{{self.flat(node.args[:count])}}}", f"&{out}"]
-        given += [self.flat([primal]) for primal in node.args[count:]]
+        given = [f"&{out}_in", f"&{out}", *(self.flat([primal]) for primal in node.args[count:])]
+        self.lines.append(f"{name}_in {out}_in = {{{self.flat(node.args[:count])}}};")
         self.lines += [f"{name}_out {out};", f"{name}(b, {', '.join(given)});"]
+        return out
+
+    def _call(self, node: Expr) -> None:
+        out = self._called(node)
         self.names[node] = [f"&{out}"]
         if node.data.primal is None:
             self._primal_calls.append(node)
         for i, item in enumerate(items(node)):
             self.define(item, [f"{out}.field{i}_{part}" for part in self.unit.parts_of(item.kind)])
+
+    def call_routine(
+        self,
+        routine: Routine,
+        kind: str,
+        arrays: Sequence[Workspace | Expr | Sequence[Expr]],
+        results: Sequence[Expr],
+    ) -> None:
+        """Print a call for each part. An array for the results, if there are any, comes first."""
+        key = routine, kind, len(arrays) + bool(results)
+        name = self.unit.routines.setdefault(key, f"routine{len(self.unit.routines)}")
+        parts, out, pointers = self.unit.parts_of(kind), self.fresh("r"), []
+        if results:
+            self.lines.append(f"v{kind} {out}[{len(parts)}][{len(results)}];")
+            pointers.append([f"{out}[{part}]" for part in parts])
+        for x in arrays:
+            if isinstance(x, Workspace):
+                pointers.append([f"frame->workspace{x.number}[{part}]" for part in parts])
+            elif isinstance(x, Expr):
+                struct = self._called(x)
+                pointers.append([f"(v{kind} *)&{struct} + {part}" for part in parts])
+            else:
+                pointers.append([self._listed(kind, names) for names in self._by_part(x)])
+        self.lines += [f"{name}({', '.join(given)});" for given in zip(*pointers, strict=True)]
+        for i, node in enumerate(results):
+            self.define(node, [f"{out}[{part}][{i}]" for part in parts])
+
+    def _routine(self, node: Expr) -> None:
+        self.call_routine(node.data, node.kind, [node.args], items(node))
+        self.names[node] = []
 
     def _loop_for(self, kind: str, statement: str) -> str:
         """Return the name of a function that runs `statement`, whose sizes are constants."""
@@ -206,11 +250,12 @@ class ValuePrinter:
         product, kind, outs = node.data, node.kind, []
         strides = (1, product.columns) if product.transposed else (product.columns, 1)
         sizes = ", ".join(map(str, (product.results, len(node.args), *strides)))
-        loop = self._loop_for(kind, f"multiply_{kind}(result, data, x, {sizes});")
+        arrays = f"(v{kind} *)result, (const scalar_{kind} *)data"
+        loop = self._loop_for(kind, f"multiply_{kind}({arrays}, x, {sizes});")
         for names in self._by_part(node.args):
             outs.append(self.fresh("r"))
             self.lines.append(f"v{kind} {outs[-1]}[{product.results}];")
-            vector = f"(v{kind}[]){{{', '.join(names)}}}"
+            vector = self._listed(kind, names)
             self.lines.append(f"{loop}({outs[-1]}, shared_{kind} + {product.slot}, {vector});")
         self.names[node] = []
         for i, item in enumerate(items(node)):
@@ -222,7 +267,7 @@ class ValuePrinter:
         given = f"*(const vm{kind} *)data, x, x + {rows}, {rows}, {columns}"
         loop = self._loop_for(kind, f"add_outer_{kind}({sums}, {given});")
         for mask, *names in self._by_part(node.args):
-            arrays = f"(vm{kind}[]){{{mask}}}, (v{kind}[]){{{', '.join(names)}}}"
+            arrays = f"{self._listed('m' + kind, [mask])}, {self._listed(kind, names)}"
             self.lines.append(f"{loop}(b->sums, {arrays});")
         self.names[node] = []
 

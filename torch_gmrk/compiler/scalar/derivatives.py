@@ -4,13 +4,15 @@ The formulas are PyTorch's own, so that kinks and infinite slopes give what they
 cotangent that is known to be zero is left out, and so never meets an infinite slope.
 """
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from .expressions import Expr, any_of, in_order, total, value_arguments, where
 from .functions import Function, items, multiply
+from .matrices import pull_back_routine
 
 _READS = ("shared", "own", "lookup")  # of a kernel's arguments
 
@@ -67,7 +69,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "erfc": lambda g, z, x: -_gaussian(x) * g,
 }
 _FLAT = ("detached", "floor", "ceil", "trunc", "round", "checked", "search")
-_CHEAP = ("add", "sub", "mul", "fma", "where", "copysign", "convert", "neg", "abs")
+_LINEAR = ("add", "sub", "where", "convert", "neg")
+_CHEAP = (*_LINEAR, "mul", "fma", "copysign", "abs")
 _EXPENSIVE = {*_RULES, "item", "lookup", "search"}.difference(_CHEAP)
 
 
@@ -84,12 +87,29 @@ def _is_trained(node: Expr) -> bool:
     return node.op in (*_READS, "call") or (node.op == "product" and node.data.trained)
 
 
+def depends_on(values: Iterable[Expr], inputs: Iterable[Expr]) -> bool:
+    """Return whether a derivative can flow from any of `values` to any of `inputs`."""
+    return not set(inputs).isdisjoint(in_order(values, (), _carriers))
+
+
+def _guarded(g: Expr, term: Expr | None) -> Expr | None:
+    """Return a cotangent's `term`, with zero for zero times a slope that is not finite."""
+    if term is None or term is g or g.constant:
+        return term
+    return where(g.eq(0).to("m" + term.kind) & term.ne(term), 0, term)
+
+
 def pull_back(
-    outputs: Sequence[Expr], cotangents: Sequence[Expr], inputs: Sequence[Expr], active: Expr
+    outputs: Sequence[Expr],
+    cotangents: Sequence[Expr],
+    inputs: Sequence[Expr],
+    active: Expr,
+    guarded: bool = False,
 ) -> tuple[list[Expr], list[Expr]]:
     """Return the cotangents of `inputs`, and the effects that add to the arguments' gradients.
 
     An argument has a gradient unless it is read through `detached`. Only the `active` members add.
+    For `guarded`, see `Function`.
     """
     following = set(inputs)
     order = []
@@ -105,7 +125,10 @@ def pull_back(
         terms[output].append(cotangent)
     for node in reversed(order):
         found: Any = ()
-        if node in of_items:
+        if node.op == "routine" and node in of_items:
+            given = [of_items[node].get(i, node.like(0)) for i in range(node.data.results)]
+            found = pull_back_routine(node, given)
+        elif node in of_items:
             reverse = _of_call if node.op == "call" else _of_product
             found = reverse(node, of_items[node], active, effects)
         elif node in terms:
@@ -119,7 +142,10 @@ def pull_back(
                 found = None, *node.data(g)
             else:
                 found = _RULES[node.op](g, node, *node.args)
-        for argument, term in zip(node.args, [found] if isinstance(found, Expr) else found):  # noqa: B905
+            found = [found] if isinstance(found, Expr) else found
+            if guarded and node.op not in _LINEAR:
+                found = [_guarded(g, term) for term in found]
+        for argument, term in zip(node.args, found):  # noqa: B905
             if term is not None and argument in following:
                 terms[argument].append(term)
     return [total(terms[x]) if x in terms else x.like(0) for x in inputs], effects
@@ -153,16 +179,33 @@ def _of_call(
 def reverse_of(function: Function) -> Function:
     """Return the function from the inputs and the outputs' cotangents to the inputs' cotangents."""
     if function.reverse is None:
-        active = function.inputs[0]
-        cotangents = [active.graph.unknown(x.kind) for x in function.outputs]
-        inputs = [function.inputs[i] for i in function.differentiable]
-        found, effects = pull_back(function.outputs, cotangents, inputs, active)
-        outputs = [where(active, x, 0) for x in found]
-        function.reverse = Function(
-            [*function.inputs, *cotangents], outputs, effects=effects, primal=function
-        )
-        function.residuals = _residuals(function, [*outputs, *effects])
+        function.reverse = reverse = pullback_of(function, len(function.outputs))
+        reverse.primal = function
+        function.residuals = _residuals(function, [*reverse.outputs, *reverse.effects])
     return function.reverse
+
+
+def pullback_of(function: Function, count: int) -> Function:
+    """Return `reverse_of` for the first `count` outputs. It computes all that it needs itself."""
+    active, outputs = function.inputs[0], function.outputs[:count]
+    cotangents = [active.graph.unknown(x.kind) for x in outputs]
+    inputs = [function.inputs[i] for i in function.differentiable]
+    found, effects = pull_back(outputs, cotangents, inputs, active, function.guarded)
+    results = [where(active, x, 0) for x in found]
+    return Function([*function.inputs, *cotangents], results, effects=effects)
+
+
+def with_jacobian(function: Function) -> Function:
+    """Return the function whose outputs are followed by their Jacobian, row by row.
+
+    An entry is the constant zero if its output does not depend on its input. The branch that a
+    `where` does not take has no part in it.
+    """
+    active, inputs = function.inputs[0], [function.inputs[i] for i in function.differentiable]
+    guarded = any(x.op == "where" for x in in_order(function.outputs, (), _carriers))
+    rows = [pull_back([x], [x.like(1)], inputs, active, guarded)[0] for x in function.outputs]
+    outputs = [*function.outputs, *itertools.chain.from_iterable(rows)]
+    return Function(function.inputs, outputs, function.differentiable, guarded=function.guarded)
 
 
 def _residuals(function: Function, roots: list[Expr]) -> list[Expr]:

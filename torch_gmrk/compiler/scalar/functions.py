@@ -29,6 +29,14 @@ class Product(NamedTuple):
         return self.columns if self.transposed else self.rows
 
 
+class Routine(NamedTuple):
+    """A function of `native/c/matrices.h` with its sizes, and how many values it returns."""
+
+    name: str
+    sizes: tuple[int, ...]
+    results: int
+
+
 @dataclass(eq=False)
 class Function:
     """Outputs as expressions of the inputs.
@@ -39,6 +47,9 @@ class Function:
         reverse: Its vector-Jacobian product, once that is made.
         residuals: The expensive values that `reverse` takes from a call, to save their time.
         primal: The function whose `reverse` this is.
+        guarded: Whether an output without a cotangent adds nothing to the derivative, even if its
+            own slope is not finite.
+        hides_slopes: Whether its derivative may differ from that of its values, as after `detach`.
     """
 
     inputs: list[Expr]
@@ -48,6 +59,8 @@ class Function:
     reverse: "Function | None" = None
     residuals: list[Expr] = field(default_factory=list)
     primal: "Function | None" = None
+    guarded: bool = False
+    hides_slopes: bool = False
 
     def call(self, args: Sequence[Expr], *primal_call: Expr) -> Expr:
         """Return the call as a whole. `items` takes it apart."""
@@ -60,7 +73,7 @@ def multiply(product: Product, vector: Sequence[Expr]) -> list[Expr]:
 
 
 def items(whole: Expr) -> list[Expr]:
-    """Return the results of a call or of a product."""
+    """Return the results of a call, a product or a routine."""
     if whole.op == "call":
         kinds = [x.kind for x in whole.data.outputs]
     else:

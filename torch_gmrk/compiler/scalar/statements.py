@@ -20,6 +20,14 @@ class Buffer(NamedTuple):
     written: bool
 
 
+class Workspace(NamedTuple):
+    """An array of `size` values of one kind for each member, which only routines read and write."""
+
+    number: int
+    kind: str
+    size: int
+
+
 @dataclass(eq=False)
 class Statement:
     """One of the operations below, which reads `inputs` and defines `results`.
@@ -29,6 +37,8 @@ class Statement:
     - "load" takes a row, and "store" a row, a mask and the values; `data` is the buffer's number.
     - "push" and "pop" access the block's tape.
     - "pool" combines each input over all members; `data` is "sum" or "max".
+    - "routine" calls a `Routine`. `data` has that and its arrays: each is a `Workspace`, a list of
+      values, or a call whose results are meant.
     - "if" runs `body` if its input holds for any member of the block.
     - "loop" repeats `body`, up to a "break" whose input holds for no member.
     - "pause" lets the caller regain control, now and then.

@@ -100,7 +100,7 @@ class Trace:
         if any(type(x) not in (Tensor, nn.Parameter) for x in of_graph):
             raise NotCompiled(_SUBCLASS)
         with_gradient = torch.is_grad_enabled()
-        recorder = Recorder(follows_autograd=with_gradient)
+        recorder = Recorder(with_gradient, inputs[1].device)
         graph = self._runnable(recorder)
         with torch.inference_mode(False), torch.set_grad_enabled(with_gradient):
             tensors = [x for x, role in zip(of_graph, roles, strict=True) if role is None]
@@ -155,16 +155,21 @@ def _recording_backward(apply: Callable[..., Any], recorder: Recorder) -> Callab
     return applied
 
 
-def _in_a_loop(function: Callable[..., Tensor], t: Tensor, y: Tensor, *others: Tensor) -> Tensor:
-    """`torch.while_loop` refuses a body that changes Python objects."""
+def _in_a_loop(function: Callable[..., Tensor], like: Tensor, *inputs: Tensor) -> Tensor:
+    """`torch.while_loop` refuses a body that changes Python objects. The result is `like` this."""
     if not torch.compiler.is_dynamo_compiling():
         raise NotCompiled(_SWITCHED_OFF)
 
-    def body(count: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return count + 1, function(t, y, *others).clone(memory_format=torch.contiguous_format)
+    t, y, *others = inputs
+    is_carried = like is y
+
+    def body(count: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        result = function(t, last if is_carried else y, *others)
+        return count + 1, result.clone(memory_format=torch.contiguous_format)
 
     start = torch.zeros((), dtype=torch.int64, device=y.device)
-    return torch.while_loop(lambda count, y: count < 1, body, (start, y))[1]
+    first = y if is_carried else torch.zeros(like.shape, dtype=like.dtype, device=like.device)
+    return torch.while_loop(lambda count, last: count < 1, body, (start, first))[1]
 
 
 def _signature(graph: GraphModule, examples: Sequence[Any]) -> object:
@@ -221,7 +226,7 @@ class _Tracer:
         return report
 
     def __call__(
-        self, function: Callable[..., Tensor], inputs: Sequence[Tensor], owner: object
+        self, function: Callable[..., Tensor], inputs: Sequence[Tensor], like: Tensor, owner: object
     ) -> Capture:
         reference, cause = self._failed.get(id(owner), (lambda: None, ""))
         if reference() is owner:
@@ -231,7 +236,7 @@ class _Tracer:
         before = random.getstate()
         try:
             with tracing_plainly():
-                self._compiled(function, *inputs)
+                self._compiled(function, like, *inputs)
         except Exception as error:  # the eager solve reports any fault of `func` itself
             if str(error) == _SWITCHED_OFF:
                 raise
@@ -258,15 +263,20 @@ _TRACERS: dict[Hashable, _Tracer] = {}
 
 
 def capture(
-    function: Callable[..., Tensor], inputs: Sequence[Tensor], users: object, form: Hashable
+    function: Callable[..., Tensor],
+    inputs: Sequence[Tensor],
+    users: object,
+    form: Hashable,
+    like: Tensor | None = None,
 ) -> Capture:
-    """Return the trace of `function(t, y, ...)`, whose result is like `y`. It has no effect.
+    """Return the trace of `function(t, y, ...)`. It has no effect.
 
     It raises `NotCompiled` unless the function is pure and traceable.
 
     Args:
         users: The user's callable inside `function`, by which traces and failures are filed.
         form: Whatever else tells calls apart that should not count as changes of one function.
+        like: A tensor like the result, unless that is like `y`.
     """
     key = kind_of(users), form
     if key not in _TRACERS:
@@ -274,4 +284,5 @@ def capture(
             del _TRACERS[next(iter(_TRACERS))]
         _TRACERS[key] = _Tracer()
     # A method is made anew at each access.
-    return _TRACERS[key](function, inputs, getattr(users, "__self__", users))
+    owner = getattr(users, "__self__", users)
+    return _TRACERS[key](function, inputs, inputs[1] if like is None else like, owner)

@@ -113,14 +113,15 @@ class Recorder(DispatchMode):
     Args:
         follows_autograd: Whether a gradient passes only where autograd would pass one. If not, it
             passes everywhere.
+        device: One that tensors may be on, besides the CPU.
 
     Attributes:
         paused: While it is set, operations run without being recorded.
     """
 
-    def __init__(self, follows_autograd: bool) -> None:
+    def __init__(self, follows_autograd: bool, device: torch.device | None = None) -> None:
         super().__init__()
-        self._follows_autograd = follows_autograd
+        self._follows_autograd, self._device = follows_autograd, device
         # Each node keeps its tensor, so no address is used twice.
         self._current: dict[int, Node] = {}
         self._read_only: set[Node] = set()
@@ -145,7 +146,8 @@ class Recorder(DispatchMode):
         return node
 
     def view(self, tensor: Tensor) -> View:
-        if tensor.layout is not torch.strided or tensor.is_complex() or not tensor.is_cpu:
+        is_here = tensor.is_cpu or tensor.device == self._device
+        if tensor.layout is not torch.strided or tensor.is_complex() or not is_here:
             raise NotCompiled("func uses a sparse or complex tensor, or one on another device")
         node = self._current.get(_address(tensor)) if tensor.numel() else None
         if node is None:  # it was made from Python numbers

@@ -7,7 +7,6 @@ operation, and autograd carries their gradients on.
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .record import Node, View, map_views, views_in
@@ -55,7 +54,7 @@ class Replay:
         result = args["self"].clone().copy_(args["src"]) if node.name == "copy" else run(node, args)
         if result.stride() == node.strides and result.dtype is node.dtype:
             return result
-        return torch.empty_strided(node.shape, node.strides, dtype=node.dtype).copy_(result)
+        return result.new_empty_strided(node.shape, node.strides, dtype=node.dtype).copy_(result)
 
 
 def run(node: Node, args: dict[str, Any]) -> Tensor:

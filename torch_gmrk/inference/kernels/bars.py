@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ...common.arithmetic import nonzero_floor
-from ...common.tensors import Array, take_rows
+from ...common.tensors import Array, take_rows, upload
+from ...compiler.native.launch import Table
 from ...gp.posterior import Marginals, SignedError
 from ...gp.stepwise import Stepwise
 from ...rk.grid.grid import Location
 from ...rk.inputs.problem import Problem
 from ...rk.kernels.buffers import one_column
-from ...rk.kernels.members import Members
+from ...rk.kernels.job import KernelJob
 from ...rk.kernels.run import KernelSolve, with_first_outputs
+from ...rk.methods.names import reference_for
 from ..local import LocalScale
 from ..richardson import PROBES, Peaks, gain_of, have_parted, probe_times, stddev_of
 from ..settings import PosteriorSettings
@@ -28,16 +30,11 @@ class BarsInKernel:
     def __init__(self, problem: Problem, settings: PosteriorSettings) -> None:
         self._problem, self._settings = problem, settings
         self.listener: Any = GlobalListener if settings.rule == "global" else LocalListener
-        self._arrays: dict[str, Array] = {}
+        self._arrays: dict[str, Any] = {}
 
-    def buffers(self, members: Members) -> dict[str, Array]:
-        problem, self._members = self._problem, members
+    def buffers(self, job: KernelJob) -> dict[str, Table]:
+        problem, self._members, states = self._problem, job.members, job.states
         outputs = problem.times.values.shape
-        dtype = np.float32 if problem.layout.dtype is torch.float32 else np.float64
-
-        def states(rows: int) -> Array:
-            return np.empty((rows, members.count, members.size), dtype)
-
         self._arrays = {"step": np.empty(outputs, np.int64), "position": np.empty(outputs)}
         if self.listener is LocalListener:
             self._arrays |= {"full": states(outputs[0]), "carried": states(outputs[0])}
@@ -58,14 +55,14 @@ class BarsInKernel:
         """Call it once. It counts the companion's calls."""
         problem, position = self._problem, self._arrays["position"]
         where = Location(self._arrays["step"], position, position, None)
-        query = Query(problem.times, where, problem.times.values > solve.reached)
+        query = Query(problem.times, where, problem.times.values > solve.outcome.reached)
         self._series = solve.series.detach()
         mean = with_first_outputs(problem, solve.series)
         return marginals_at(problem.t, query, mean, self, True)
 
     def _take(self, name: str) -> Tensor:
         """Return a buffer of states as (rows, B, size). It is freed with that tensor."""
-        return self._members.join(torch.from_numpy(self._arrays.pop(name)))
+        return self._members.join(self._arrays.pop(name))
 
     def at(self, query: Query, mean: Tensor) -> ErrorBars:
         tableau, where = self._problem.tableau, query.where
@@ -75,11 +72,11 @@ class BarsInKernel:
                 query, mean
             )
         self._problem.field.count(int(self._arrays["companion_calls"].max()))
-        gain, slack = gain_of(tableau.order), self._take("slack")
+        gain, slack = gain_of(reference_for(tableau).order), self._take("slack")
         error = self._take("finer")
         error = torch.sub(self._series, error, out=error).mul_(gain)
         lost = self._add_peaks(slack, where.position, gain)
-        unit = torch.from_numpy(self._arrays["unit"])
+        unit = torch.from_numpy(self._arrays["unit"]).to(error.device)
         carried, full = (x.expand(error.shape) for x in unit.split(1, 2))
         correlation = Stepwise(tableau.nodes, *where[:3], None, carried, full)
         stddev = stddev_of(error, slack)
@@ -94,13 +91,16 @@ class BarsInKernel:
         parted = have_parted(gaps.amax(0), sizes).any(1).nonzero().squeeze(1)
         if not len(parted):
             return None
-        own, position = parted.numpy(), position[:, parted.numpy()]
+        own, position = parted.cpu().numpy(), position[:, parted.cpu().numpy()]
         left, right, end = np.moveaxis(self._arrays["following"][:, own].astype(int), 2, 0)
         peaks = Peaks(gaps[:, parted].cummax(0).values, sizes[parted])
-        added, theta = peaks.slack(), torch.from_numpy(position[..., None]).to(slack.dtype)
+        added, theta = peaks.slack(), upload(position[..., None], slack.device, slack.dtype)
         added = take_rows(added, left).lerp(take_rows(added, right), theta) * (theta > 0)
         slack[:, parted] = nonzero_floor(slack[:, parted] + added).nan_to_num()
-        lost = torch.from_numpy(np.zeros(slack.shape, slack.numpy().dtype))
+        if slack.is_cpu:  # NumPy's zeros take no memory until they are written
+            lost = torch.from_numpy(np.zeros(slack.shape, slack.numpy().dtype))
+        else:
+            lost = torch.zeros_like(slack)
         flags = peaks.lost(gain, self._problem.layout.sizes)
         lost[:, parted] = take_rows(flags, end * (position > 0))
         return lost

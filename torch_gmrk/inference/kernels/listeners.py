@@ -12,7 +12,9 @@ from torch import Tensor
 from ...common.arithmetic import nonzero_floor
 from ...gp.kernel import end_stddev
 from ...rk.kernels.programs.solver import Solver, TimeCursor
+from ...rk.kernels.programs.steps import step_function
 from ...rk.kernels.programs.trajectory import Trajectory
+from ...rk.methods.names import reference_for
 from ...rk.methods.step import Step
 from ...rk.stepping.backends import Choice
 from ..local import step_error
@@ -78,7 +80,12 @@ class GlobalListener(_AtOutputs):
     def __init__(self, solver: Solver, y0: Tensor) -> None:
         super().__init__(solver)
         variable, zero, zeros = self.program.variable, solver.zero, torch.zeros_like(y0)
-        self._companion, self._calls = Trajectory(solver, "finer", y0), variable(zero)
+        self._method = method = reference_for(solver.tableau)
+        step_fn = step_function(solver, method, may_split=True)
+        self._companion, self._calls = (
+            Trajectory(solver, "finer", y0, method, step_fn),
+            variable(zero),
+        )
         self._probes, self._sizes = TimeCursor(self.program, "probes"), variable(zeros)
         self._pass_probes(solver.start, y0, zeros)
         # What held at the end of the last step with an output. Later steps only lead to a failure.
@@ -96,7 +103,7 @@ class GlobalListener(_AtOutputs):
         dtype = self.solver.layout.dtype
         sizes = torch.maximum(*map(_finite_size, states))
         rounding = nonzero_floor(sizes * rounding_share(dtype, dtype, point).to(dtype))
-        return slack_of(rounding, *gaps, gain_of(self.solver.tableau.order))
+        return slack_of(rounding, *gaps, gain_of(self._method.order))
 
     def _pass_probes(self, t: Tensor, y: Tensor, gap: Tensor) -> None:
         with self._probes.each(lambda due: due <= t) as (row, _, held):
@@ -111,7 +118,7 @@ class GlobalListener(_AtOutputs):
             self._companion,
             step.t1 - step.t0,
         )
-        parts = torch.where(number == 0, float(first_parts(solver.tableau.order)), 2.0)
+        parts = torch.where(number == 0, float(first_parts(self._method.order)), 2.0)
         done, end = program.variable(solver.zero), program.variable(companion.y.value)
         jumps = program.variable(solver.zero)
         own_calls, solver.calls = solver.calls, self._calls
@@ -121,6 +128,8 @@ class GlobalListener(_AtOutputs):
             t1 = torch.where(going & ~is_last, step.t0 + size * ((i + 1) / parts), step.t1)
             after = choice.after is not False and choice.after & going & (i == 0)
             before = choice.before is not False and choice.before & is_last
+            if self._method is not solver.tableau:  # whose last node must stay short of a jump
+                before = is_last
             part = companion.take(Choice(going, t0, t1, False, after, before))
             end.value = part.select(part.y1, end.value)
             companion.complete(part)

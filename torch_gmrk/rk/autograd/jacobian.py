@@ -166,7 +166,11 @@ def outward_sizes(points: Tensor, eps: float, typical: Tensor | None = None) -> 
 
 
 class DifferenceJacobian:
-    """One-sided differences. Where the function is not finite on one side, the other is taken."""
+    """One-sided differences. Where the function is not finite on one side, the other is taken.
+
+    Args:
+        readable: Whether values can be read, so that the other side is tried only if it is needed.
+    """
 
     def __init__(
         self,
@@ -175,13 +179,15 @@ class DifferenceJacobian:
         value: Tensor,
         eps: float,
         typical: Tensor | None = None,
+        readable: bool = True,
     ) -> None:
         self._function, self._points, self.value = function, points, value
+        self._readable = readable
         self._steps = eps**0.5 * outward_sizes(points, eps, typical)
 
     def _difference(self, step: Tensor) -> Tensor:
         change = self._function(self._points + step) - self.value
-        if not bool(change.isfinite().all()):
+        if not (self._readable and bool(change.isfinite().all())):
             other = self.value - self._function(self._points - step)
             change = torch.where(change.isfinite(), change, other.nan_to_num(0.0, 0.0, 0.0))
         return change
@@ -204,11 +210,15 @@ class DifferenceJacobian:
 
     def matrices(self, confirmed: bool = False) -> Tensor:
         """Return shape (..., m, n), for n calls; or for 2 n, if each is to be `confirmed`."""
-        points, change = self._points.detach(), self._confirmed if confirmed else self._difference
-        steps = (points + self._steps) - points  # as they come out after rounding
+        points = self._points
         axes = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
-        columns = [change(steps * axis) for axis in axes.unbind()]
-        return (torch.stack(columns, -1) / steps.unsqueeze(-2)).nan_to_num(0.0)
+        return torch.stack([self.column(axis, confirmed) for axis in axes.unbind()], -1)
+
+    def column(self, axis: Tensor, confirmed: bool = False) -> Tensor:
+        """Return the derivative (..., m) along a unit vector of the basis."""
+        points, change = self._points.detach(), self._confirmed if confirmed else self._difference
+        step = ((points + self._steps) - points) * axis  # as it comes out after rounding
+        return (change(step) / step.sum(-1, keepdim=True)).nan_to_num(0.0)
 
     def coupling(self, matrices: Tensor, share: float) -> Tensor:
         vectors = irregular(self._points, signed=False) * self._steps

@@ -34,5 +34,6 @@ def can_compile(problem: Problem) -> bool:
 
 def step_by_step(problem: Problem, cause: str) -> None:
     """For a solve that cannot run as a kernel."""
-    if problem.options.compile and not (problem.compiles_step or problem.tableau.implicit):
-        warn_of_eager_steps(problem, f"{cause}. A dict of arguments compiles each step instead")
+    if problem.options.compile and not problem.compiles_step:
+        advice = ". A dict of arguments compiles each step instead"
+        warn_of_eager_steps(problem, cause + advice * (not problem.tableau.implicit))

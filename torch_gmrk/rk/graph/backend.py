@@ -19,6 +19,7 @@ from ..grid.outputs import Cursor
 from ..inputs.state import Layout, leaves, map_leaves
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Derivative, Step
+from ..methods.step_function import StepFunction
 from ..methods.tableau import Tableau
 from ..stepping.attempt import Attempter, Carry, Rules
 from ..stepping.backends import Backend, Choice, Plan
@@ -109,6 +110,8 @@ class TracedAttempts:
 
     Args:
         pattern: For `RestCheck`.
+        step_function: Makes that of the method for a tolerance, if it is not the explicit one.
+        step_fn: The solve's own, if that differs from the method's.
     """
 
     def __init__(
@@ -121,10 +124,14 @@ class TracedAttempts:
         backend: TracedBackend,
         rules: Rules,
         pattern: Tensor | None = None,
+        step_function: Callable[[Tolerance], StepFunction] | None = None,
+        step_fn: StepFunction | None = None,
     ) -> None:
         self.func, self._tableau, self._tolerance, self._y0 = func, tableau, tolerance, y0
-        self.backend, self._step_fn = backend, RungeKutta(func, tableau, tolerance)
-        step_function = functools.partial(RungeKutta, func, tableau)
+        if step_function is None:
+            step_function = functools.partial(RungeKutta, func, tableau)
+        self.backend = backend
+        self._step_fn = step_function(tolerance) if step_fn is None else step_fn
         check = RestCheck(func, tolerance, tableau, y0, step_function, False, pattern)
         self.attempter = Attempter(backend, controller, check, rules)
 

@@ -2,10 +2,16 @@
 
 Shared steps are controlled in Python floats, which is several times faster than NumPy on one
 number. Per-sample steps are controlled in arrays, and steps inside a graph in float64 tensors.
+
+Code that a kernel traces cannot use `if` and `while` on such values. It writes
+`for _ in xp.branch(members)` and `for _ in xp.loop(condition)` instead, and keeps what their bodies
+assign in `xp.variables`. On the host these are plain Python; `rk/kernels/programs/flow.py` has a
+kernel's.
 """
 
 import math
 import operator
+from collections.abc import Callable, Iterable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -32,7 +38,25 @@ def _where_in_tensors(condition: Any, chosen: Any, other: Any) -> Tensor:
     return torch.where(condition, chosen, other)
 
 
+def _control_flow(is_any: Callable[[Any], Any]) -> dict[str, Any]:
+    def branch(members: Any, unless: Any = None) -> tuple[None, ...]:
+        """Run the body once if any of `members` is marked, and none of `unless`."""
+        return (None,) if is_any(members) and (unless is None or not is_any(unless)) else ()
+
+    def loop(condition: Callable[[], Any]) -> Iterator[None]:
+        """Run the body while the condition holds for any member."""
+        while is_any(condition()):
+            yield
+
+    def each(values: Iterable[float], condition: Callable[[], Any]) -> Iterator[float]:
+        """Like `loop`, but at most once for each of the values."""
+        return (value for value, _ in zip(values, loop(condition), strict=False))
+
+    return {"branch": branch, "loop": loop, "each": each, "variables": SimpleNamespace}
+
+
 FLOATS = SimpleNamespace(
+    **_control_flow(bool),
     minimum=min,
     maximum=max,
     where=_where,
@@ -46,6 +70,7 @@ FLOATS = SimpleNamespace(
     zeros_like=lambda x: 0.0,
 )
 ARRAYS = SimpleNamespace(
+    **_control_flow(np.ndarray.any),
     minimum=np.minimum,
     maximum=np.maximum,
     where=np.where,

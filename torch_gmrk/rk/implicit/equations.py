@@ -25,6 +25,8 @@ class StageSpace:
 
     Attributes:
         xp: The namespace of what the host knows of each member: floats, or arrays.
+        everyone: The members that take the present step, as a value of `xp`.
+        zero: Zero, as a value of `xp`.
         product: `torch.bmm`, in the dtype's full precision.
         mixing: The method's matrix A, of shape (M, s, s).
         unmixing: Its pseudo-inverse.
@@ -35,7 +37,9 @@ class StageSpace:
     def __init__(self, field: Field, tableau: Collocation, blocks: Blocks, y: Tensor) -> None:
         layout = field.layout
         self.field, self.tableau, self.blocks = field, tableau, blocks
-        self.xp = ARRAYS if layout.per_sample else FLOATS
+        self.xp: Any = ARRAYS if layout.per_sample else FLOATS
+        self.everyone: Any = np.ones(layout.batch, dtype=bool) if layout.per_sample else True
+        self.zero: Any = 0.0 * self.everyone
         self.eps = torch.finfo(field.precision).eps
         self.typical = None if field.typical is None else blocks.split(field.typical)
         self.product: Callable[[Tensor, Tensor], Tensor] = batched_product_for(y)
@@ -46,6 +50,15 @@ class StageSpace:
         self.transformed = transforms_active()
         self.has_tangents = self.transformed or in_forward_mode()
         self.tracks_points = not self.transformed
+
+    def memory(self, **first: Any) -> Any:
+        """Return `xp.variables` that last from one step to the next."""
+        return self.xp.variables(**first)
+
+    def read(self, values: Tensor) -> Any:
+        """Return one number for each member as a value of `xp`."""
+        read = download(values).ravel()
+        return read if self.xp is ARRAYS else read.item()
 
     def for_each_block(self, matrices: Any) -> Tensor:
         """A matrix from the host, or one for each member."""
@@ -88,6 +101,7 @@ class StageEquations:
         h: A float, or a tensor that broadcasts to (M, 1, 1).
         origin: y0, of shape (M, 1, n).
         needs_grad: Whether the stages have been seen to depend on anything that is differentiated.
+        is_decoupled: Whether these are the result of `decoupled`.
     """
 
     def __init__(
@@ -111,14 +125,14 @@ class StageEquations:
             h = h if tracked else h.detach()
         self.h, self.y0 = h, y0.detach() if self.needs_grad and not tracked else y0
         self.origin, self.weights = space.blocks.split(self.y0), space.mixing * h
-        self._unmixing = space.unmixing
+        self._unmixing, self.is_decoupled = space.unmixing, False
 
     def decoupled(self, points: Tensor, stages: Tensor) -> "StageEquations":
         """An implicit Euler step of h / 2 for each stage alone, with the same root as these."""
         alone, identity = copy.copy(self), np.eye(stages.shape[1])
         alone.weights = self.space.for_each_block(identity / 2) * self.h
         alone._unmixing = self.space.for_each_block(identity * 2)
-        alone.origin = points - alone.increments(stages)
+        alone.origin, alone.is_decoupled = points - alone.increments(stages), True
         return alone
 
     def slopes_for(self, increments: Tensor) -> Tensor:

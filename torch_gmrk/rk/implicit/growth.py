@@ -16,18 +16,27 @@ from .equations import StageEquations
 from .source import Linearisation
 
 
-def growth_below_tolerance(
-    equations: StageEquations, found: Linearisation, tolerance: Tolerance, members: Any
-) -> Any:
-    """For each of the `members`, one over the longest step that follows such growth; or zero.
+def unseen_elements(equations: StageEquations, slopes: Tensor, tolerance: Tolerance) -> Tensor:
+    """Return ones (M, 1, n) for the elements for which `atol` outweighs `rtol`, and else zeros.
 
-    The elements in question are those for which `atol` outweighs `rtol`. One that is zero, and
-    stays so, has nothing to grow from.
+    One that is zero, and stays so, has nothing to grow from and gets a zero too.
     """
-    space, y = equations.space, equations.origin
     small = (tolerance.rtol * equations.y0.abs() < tolerance.atol).to(equations.y0.dtype)
-    small = space.blocks.split(small * (1 + 1j) if small.is_complex() else small)
-    unseen = download(small * ((y != 0) | (found.slopes != 0)))[:, 0] * np.reshape(members, (-1, 1))
+    small = equations.space.blocks.split(small * (1 + 1j) if small.is_complex() else small)
+    return small * ((equations.origin != 0) | (slopes != 0))
+
+
+def longest_step(xp: Any, rtol: Any) -> Any:
+    """Return the largest h times a growth rate that meets `rtol`. The error is z^6 / 7200."""
+    return xp.minimum((7200 * rtol) ** (1 / 6), 1.0)
+
+
+def growth_rates(
+    equations: StageEquations, found: Linearisation, small: Tensor, members: Any
+) -> Any:
+    """Return the fastest rate of the `unseen_elements` for each of the `members`; or zero."""
+    space, y = equations.space, equations.origin
+    unseen = download(small)[:, 0] * np.reshape(members, (-1, 1))
     if not unseen.any():
         return 0.0 * members
     h = equations.h
@@ -40,9 +49,7 @@ def growth_below_tolerance(
     else:
         matrices = np.nan_to_num(download(found.matrices)[:, 0]) * sign[:, None, None]
         rates = _largest_real_parts(matrices * unseen[:, :, None] * unseen[:, None], space.eps)
-    # Radau IIA's error in exp(z) is z^6 / 7200.
-    longest = min((7200 * float(tolerance.rtol.min())) ** (1 / 6), 1.0)
-    rates = rates.clip(min=0) / longest
+    rates = rates.clip(min=0)
     return rates if space.xp is ARRAYS else float(rates.max())
 
 

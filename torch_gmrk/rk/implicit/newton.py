@@ -38,7 +38,7 @@ class Accuracy(NamedTuple):
     scale: Callable[[Tensor, Tensor], Tensor]
     noise: float
     nearby: Callable[[Tensor], Tensor]
-    residual_share: float = 1.0
+    residual_share: Any = 1.0
 
 
 class Iterated(NamedTuple):
@@ -68,72 +68,96 @@ def newton(
     roots are then confirmed together.
     """
     space, xp = equations.space, equations.space.xp
-    waiting = doubted = converged = going & False
-    iterations, doubts, rates, previous = 0 * going, 0 * going, 0.0 * going, math.inf
-    extra, latest = iterations, rates
-    points = equations.points(stages)
-    scale = accuracy.scale(points, stages)
-    while xp.any(going):
+    nobody, zero, points = going & False, space.zero, equations.points(stages)
+    now = xp.variables(
+        **{"stages": stages, "points": points, "scale": accuracy.scale(points, stages)},
+        **{"going": going, "waiting": nobody, "doubted": nobody, "converged": nobody},
+        **dict.fromkeys(["iterations", "doubts", "extra", "rate", "latest_rate"], zero),
+        previous=zero + math.inf,
+    )
+    for _ in xp.loop(lambda: now.going):
+        stages, points, going = now.stages, now.points, now.going
         residual = equations.slopes(equations.times, points) - stages
-        correction, trusted = solve(residual, scale)
+        correction, trusted = solve(residual, now.scale)
+        if patient:
+            latest = xp.variables(correction=correction, trusted=trusted | nobody)
+            for _ in xp.branch(going & (now.iterations > 0)):
+                # At a kink, new Jacobians could be those of the wrong side.
+                norm = space.norms(equations.increments(correction) / now.scale)
+                shrinks = norm < 1e-3 * now.previous
+                for _ in xp.branch(going & (now.doubted | xp.logical_not(shrinks))):
+                    solve = linearise(equations, points)
+                    latest.correction, trusted = solve(residual, now.scale)
+                    latest.trusted = trusted | nobody
+            correction, trusted = latest.correction, latest.trusted
         change = equations.increments(correction)
-        if patient and xp.any(going & (iterations > 0)):
-            # At a kink, new Jacobians could be those of the wrong side.
-            shrinks = space.norms(change / scale) < 1e-3 * previous
-            if xp.any(going & (doubted | xp.logical_not(shrinks))):
-                solve = linearise(equations, points)
-                correction, trusted = solve(residual, scale)
-                change = equations.increments(correction)
         moved, corrected = points + change, stages + correction
-        scale = accuracy.scale(moved, corrected)
-        norm, iterations = space.norms(change / scale), iterations + going
-        with np.errstate(all="ignore"):
-            rate = xp.where(iterations > 1, xp.minimum(norm / (previous + 1e-300), 1.0), 1.0)
-            # Were the corrections to go on shrinking at this rate, their sum would be the error.
-            remaining = rate * norm / (1 - rate + 1e-100)
-            stalled = (iterations > 1) & (rate > 0.5) & (norm < accuracy.noise)
-            small = (remaining < 1) | (norm < 0.03) | stalled
-            hopeful = (iterations == 1) | (
-                remaining * rate ** (limit - iterations) < accuracy.noise
-            )
-        rates = xp.where(going & (norm > 1) & (iterations > 1), rate, rates)
-        previous, latest = xp.where(going, norm, previous), xp.where(going, rate, latest)
-        waiting = waiting | (going & small & trusted)
-        going = going & xp.logical_not(waiting) & xp.isfinite(norm) & (hopeful | patient)
-        going = going & (iterations < limit)
+        now.scale = scale = accuracy.scale(moved, corrected)
+        _assess(xp, now, space.norms(change / scale), trusted, accuracy.noise, limit, patient)
+        now.stages = space.choose(now.going, corrected, stages)
+        now.points = space.choose(now.going, moved, points)
 
-        moving, doubted = going, going & False
-        if xp.any(waiting) and not xp.any(going):
-            nearby = accuracy.nearby(scale)
-            distance = space.norms(residual * (equations.h / nearby))
-            unproven = waiting & xp.logical_not(distance <= accuracy.residual_share)
-            # One more iteration is cheaper than the probes, if it should make the residual small.
-            nearly = unproven & (distance * latest < accuracy.residual_share) & (extra < 2)
-            doubted, extra = unproven & xp.logical_not(nearly), extra + nearly
-            if xp.any(doubted):
-                root = _Root(equations, corrected, moved, scale, nearby)
-                doubted, away = root.refuted(doubted, solve, linearise)
-                if patient and xp.any(doubted):  # go on from the side where the true root lies
-                    corrected = space.choose(
-                        doubted, corrected + equations.slopes_for(away), corrected
-                    )
-                    moved = equations.points(corrected)
-            converged, doubts = (
-                converged | (waiting & xp.logical_not(doubted | nearly)),
-                doubts + doubted,
-            )
-            iterations = iterations - nearly
-            going = (nearly | doubted & ((doubts < 2) | patient)) & (iterations < limit)
-            moving, waiting, rates = waiting, waiting & False, xp.where(doubted, 1.0, rates)
-        stages, points = (
-            space.choose(moving, corrected, stages),
-            space.choose(moving, moved, points),
-        )
-    return Iterated(stages, converged, iterations, rates, doubts)
+        for _ in xp.branch(now.waiting, unless=now.going):
+            root = _Root(equations, corrected, moved, scale, accuracy.nearby(scale))
+            _confirm(now, root, residual, accuracy, (solve, linearise), patient)
+            now.going = now.going & (now.iterations < limit)
+    return Iterated(now.stages, now.converged, now.iterations, now.rate, now.doubts)
+
+
+def _assess(
+    xp: Any, now: Any, norm: Any, trusted: Any, noise: float, limit: int, patient: bool
+) -> None:
+    """Decide, from the norm of the latest corrections, who waits, who goes on and who gives up."""
+    going = now.going
+    now.iterations = iterations = now.iterations + going
+    with np.errstate(all="ignore"):
+        rate = xp.where(iterations > 1, xp.minimum(norm / (now.previous + 1e-300), 1.0), 1.0)
+        # Were the corrections to go on shrinking at this rate, their sum would be the error.
+        remaining = rate * norm / (1 - rate + 1e-100)
+        stalled = (iterations > 1) & (rate > 0.5) & (norm < noise)
+        small = (remaining < 1) | (norm < 0.03) | stalled
+        hopeful = patient or (iterations == 1) | (remaining * rate ** (limit - iterations) < noise)
+    now.rate = xp.where(going & (norm > 1) & (iterations > 1), rate, now.rate)
+    now.previous = xp.where(going, norm, now.previous)
+    now.latest_rate = xp.where(going, rate, now.latest_rate)
+    now.waiting = waiting = now.waiting | (going & small & trusted)
+    going = going & xp.logical_not(waiting) & xp.isfinite(norm) & hopeful
+    now.going, now.doubted = going & (iterations < limit), going & False
+
+
+def _confirm(
+    now: Any,
+    root: "_Root",
+    residual: Tensor,
+    accuracy: Accuracy,
+    solvers: tuple[Solve, Linearise],
+    patient: bool,
+) -> None:
+    """Apply the last correction of the waiting members. Each has converged, goes on or fails."""
+    equations, waiting, share = root.equations, now.waiting, accuracy.residual_share
+    space, xp = equations.space, equations.space.xp
+    now.stages = space.choose(waiting, root.stages, now.stages)
+    now.points = space.choose(waiting, root.points, now.points)
+    distance = space.norms(residual * (equations.h / root.nearby))
+    unproven = waiting & xp.logical_not(distance <= share)
+    # One more iteration is cheaper than the probes, if it should make the residual small.
+    nearly = unproven & (distance * now.latest_rate < share) & (now.extra < 2)
+    now.doubted, now.extra = unproven & xp.logical_not(nearly), now.extra + nearly
+    for _ in xp.branch(now.doubted):
+        now.doubted, away = root.refuted(now.doubted, *solvers)
+        if patient and xp.maybe(now.doubted):  # go on from the side where the true root lies
+            shifted = root.stages + equations.slopes_for(away)
+            now.stages = space.choose(now.doubted, shifted, now.stages)
+            now.points = space.choose(now.doubted, equations.points(shifted), now.points)
+    doubted = now.doubted
+    now.converged = now.converged | (waiting & xp.logical_not(doubted | nearly))
+    now.doubts, now.rate = now.doubts + doubted, xp.where(doubted, 1.0, now.rate)
+    now.iterations = xp.where(nearly, now.iterations - 1, now.iterations)
+    now.going, now.waiting = nearly | (doubted & ((now.doubts < 2) | patient)), waiting & False
 
 
 class _Root(NamedTuple):
-    """Stages whose last correction was small, though their residual is not.
+    """Stages whose last correction was small, though their residual may not be.
 
     Offsets from it have shape (M, s, n), in units of `nearby`.
     """
@@ -151,16 +175,19 @@ class _Root(NamedTuple):
         """
         space, xp = self.equations.space, self.equations.space.xp
         offset = space.choose(members, space.probe.copysign(self.points), 0.0)
-        suspect, refuted = self._not_attracting(members, offset, solve), members & False
-        away = offset
-        for side in (1, -1):
-            if xp.any(suspect):
-                closest = self._closest_return(suspect, offset * side, linearise)
-                escaping = suspect & (space.largest(closest) > _RETURNED)
-                signs = torch.where(closest.amax(-1, keepdim=True) > _RETURNED, side, -side)
-                away = space.choose(escaping, offset * signs, away)
-                suspect, refuted = suspect & xp.logical_not(escaping), refuted | escaping
-        return refuted, away * self.nearby
+        suspect = self._not_attracting(members, offset, solve)
+        now = xp.variables(suspect=suspect, refuted=members & False, away=offset)
+        for side in xp.each((1.0, -1.0), lambda: now.suspect):
+            start = offset * side
+            closest = self._closest_return(now.suspect, start, linearise)
+            escaping = now.suspect & (space.largest(closest) > _RETURNED)
+            away = torch.where(closest.amax(-1, keepdim=True) > _RETURNED, start, -start)
+            now.away = space.choose(escaping, away, now.away)
+            now.suspect, now.refuted = (
+                now.suspect & xp.logical_not(escaping),
+                now.refuted | escaping,
+            )
+        return now.refuted, now.away * self.nearby
 
     def _not_attracting(self, members: Any, offset: Tensor, solve: Solve) -> Any:
         """Those for whom the Jacobian does not hold nearby: the root is beside a kink, or is none.
@@ -173,11 +200,12 @@ class _Root(NamedTuple):
         kinked = members & (space.largest(ahead + behind) > _CONTRACTING)
         worst = ahead.add(behind, alpha=0.5)  # with equal weights, a smooth part would cancel
         unsure = members & xp.logical_not(kinked) & (space.largest(worst) > _NEGLIGIBLE)
-        if not xp.any(unsure):
-            return kinked
-        size = worst.abs().amax(-1, keepdim=True).clamp_min(_NEGLIGIBLE)
-        left = self._left_of(space.choose(unsure, worst / size, 0.0), solve)
-        return kinked | (unsure & (space.largest(left) > _CONTRACTING))
+        now = xp.variables(kinked=kinked)
+        for _ in xp.branch(unsure):
+            size = worst.abs().amax(-1, keepdim=True).clamp_min(_NEGLIGIBLE)
+            left = self._left_of(space.choose(unsure, worst / size, 0.0), solve)
+            now.kinked = kinked | (unsure & (space.largest(left) > _CONTRACTING))
+        return now.kinked
 
     def _left_of(self, offset: Tensor, solve: Solve) -> Tensor:
         """The offset after one iteration. Outside `func`'s domain nothing is learnt."""
@@ -185,7 +213,7 @@ class _Root(NamedTuple):
         change = equations.slopes_for(shift)
         residual = equations.slopes(equations.times, self.points + shift) - (self.stages + change)
         left = equations.increments(change + solve(residual, self.scale)[0]) / self.nearby
-        return left.nan_to_num(0.0, 0.0, 0.0)
+        return torch.where(left.abs() < math.inf, left, 0.0)
 
     def _closest_return(self, members: Any, offset: Tensor, linearise: Linearise) -> Tensor:
         """How near the root each element comes in Newton's method with new Jacobians.
@@ -194,14 +222,18 @@ class _Root(NamedTuple):
         """
         alone = self.equations.decoupled(self.points, self.stages)
         space, shift = alone.space, offset * self.nearby
-        stages, points = self.stages + alone.slopes_for(shift), self.points + shift
-        closest = torch.full_like(shift, torch.inf)
-        for _ in range(_MOST_RESTART_ITERATIONS):
+        now = space.xp.variables(
+            stages=self.stages + alone.slopes_for(shift),
+            points=self.points + shift,
+            closest=torch.full_like(shift, torch.inf),
+            members=members,
+        )
+        for _ in space.xp.each(range(_MOST_RESTART_ITERATIONS), lambda: now.members):
+            stages, points, members = now.stages, now.points, now.members
             residual = alone.slopes(alone.times, points) - stages
             correction = space.choose(members, linearise(alone, points)(residual, self.scale)[0], 0)
-            stages, points = stages + correction, points + alone.increments(correction)
-            closest = closest.fmin(((points - self.points) / self.nearby).abs())
-            members = members & (space.largest(closest) > _RETURNED)
-            if not space.xp.any(members):
-                break
-        return closest
+            points = points + alone.increments(correction)
+            closest = now.closest.fmin(((points - self.points) / self.nearby).abs())
+            now.stages, now.points, now.closest = stages + correction, points, closest
+            now.members = members & (space.largest(closest) > _RETURNED)
+        return now.closest

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...common.tensors import download, powers
+from ...common.tensors import powers
 from ..inputs.field import Field
 from ..inputs.options import Options
 from ..inputs.tolerance import Tolerance
 from ..methods.step import Attempt
 from ..methods.tableau import Tableau
 from .equations import StageEquations
-from .growth import growth_below_tolerance
 from .newton import Accuracy, Iterated
-from .source import Linearisation
 from .step import ImplicitStep
 
 NOT_CONVERGED = 2.0**100  # the error norm of an attempt whose iterations failed
@@ -74,38 +72,28 @@ class _RadauStep(ImplicitStep):
     def _from_defect(self, equations: StageEquations, defect: Tensor) -> Tensor:
         """The error that a defect of the polynomial means: (I - h gamma J)^-1 h gamma of it."""
         right = defect * (equations.h * self._gamma)
-        return self._system.solve_real(right, lambda: 10 * self._allowances(equations)[0])
+        return self._algebra.solve_real(right, lambda: 10 * self._allowances(equations)[0])
 
     def _norm(self, error: Tensor, scale: Tensor) -> Tensor:
         return self.tolerance.norm(self._space.blocks.join(error) / scale)
 
     def _error(
-        self,
-        equations: StageEquations,
-        found: Iterated,
-        slope: Tensor,
-        scale: Tensor,
-        cautious: Any,
+        self, equations: StageEquations, stages: Tensor, slope: Tensor, scale: Tensor, cautious: Any
     ) -> Tensor:
         """The norm of the error at the step's end, from the defect at its start.
 
         On a very stiff problem that does not shrink with h. The `cautious` members get a second
         pass, which does.
         """
-        space, expected = self._space, self._polynomial(0, found.stages)
+        space, expected = self._space, self._polynomial(0, stages)
         error = self._from_defect(equations, slope - expected)
-        norm, again = self._norm(error, scale), cautious & found.converged
-        if space.xp.any(again):
-            again = again & self._exceeds(norm)
-        if space.xp.any(again):
-            slope = equations.slopes([equations.start], equations.origin + error)
+        now = space.xp.variables(norm=self._norm(error, scale))
+        again = cautious & (space.read(now.norm) > 1) if space.xp.maybe(cautious) else cautious
+        for _ in space.xp.branch(again):
+            slope, norm = equations.slopes([equations.start], equations.origin + error), now.norm
             better = self._norm(self._from_defect(equations, slope - expected), scale)
-            norm = space.choose(again, torch.where(better.isfinite(), better, norm), norm)
-        return norm
-
-    def _exceeds(self, norm: Tensor) -> Any:
-        above = download(norm) > 1
-        return above if self.field.layout.per_sample else bool(above)
+            now.norm = space.choose(again, torch.where(better.isfinite(), better, norm), norm)
+        return now.norm
 
     def _end_and_scale(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, Tensor]:
         y1 = self._space.blocks.join(equations.points(stages).select(1, -1))
@@ -127,10 +115,12 @@ class RepeatedRadauStep(_RadauStep):
             nearby=lambda scale: torch.maximum(30 * scale, 0.03 * whole),
         )
 
-    def _is_inaccurate(self, equations: StageEquations, found: Iterated) -> Any:
+    def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Any) -> Any:
         slope = equations.slopes([equations.start], equations.origin)
-        scale = self._end_and_scale(equations, found.stages)[1]
-        return self._exceeds(self._error(equations, found, slope, scale, found.converged))
+        scale = self._end_and_scale(equations, stages)[1]
+        return converged & (
+            self._space.read(self._error(equations, stages, slope, scale, converged)) > 1
+        )
 
 
 class AdaptiveRadauStep(_RadauStep):
@@ -142,38 +132,43 @@ class AdaptiveRadauStep(_RadauStep):
         super().__init__(field, tableau, options, tolerance)
         self.nodes = (0.0, *tableau.c, *_INSIDE, 1.0)
         self._read_inside: Any = False  # the members whose polynomial will be read
-        self._fresh = self._everyone & False  # whether the Jacobian is from this very state
-        self._ahead = self._fresh  # whether it is to be taken just ahead of the state
-        self._guesses = self._everyone  # whether the last step's polynomial is a good start
-        self._cautious = self._everyone  # in the first step, and after a rejection
-        self._growth = 0.0 * self._everyone
-        self._slope: Tensor | None = None  # at the start, if it is known
-        self._attempt: Any = None
+        self._attempt: Any = None  # its equations, and the slope at its start
 
-    def _new_jacobian(self, equations: StageEquations, t: Tensor, y: Tensor) -> Linearisation:
-        space, members = self._space, self._wants_jacobian
-        if space.xp.any(self._ahead):
-            t, y = self._just_ahead(equations)
-        found = super()._new_jacobian(equations, t, y)
-        growth = growth_below_tolerance(equations, found, self.tolerance, members)
-        self._growth = space.xp.where(members, growth, self._growth)
-        self._fresh = self._fresh | members
-        self._slope = self._slope if space.xp.any(self._ahead) else found.slopes
-        return found
+    def _first_memory(self) -> dict[str, Any]:
+        first, everyone, zero = super()._first_memory(), self._space.everyone, self._space.zero
+        return first | {
+            "fresh": everyone & False,  # whether the Jacobian is from this very state
+            "ahead": everyone & False,  # whether it is to be taken just ahead of the state
+            "guesses": everyone,  # whether the last step's polynomial is a good start
+            "cautious": everyone,  # in the first step, and after a rejection
+            "growth": zero,
+            "sizes": zero,  # of the last attempt
+            "found": Iterated(first["previous"], everyone, zero, zero, zero),
+        }
 
-    def _just_ahead(self, equations: StageEquations) -> tuple[Tensor, Tensor]:
-        """A few tolerances along the flow, for a start that lies on the wrong side of a kink."""
-        self._slope = equations.slopes([equations.start], equations.origin)
-        change, allowance = self._slope * equations.h, self._allowances(equations)[1]
-        share = 3 / (change / allowance).abs().amax((1, 2), keepdim=True).nan_to_num(
-            torch.inf
-        ).clamp_min(3)
-        if not self.field.layout.per_sample:
-            share = share.amin(0, keepdim=True)
-        share, (start, end) = (
-            self._space.choose(self._ahead, share, 0.0),
-            equations.given[0][:: len(self.nodes) - 1],
+    def _new_jacobian(self, equations: StageEquations, members: Any) -> None:
+        xp, memory, slope = self._space.xp, self._memory, self._attempt[1]
+        point = xp.variables(t=equations.start, y=equations.origin)
+        for _ in xp.branch(memory.ahead & members):
+            point.t, point.y = self._just_ahead(equations, slope)
+        self._algebra.renew(equations, point.t, point.y, members)
+        growth = self._algebra.growth(equations, slope, self.tolerance, members)
+        memory.growth, memory.fresh = (
+            xp.where(members, growth, memory.growth),
+            memory.fresh | members,
         )
+
+    def _just_ahead(self, equations: StageEquations, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """A few tolerances along the flow, for a start that lies on the wrong side of a kink."""
+        change, allowance, layout = (
+            slope * equations.h,
+            self._allowances(equations)[1],
+            self.field.layout,
+        )
+        size = (change / allowance).abs().amax((1, 2), keepdim=True).nan_to_num(torch.inf)
+        size = layout.pooled(size if layout.per_sample else size.amax(0, keepdim=True), "max")
+        share = self._space.choose(self._memory.ahead, 3 / size.clamp_min(3), 0.0)
+        start, end = equations.given[0][:: len(self.nodes) - 1]
         t = torch.lerp(start.detach(), end.detach(), share.reshape(start.shape).to(start.dtype))
         return t, equations.origin + (share * change).nan_to_num(0.0, 0.0, 0.0)
 
@@ -183,39 +178,43 @@ class AdaptiveRadauStep(_RadauStep):
         accuracy = Accuracy(
             lambda *_: share, 1.0, lambda _: torch.maximum(_NEARBY * whole, 3 * share)
         )
-        self._slope, guess = None, space.choose(self._guesses, self._guess(equations, sizes), 0.0)
+        memory, slope = self._memory, equations.slopes([equations.start], equations.origin)
+        self._attempt = equations, slope
+        guess = space.choose(memory.guesses, self._guess(equations, sizes), 0.0)
         found = self._simplified(
-            equations, sizes, guess, self._everyone, accuracy, _MOST_ITERATIONS
+            equations, sizes, guess, space.everyone, accuracy, _MOST_ITERATIONS
         )
-        found = found._replace(stages=space.choose(found.converged, found.stages, 0.0))
-        slope = self._slope
-        if slope is None:
-            slope = equations.slopes([equations.start], equations.origin)
-        self._attempt, self._slope = (equations, sizes, found), None
+        stages, converged = space.choose(found.converged, found.stages, 0.0), found.converged
+        memory.sizes, memory.found = sizes, found._replace(stages=stages)
 
-        y1, scale = self._end_and_scale(equations, found.stages)
-        norm = self._error(equations, found, slope, scale, self._cautious)
-        if xp.any(members := self._read_inside & found.converged):
-            norm = space.choose(members, self._with_inside(equations, found, norm, scale), norm)
-        if xp.any(self._growth > 0):
-            resolution = (self._growth * abs(sizes)) ** 4 * found.converged
+        y1, scale = self._end_and_scale(equations, stages)
+        now = xp.variables(
+            norm=self._error(equations, stages, slope, scale, memory.cautious & converged)
+        )
+        for _ in xp.branch(members := self._read_inside & converged):
+            now.norm = space.choose(
+                members, self._with_inside(equations, stages, now.norm, scale), now.norm
+            )
+        norm, layout = now.norm, self.field.layout
+        if xp.maybe(memory.growth > 0):
+            resolution = (memory.growth * abs(sizes)) ** 4 * converged
             norm = torch.maximum(norm, space.on_device(resolution))
-        if xp.any(xp.logical_not(found.converged)):
+        if xp.maybe(xp.logical_not(converged)):
             # Only a slope that is not finite at the start is beyond the help of smaller steps.
-            finite = slope.isfinite().reshape(*self.field.layout.lead, -1).all(-1)
-            verdict = torch.full_like(norm, NOT_CONVERGED).masked_fill(~finite, torch.nan)
-            norm = space.choose(found.converged, norm, verdict)
+            broken = layout.pooled(~slope.isfinite().reshape(*layout.lead, -1).all(-1), "max")
+            verdict = torch.full_like(norm, NOT_CONVERGED).masked_fill(broken, torch.nan)
+            norm = space.choose(converged, norm, verdict)
         return y1, (), norm
 
     def _with_inside(
-        self, equations: StageEquations, found: Iterated, norm: Tensor, scale: Tensor
+        self, equations: StageEquations, stages: Tensor, norm: Tensor, scale: Tensor
     ) -> Tensor:
         """`norm`, or that of the polynomial's error inside the step where that is large.
 
         A stiff element is exact at the nodes however long the step, so its end says nothing of it.
         """
-        times, slopes = equations.given[0][-3:-1], self._polynomial(1, found.stages)
-        points = equations.origin + equations.h * self._polynomial(2, found.stages)
+        times, slopes = equations.given[0][-3:-1], self._polynomial(1, stages)
+        points = equations.origin + equations.h * self._polynomial(2, stages)
         errors = self._from_defect(equations, equations.slopes(times, points) - slopes)
         # func sees its time rounded, which moves a stiff element along its slope.
         now = times[1].detach().abs().to(slopes.dtype).reshape(-1, 1, 1)
@@ -228,38 +227,50 @@ class AdaptiveRadauStep(_RadauStep):
         forked._read_inside = read_inside
         return forked
 
-    def restarted(self, members: Any) -> Self:
-        forked = super().restarted(members)
-        forked._cautious = self._cautious | members
-        return forked
+    def _forget(self, members: Any) -> None:
+        super()._forget(members)
+        self._memory.cautious = self._memory.cautious | members
 
     def is_differentiated(self, y1: Tensor) -> bool:
         return self._attempt[0].needs_grad
 
     def convergence(self) -> Convergence:
-        (_, sizes, found), xp, limit = self._attempt, self._space.xp, _MOST_ITERATIONS
-        slow = (found.iterations > 2) & (found.rate > self._slow_rate())
-        slow = slow | (self._growth * abs(sizes) > 0.3)
+        memory, xp, limit = self._memory, self._space.xp, _MOST_ITERATIONS
+        found = memory.found
+        slow = (found.iterations > 2) & (found.rate > self._algebra.slow_rate)
+        slow = slow | (memory.growth * abs(memory.sizes) > 0.3)
         trust = (2 * limit + 1) / (2 * limit + xp.maximum(found.iterations, 1))
-        return Convergence(xp.logical_not(found.converged), self._fresh, slow, trust)
+        return Convergence(xp.logical_not(found.converged), memory.fresh, slow, trust)
 
     def accepted(self, y1: Tensor, stages: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-        equations, _, found = self._attempt
-        return self._finish(equations, found.stages)
+        return self.finish(self._attempt[0], self._memory.found.stages)
 
     def judged(self, accepted: Any) -> None:
-        slow = self.convergence().slow
-        (_, sizes, found), self._attempt = self._attempt, None
-        space, xp = self._space, self._space.xp
-        self._cautious = xp.logical_not(accepted) & (sizes != 0)
-        failed = self._cautious & xp.logical_not(found.converged)
-        self._guesses = xp.logical_not(failed & (found.doubts > 0))
-        self._ahead = failed & self._fresh & xp.logical_not(self._ahead)
-        again = self._cautious & (failed | xp.logical_not(self._fresh))
-        self._wants_jacobian = xp.where(accepted, slow, again)
-        self._fresh = self._fresh & xp.logical_not(accepted)
-        if not xp.any(accepted):
-            return
-        self._previous_h = xp.where(accepted, sizes, self._previous_h)
-        before = found.stages if self._previous is None else self._previous
-        self._previous = space.choose(accepted, found.stages, before)
+        space, xp, memory, slow = self._space, self._space.xp, self._memory, self.convergence().slow
+        found, sizes, fresh, self._attempt = memory.found, memory.sizes, memory.fresh, None
+        memory.cautious = rejected = xp.logical_not(accepted) & (sizes != 0)
+        failed = rejected & xp.logical_not(found.converged)
+        memory.guesses = xp.logical_not(failed & (found.doubts > 0))
+        memory.ahead = failed & fresh & xp.logical_not(memory.ahead)
+        memory.wants_jacobian = xp.where(
+            accepted, slow, rejected & (failed | xp.logical_not(fresh))
+        )
+        memory.fresh = fresh & xp.logical_not(accepted)
+        memory.previous_h = xp.where(accepted, sizes, memory.previous_h)
+        memory.previous = space.choose(accepted, found.stages, memory.previous)
+
+
+def implicit_step(
+    field: Field,
+    tableau: Tableau,
+    options: Options,
+    tolerance: Tolerance | None,
+    controlled: bool,
+    may_split: bool,
+) -> ImplicitStep:
+    """Return the step of a collocation method. A `controlled` one comes with an error norm."""
+    if tolerance is None:
+        return ImplicitStep(field, tableau, options, may_split)
+    if controlled:
+        return AdaptiveRadauStep(field, tableau, options, tolerance)
+    return RepeatedRadauStep(field, tableau, options, tolerance, may_split)

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ...common.hints import Func
 from ...common.tensors import upload
-from ...errors import unknown
 from ..autograd.jacobian import (
     AutogradJacobian,
     DifferenceJacobian,
@@ -25,7 +24,6 @@ from ..inputs.field import Field
 from .blocks import Blocks
 from .equations import StageEquations
 
-FORMS = ("dense", "batched", "free")
 LARGEST_DENSE_BY_DEFAULT = 512  # elements
 _MOST_BYTES = 2**31
 _COPIES = 9  # the Jacobian, and two complex matrices with their factors
@@ -73,8 +71,6 @@ class JacobianSource:
         if given is None:
             small = layout.size <= LARGEST_DENSE_BY_DEFAULT
             given = "batched" if layout.per_sample else "dense" if small else "free"
-        elif not (callable(given) or given in FORMS):
-            raise ValueError(unknown("jacobian", given, FORMS) + " A function of (t, y) works too.")
         batched = layout.per_sample or given == "batched"
         if self.function is not None and not batched:
             batched = self._call(field, t, y).numel() != layout.size**2

@@ -1,8 +1,9 @@
 """The one implicit step that serves every collocation method."""
 
+import copy
 import itertools
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ...common.objects import shallow_copy
-from ...common.tensors import download, has_values, upload
+from ...common.tensors import Array, download, has_values, upload
 from ...errors import SolverError
 from ..inputs.field import Field
 from ..inputs.options import Options
@@ -18,28 +19,59 @@ from ..methods.collocation import Collocation
 from ..methods.step import Attempt, combine
 from ..methods.step_function import StepFunction
 from ..methods.tableau import Tableau, weighted
+from .algebra import EagerAlgebra, NewtonAlgebra
 from .equations import StageEquations, StageSpace
 from .gradient import Derivatives
-from .linear import SimplifiedSystem, solve_coupled
-from .newton import Accuracy, Iterated, Solve, newton
-from .source import JacobianSource, Linearisation
+from .linear import SimplifiedSystem
+from .newton import Accuracy, Iterated, newton
+from .source import JacobianSource
 
 _MOST_ITERATIONS, _MOST_FULL_ITERATIONS = 16, 60
-_MOST_SPLITS, _MOST_SPLITS_PER_STEP = 24, 500  # in depth, and in all
+MOST_SPLITS, MOST_SPLITS_PER_STEP = 24, 500  # in depth, and in all
+
+
+def split_points(tableau: Tableau) -> list[float]:
+    """Return the positions in a step between which it is taken in parts."""
+    thetas = sorted({0.0, *tableau.c, 1.0})
+    return thetas if len(thetas) > 2 else [0.0, 0.5, 1.0]
+
+
+def stages_through(tableau: Collocation, h: Any, states: Sequence[Tensor]) -> list[Tensor]:
+    """Return the stages of the polynomial through the states at the `split_points`."""
+    at = dict(zip(split_points(tableau), states, strict=True))
+    slopes = [(at[c] - states[0]) / (h + (h == 0)) for c in tableau.c]
+    rows = map(weighted, np.linalg.pinv(tableau.matrix).tolist())
+    return [combine(row, slopes) * row.weight for row in rows]
+
+
+def not_converged(times: Array, failed: Any, per_sample: bool) -> SolverError:
+    """Return the error for the members that `failed` in their steps from these times."""
+    members = np.flatnonzero(failed)
+    time = float(times[members[0]])
+    subject = f" of batch member {members[0]}" if per_sample else ""
+    return SolverError(
+        f"Newton's method did not converge in the step{subject} from t={time:.7g}. Use a "
+        "smaller step_size, or the adaptive method='radau5'. Check too that func is finite "
+        "there and not random, and that a jacobian function of your own is right.",
+        time=time,
+        cause="convergence",
+        members=tuple(members.tolist()) if per_sample else (),
+    )
 
 
 class ImplicitStep(StepFunction):
     """A step of a given size. It converges to near rounding, or raises.
 
-    What the host knows of each member is a float or, with per-sample steps, an array. Arrays are
-    replaced, never modified, since forks share them.
+    What is known of each member is a value of the space's `xp`. Such values are replaced, never
+    modified, since forks share them. A kernel traces all methods but `__call__` and `_in_parts`.
 
     Args:
         may_split: Whether a step that does not converge is taken in parts instead.
     """
 
     _space: StageSpace
-    _system: SimplifiedSystem
+    _algebra: NewtonAlgebra
+    _memory: Any
 
     def __init__(
         self, field: Field, tableau: Tableau, options: Options, may_split: bool = False
@@ -47,35 +79,39 @@ class ImplicitStep(StepFunction):
         assert isinstance(tableau, Collocation)
         self.field, self.tableau, self.options, self._may_split = field, tableau, options, may_split
         self.nodes: tuple[float, ...] = (0.0, *tableau.c, 1.0)
-        self.iterations = self._spare_splits = 0
-        self._source: JacobianSource | None = None
+        self._spare_splits, self._is_prepared = 0, False
         self._derivatives: Derivatives | None = None
-        layout = field.layout
-        self._everyone: Any = np.ones(layout.batch, dtype=bool) if layout.per_sample else True
-        self._wants_jacobian = self._everyone
-        self._previous: Tensor | None = None  # the stages of the last step
-        self._previous_h = 0.0 * self._everyone
+
+    def prepare(self, space: StageSpace, algebra: NewtonAlgebra) -> None:
+        """An eager step calls this itself, once it has seen a state."""
+        self._space, self._algebra, self._is_prepared = space, algebra, True
+        self._memory = space.memory(**self._first_memory())
+
+    def _first_memory(self) -> dict[str, Any]:
+        """`previous` are the stages of the last step, which count unless `previous_h` is zero."""
+        space = self._space
+        zeros = torch.zeros_like(space.probe).expand(space.blocks.count, -1, -1)
+        return {"wants_jacobian": space.everyone, "previous": zeros, "previous_h": space.zero}
+
+    @property
+    def _eager(self) -> EagerAlgebra | None:
+        algebra = self._algebra if self._is_prepared else None
+        return algebra if isinstance(algebra, EagerAlgebra) else None
 
     def newton_counts(self) -> tuple[int, int]:
-        return 0 if self._source is None else self._source.count, self.iterations
+        return (0, 0) if self._eager is None else (self._eager.source.count, self._eager.iterations)
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None, depth: int = 0) -> Attempt:
-        self._spare_splits = self._spare_splits if depth else _MOST_SPLITS_PER_STEP
-        equations, sizes = self._equations(times, h, y)
-        found, space, xp = self._solve(equations, sizes), self._space, self._space.xp
-        failed = xp.logical_not(found.converged)
-        self._previous, self._previous_h = found.stages, sizes * found.converged
-        self._wants_jacobian = failed | (found.rate > self._slow_rate())
-        splits = self._may_split and depth < _MOST_SPLITS and self._spare_splits > 0
-        if splits:
-            failed = failed | self._is_inaccurate(equations, found)
+        self._spare_splits = self._spare_splits if depth else MOST_SPLITS_PER_STEP
+        splits = self._may_split and depth < MOST_SPLITS and self._spare_splits > 0
+        equations, found, failed = self.solve(times, h, y, splits)
+        space, xp, layout = self._space, self._space.xp, self.field.layout
         if not xp.any(failed):
-            return *self._finish(equations, found.stages), None
+            return *self.finish(equations, found), None
         if self.options.on_failure == "raise" and not self._may_split:
-            self._fail(times[0], failed)
+            raise not_converged(download(times[0]).ravel(), failed, layout.per_sample)
 
-        layout = self.field.layout
-        y1, stages = self._finish(equations, space.choose(xp.logical_not(failed), found.stages, 0))
+        y1, stages = self.finish(equations, space.choose(xp.logical_not(failed), found, 0))
         mask = upload(np.reshape(failed, layout.member_shape), y.device)
         end, others = torch.full_like(y, torch.nan), [torch.full_like(y, torch.nan)] * len(stages)
         wanted = mask & y.isfinite().reshape(layout.batch, -1).all(1).reshape(mask.shape)
@@ -88,30 +124,54 @@ class ImplicitStep(StepFunction):
             None,
         )
 
-    def _is_inaccurate(self, equations: StageEquations, found: Iterated) -> Any:
+    def solve(
+        self, times: Any, h: Any, y: Tensor, splits: Any
+    ) -> tuple[StageEquations, Tensor, Any]:
+        """Return a step's equations, their solution (M, s, n), and the members that have failed.
+
+        Where a step `splits`, one that has converged but is inaccurate fails too.
+        """
+        equations, sizes = self._equations(times, h, y)
+        memory, xp = self._memory, self._space.xp
+        stages, converged, rate = self._stages(equations, sizes)
+        failed = self._space.everyone & xp.logical_not(converged)
+        memory.previous, memory.previous_h = stages, sizes * converged
+        memory.wants_jacobian = failed | (rate > self._algebra.slow_rate)
+        if splits is not False:
+            failed = failed | (splits & self._is_inaccurate(equations, stages, converged))
+        return equations, stages, failed
+
+    def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Any) -> Any:
         """The members whose step has converged, but should still be split."""
         return False
 
-    def _solve(self, equations: StageEquations, sizes: Any) -> Iterated:
-        """Each way is dearer and surer than the one before, and is for those who still need it."""
+    def _stages(self, equations: StageEquations, sizes: Any) -> tuple[Tensor, Any, Any]:
+        """Return the stages, who has converged, and how fast.
+
+        Try simplified Newton, then a fresh Jacobian and a start from zero, then full Newton.
+        """
         space, xp, accuracy = self._space, self._space.xp, self._accuracy(equations)
+        is_old = xp.logical_not(self._memory.wants_jacobian)
+        best = xp.variables(
+            stages=self._guess(equations, sizes), left=space.everyone, rate=space.zero + 1
+        )
         # With an old Jacobian, a residual at the level of noise may be a state that is frozen.
-        strict = accuracy._replace(residual_share=1 / accuracy.noise)
-        guess = self._guess(equations, sizes)
-        found = self._simplified(equations, sizes, guess, self._everyone, strict, _MOST_ITERATIONS)
-        for full in (False, True):
-            left = xp.logical_not(found.converged)
-            if not xp.any(left):
-                break
-            start = space.choose(found.converged, found.stages, 0.0)
-            if full:
-                again = self._full(equations, start, left, accuracy)
-            else:
-                self._wants_jacobian = left & (self._previous is not None)
-                again = self._simplified(equations, sizes, start, left, accuracy, _MOST_ITERATIONS)
-            rate = xp.where(found.converged, found.rate, 1.0)
-            found = again._replace(converged=found.converged | again.converged, rate=rate)
-        return found
+        for share in xp.each((1 / accuracy.noise, 1.0), lambda: best.left):
+            wanted = accuracy._replace(residual_share=share)
+            found = self._simplified(
+                equations, sizes, best.stages, best.left, wanted, _MOST_ITERATIONS
+            )
+            best.rate = xp.where(found.converged & (share < 1), found.rate, best.rate)
+            best.left = best.left & xp.logical_not(found.converged)
+            best.stages = space.choose(xp.logical_not(best.left), found.stages, 0.0)
+            self._memory.wants_jacobian = best.left & is_old
+        for _ in xp.branch(best.left):
+            start, algebra = best.stages, self._algebra
+            first, limit = algebra.full(equations, equations.points(start)), _MOST_FULL_ITERATIONS
+            found = newton(equations, first, start, best.left, accuracy, limit, algebra.full, True)
+            algebra.count(found.iterations)
+            best.stages, best.left = found.stages, best.left & xp.logical_not(found.converged)
+        return best.stages, space.everyone & xp.logical_not(best.left), best.rate
 
     def _in_parts(
         self, times: Any, h: Any, y0: Tensor, members: Tensor, depth: int
@@ -120,45 +180,34 @@ class ImplicitStep(StepFunction):
 
         The other members take steps of size zero.
         """
-        tableau, start, end = self.tableau, times[0], times[-1]
+        start, end, states = times[0], times[-1], [y0]
         if self.field.layout.per_sample:
             h, end = h * members, torch.where(members.view(-1), end, start)
-        thetas = sorted({0.0, *tableau.c, 1.0})
-        thetas = thetas if len(thetas) > 2 else [0.0, 0.5, 1.0]
-        states = {0.0: y0}
-        for left, right in itertools.pairwise(thetas):
+        for left, right in itertools.pairwise(split_points(self.tableau)):
             inner = [torch.lerp(start, end, left + c * (right - left)) for c in self.nodes]
-            states[right] = self(inner, h * (right - left), states[left], None, depth)[0]
-        slopes = [(states[c] - y0) / (h + (h == 0)) for c in tableau.c]
-        rows = map(weighted, np.linalg.pinv(tableau.matrix).tolist())
-        return states[1.0], [combine(row, slopes) * row.weight for row in rows]
+            states.append(self(inner, h * (right - left), states[-1], None, depth)[0])
+        return states[-1], stages_through(self.tableau, h, states)
 
     def _equations(self, times: Any, h: float | Tensor, y: Tensor) -> tuple[StageEquations, Any]:
         """Also each member's signed step size."""
-        if self._source is None:
+        if not self._is_prepared:
             _check_supported(y)
-            self._source = JacobianSource(self.field, self.options.jacobian, times[0], y)
-            self._space = StageSpace(self.field, self.tableau, self._source.blocks, y)
-            self._system = SimplifiedSystem(self._space)
+            source = JacobianSource(self.field, self.options.jacobian, times[0], y)
+            space = StageSpace(self.field, self.tableau, source.blocks, y)
+            self.prepare(space, EagerAlgebra(source, SimplifiedSystem(space)))
         equations = StageEquations(self._space, times, h, y)
-        if not isinstance(equations.h, Tensor):
-            return equations, h
-        sizes = download(equations.h).ravel()
-        return equations, sizes if self.field.layout.per_sample else sizes.item()
+        return equations, self._space.read(equations.h) if isinstance(equations.h, Tensor) else h
 
     def _guess(self, equations: StageEquations, sizes: Any) -> Tensor:
         """The slopes of the last step's polynomial at this step's nodes; zero without one."""
-        space, origin, known = self._space, equations.origin, self._previous_h != 0
-        if self._previous is None or not space.xp.any(known):
-            return origin.new_zeros(len(origin), len(self.tableau.c), origin.shape[-1])
-        weights = self.tableau.extrapolation(sizes / space.xp.where(known, self._previous_h, 1))
-        return space.choose(known, space.product(space.for_each_block(weights), self._previous), 0)
+        space, previous, previous_h = self._space, self._memory.previous, self._memory.previous_h
+        if not space.xp.maybe(known := previous_h != 0):
+            return torch.zeros_like(previous)
+        weights = self.tableau.extrapolation(sizes / space.xp.where(known, previous_h, 1))
+        return space.choose(known, space.product(space.for_each_block(weights), previous), 0)
 
-    def _new_jacobian(self, equations: StageEquations, t: Tensor, y: Tensor) -> Linearisation:
-        assert self._source is not None
-        found = self._source.linearise(equations, [t], y)
-        self._system.update_jacobian(self._space, found, self._wants_jacobian)
-        return found
+    def _new_jacobian(self, equations: StageEquations, members: Any) -> None:
+        self._algebra.renew(equations, equations.start, equations.origin, members)
 
     def _simplified(
         self,
@@ -170,38 +219,13 @@ class ImplicitStep(StepFunction):
         limit: int,
     ) -> Iterated:
         """Newton's method with one Jacobian, from the start of this step or of an earlier one."""
-        system, xp = self._system, self._space.xp
-        if xp.any(self._wants_jacobian):
-            self._new_jacobian(equations, equations.start, equations.origin)
-        system.set_step_size(equations.h, sizes)
-
-        def solve(residuals: Tensor, scale: Tensor) -> tuple[Tensor, Any]:
-            h: Any = equations.h
-            return system.solve(residuals, lambda: scale / (abs(h) + (h == 0))), system.solved
-
-        found = newton(equations, solve, start, members, accuracy, limit, self._solver_at)
-        self.iterations += int(xp.max(found.iterations))
+        algebra, wanting = self._algebra, self._memory.wants_jacobian & self._space.everyone
+        for _ in self._space.xp.branch(wanting):
+            self._new_jacobian(equations, wanting)
+        solve = algebra.simplified(equations, sizes)
+        found = newton(equations, solve, start, members, accuracy, limit, algebra.full)
+        algebra.count(found.iterations)
         return found
-
-    def _full(
-        self, equations: StageEquations, start: Tensor, members: Any, accuracy: Accuracy
-    ) -> Iterated:
-        """With each stage's own Jacobian, renewed on the way: for a step that cannot shrink."""
-        first, limit = self._solver_at(equations, equations.points(start)), _MOST_FULL_ITERATIONS
-        found = newton(equations, first, start, members, accuracy, limit, self._solver_at, True)
-        self.iterations += int(self._space.xp.max(found.iterations))
-        return found
-
-    def _solver_at(self, equations: StageEquations, points: Tensor) -> Solve:
-        assert self._source is not None
-        jacobians = self._source.linearise(equations, equations.times, points)
-        return lambda residuals, _: solve_coupled(equations, jacobians, residuals, 1e-4, False)
-
-    def _slow_rate(self) -> float:
-        """The rate of convergence above which a new Jacobian pays."""
-        assert self._source is not None
-        cheap = self._source.blocks.size <= 64 or self._source.free
-        return 0.03 if cheap else 0.1
 
     def _accuracy(self, equations: StageEquations) -> Accuracy:
         eps, size, h = self._space.eps, equations.origin.abs(), abs(equations.h)
@@ -217,48 +241,40 @@ class ImplicitStep(StepFunction):
 
         return Accuracy(scale, noise, lambda scale: scale * noise)
 
-    def _finish(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+    def finish(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """The step's end and its stages, as states and with their derivatives."""
-        assert self._source is not None
         _, h, y = equations.given
         slopes = self._space.blocks.states(stages, y)
-        if equations.needs_grad:
-            self._derivatives = self._derivatives or Derivatives(self._space, self._source, y)
+        if equations.needs_grad and self._eager is not None:
+            self._derivatives = self._derivatives or Derivatives(self._space, self._eager.source, y)
             slopes = self._derivatives.linked(equations, slopes)
         return combine(self.tableau.step_sum, slopes, y, h), slopes
 
-    def _fail(self, start: Tensor, failed: Any) -> NoReturn:
-        per_sample, members = self.field.layout.per_sample, np.flatnonzero(failed)
-        time = float(download(start).ravel()[members[0]])
-        subject = f" of batch member {members[0]}" if per_sample else ""
-        raise SolverError(
-            f"Newton's method did not converge in the step{subject} from t={time:.7g}. Use a "
-            "smaller step_size, or the adaptive method='radau5'. Check too that func is finite "
-            "there and not random, and that a jacobian function of your own is right.",
-            time=time,
-            cause="convergence",
-            members=tuple(members.tolist()) if per_sample else (),
-        )
-
     def fork(self, read_inside: Any = False) -> Self:
+        """In a kernel, a fork writes to the same variables."""
         forked = shallow_copy(self)
-        if self._source is not None:
-            forked._source, forked._space = shallow_copy(self._source), shallow_copy(self._space)
-            forked._system = shallow_copy(self._system)
+        if self._eager is not None:
+            forked._algebra, forked._space = self._eager.fork(), shallow_copy(self._space)
+            forked._memory = copy.copy(self._memory)
         forked._derivatives = self._derivatives and self._derivatives.fork()
         return forked
 
     def restarted(self, members: Any) -> Self:
         forked = self.fork()
-        forked._wants_jacobian = self._wants_jacobian | members
-        forked._previous_h = self._previous_h * (1 - members)
+        if self._is_prepared:
+            forked._forget(members)
         return forked
+
+    def _forget(self, members: Any) -> None:
+        memory = self._memory
+        memory.wants_jacobian = memory.wants_jacobian | members
+        memory.previous_h = self._space.xp.where(members, 0.0, memory.previous_h)
 
     def snapshot(self) -> Self:
         """Return a fork for a checkpoint, without the large factors, which it can make again."""
         forked = self.fork()
-        if self._source is not None:
-            forked._system.drop_factors()
+        if forked._eager is not None:
+            forked._eager.system.drop_factors()
         return forked
 
 

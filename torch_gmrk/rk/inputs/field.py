@@ -109,16 +109,21 @@ class Field:
         twin.calls = 0
         return twin
 
+    def uncounted(self) -> "Field":
+        """Return a `twin` whose calls no meter counts either."""
+        twin = self.twin()
+        twin._meter = None
+        return twin
+
     def rehearse(self, t: Tensor, y: Tensor) -> bool:
-        """Call a `func` without side effects, uncounted, for its warnings and its signals.
+        """Call a `func` without side effects, uncounted, for its warnings, signals and precision.
 
         Return whether the solve has warned of writes.
         """
-        twin = self.twin()
-        twin._meter = None
+        twin = self.uncounted()
         with torch.no_grad():
             twin(t, y)
-        self.has_warned = twin.has_warned
+        self.has_warned, self._returned = twin.has_warned, twin._returned
         return self.has_warned
 
     def coarsest_possible(self) -> torch.dtype:

@@ -23,6 +23,7 @@ ADAPTIVE_BUDGET = 100_000  # attempts between two outputs, or before an event
 FIXED_BUDGET = 10_000_000  # steps in a grid
 
 _COMMON = ("max_num_steps", "norm", "interp", "dtype")
+_JACOBIANS = ("dense", "batched", "free")
 _FIXED = ("step_size", "grid_constructor", "perturb")
 _POSITIVE = ("first_step", "max_step", "safety", "ifactor", "dfactor")
 _ADAPTIVE = (*_POSITIVE, "min_step", "step_t", "jump_t")
@@ -145,6 +146,8 @@ def checked_option(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be a function, got {value!r}.")
     if name == "dtype" and getattr(value, "is_floating_point", None) is not True:
         raise TypeError(f"dtype must be a floating-point torch.dtype, got {value!r}.")
+    if name == "jacobian" and not (callable(value) or value in _JACOBIANS):
+        raise ValueError(unknown(name, value, _JACOBIANS) + " A function of (t, y) works too.")
     if name == "on_failure" and value not in ("raise", "nan"):
         raise ValueError(unknown("on_failure", value, ["raise", "nan"]))
     return value

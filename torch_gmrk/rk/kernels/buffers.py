@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import Array
+from ...compiler.native.launch import Table
 from ..grid.grid import Grid
 from ..grid.stops import Stops
 from ..inputs.options import ADAPTIVE_BUDGET
@@ -46,28 +47,30 @@ def of_grid(grid: Grid) -> dict[str, Array]:
     return {"points": grid.points, "after": after, "before": before}
 
 
-def of_control(problem: Problem, form: Form, members: Members, stops: Stops) -> dict[str, Array]:
+def _of_members(members: Members, values: Tensor) -> Tensor:
+    if values.numel() == 1:
+        return values.expand(1, 1, members.size).contiguous()
+    return members.split(values).contiguous().unsqueeze(0)
+
+
+def of_tolerance(problem: Problem, members: Members) -> dict[str, Table]:
+    assert problem.tolerance is not None
+    rtol, atol = problem.tolerance.rtol, problem.tolerance.atol
+    return {"rtol": _of_members(members, rtol), "atol": _of_members(members, atol)}
+
+
+def of_control(problem: Problem, form: Form, members: Members, stops: Stops) -> dict[str, Table]:
     options, tolerance, layout = problem.options, problem.tolerance, problem.layout
     assert tolerance is not None
-
-    def of_members(values: Tensor) -> Array:
-        if values.numel() == 1:
-            return values.numpy().reshape(1, 1, 1).repeat(members.size, 2)
-        return members.split(values).contiguous().numpy()[None]
-
     given = {
         "first_step": options.first_step or 0.0,
         "budget": options.max_num_steps or ADAPTIVE_BUDGET,
         "level": tolerance.level().item() if form.differentiated else 0.0,
     }
     settings = [given[name] if name in given else getattr(options, name) for name in SETTINGS]
-    found = {
-        "settings": np.array(settings, dtype=np.float64)[:, None],
-        "rtol": of_members(tolerance.rtol),
-        "atol": of_members(tolerance.atol),
-    }
+    found: dict[str, Table] = {"settings": np.array(settings, dtype=np.float64)[:, None]}
     if form.differentiated:
-        found["pattern"] = of_members(_pattern(layout.shape, layout.dtype))
+        found["pattern"] = _of_members(members, _pattern(layout.shape, layout.dtype, layout.device))
     if stops.table is not None:
         found["stops"] = stops.table.values
         found["breaks"] = _NO_TIMES if stops.breaks is None else stops.breaks.values
@@ -75,5 +78,5 @@ def of_control(problem: Problem, form: Form, members: Members, stops: Stops) -> 
 
 
 @functools.lru_cache(maxsize=1)
-def _pattern(shape: torch.Size, dtype: torch.dtype) -> Tensor:
-    return offset_pattern(torch.empty(shape, dtype=dtype, device="cpu"))
+def _pattern(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return offset_pattern(torch.empty(shape, dtype=dtype, device=device))

@@ -1,24 +1,29 @@
 """Whether a solve with `compile=True` runs as a kernel. If it does not, one warning says why."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 
 from ...common.arithmetic import autocasting
 from ...common.compat import global_hook_keys
 from ...common.tensors import has_values
-from ...compiler.native.toolchain import toolchain
 from ...errors import NotCompiled
 from ..explicit.fallback import can_compile, step_by_step, warn_of_eager_steps
 from ..grid.grid import Grid, fixed_grid
 from ..inputs.problem import Problem
 from .buffers import one_column
-from .run import Extension, KernelRun, KernelSolve
+from .first_use import Results, verify
+from .job import KernelJob
+
+Job = TypeVar("Job", bound=KernelJob)
+Result = TypeVar("Result")
 
 
 def wants_kernel(problem: Problem) -> bool:
-    """Whether the solve asks for one, has an explicit method, and has anything to compute."""
-    if problem.options.compile is not True or problem.tableau.implicit or not problem.layout.size:
+    """Whether the solve asks for one, and has anything to compute."""
+    if problem.stops_at_outputs or problem.options.compile is not True or not problem.layout.size:
         return False
     t = problem.times.values
     return t.item(0, 0) < t.item(-1, 0) or bool((t[0] < t[-1]).any())
@@ -44,12 +49,12 @@ def _obstacle(problem: Problem, grid: Grid | None) -> str | None:
     options, layout, jumps = problem.options, problem.layout, problem.jumps
     shifts = problem.times.shift, grid and grid.shift, jumps and jumps.shift(), problem.moving
     obstacles = {
-        "kernels run on the CPU only": layout.device.type != "cpu",
         "the state has no values": not has_values(problem.y0),
         "func has step callbacks": bool(problem.callbacks),
-        "measurements act between steps": problem.stops_at_outputs,
         "checkpoint acts between steps": options.checkpoint and torch.is_grad_enabled(),
-        "kernels take no norm": grid is None and options.norm is not None,
+        "kernels take no norm": problem.tableau.adaptive
+        and options.norm is not None
+        and (grid is None or problem.tableau.implicit),
         "the adjoint needs a graph of each jump": jumps is not None and jumps.tape is not None,
         "the times need a gradient": any(x is not None for x in shifts),
         "the state is neither float32 nor float64": layout.dtype
@@ -61,26 +66,31 @@ def _obstacle(problem: Problem, grid: Grid | None) -> str | None:
 
 
 def prepare_kernel(
-    problem: Problem, grid: Grid | None, extension: Extension | None = None, tabulates: bool = False
-) -> KernelRun | None:
-    """Return the run along `grid`, or with adaptive steps; or None after a warning."""
+    problem: Problem, grid: Grid | None, make: Callable[[Problem, Grid | None], Job]
+) -> Job | None:
+    """Return the job along `grid`, or with adaptive steps; or None after a warning."""
     if not can_compile(problem):
         return None
     if cause := _obstacle(problem, grid):
         step_by_step(problem, cause)
         return None
     try:
-        toolchain()
-        return KernelRun(problem, grid, extension, tabulates)
+        return make(problem, grid)
     except NotCompiled as error:
         warn_of_eager_steps(problem, str(error))
         return None
 
 
-def run_kernel(problem: Problem, prepared: KernelRun | None) -> KernelSolve | None:
-    """Return the results; or None after a warning, if the kernel cannot be built or finished."""
+def run_kernel(job: Job | None, run: Callable[[Job], Result], results: Results) -> Result | None:
+    """Return `run(job)`; or None after a warning, if the kernel cannot be built or finished.
+
+    On a GPU, `results` first compares it with the eager solver.
+    """
+    if job is None:
+        return None
     try:
-        return None if prepared is None else prepared.run()
+        verify(job, results)
+        return run(job)
     except NotCompiled as error:
-        warn_of_eager_steps(problem, str(error))
+        warn_of_eager_steps(job.problem, str(error))
         return None

@@ -1,9 +1,9 @@
 """The warnings and errors of a solve in a kernel. They are those of an eager solve."""
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from ...common.tensors import Array
+from ...common.tensors import Array, download
 from ..explicit.stability import warn_of_stiffness
 from ..grid.grid import Grid
 from ..grid.namespaces import ARRAYS
@@ -13,14 +13,13 @@ from ..stepping.controlled import warn_of_unresolved_rest
 from ..stepping.controller import Controller, Proposal
 from ..stepping.failure import give_up
 from ..stepping.fixed import repeat_without_diverged
-from .members import Members
 
 
 def on_grid(problem: Problem, grid: Grid, troubled: Array, trouble: Array) -> None:
     """Ask for the solve to be repeated without the steps on which members have diverged."""
     points = np.broadcast_to(grid.points, (len(grid.points), len(troubled)))
     counts, last = np.where(troubled[:, None], trouble, [len(points), 0]).T
-    start = problem.y0.detach().reshape(len(troubled), -1).abs().sum(1).numpy()
+    start = download(problem.y0.reshape(len(troubled), -1).abs().sum(1))
     repeat_without_diverged(problem, points, counts, last > 1e3 * start)
 
 
@@ -29,9 +28,7 @@ def reached_by(problem: Problem, troubled: Array, trouble: Array) -> Array:
     return np.where(troubled, trouble[:, 0], problem.times.values[-1])
 
 
-def with_control(
-    problem: Problem, members: Members, counts: Array, trouble: Array, last: Array
-) -> dict[int, str]:
+def with_control(problem: Problem, counts: Array, trouble: Array, last: Tensor) -> dict[int, str]:
     """Warn, and raise or return the causes of failure. The arrays are the program's buffers."""
     troubled = counts[:, 3] > 0
     usual = [0, 1, 1, 0, 0, 0, np.inf, 0]
@@ -50,7 +47,7 @@ def with_control(
         stuck &= tried == tried[stuck].min()
     t, nobody = reached_by(problem, troubled, trouble), np.zeros_like(stuck)
     control = Control(t, Proposal(h, shrunk), t, False, attempts, counts[:, 1], nobody, stuck)
-    y = members.join(torch.from_numpy(last)).reshape(problem.layout.shape)
+    y = last.reshape(problem.layout.shape)
     idle = problem.y0.detach() if problem.layout.per_sample else None
     controller = Controller(problem.options, problem.tableau.order, ARRAYS)
     return give_up(problem, controller, control, (y, idle), stuck)

@@ -5,6 +5,7 @@ import itertools
 import operator
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,7 +28,7 @@ from ..kernels.choice import (
     wants_kernel,
     without_kernel,
 )
-from ..kernels.run import with_first_outputs
+from ..kernels.run import KernelRun, with_first_outputs
 from ..kernels.stepper import KernelStepper
 from ..stepping.controlled import ControlledStepper
 from ..stepping.few_steps import FewStepsStepper, has_few_steps
@@ -68,7 +69,15 @@ def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Ste
 def _kernel_stepper(problem: Problem, grid: Grid | None, probes: Times | None) -> Stepper | None:
     if not wants_kernel(problem):
         return None
-    solve = run_kernel(problem, prepare_kernel(problem, grid, tabulates=True))
+
+    def results(shortened: Problem) -> list[Tensor]:
+        if grid is None:
+            return [integrate(shortened, stepper_for(shortened))]
+        steps = grid.first_steps((grid.points[:-1] < shortened.times.values[-1]).sum(0))
+        return [integrate(shortened, stepper_on(steps, shortened))]
+
+    job = prepare_kernel(problem, grid, partial(KernelRun, tabulates=True))
+    solve = run_kernel(job, KernelRun.run, results)
     return None if solve is None else KernelStepper(problem, solve, probes)
 
 
@@ -76,7 +85,8 @@ def solve_problem(problem: Problem) -> Tensor:
     """The solution at the output times, for `Layout.unpack_series`."""
     order = problem.tableau.order
     if problem.subdivisions == 1 and wants_kernel(problem):
-        solve = run_kernel(problem, prepare_kernel(problem, grid_for_kernel(problem)))
+        job = prepare_kernel(problem, grid_for_kernel(problem), KernelRun)
+        solve = run_kernel(job, KernelRun.run, lambda each: [solve_problem(each).flatten(1)])
         if solve is not None:
             return with_first_outputs(problem, solve.series)
         problem = without_kernel(problem)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...common.polynomials import lagrange_integrals
-from ...common.tensors import Array, powers
+from ...common.tensors import Array, Host, powers, same_kind
 from .tableau import Tableau
 
 RADAU = {
@@ -48,16 +48,15 @@ class Collocation(Tableau):
         self.from_eigenbasis = vectors[:, kept] * (1 + (self.eigenvalues.imag > 0))
 
         # `slope_weights` at the next step's nodes is a polynomial in the ratio of the two sizes.
-        self._powers = ratios = np.arange(float(len(nodes)))
+        ratios = np.arange(float(len(nodes)))
         values = self.slope_weights(1 + np.outer(ratios, nodes)).reshape(len(nodes), -1)
         self._extrapolation = np.linalg.solve(powers(ratios, len(nodes) - 1), values)
 
-    def extrapolation(self, ratios: Array | float) -> Array:
+    def extrapolation(self, ratios: Host) -> Host:
         """The weights (B, stages, stages) that carry the slopes on to the next step's nodes."""
         count = len(self.nodes)
-        return (np.power.outer(ratios, self._powers) @ self._extrapolation).reshape(
-            -1, count, count
-        )
+        table = powers(np.array([ratios]) if isinstance(ratios, float) else ratios, count - 1)
+        return (table @ same_kind(self._extrapolation, table)).reshape(-1, count, count)
 
     def slope_weights(self, theta: Array) -> Array:
         """The weights of the stages in the polynomial's slope at `theta`, along a new last axis."""

@@ -166,6 +166,11 @@ class RestCheck(NamedTuple):
         pattern = offset_pattern(self.y0.detach()) if self.pattern is None else self.pattern
         return rest._replace(pattern=pattern * (_MOVED / rest.level))
 
+    def own_step_function(self, rest: Rest) -> StepFunction:
+        """Return a new step function for the perturbed state, with a tighter tolerance."""
+        tighter = self.tolerance.scaled(torch.full_like(rest.level, 0.1))
+        return self.step_function(tighter.at_least(torch.finfo(rest.level.dtype).eps / 10))
+
     def resting_groups(self, rest: Rest, trial: Trial, norm: Tensor) -> tuple[Tensor, Tensor, Rest]:
         """Return which rows and columns (B, groups) rest, and each member's move in tolerances."""
         y0, y1, error = trial.y0.detach(), trial.y1.detach(), norm.detach().reshape(-1, 1)
@@ -268,7 +273,7 @@ class RestCheck(NamedTuple):
         responds: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor, StepFunction | None]:
         """Return the perturbed step's norm, its offsets before and after, and its step function."""
-        tolerance, layout, (times, h, y0, y1, _) = self.tolerance, self.tolerance.layout, trial
+        layout, (times, h, y0, y1, _) = self.tolerance.layout, trial
         assert rest.pattern is not None
         eps = torch.finfo(rest.pattern.dtype).eps
         # The offset must neither leave the linear regime, nor vanish and hide an unstable step.
@@ -280,11 +285,7 @@ class RestCheck(NamedTuple):
             reached = rest.offset.abs()
             kept = torch.where(reached > floor, rest.offset * (3 / reached).clamp_max(1), floor)
             offset = torch.where(reached < math.inf, kept, offset)
-        step_fn = rest.step_fn
-        if step_fn is None:
-            tighter = tolerance.scaled(torch.full_like(rest.level, 0.1))
-            step_fn = self.step_function(tighter.at_least(eps / 10))
-        step_fn = step_fn.fork(self.read_anywhere)
+        step_fn = (rest.step_fn or self.own_step_function(rest)).fork(self.read_anywhere)
         end, _, norm = step_fn(times, h, y0 + offset * unit, None)
         assert norm is not None
         finest = (eps * (100 if self.tableau.implicit else 1) / rest.level).clamp_max(1)

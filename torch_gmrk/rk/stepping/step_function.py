@@ -3,11 +3,14 @@
 from ..explicit.compiled import CompiledRungeKutta
 from ..explicit.fallback import can_compile, warn_of_eager_steps
 from ..explicit.step import RungeKutta
-from ..implicit.radau import AdaptiveRadauStep, RepeatedRadauStep
-from ..implicit.step import ImplicitStep
+from ..implicit.radau import implicit_step
 from ..inputs.problem import Problem
 from ..inputs.tolerance import Tolerance
 from ..methods.step_function import StepFunction
+
+_IMPLICIT = (
+    "an implicit method's iterations depend on values. With compile=True it runs as a kernel"
+)
 
 
 def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
@@ -20,14 +23,10 @@ def method_of(
     problem: Problem, tolerance: Tolerance | None, compiled: bool = False
 ) -> StepFunction:
     if problem.tableau.implicit:
-        if problem.options.compile:
-            warn_of_eager_steps(problem, "an implicit method's iterations depend on values")
-        common = problem.field, problem.tableau, problem.options
-        if tolerance is not None:
-            return AdaptiveRadauStep(*common, tolerance)
-        if problem.tolerance is not None:
-            return RepeatedRadauStep(*common, problem.tolerance, problem.repeats_a_solve)
-        return ImplicitStep(*common, problem.repeats_a_solve)
+        if compiled:
+            warn_of_eager_steps(problem, _IMPLICIT)
+        given = problem.field, problem.tableau, problem.options, tolerance or problem.tolerance
+        return implicit_step(*given, tolerance is not None, problem.repeats_a_solve)
     if compiled and can_compile(problem):
         return CompiledRungeKutta(problem, tolerance)
     return RungeKutta(problem.field, problem.tableau, tolerance)

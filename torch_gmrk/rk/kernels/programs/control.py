@@ -1,5 +1,6 @@
 """Adaptive steps in a program. Every decision is `Attempter.attempt`'s, as in an eager solve."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,45 +13,25 @@ from ...graph.backend import CONTROLS, TracedAttempts, TracedBackend
 from ...grid.namespaces import TENSORS
 from ...grid.outputs import Cursor
 from ...inputs.options import Options
-from ...inputs.state import leaves, map_leaves
-from ...inputs.tolerance import Tolerance
 from ...methods.step import Step
 from ...stepping.attempt import Carry
 from ...stepping.backends import Choice
-from ...stepping.controller import Controller
+from ...stepping.controller import controller_for
+from .flow import Structure
 from .solver import Solver, TimeCursor
-from .trajectory import Trajectory
+from .steps import step_function
+from .trajectory import SteppedState
 
 SETTINGS = (*CONTROLS, "first_step", "budget", "level")  # the rows of the buffer "settings"
 # The columns of the buffer "trouble", which is written only for the members that have any.
 TROUBLE = ("t", "h", "shrunk", "attempts", "failed", "gave_up_rest", "stiff_t", "stiff_h")
 
 
-class _Variables:
-    """A variable for each tensor in a structure."""
-
-    def __init__(self, solver: Solver, first: Any) -> None:
-        self._like = first
-        self._variables = [solver.program.variable(x) for x in _tensors(first)]
-
-    def get(self) -> Any:
-        remaining = iter(self._variables)
-        return map_leaves(self._like, lambda _: next(remaining).value)
-
-    def set(self, new: Any) -> None:
-        for variable, value in zip(self._variables, _tensors(new), strict=True):
-            variable.value = value
-
-
-def _tensors(tree: Any) -> list[Tensor]:
-    return [x for x in leaves(tree) if isinstance(x, Tensor)]
-
-
 class _Backend(TracedBackend):
     """Finds stops through cursors, and has branches."""
 
-    def __init__(self, solver: Solver) -> None:
-        super().__init__(solver.layout, solver.clock, solver.tableau.c, (None, None, None))
+    def __init__(self, solver: Solver, nodes: tuple[float, ...]) -> None:
+        super().__init__(solver.layout, solver.clock, nodes, (None, None, None))
         self._solver, self.has_stops = solver, solver.form.has_stops
         if self.has_stops:
             self._next = TimeCursor(solver.program, "stops")
@@ -65,30 +46,10 @@ class _Backend(TracedBackend):
     def when(
         self, members: Tensor, compute: Callable[[], Any], otherwise: Callable[[], Any]
     ) -> Any:
-        solver, active = self._solver, self._solver.active
-        result = _Variables(solver, otherwise())
-        solver.active = active & members
-        with solver.program.when(solver.active):
+        solver, result = self._solver, Structure(self._solver.program, otherwise())
+        with solver.only(solver.active & members), solver.program.when(solver.active):
             result.set(compute())
-        solver.active = active
         return result.get()
-
-
-class _Tolerance(Tolerance):
-    def __init__(self, solver: Solver, level: Tensor) -> None:
-        super().__init__(solver.layout, 1.0, 1.0, None)
-        self.rtol, self.atol = solver.load_state("rtol"), solver.load_state("atol")
-        self._level, self._pools = level.to(self.rtol.dtype).reshape(()), solver.form.pools
-
-    def level(self) -> Tensor:
-        return self._level
-
-    def norm(self, scaled: Tensor) -> Tensor:
-        if not self._pools:
-            return super().norm(scaled)
-        parts = [x for x in scaled.split(self.layout.sizes, -1) if x.numel()]
-        squares = torch.stack([x.square().mean(-1) for x in parts])
-        return self.layout.pooled(squares, "mean").amax(0).sqrt()
 
 
 class _Stiffness:
@@ -119,7 +80,7 @@ class _Stiffness:
 class ControlledSteps:
     """Makes one attempt for all active members in each call of `advance`."""
 
-    def __init__(self, solver: Solver, trajectory: Trajectory) -> None:
+    def __init__(self, solver: Solver, trajectory: SteppedState) -> None:
         form, program, y0 = solver.form, solver.program, trajectory.y.value
         assert form.rules is not None
         self._solver, self._trajectory = solver, trajectory
@@ -128,20 +89,35 @@ class ControlledSteps:
         }
         options: Any = {name: given[name] for name in CONTROLS}
         options["first_step"] = given["first_step"] if form.has_first_step else None
-        controller = Controller(Options(**options), solver.tableau.order, TENSORS)
+        controller = controller_for(solver.tableau, Options(**options), TENSORS)
         controller.budget = given["budget"]
         pattern = solver.load_state("pattern") if form.rules.follows_flow else None
-        tolerance, backend = _Tolerance(solver, given["level"]), _Backend(solver)
+        tableau, tolerance, step_fn = solver.tableau, solver.tolerance, trajectory.step_fn
+        tolerance.known_level, backend = given["level"], _Backend(solver, step_fn.nodes)
+        methods = functools.partial(step_function, solver, tableau), step_fn
         self._attempts = TracedAttempts(
-            solver.func, y0, solver.tableau, tolerance, controller, backend, form.rules, pattern
+            solver.func, y0, tableau, tolerance, controller, backend, form.rules, pattern, *methods
         )
 
         solver.active = solver.start < solver.end
         k0, h = self._attempts.first_stage_and_size(solver.func)
         trajectory.k.value, trajectory.stale.value = k0, solver.zero > 0
         self._first: Carry = self._attempts.start(y0, k0, h, solver.active)._replace(idle=None)
-        self._control = _Variables(solver, self._first.control)
-        self._rest = _Variables(solver, self._first.rest)
+        control, rest, check = (
+            self._first.control,
+            self._first.rest,
+            self._attempts.attempter.rest_check,
+        )
+        self._perturbed = None
+        if tableau.implicit:  # whose controller and steps remember the last ones
+            never = solver.zero + math.inf
+            control = control._replace(
+                proposal=control.proposal._replace(last_size=never, last_error=never)
+            )
+            if rest is not None and check is not None:
+                self._perturbed = check.own_step_function(rest)
+                rest = rest._replace(step_fn=self._perturbed)
+        self._control, self._rest = Structure(program, control), Structure(program, rest)
         self._stiffness = _Stiffness(solver)
 
     @property
@@ -166,7 +142,10 @@ class ControlledSteps:
         control.set(carry.control)
         self._rest.set(carry.rest)
         trajectory.stale.value |= carry.step.moved.reshape(1) & carry.control.on_break
-        self._stiffness(carry.step)
+        if self._perturbed is not None:
+            self._perturbed.judged(carry.step.moved.reshape(1))
+        if not self._solver.tableau.implicit:
+            self._stiffness(carry.step)
         return plan.choice, carry.step
 
     def finish(self) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,19 @@
 """The program that solves a problem, and keeps on its tape what the backward program needs."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ...methods.step import Step
+from ...methods.step_function import StepFunction
 from ...stepping.backends import Choice
 from .control import ControlledSteps
 from .solver import Solver
-from .trajectory import Trajectory
+from .steps import ProgramImplicitStep, step_function
+from .trajectory import SteppedState, Trajectory
 
 COUNTS = ("accepted", "rejected", "calls", "troubled")  # the columns of the buffer "counts"
 
@@ -26,7 +30,7 @@ class Listener(Protocol):
 class _GridSteps:
     """Takes the next step of the buffer "points" in each call of `advance`."""
 
-    def __init__(self, solver: Solver, trajectory: Trajectory) -> None:
+    def __init__(self, solver: Solver, trajectory: SteppedState) -> None:
         program, self._solver, self._trajectory = solver.program, solver, trajectory
         self._row, self._t = program.variable(solver.zero), program.variable(solver.start)
         self._last = program.load_last("points")
@@ -69,34 +73,76 @@ class _GridSteps:
         return solver.zero, troubled
 
 
-def write_forward(solver: Solver) -> None:
-    """The tape gets each attempt's start, then its jumps, and at the end what has been reached."""
-    program, form, y0 = solver.program, solver.form, solver.load_state("y0")
-    trajectory = Trajectory(solver, "series", y0, form.differentiated)
-    steps = (_GridSteps if form.rules is None else ControlledSteps)(solver, trajectory)
-    listener = None if form.listener is None else form.listener(solver, y0)
-    accepted, attempts = program.variable(solver.zero), program.variable(solver.zero)
+def own_step_function(solver: Solver) -> StepFunction:
+    """Return that of the solve's method. Its steps come with an error norm if they are adaptive."""
+    tolerance = None if solver.form.rules is None else solver.tolerance
+    return step_function(solver, solver.tableau, tolerance, solver.form.splits)
 
-    with program.loop(steps.active, lambda: solver.share_done(steps.t)):
-        choice, step = steps.advance()
-        moved, number = step.t1 > step.t0, accepted.value
-        row = attempts.value if form.rules is None else number
+
+class StepLoop:
+    """The loop over the attempts of a state, on a grid or with control.
+
+    Attributes:
+        accepted: Each member's count of steps before the present attempt.
+        attempts: The block's count of attempts before it.
+    """
+
+    def __init__(self, solver: Solver, state: SteppedState) -> None:
+        self._solver, variable = solver, solver.program.variable
+        self.steps = (_GridSteps if solver.form.rules is None else ControlledSteps)(solver, state)
+        self.accepted, self.attempts = variable(solver.zero), variable(solver.zero)
+
+    @contextlib.contextmanager
+    def each_attempt(self) -> Iterator[tuple[Choice, Step]]:
+        """The body must move the state to the end of the step."""
+        solver, steps = self._solver, self.steps
+        with solver.program.loop(steps.active, lambda: solver.share_done(steps.t)):
+            choice, step = steps.advance()
+            yield choice, step
+            self.accepted.value += step.t1 > step.t0
+            self.attempts.value += 1
+
+    def report(self, step_fn: StepFunction) -> None:
+        """Write the counts, also those of the result of `own_step_function`."""
+        solver, (rejected, troubled) = self._solver, self.steps.finish()
+        counts = self.accepted.value, rejected, solver.calls.value, troubled
+        solver.program.store("counts", torch.stack(counts))
+        if isinstance(step_fn, ProgramImplicitStep):
+            step_fn.report()
+
+
+def write_forward(
+    solver: Solver, tabulates: bool, make_listener: Callable[[Solver, Tensor], Listener] | None
+) -> None:
+    """The tape gets each attempt's start, then its jumps, and at the end what has been reached.
+
+    An implicit step's stages follow its start, so that the backward program need not iterate.
+    """
+    program, form, y0 = solver.program, solver.form, solver.load_state("y0")
+    step_fn = own_step_function(solver)
+    trajectory = Trajectory(solver, "series", y0, solver.tableau, step_fn, form.differentiated)
+    loop = StepLoop(solver, trajectory)
+    listener = None if make_listener is None else make_listener(solver, y0)
+
+    with loop.each_attempt() as (choice, step):
+        moved, number = step.t1 > step.t0, loop.accepted.value
+        row = loop.attempts.value if form.rules is None else number
         if form.differentiated:
-            program.push(step.y0)
+            program.push(step.y0, *(step.stages if solver.tableau.implicit else ()))
             sides = [solver.zero + choice.after + 2 * choice.before] * form.has_sides
-            program.push(torch.stack([step.t0, *sides, *[row] * form.tabulates]))
-        if form.tabulates:
+            program.push(torch.stack([step.t0, *sides, *[row] * tabulates]))
+        if tabulates:
             program.store("table", torch.stack([step.y1, *step.stages]), row, moved)
             program.store("ends", step.t1, row, moved)
         step = trajectory.complete(step)
         if listener is not None:
             listener(choice, step, number)
-        accepted.value, attempts.value = number + moved, attempts.value + 1
 
     if form.differentiated:
-        program.push(torch.stack([steps.t, attempts.value, trajectory.outputs.row.value - 1]))
-    rejected, troubled = steps.finish()
-    program.store("counts", torch.stack([accepted.value, rejected, solver.calls.value, troubled]))
+        program.push(
+            torch.stack([loop.steps.t, loop.attempts.value, trajectory.outputs.row.value - 1])
+        )
+    loop.report(step_fn)
     trajectory.finish()
     if listener is not None:
         listener.finish()

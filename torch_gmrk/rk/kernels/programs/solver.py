@@ -5,7 +5,8 @@ time the shape (1,).
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -15,8 +16,10 @@ from ....compiler.program import Program
 from ...graph.backend import TracedBackend
 from ...grid.clock import Clock
 from ...inputs.state import Layout
+from ...inputs.tolerance import Tolerance
 from ...methods.interpolant import dense_weights, interpolate
-from ...methods.step import Step, rk_step
+from ...methods.step import Step
+from ...methods.step_function import StepFunction
 from ...methods.tableau import Tableau
 from ...stepping.attempt import Rules
 from ...stepping.backends import Choice, Plan
@@ -30,25 +33,25 @@ class Form(NamedTuple):
         method: Tells tableaus apart.
         rules: Those of adaptive steps; None for steps along a grid.
         pools: Whether several members share adaptive steps.
+        has_tolerance: Whether there are the buffers "rtol" and "atol".
         has_sides: Whether some stage times must stay strictly inside their step.
         outputs_after: Whether an output at a jump's time sees the state after it.
         watches: Whether steps along a grid count each member's finite states.
-        tabulates: Whether the end and the stages of every step are a result too.
-        listener: Makes a `Listener` for a `Solver`.
+        splits: Whether an implicit step that fails is taken in parts.
     """
 
     method: tuple[Any, ...]
     time_dtype: torch.dtype
     rules: Rules | None
     pools: bool
+    has_tolerance: bool
     has_stops: bool
     has_sides: bool
     has_first_step: bool
     outputs_after: bool
     watches: bool
+    splits: bool
     differentiated: bool
-    tabulates: bool
-    listener: Callable[["Solver", Tensor], Any] | None
 
 
 class _PooledLayout(Layout):
@@ -63,6 +66,26 @@ class _PooledLayout(Layout):
 
     def pooled(self, values: Tensor, op: str) -> Tensor:
         return self._program.pooled(values, op)
+
+
+class ProgramTolerance(Tolerance):
+    """The tolerances of one member. With shared steps, a norm is pooled over all."""
+
+    def __init__(self, solver: "Solver") -> None:
+        super().__init__(solver.layout, 1.0, 1.0, None)
+        self.rtol, self.atol = solver.load_state("rtol"), solver.load_state("atol")
+        self._pools = solver.form.pools
+        self.known_level: Tensor  # which is that of the whole batch
+
+    def level(self) -> Tensor:
+        return self.known_level.to(self.rtol.dtype).reshape(())
+
+    def norm(self, scaled: Tensor) -> Tensor:
+        if not self._pools:
+            return super().norm(scaled)
+        parts = [x for x in scaled.split(self.layout.sizes, -1) if x.numel()]
+        squares = torch.stack([x.square().mean(-1) for x in parts])
+        return self.layout.pooled(squares, "mean").amax(0).sqrt()
 
 
 class TimeCursor:
@@ -115,9 +138,24 @@ class Solver:
         self.layout = _PooledLayout(parts, program) if form.pools else Layout(parts, True)
         self.start, self.end = program.load("times"), program.load_last("times")
         self.clock = Clock(self.start, self.end, program.load("sign"), form.time_dtype)
-        self._planner = TracedBackend(self.layout, self.clock, tableau.c, (None, None, None))
         self.zero = torch.zeros_like(self.start)
         self.active, self.calls = self.zero == 0, program.variable(self.zero)
+
+    @cached_property
+    def tolerance(self) -> ProgramTolerance:
+        """It must first be asked for outside all branches and loops."""
+        return ProgramTolerance(self)
+
+    @contextlib.contextmanager
+    def only(self, members: Tensor) -> Iterator[None]:
+        """Make these the active members for a while."""
+        outer, self.active = self.active, members
+        yield
+        self.active = outer
+
+    def seen(self, t: Tensor) -> Tensor:
+        """Return a forward time as the user's functions see it."""
+        return self.clock.seen(t).to(self.clock.dtype)
 
     def load_state(self, name: str, row: Tensor | int = 0) -> Tensor:
         return self.program.load(name, row, self.layout.shape, self.layout.dtype)
@@ -129,22 +167,22 @@ class Solver:
     def jump(self, t: Tensor, y: Tensor, row: Tensor, members: Tensor) -> Tensor:
         """Return the state after the jump in this row of the user's, at the forward time `t`."""
         assert self.functions.jump is not None
-        return self.program.call(self.functions.jump, members, y, self._planner.seen(t), y, row)
+        return self.program.call(self.functions.jump, members, y, self.seen(t), y, row)
 
-    def plan(self, choice: Choice) -> Plan:
-        return self._planner.plan(choice)
+    def plan(self, choice: Choice, nodes: Sequence[float]) -> Plan:
+        return TracedBackend(self.layout, self.clock, nodes, (None, None, None)).plan(choice)
 
-    def step(self, plan: Plan, y0: Tensor, k0: Tensor | None = None) -> Step:
+    def step(self, step_fn: StepFunction, plan: Plan, y0: Tensor, k0: Tensor | None = None) -> Step:
         """Take a step without control. A member that is not active has t1 equal to t0."""
         self.active, t0, t1 = plan.choice[:3]
-        y1, stages = rk_step(self.func, self.tableau, plan.times, plan.h, y0, k0)
+        y1, stages, _ = step_fn(plan.times, plan.h, y0, k0)
         return Step(0, t0, t1, plan.h, y0, y1, stages, None, (t1 > t0).reshape(1, 1))
 
-    def read_inside(self, step: Step, t: Tensor) -> Tensor:
+    def read_inside(self, tableau: Tableau, step: Step, t: Tensor) -> Tensor:
         """Return the solution at a forward time in a step."""
         size = step.t1 - step.t0
-        weights = dense_weights(self.tableau, (t - step.t0) / size, size * self.clock.sign)
-        stages = torch.stack([step.stages[i] for i in self.tableau.dense_stages], 1)
+        weights = dense_weights(tableau, (t - step.t0) / size, size * self.clock.sign)
+        stages = torch.stack([step.stages[i] for i in tableau.dense_stages], 1)
         return interpolate(step.y0, stages, weights.to(stages.dtype))
 
     def share_done(self, t: Tensor) -> Tensor:

@@ -1,15 +1,14 @@
 /* Vectors with one member of the batch in each lane, for gcc and clang.
 
-   The printer defines VECTOR_BYTES first; zero selects plain scalars. A float32 value is one vector.
-   A float64 value is PARTS of them, so that both have LANES lanes. A mask is all ones or all zeros
-   in each lane, and is as wide as the values that it selects. */
+   The printer defines VECTOR_BYTES first; zero selects plain scalars. A float64 value is PARTS_d
+   vectors, which is one or two. A float32 value has the same LANES lanes, in half a vector or a whole
+   one. A mask is all ones or all zeros in each lane, and is as wide as the values that it selects.
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+   The commonest operations are macros, since inlining them would double the time to compile. */
 
-#define INLINE static inline __attribute__((always_inline, unused))
-#define OUTLINE static __attribute__((noinline, unused))
+#define PASTE(a, b) PASTE_EXPANDED(a, b)
+#define PASTE_EXPANDED(a, b) a##b
+#define MASK_OF(kind, comparison) MASK(kind, comparison)
 
 typedef float scalar_f;
 typedef double scalar_d;
@@ -17,7 +16,6 @@ typedef double scalar_d;
 #if VECTOR_BYTES == 0
 
 #define LANES 1
-#define PARTS_d 1
 typedef float vf;
 typedef double vd;
 typedef int32_t vmf;
@@ -31,8 +29,8 @@ INLINE vmd widen_md(vmf x, int part) { return x; }
 INLINE vf narrow_f(vd x) { return (vf)x; }
 INLINE vmf narrow_mf(vmd x) { return (vmf)x; }
 INLINE unsigned bits_of(vmd mask) { return mask != 0; }
-INLINE vf select_f(vmf mask, vf a, vf b) { return mask ? a : b; }
-INLINE vd select_d(vmd mask, vd a, vd b) { return mask ? a : b; }
+#define select_f(mask, a, b) ((mask) ? (a) : (b))
+#define select_d select_f
 #define abs_f fabsf
 #define abs_d fabs
 #define copysign_f copysignf
@@ -40,13 +38,12 @@ INLINE vd select_d(vmd mask, vd a, vd b) { return mask ? a : b; }
 
 #else
 
-#define LANES (VECTOR_BYTES / 4)
-#define PARTS_d 2
-typedef float vf __attribute__((vector_size(VECTOR_BYTES)));
+#define LANES (VECTOR_BYTES * PARTS_d / 8)
+typedef float vf __attribute__((vector_size(4 * LANES)));
 typedef double vd __attribute__((vector_size(VECTOR_BYTES)));
-typedef int32_t vmf __attribute__((vector_size(VECTOR_BYTES)));
+typedef int32_t vmf __attribute__((vector_size(4 * LANES)));
 typedef int64_t vmd __attribute__((vector_size(VECTOR_BYTES)));
-typedef uint32_t vuf __attribute__((vector_size(VECTOR_BYTES)));
+typedef uint32_t vuf __attribute__((vector_size(4 * LANES)));
 typedef uint64_t vud __attribute__((vector_size(VECTOR_BYTES)));
 typedef float half_f __attribute__((vector_size(VECTOR_BYTES / 2)));
 typedef int32_t half_mf __attribute__((vector_size(VECTOR_BYTES / 2)));
@@ -64,6 +61,11 @@ typedef int32_t half_mf __attribute__((vector_size(VECTOR_BYTES / 2)));
 #define JOIN(kind, a, b) __builtin_shufflevector(a, b, 0, 1, 2, 3)
 #endif
 
+#if PARTS_d == 1
+#define CONVERSIONS(narrow, wide) \
+    INLINE v##wide widen_##wide(v##narrow x, int part) { return __builtin_convertvector(x, v##wide); } \
+    INLINE v##narrow narrow_##narrow(v##wide x) { return __builtin_convertvector(x, v##narrow); }
+#else
 #define CONVERSIONS(narrow, wide) \
     INLINE v##wide widen_##wide(v##narrow x, int part) { \
         union { v##narrow whole; half_##narrow halves[2]; } both = {x}; \
@@ -74,6 +76,7 @@ typedef int32_t half_mf __attribute__((vector_size(VECTOR_BYTES / 2)));
         half_##narrow b = __builtin_convertvector(high, half_##narrow); \
         return JOIN(narrow, a, b); \
     }
+#endif
 CONVERSIONS(f, d)
 CONVERSIONS(mf, md)
 
@@ -100,12 +103,16 @@ CONVERSIONS(mf, md)
     }
 BITWISE(f, ps, INT32_MIN)
 BITWISE(d, pd, INT64_MIN)
+#define abs_d(x) ((vd)((vmd)(x) & INT64_MAX))
+#if VECTOR_BYTES != 32
+#define select_d(mask, a, b) ((vd)(((vmd)(a) & (mask)) | ((vmd)(b) & ~(mask))))
+#endif
 
 #endif
 
 #define PARTS_f 1
 #define WIDTH(kind) (LANES / PARTS_##kind)
-#define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; i++)
+#define EACH(i, count) UNROLL(16) for (int i = 0; i < count; i++)
 
 /* LANES_kind lists a value for each lane of one vector. PART_kind takes its mask from float64's. */
 #define LIST_2(value, i) value(i), value(i + 1)
@@ -113,29 +120,36 @@ BITWISE(d, pd, INT64_MIN)
 #define LIST_8(value, i) LIST_4(value, i), LIST_4(value, i + 4)
 #if VECTOR_BYTES == 64
 #define LANES_d(value) LIST_8(value, 0)
-#define LANES_f(value) LIST_8(value, 0), LIST_8(value, 8)
+#define TWICE_AS_MANY(value) LIST_8(value, 0), LIST_8(value, 8)
 #elif VECTOR_BYTES == 32
 #define LANES_d(value) LIST_4(value, 0)
-#define LANES_f(value) LIST_8(value, 0)
+#define TWICE_AS_MANY(value) LIST_8(value, 0)
 #elif VECTOR_BYTES == 16
 #define LANES_d(value) LIST_2(value, 0)
-#define LANES_f(value) LIST_4(value, 0)
+#define TWICE_AS_MANY(value) LIST_4(value, 0)
 #else
 #define LANES_d(value) value(0)
-#define LANES_f(value) value(0)
 #endif
 #define PART_d(masks, part) masks[part]
-#if VECTOR_BYTES
+#if PARTS_d == 2
+#define LANES_f TWICE_AS_MANY
 #define PART_f(masks, part) narrow_mf(masks[0], masks[1])
 #else
+#define LANES_f LANES_d
 #define PART_f(masks, part) narrow_mf(masks[0])
 #endif
 
-/* Subtracting zero keeps the sign of a negative zero. */
-INLINE vf splat_f(float x) { return x - (vf){0}; }
-INLINE vd splat_d(double x) { return x - (vd){0}; }
-INLINE vmf splat_mf(int x) { return (vmf){0} - x; }
-INLINE vmd splat_md(int x) { return (vmd){0} - x; }
+#if VECTOR_BYTES == 0
+#define splat_f(x) ((float)(x))
+#define splat_d(x) ((double)(x))
+#define splat_mf(x) (-(vmf)(x))
+#define splat_md(x) (-(vmd)(x))
+#else /* Subtracting zero keeps the sign of a negative zero. */
+#define splat_f(x) ((float)(x) - (vf){0})
+#define splat_d(x) ((double)(x) - (vd){0})
+#define splat_mf(x) ((vmf){0} - (int)(x))
+#define splat_md(x) ((vmd){0} - (int)(x))
+#endif
 
 /* Functions of the C library, lane by lane or from a library for vectors. */
 #define BY_LANE(kind, name, parameters, value) \
@@ -154,6 +168,26 @@ INLINE vmd splat_md(int x) { return (vmd){0} - x; }
     extern v##kind name##_##kind(v##kind, v##kind) __asm__(#symbol) __attribute__((const));
 
 /* `larger` is a > b ? a : b and `smaller` is a < b ? a : b, also for NaN. */
+#ifdef HAS_FMA
+#define SCALAR_FMA(suffix, a, b, c) fma##suffix(a, b, c)
+#else
+#define SCALAR_FMA(suffix, a, b, c) ((a) * (b) + (c))
+#endif
+#define LANE_BY_LANE(kind, suffix) \
+    BY_LANE(kind, fma, (v##kind a, v##kind b, v##kind c), \
+            SCALAR_FMA(suffix, LANE(kind, a), LANE(kind, b), LANE(kind, c))) \
+    INLINE v##kind larger_##kind(v##kind a, v##kind b) { \
+        return select_##kind(MASK(m##kind, a > b), a, b); \
+    } \
+    INLINE v##kind smaller_##kind(v##kind a, v##kind b) { \
+        return select_##kind(MASK(m##kind, a < b), a, b); \
+    } \
+    SCALAR_1(kind, sqrt, sqrt##suffix) \
+    SCALAR_1(kind, floor, floor##suffix) \
+    SCALAR_1(kind, ceil, ceil##suffix) \
+    SCALAR_1(kind, trunc, trunc##suffix) \
+    SCALAR_1(kind, round, nearbyint##suffix)
+
 #if VECTOR_BYTES >= 32
 
 /* These avoid <immintrin.h>, which would take half of the time of compiling a kernel. */
@@ -193,41 +227,41 @@ INLINE unsigned bits_of(vmd mask) { return __builtin_ia32_movmskpd256((vd)mask);
     UNARY(kind, floor, ROUND #suffix " $9,") \
     UNARY(kind, ceil, ROUND #suffix " $10,") \
     UNARY(kind, trunc, ROUND #suffix " $11,")
+#if PARTS_d == 2
 INSTRUCTIONS(f, ps)
+#else
+LANE_BY_LANE(f, f)
+#endif
 INSTRUCTIONS(d, pd)
+#define fma_d(a, b, c) FUSED(pd, a, b, c)
 
-#else
+#elif VECTOR_BYTES
 
-#if VECTOR_BYTES
 INLINE unsigned bits_of(vmd mask) { return (mask[0] & 1) | (mask[1] & 2); }
-#endif
-#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
-#define FUSED(suffix, a, b, c) fma##suffix(a, b, c)
+LANE_BY_LANE(f, f)
+LANE_BY_LANE(d, )
+
 #else
-#define FUSED(suffix, a, b, c) ((a) * (b) + (c))
-#endif
-#define INSTRUCTIONS(kind, suffix) \
-    BY_LANE(kind, fma, (v##kind a, v##kind b, v##kind c), \
-            FUSED(suffix, LANE(kind, a), LANE(kind, b), LANE(kind, c))) \
-    INLINE v##kind larger_##kind(v##kind a, v##kind b) { \
-        return select_##kind(MASK(m##kind, a > b), a, b); \
-    } \
-    INLINE v##kind smaller_##kind(v##kind a, v##kind b) { \
-        return select_##kind(MASK(m##kind, a < b), a, b); \
-    } \
-    SCALAR_1(kind, sqrt, sqrt##suffix) \
-    SCALAR_1(kind, floor, floor##suffix) \
-    SCALAR_1(kind, ceil, ceil##suffix) \
-    SCALAR_1(kind, trunc, trunc##suffix) \
-    SCALAR_1(kind, round, nearbyint##suffix)
-INSTRUCTIONS(f, f)
-INSTRUCTIONS(d, )
+
+LANE_BY_LANE(f, f)
+LANE_BY_LANE(d, )
+#define fma_f(a, b, c) SCALAR_FMA(f, a, b, c)
+#define fma_d(a, b, c) SCALAR_FMA(, a, b, c)
 
 #endif
 
-INLINE int any(vmd mask) { return bits_of(mask) != 0; }
+INLINE int any_d(vmd mask) { return bits_of(mask) != 0; }
+INLINE int any_f(vmf mask) { return any_d(widen_md(mask, 0) | widen_md(mask, PARTS_d - 1)); }
 
-#define CAST(to, from, x) (((union { v##from given; v##to read; }){x}).read)
+/* The same bits as another type. */
+#define CAST(to, from, x) to##_from_##from(x)
+#define CASTS(to, from) \
+    INLINE v##to to##_from_##from(v##from x) { \
+        v##to result; \
+        memcpy(&result, &x, sizeof result); \
+        return result; \
+    }
+CASTS(f, uf) CASTS(uf, f) CASTS(d, ud) CASTS(ud, d) CASTS(md, d)
 
 /* For whole numbers from 0 to 2^52. */
 INLINE vmd as_integers(vd x) { return CAST(md, d, x + 0x1p52) & ((1LL << 52) - 1); }

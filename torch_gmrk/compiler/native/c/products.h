@@ -44,7 +44,7 @@
         for (; LANES > 1 && rows >= 32 && first + WIDTH(kind) <= columns; first += WIDTH(kind)) \
             ADD_COLUMNS(kind) \
         for (int i = 0; i < rows; i++) \
-            _Pragma("GCC unroll 4") for (int k = first; k < columns; k++) \
+            UNROLL(4) for (int k = first; k < columns; k++) \
                 sums[i * columns + k] = fma_##kind(g[i], x[k], sums[i * columns + k]); \
     }
 
@@ -54,7 +54,8 @@
         EACH(m, WIDTH(kind)) { \
             const scalar_##kind *entries = (const scalar_##kind *)(x + first) + m; \
             const int stride = WIDTH(kind); \
-            of_member[m] = (v##kind){LANES_##kind(STRIDED)}; \
+            const v##kind gathered = {LANES_##kind(STRIDED)}; \
+            of_member[m] = gathered; \
         } \
         for (int i = 0; i < rows; i++) { \
             const scalar_##kind *factors = (const scalar_##kind *)(g + i); \

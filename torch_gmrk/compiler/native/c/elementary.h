@@ -28,7 +28,7 @@ INLINE vd normal_root(vd x, int n) {
 #define ROOT \
     INLINE vd root_d(vd x, vd root, int n) { \
         const vmd other = ~(MASK(md, x >= 0x1p-1022) & MASK(md, x < INFINITY)); \
-        if (__builtin_expect(!any(other), 1)) return root; \
+        if (!any_d(other)) return root; \
         return select_d(other, pow_d(x, splat_d(1.0 / n)), root); \
     }
 
@@ -40,7 +40,7 @@ static const double EXP_SERIES[] = {
 /* tanh |x| = e / (e + 2), where e = exp(2 |x|) - 1 and 2 |x| = n log 2 + r. Beyond `limit` it is 1.
    Adding `shift` rounds to a whole number, and leaves the exponent of 2^n in the lowest bits. */
 #define TANH(kind, limit, digits, bias, terms) \
-    OUTLINE __attribute__((const)) v##kind tanh_##kind(v##kind x) { \
+    OUTLINE PURE v##kind tanh_##kind(v##kind x) { \
         const v##kind shift = splat_##kind(1.5 * (1LL << digits) + bias); \
         const v##kind size = smaller_##kind(splat_##kind(limit), abs_##kind(x)); \
         const v##kind shifted = fma_##kind(size, splat_##kind(2 / M_LN2), shift); \

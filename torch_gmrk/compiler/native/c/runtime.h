@@ -48,77 +48,16 @@ static void *zeroed(size_t size) {
     return posix_memalign(&data, 128, size) ? NULL : memset(data, 0, size);
 }
 
-static double read_slot(const Request *request, const Slot *slot, int64_t member) {
-    const Argument *argument = &request->arguments[slot->argument];
-    const int64_t i = slot->offset + slot->stride * member;
-    return argument->is_double ? ((const double *)argument->data)[i]
-                               : ((const float *)argument->data)[i];
-}
-
-static void add_to_slot(const Block *b, const Slot *slot, int64_t member, double value) {
-    const int64_t start = b->request->arguments[slot->argument].gradient;
-    if (start >= 0) b->gradients[start + slot->offset + slot->stride * member] += value;
-}
-
-/* The first and the last member bound the offsets of all. */
-static int slots_are_inside(const Request *request) {
-    for (const Slot *s = request->slots; s < request->slots + SHARED_f + SHARED_d + OWN_f + OWN_d; s++) {
-        if (s->argument < 0 || s->argument >= ARGUMENTS) return 0;
-        const int64_t size = request->arguments[s->argument].size;
-        const int64_t last = s->offset + s->stride * (request->members - 1);
-        if (s->offset < 0 || s->offset >= size || last < 0 || last >= size) return 0;
-    }
-    return 1;
-}
-
 static void enter(Block *b, Worker *worker, int64_t number) {
     Job *job = worker->job;
-    const Request *request = b->request = &job->request;
+    const Request *request = &job->request;
     b->shared_f = job->shared_f, b->shared_d = job->shared_d, b->pooled = job->pooled;
     b->sums = &worker->sums;
     if (GRADIENTS) b->gradients = request->gradients + worker->number * request->gradient_size;
-    b->first = number * LANES, b->resume = b->turns = 0, b->progress = 0;
-    b->count = request->members - b->first < LANES ? request->members - b->first : LANES;
+    b->resume = b->turns = 0, b->progress = 0;
     b->arena = &worker->arena;
     if (request->tapes) b->tape = &request->tapes[number], b->reader = reader_at(b->tape->last);
-    const Slot *own = request->slots + SHARED_f + SHARED_d;
-    for (int lane = 0; lane < LANES; lane++) {
-        const int64_t member = member_in(b, lane);
-        ((int64_t *)b->valid)[lane] = -(lane < b->count);
-        ((double *)b->member)[lane] = member;
-        for (int i = 0; i < OWN_f; i++) ((float *)b->own_f[i])[lane] = read_slot(request, own + i, member);
-        for (int i = 0; i < OWN_d; i++)
-            ((double *)b->own_d[i])[lane] = read_slot(request, own + OWN_f + i, member);
-    }
-    if (GRADIENTS) {
-        memset(b->own_sums_f, 0, sizeof b->own_sums_f);
-        memset(b->own_sums_d, 0, sizeof b->own_sums_d);
-    }
-}
-
-static void add_own_gradients(const Block *b) {
-    const Slot *own = b->request->slots + SHARED_f + SHARED_d;
-    for (int lane = 0; lane < b->count; lane++) {
-        for (int i = 0; i < OWN_f; i++)
-            add_to_slot(b, own + i, b->first + lane, ((const float *)b->own_sums_f[i])[lane]);
-        for (int i = 0; i < OWN_d; i++)
-            add_to_slot(b, own + OWN_f + i, b->first + lane, ((const double *)b->own_sums_d[i])[lane]);
-    }
-}
-
-/* It runs after each block, since a sum in float32 over a large batch would lose digits. */
-static void move_shared_gradients(const Block *b) {
-    for (int i = 0; i < SHARED_f; i++) {
-        double sum = b->sums->totals_f[i];
-        EACH(lane, WIDTH(f)) sum += ((const float *)&b->sums->lanes_f[i])[lane];
-        add_to_slot(b, b->request->slots + i, 0, sum);
-    }
-    for (int i = 0; i < SHARED_d; i++) {
-        double sum = b->sums->totals_d[i];
-        EACH(lane, WIDTH(d)) sum += ((const double *)&b->sums->lanes_d[i])[lane];
-        add_to_slot(b, b->request->slots + SHARED_f + i, 0, sum);
-    }
-    memset(b->sums, 0, sizeof(Sums));
+    enter_members(b, request, number * LANES);
 }
 
 /* Returns the first block of a worker's next run. Sums of gradients need a fixed division. */
@@ -244,7 +183,9 @@ Job *start(const Request *request) {
     job->workers = zeroed(request->workers * sizeof(Worker));
     job->frames = zeroed((POOLED ? job->blocks : request->workers) * sizeof(Frame));
     if (!job->workers || !job->frames) return finish(job), NULL;
-    job->status = slots_are_inside(request) ? PAUSED : BAD_INDEX;
+    job->status = PAUSED;
+    for (int i = 0; i < SLOTS; i++)
+        if (!slot_is_inside(request, request->slots + i)) job->status = BAD_INDEX;
     job->run_length = 1 + job->blocks / request->workers / 32;
     if (job->run_length > LONGEST_RUN) job->run_length = LONGEST_RUN;
     for (int64_t i = 0; i < request->workers; i++)

@@ -3,8 +3,6 @@
    The printer defines the counts of ARGUMENTS, BUFFERS and slots first. All fields of a Request are
    eight bytes wide, and launch.py fills them in this order. */
 
-#define APART __attribute__((aligned(128))) /* for structs that different threads write to */
-
 enum { FINISHED, PAUSED, POOLING, BAD_INDEX, NO_MEMORY };
 
 typedef struct {
@@ -81,8 +79,8 @@ INLINE vmd starts_in(const Block *b, const Buffer *buffer, int part, vd row, vmd
     OUTLINE void load_##kind##_##storage##_##width(const Block *b, int number, const vd *rows, \
                                                    v##kind *restrict values) { \
         const Buffer *buffer = &b->request->buffers[number]; \
-        static const type nothing[width]; \
-        const type *data = buffer->rows ? buffer->data : nothing; \
+        static const type nothing[width] = {0}; \
+        const type *data = buffer->rows ? (const type *)buffer->data : nothing; \
         vmd inside[PARTS_d], starts[PARTS_d]; \
         EACH(p, PARTS_d) { \
             inside[p] = has_row(buffer, rows[p]); \
@@ -90,19 +88,20 @@ INLINE vmd starts_in(const Block *b, const Buffer *buffer, int part, vd row, vmd
         } \
         for (int j = 0; j < width; j++) EACH(p, PARTS_##kind) { \
             const int64_t *start = (const int64_t *)starts + p * WIDTH(kind); \
-            const v##kind value = {LANES_##kind(ENTRY)}; \
+            const v##kind value = {LANES_##kind(ENTRY_##kind)}; \
             values[j * PARTS_##kind + p] = \
                 select_##kind(PART_##kind(inside, p), value, splat_##kind(NAN)); \
         } \
     }
-#define ENTRY(lane) data[start[lane] + j]
+#define ENTRY_f(lane) (float)data[start[lane] + j]
+#define ENTRY_d(lane) (double)data[start[lane] + j]
 
 /* A row that the buffer does not have is dropped. A shared entry is written by member 0. */
 #define STORE(kind, storage, type, width) \
     OUTLINE void store_##kind##_##storage##_##width(const Block *b, int number, const vd *rows, \
                                                     const vmd *mask, const v##kind *values) { \
         const Buffer *buffer = &b->request->buffers[number]; \
-        type *restrict data = buffer->data; \
+        type *restrict data = (type *)buffer->data; \
         vmd starts[PARTS_d]; \
         unsigned lanes = 0; \
         EACH(p, PARTS_d) { \
@@ -111,9 +110,9 @@ INLINE vmd starts_in(const Block *b, const Buffer *buffer, int part, vd row, vmd
             lanes |= bits_of(written) << p * WIDTH(d); \
         } \
         for (lanes &= buffer->member_stride ? ~0u : b->first == 0; lanes; lanes &= lanes - 1) { \
-            const int lane = __builtin_ctz(lanes); \
+            const int lane = LOWEST_BIT(lanes); \
             type *entry = data + ((const int64_t *)starts)[lane]; \
-            _Pragma("GCC unroll 4") for (int j = 0; j < width; j++) \
+            UNROLL(4) for (int j = 0; j < width; j++) \
                 entry[j] = (type)((const scalar_##kind *)values)[j * LANES + lane]; \
         } \
     }
@@ -121,7 +120,7 @@ INLINE vmd starts_in(const Block *b, const Buffer *buffer, int part, vd row, vmd
 /* Returns x where it lies in [low, high), and else low. An active member outside is a failure. */
 INLINE vd checked_d(Block *b, vmd active, vd x, vd low, vd high) {
     const vmd inside = MASK(md, x >= low) & MASK(md, x < high);
-    if (any(active & ~inside)) b->failure = BAD_INDEX;
+    if (any_d(active & ~inside)) b->failure = BAD_INDEX;
     return select_d(inside, x, low);
 }
 
@@ -144,7 +143,7 @@ INLINE int holds(Block *b, const Argument *argument, double offset) {
         for (int lane = 0; lane < b->count && table->gradient >= 0; lane++) { \
             const double offset = ((const double *)offsets)[lane]; \
             if (holds(b, table, offset)) \
-                b->gradients[table->gradient + (int64_t)offset] += ((const scalar_##kind *)g)[lane]; \
+                ACCUMULATE(b->gradients[table->gradient + (int64_t)offset], ((const scalar_##kind *)g)[lane]); \
         } \
     } \
     /* As torch.searchsorted, in `length` entries from each lane's own start on. */ \
@@ -158,7 +157,7 @@ INLINE int holds(Block *b, const Argument *argument, double offset) {
             if (!lane || x[lane] != x[lane - 1] || start[lane] != start[lane - 1]) { \
                 const int inside = count && holds(b, table, start[lane]) && \
                                    holds(b, table, start[lane] + (count - 1) * step); \
-                const scalar_##kind *entries = table->data; \
+                const scalar_##kind *entries = (const scalar_##kind *)table->data; \
                 low = 0; \
                 for (int64_t high = inside ? count : 0; low < high;) { \
                     const int64_t middle = low + (high - low) / 2; \
