@@ -89,6 +89,7 @@ class Program:
         self.body: list[Statement] = []
         self.buffers: list[Buffer] = []
         self.numbers = itertools.count()
+        self._pullbacks: dict[Function, Function] = {}
         self.uses_tape = self.has_gradients = False
 
     @contextlib.contextmanager
@@ -276,7 +277,10 @@ class Program:
     ) -> list[Tensor]:
         """Like `pull_back`, from the first results of a subroutine to its differentiable inputs."""
         self.has_gradients = True
-        function = pullback_of(subroutine.function, sum(x.numel() for x in cotangents))
+        if subroutine.function not in self._pullbacks:
+            outputs = sum(x.numel() for x in cotangents)
+            self._pullbacks[subroutine.function] = pullback_of(subroutine.function, outputs)
+        function = self._pullbacks[subroutine.function]
         mask = self._scalars(active)[0] & self._graph.node("valid", "md")
         call = function.call([mask, *self._scalars(*inputs, *cotangents)])
         self.body.append(Statement("evaluate", [call]))

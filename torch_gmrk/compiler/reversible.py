@@ -44,6 +44,7 @@ class Reversible:
         self.program, self._taped = program, taped
         self._variables: dict[Variable, Tensor] = {}
         self._operations: list[_Operation] = []
+        self._subroutines: dict[object, Subroutine] = {}
         if taped:
             program.push(torch.zeros(1, dtype=torch.float64))
 
@@ -73,10 +74,12 @@ class Reversible:
         """For the `members`, set the targets to the first results of a pure function.
 
         It is called as `compute(members, *sources, *constants)`. Its further results have no
-        derivative, and are returned.
+        derivative, and are returned. Each function is traced once.
         """
         values = [x.value for x in sources]
-        subroutine = self.program.subroutine(compute, values, constants)
+        if compute not in self._subroutines:
+            self._subroutines[compute] = self.program.subroutine(compute, values, constants)
+        subroutine = self._subroutines[compute]
         results = self.program.run(subroutine, members, *values, *constants)
         self.program.evaluate(*results)
         for target, result in zip(targets, results, strict=False):
@@ -167,6 +170,8 @@ class Reversal:
         sources: Sequence[Variable],
     ) -> None:
         cotangents = self.take(members, targets)
+        if not sources:
+            return
         members = self.concerned(members, cotangents)
         with self.program.when(members):
             self.add(

@@ -107,8 +107,11 @@ def test_a_gradient_from_a_start_at_which_autograd_is_not_finite():
 
 
 @pytest.mark.parametrize("method", ["radau5", "gl4"])
-def test_compile_says_once_that_it_gains_nothing(method, fresh_compiler):
+def test_compiling_each_step_says_once_that_it_gains_nothing(method, fresh_compiler):
     func = lambda t, y: -y  # noqa: E731
     with pytest.warns(CompileWarning, match="iterations depend on values") as caught:
-        found = [odeint(func, ONE, [0, 1], method=method, options={"compile": True}) for _ in "ab"]
+        found = [
+            odeint(func, ONE, [0, 1], method=method, options={"compile": {"dynamic": None}})
+            for _ in "ab"
+        ]
     assert len(caught) == 1 and torch.equal(found[1], odeint(func, ONE, [0, 1], method=method))

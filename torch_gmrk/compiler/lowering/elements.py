@@ -148,8 +148,8 @@ class Lowering:
             )
             return value.ne(0) if node.dtype is torch.bool else value
         if node.name not in self._rules and not (node.varies or self.source):
-            value = self.values(whole(node)).as_strided((), (), int(offset.real)).item()
-            return self.graph.constant(value, kind_of(node.dtype))
+            known = self.values(whole(node)).as_strided((), (), int(offset.real)).item()
+            return self.graph.constant(known, kind_of(node.dtype))
         if node.name not in self._rules:
             raise NotCompiled(
                 f"func uses {node.name}, which kernels lack. Write it with simpler operations"

@@ -187,13 +187,20 @@ class _RunPrinter(ValuePrinter):
         self.block(statement.body)
         self.lines.append("}")
         used, has_return = self._used_inside.pop(), self.returns > returns
-        is_outlined = self._outlines and not has_return and len(self.lines) - first >= _LEAST_OUTLINED
+        is_outlined = (
+            self._outlines and not has_return and len(self.lines) - first >= _LEAST_OUTLINED
+        )
         if is_outlined or (has_return and statement.op == "loop"):
             for name in sorted(used):
                 self._keep(name)
         if is_outlined:
             name = self.fresh("part")
-            self.outlined += [f"OUTLINE void {name}(Frame *frame, Block *b)", "{", *self.lines[first:], "}"]
+            self.outlined += [
+                f"OUTLINE void {name}(Frame *frame, Block *b)",
+                "{",
+                *self.lines[first:],
+                "}",
+            ]
             self.lines[first:] = [f"{name}(frame, b);"]
 
     def _print_break(self, statement: Statement) -> None:

@@ -5,6 +5,7 @@ are known to be zero. Large products, and systems that need pivoting, call the l
 `native/c/matrices.h`.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -85,7 +86,7 @@ def solve_triangular(a: Matrix, b: Matrix, upper: bool) -> Matrix:
     if upper:
         return solve_triangular(a[::-1, ::-1], b[::-1], False)[::-1]
     x = b.copy()
-    for i, j in np.ndindex(b.shape):
+    for i, j in itertools.product(*map(range, b.shape)):
         x[i, j] = _divided(dot(-a[i, :i], x[:i, j], b[i, j]), a[i, i])
     return x
 

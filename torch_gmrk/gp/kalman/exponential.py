@@ -6,13 +6,14 @@ a stiff A, and a norm of A would depend on the units.
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...common.arithmetic import matmul
-from ...common.tensors import Array, download, upload
+from ...common.tensors import Array, download, powers, upload
 from .algebra import Transition
 from .full import Full
 
@@ -39,45 +40,93 @@ def _coefficients(terms: int) -> Array:
     return np.array(rows, dtype=np.float64)
 
 
-def _largest(values: Tensor) -> float:
-    return download(values.detach().nan_to_num(0.0, 0.0, 0.0).amax()).item()
+class TaylorTerms(NamedTuple):
+    """The start of the series for N matrices A.
+
+    Attributes:
+        powers: Shape (7, N, d, d): those of A over its `unit`.
+        unit: Shape (N,).
+        doublings: Shape (N,): how often the time must be halved for the series to hold.
+    """
+
+    powers: Tensor
+    unit: Tensor
+    doublings: Tensor
 
 
-def fastest_rate(matrices: Tensor) -> float:
-    """Return about the largest eigenvalue among these matrices, whatever the units of the state."""
+class Piece(NamedTuple):
+    """The transition over a part of the time. `change` is `matrix` less the identity."""
+
+    change: Tensor
+    matrix: Tensor
+    noise: Tensor
+
+
+def _finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def fastest_rates(matrices: Tensor) -> Tensor:
+    """Return about the largest eigenvalue of each matrix, whatever the units of the state."""
     matrices = matrices.detach()
-    return math.sqrt(_largest((matrices * matrices.mT).abs().sum((-2, -1))))
+    return _finite((matrices * matrices.mT).abs().sum((-2, -1))).sqrt()
+
+
+def _legendre_terms(size: int) -> int:
+    """The noise passes along a chain of d integrators as a polynomial of degree d - 1."""
+    return min(max(size, 3), 5)
+
+
+def taylor_terms(algebra: Full, generator: Tensor) -> TaylorTerms:
+    size, unit = generator.shape[-1], fastest_rates(generator).clamp_min(_SHORT)
+    listed = [algebra.identity.expand_as(generator), generator / unit.view(-1, 1, 1)]
+    for j in range(2, _DEGREE + 1):
+        listed.append(algebra.product(listed[j // 2], listed[j - j // 2]))
+    table = torch.stack(listed)
+
+    # Al-Mohy and Higham (2009): roots of the highest powers bound what the polynomial leaves out.
+    norms = _finite(table[-2:].detach().abs().sum(-1)).amax(-1)
+    reach = unit * torch.maximum(norms[0] ** (1 / (_DEGREE - 1)), norms[1] ** (1 / _DEGREE))
+    pieces = (reach / _SHORT).clamp(max(size / _legendre_terms(size), 1), 2.0**_MOST_DOUBLINGS)
+    return TaylorTerms(table, unit, pieces.log2().ceil())
+
+
+def first_piece(algebra: Full, terms: TaylorTerms, doublings: Tensor, rate: Tensor) -> Piece:
+    """Return the transition over 2^-doublings of the time; `doublings` has shape (N,) or ()."""
+    table, (count, size) = terms.powers, rate.shape
+    share, rows = (-doublings).exp2(), _legendre_terms(size)
+    table = table * powers(terms.unit * share, _DEGREE).T.view(-1, count, 1, 1)
+    sums = matmul(upload(_coefficients(rows), table.device, table.dtype), table.flatten(1))
+    change, series = sums.view(-1, count, size, size).split([1, rows])
+    change, series = change.squeeze(0), series.permute(1, 2, 0, 3).flatten(2)
+    rate = (rate * share.unsqueeze(-1)).repeat(1, rows).unsqueeze(1)
+    return Piece(change, algebra.identity + change, algebra.product(series * rate, series.mT))
+
+
+def doubled(algebra: Full, piece: Piece, left: int | Tensor) -> Piece:
+    """Return the piece over twice its time. `left` counts this doubling and those after it."""
+    (change, matrix, noise), product, apart = piece, algebra.product, left > _LAST_DOUBLINGS
+    noise = algebra.add_product(noise, product(matrix, noise), matrix.mT)
+    if apart is False:
+        return Piece(change, product(matrix, matrix), noise)
+    base = change if apart is True else torch.where(apart, change, matrix)
+    square = product(base, base)
+    change = square.add(change, alpha=2)
+    matrix = algebra.identity + change
+    return Piece(change, matrix if apart is True else torch.where(apart, matrix, square), noise)
+
+
+def finished(algebra: Full, piece: Piece) -> Transition:
+    """Return the transition, with a bound on the rounding of its noise."""
+    noise = piece.noise
+    return Transition(piece.matrix, noise + noise.detach() * (algebra.identity * algebra.rounding))
 
 
 def exact_transition(algebra: Full, generator: Tensor, rate: Tensor) -> Transition:
     """Return the transition for A of shape (N, d, d), and noise of the variance `rate` (N, d)."""
-    product, (count, size, _) = algebra.product, generator.shape
-    unit = max(fastest_rate(generator), _SHORT)
-    powers = [algebra.identity.expand_as(generator), generator / unit]
-    for j in range(2, _DEGREE + 1):
-        powers.append(product(powers[j // 2], powers[j - j // 2]))
-    table = torch.stack(powers)
-
-    # Al-Mohy and Higham (2009): roots of the highest powers bound what the polynomial leaves out.
-    norms = table[-2:].detach().abs().sum(-1)
-    reach = unit * _largest(
-        torch.maximum(norms[0] ** (1 / (_DEGREE - 1)), norms[1] ** (1 / _DEGREE))
-    )
-    # The noise passes along a chain of d integrators as a polynomial of degree d - 1.
-    terms = min(max(size, 3), 5)
-    doublings = min(math.ceil(math.log2(max(reach / _SHORT, size / terms, 1))), _MOST_DOUBLINGS)
-    weights = _coefficients(terms) * (unit / 2**doublings) ** np.arange(_DEGREE + 1)
-    sums = matmul(upload(weights, table.device, table.dtype), table.flatten(1))
-    change, series = sums.view(-1, count, size, size).split([1, terms])
-    change, series = change.squeeze(0), series.permute(1, 2, 0, 3).flatten(2)
-    noise = product(series * (rate / 2**doublings).repeat(1, terms).unsqueeze(1), series.mT)
-
-    matrix = algebra.identity + change
-    for left in range(doublings, 0, -1):
-        noise = algebra.add_product(noise, product(matrix, noise), matrix.mT)
-        if left > _LAST_DOUBLINGS:
-            change = algebra.add_product(2 * change, change, change)
-            matrix = algebra.identity + change
-        else:
-            matrix = product(matrix, matrix)
-    return Transition(matrix, noise + noise.detach() * (algebra.identity * algebra.rounding))
+    terms = taylor_terms(algebra, generator)
+    most = terms.doublings.amax()
+    piece = first_piece(algebra, terms, most, rate)
+    for left in range(int(download(most).item()), 0, -1):
+        piece = doubled(algebra, piece, left)
+    return finished(algebra, piece)

@@ -98,6 +98,12 @@ class _Table:
         return self._reader(torch.as_tensor(index)).reshape(self._shape)
 
 
+def positive_in_gaps(prediction: Tensor, seen: Tensor) -> Tensor:
+    """Return what the function `noise_std` is shown. A NaN in a gap would reach its gradient."""
+    tiny = torch.finfo(prediction.dtype).tiny ** (1 / 3)
+    return prediction.where(seen, prediction.detach().abs().nan_to_num(1.0, 1.0) + tiny)
+
+
 class Data:
     """The measurements, with zeros in their gaps.
 
@@ -105,9 +111,11 @@ class Data:
         members: The shapes of one row, which are those of `source`.
 
     Attributes:
+        values: Shape (T, N, m).
         seen: Ones and zeros of shape (T, N, m); None if there is no gap.
         stddev: That of the noise, of shape (T, N, m) or (1, N, m); None if a function gives it.
         measured: Shape (T, B), on the host: whether anything was seen.
+        has_gaps: Shape (T,), on the host.
     """
 
     def __init__(
@@ -127,46 +135,45 @@ class Data:
         parts = [_as_tensor(x, "data", like) for x in align(members.template, data, "data")]
         for part, shape in zip(parts, members.shapes, strict=True):
             _check_shape(part, length, shape, source)
-        values, self._noise_std = members.join(parts, [length]), noise_std
+        values, self.noise_std, self._like = members.join(parts, [length]), noise_std, like
         stddev = self._noise(1.0 if callable(noise_std) else noise_std, length, like)
 
         seen, usable = ~values.isnan(), (stddev > 0) & stddev.isfinite()
-        self.measured, self._has_gaps = self._inspect(
+        self.measured, self.has_gaps = self._inspect(
             values, seen, usable, stddev, problem.layout.batch
         )
-        self.seen = cast(seen, like.dtype) if self._has_gaps.any() else None
+        self.seen = cast(seen, like.dtype) if self.has_gaps.any() else None
         self.stddev = None if callable(noise_std) else stddev.where(usable, 1.0)
-        self._values = values.where(seen, 0.0)
-        tables = self._values, self.stddev, self.seen
-        self._tables = [x is not None and _Table(x, problem) for x in tables]
+        self.values = values.where(seen, 0.0)
 
     def zeros(self) -> Tensor:
-        return self._values.new_zeros(self._values.shape[1:])
+        return self.values.new_zeros(self.values.shape[1:])
 
-    def largest_and_least_noise(self) -> tuple[Tensor, Tensor]:
-        """Return each column's largest size (N, m), and its least noise (infinite if unknown)."""
-        largest = self._values.detach().abs().amax(0)
+    def largest(self) -> Tensor:
+        """Return each column's largest size, of shape (N, m)."""
+        return self.values.detach().abs().amax(0)
+
+    def least_noise(self) -> Tensor:
+        """Return that of each column. If a function gives it, the column's size stands in."""
         if self.stddev is None:
-            return largest, largest.where(largest > 0, math.inf)
+            largest = self.largest()
+            return largest.where(largest > 0, math.inf)
         noise = self.stddev.detach()
-        return largest, (noise if self.seen is None else noise / self.seen).amin(0)
+        return (noise if self.seen is None else noise / self.seen).amin(0)
+
+    def noise_for(self, t: Tensor, prediction: Tensor) -> Tensor:
+        """Return what the function `noise_std` gives for a prediction (N, m)."""
+        members, name = self.members, "The result of noise_std"
+        mean = members.restore(torch.clone, cast(prediction, self._dtype))
+        parts = _scales(self.noise_std(t.clone(), mean), name, members, self._like)
+        pairs = zip(parts, members.shapes, strict=True)
+        return members.join([_broadcast(x, tuple(to), name, "a row of data,") for x, to in pairs])
 
     def noise_at(self, t: Tensor, prediction: Tensor, seen: Tensor | None) -> Tensor:
-        """Return what the function `noise_std` gives for a prediction (N, m), with ones in gaps.
-
-        In a gap it is shown a positive number, since a NaN there would reach its gradient.
-        """
-        members, like = self.members, self._values
-        if seen is not None:
-            tiny = torch.finfo(prediction.dtype).tiny ** (1 / 3)
-            positive = prediction.detach().abs().nan_to_num(1.0, 1.0) + tiny
-            prediction = prediction.where(seen, positive)
-        mean = members.restore(torch.clone, cast(prediction, self._dtype))
-        name = "The result of noise_std"
-        parts = _scales(self._noise_std(t.clone(), mean), name, members, like)
-        pairs = zip(parts, members.shapes, strict=True)
-        stddev = members.join([_broadcast(x, tuple(to), name, "a row of data,") for x, to in pairs])
-        return stddev if seen is None else stddev.where(seen, 1.0)
+        """Return `noise_for`, with ones in the gaps."""
+        if seen is None:
+            return self.noise_for(t, prediction)
+        return self.noise_for(t, positive_in_gaps(prediction, seen)).where(seen, 1.0)
 
     def _noise(self, noise_std: Any, length: int, like: Tensor) -> Tensor:
         members = self.members
@@ -196,6 +203,16 @@ class Data:
                 "For exact data, use about 1e-6 of its size. To learn it, train its logarithm."
             )
         return read[2 + len(values) :].reshape(-1, batch), read[2 : 2 + len(values)]
+
+
+class DataRows:
+    """Reads the data row by row, for the eager filter."""
+
+    def __init__(self, data: Data, problem: Problem) -> None:
+        self._has_gaps = data.has_gaps
+        self._tables = [
+            x is not None and _Table(x, problem) for x in (data.values, data.stddev, data.seen)
+        ]
 
     def row(self, index: int | Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """The values, their noise and `seen` at a time, or at each member's slot in (T, B)."""

@@ -13,7 +13,9 @@ from ...errors import SolverError
 from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.problem import Problem
 from .history import History
-from .units import WIDEST_PLAIN
+from .rows import is_usable, loses_digits
+
+Slope = Callable[[Tensor, Tensor], Tensor]  # `func`, on states of shape (N, d)
 
 _LEFT_DOMAIN = (
     "At t={time:.7g} the measurement update moved the state of member {member} out of func's "
@@ -65,7 +67,7 @@ def check_domain(
     problem: Problem,
     history: History,
     reached: Reached,
-    slope: Callable[[Tensor, Tensor], Tensor],
+    slope: Slope,
     ahead: float,
 ) -> None:
     """Raise if an update has taken a broken member to where `func` is not finite.
@@ -121,12 +123,59 @@ def unreported_failures(
     return dict.fromkeys((i // each for i in broken), "non-finite")
 
 
+def explain_failure(error: SolverError, problem: Problem, history: History, slope: Slope) -> None:
+    """Give the error the filter's outputs, or raise another if an update is at fault."""
+    if error.cause == "non-finite" and (reached := how_far(history)) is not None:
+        check_domain(problem, history, reached, slope, 0.0)
+    error.outputs = history.restore(Tensor.detach, history.means())
+
+
+def failures_of(
+    problem: Problem, history: History, known: dict[int, str], points: Array | None, slope: Slope
+) -> dict[int, str]:
+    """Return the cause for each member that has failed. Raises if the model is at fault.
+
+    `known` are the members that the steps have given up, and `points` is the grid of fixed ones.
+    """
+    failures, raises = dict(known), problem.options.on_failure == "raise"
+    if history.data is not None and history.data.stddev is None:
+        noise, predicted = history.noise(history.data), history.finite_rows().unsqueeze(-1)
+        bad = flags_if_readable((predicted & ~is_usable(noise)).any(-1).any(0))
+        if bad is not None and bad.any() and raises:
+            raise ValueError(
+                "The function noise_std must return positive and finite values wherever there "
+                f"is data, but did not for member {bad.argmax()}. Give it a floor, as in "
+                "(0.01**2 + (0.1 * mean) ** 2).sqrt()."
+            )
+        each = history.members.count // problem.layout.batch
+        members = np.flatnonzero([] if bad is None else bad) // each
+        failures |= dict.fromkeys(members.tolist(), "non-finite")
+    reached = how_far(history)
+    if reached is None:
+        return failures
+    if raises and points is not None:
+        check_domain(
+            problem, history, reached, slope, float(np.diff(points, axis=0).max(initial=0))
+        )
+    return failures | unreported_failures(problem, history, reached, failures)
+
+
+def failed_members(problem: Problem, count: int, failures: dict[int, str]) -> Tensor | None:
+    """Return a mask of the `count` members that the keys of `failures` stand for, if any."""
+    if not failures:
+        return None
+    keys = problem.layout.batch if problem.layout.per_sample else count
+    return upload(
+        np.isin(np.arange(keys), list(failures)).repeat(count // keys), problem.layout.device
+    )
+
+
 def has_cancelled(history: History) -> bool:
     """Return whether a prediction was so much wider than its noise that digits have been lost."""
     if history.data is None:
         return False
     spread = history.innovations.table("spread", history.data.zeros()).detach()
-    return known_any(spread > (3 * WIDEST_PLAIN * history.noise(history.data).detach()).square())
+    return known_any(loses_digits(spread, history.noise(history.data).detach()))
 
 
 def check_prior(shrinkage: Tensor, state_dtype: torch.dtype) -> None:

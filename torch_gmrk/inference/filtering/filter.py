@@ -3,7 +3,6 @@
 It only keeps the books. The prediction and the update are pure functions in `gp/kalman/`.
 """
 
-import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import Array, cast, upload
-from ...gp.kalman.algebra import Algebra, Covariance, Measurement, Transition, Update
+from ...gp.kalman.algebra import Algebra, Covariance, Transition, Update
 from ...rk.grid.jumping import Jumper
 from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.problem import Problem
@@ -21,13 +20,14 @@ from ...rk.inputs.state import map_leaves
 from ...rk.inputs.time_table import TimeTable
 from ...rk.methods.step import Step
 from ...rk.stepping.stepper import Resume
-from .data import Data
+from .data import Data, DataRows
+from .flow.accuracy import Outlook, variances_of
 from .flow.jacobians import Differentiator
-from .flow.step import Outlook
+from .flow.walk import StepTransitions
 from .history import History, Rows
 from .members import StateMembers
 from .observer import Observer
-from .walk import StepTransitions
+from .rows import is_usable, measurement_of, shrinkage_of
 
 
 class _Due(NamedTuple):
@@ -35,7 +35,7 @@ class _Due(NamedTuple):
 
     Attributes:
         slots: Their positions in the flattened (T, B) times.
-        row: For `Data.row`.
+        row: For `DataRows.row`.
         members: With per-sample steps, their indices on the device; `mask` marks them among the N.
     """
 
@@ -52,6 +52,18 @@ def _choose(mask: Tensor | None, chosen: Any, other: Any) -> Any:
     if isinstance(chosen, Tensor):
         return torch.where(mask.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
     return type(chosen)(*map(partial(_choose, mask), chosen, other))
+
+
+def bound_for(problem: Problem, dtype: torch.dtype) -> float | None:
+    """Return the size to which matrices are clamped, if members may fail.
+
+    One that diverges must not send 0 * inf into the gradient of the others.
+    """
+    return torch.finfo(dtype).max ** 0.75 if problem.options.on_failure == "nan" else None
+
+
+def bounded(matrices: Any, bound: float | None) -> Any:
+    return matrices if bound is None else map_leaves(matrices, lambda x: x.clamp(-bound, bound))
 
 
 class Model(NamedTuple):
@@ -95,9 +107,8 @@ class Filter:
         self._row_times = TimeTable([times.values * times.sign], times.sign)
         self._looks_ahead = problem.tableau.adaptive and covariance.plain.ndim == 3
         self.shrinkage = self._zeros.new_ones(())
-        # A member that diverges must not send 0 * inf into the gradient of the others.
-        goes_on = problem.options.on_failure == "nan"
-        self._largest = torch.finfo(self._zeros.dtype).max ** 0.75 if goes_on else None
+        self._bound = bound_for(problem, self._zeros.dtype)
+        self._rows: Any = model.data and DataRows(model.data, problem)
 
     def start(self, y0: Tensor) -> Resume:
         """Go through the rows and the jumps at the first time."""
@@ -129,28 +140,22 @@ class Filter:
         if not self._looks_ahead:
             return None
         with torch.no_grad():
-            both = self._predicted(), Covariance(self._transition.noise)
-            variances = torch.stack([self._model.algebra.variance(x) for x in both]).detach()
+            variances = variances_of(self._model.algebra, self._predicted(), self._transition)
         remaining: Any = np.minimum(self._row_times.next_after(t), self._times[-1]) - t
         if not self._layout.per_sample:
             return Outlook(variances, remaining.item())
         remaining = upload(remaining, variances.device, variances.dtype)
         return Outlook(variances, self._model.members.spread(remaining).unsqueeze(-1))
 
-    def _bounded(self, matrices: Any) -> Any:
-        if (largest := self._largest) is None:
-            return matrices
-        return map_leaves(matrices, lambda x: x.clamp(-largest, largest))
-
     def _append(self, transition: Transition) -> None:
         if not self._at_row:
             transition = self._model.algebra.compose(self._transition, transition)
-        self._transition, self._at_row = self._bounded(transition), False
+        self._transition, self._at_row = bounded(transition, self._bound), False
 
     def _predicted(self) -> Covariance:
         if self._at_row:
             return self._covariance
-        return self._bounded(self._model.algebra.predict(self._covariance, self._transition))
+        return bounded(self._model.algebra.predict(self._covariance, self._transition), self._bound)
 
     def _jump(self, jumper: Jumper, mean: Tensor, t: Array, jumping: Array) -> Tensor:
         """Return the mean after the jumps. The covariance goes through their Jacobian."""
@@ -207,7 +212,7 @@ class Filter:
         return mean
 
     def _update(self, data: Data, due: _Due, mean: Tensor, covariance: Covariance) -> Update:
-        (values, stddev, seen), observer = data.row(due.row), self._model.observer
+        (values, stddev, seen), observer = self._rows.row(due.row), self._model.observer
         if due.mask is not None:  # the others are shown at their start, and without data
             wanted = cast(due.mask, values.dtype).unsqueeze(-1)
             zeros = self._model.steps.identity.noise
@@ -218,17 +223,15 @@ class Filter:
         if observer is not None:
             prediction, jacobian = observer.linearised(self._time_of(due), mean, present)
             jacobian = cast(jacobian, values.dtype)
-        innovation, given = values - prediction, None
+        given = None
         if stddev is None:
             given = data.noise_at(self._time_of(due), prediction, present)
-            stddev = given.where((given > 0) & (given < math.inf), 1.0)
-        innovation = innovation if present is None else innovation.where(present, 0.0)
-        measurement = Measurement(innovation, stddev, seen, jacobian)
+            stddev = given.where(is_usable(given), 1.0)
+        measurement = measurement_of(values, prediction, jacobian, stddev, seen)
         update = self._model.algebra.update(covariance, measurement)
         kept = {"spread": update.spread, "deviance": update.deviance, "stddev": given}
-        self._innovations.keep(due.slots, due.members, innovation=innovation, **kept)
-        if update.link is not None and (root := update.link.z_matrix) is not None:
-            least = root.detach().diagonal(dim1=1, dim2=2).abs().nan_to_num(1.0).amin()
+        self._innovations.keep(due.slots, due.members, innovation=measurement.innovation, **kept)
+        if (least := shrinkage_of(update)) is not None:
             self.shrinkage = self.shrinkage.minimum(least)
         return update
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,8 +14,17 @@ from ...gp.kalman.algebra import Algebra, Covariance, Link, Transition
 from ...gp.kalman.smoother import FilterRecord
 from .data import Data
 from .members import StateMembers
+from .rows import deviance_of
 
 _VECTORS = ("pull", "z_shift")
+
+
+class Tables(Protocol):
+    """Named tables of shape (T, N, ...), as `Rows` gives them."""
+
+    def has(self, name: str) -> bool: ...
+
+    def table(self, name: str, default: Tensor) -> Tensor: ...
 
 
 class Rows:
@@ -71,8 +80,8 @@ class History:
     t: Tensor
     members: StateMembers
     data: Data | None
-    states: Rows
-    innovations: Rows
+    states: Tables
+    innovations: Tables
     zeros: Tensor
 
     def restore(self, function: Callable[..., Any], *series: Tensor) -> Any:
@@ -120,14 +129,12 @@ class History:
         """`failed` marks those of the N members that were given up."""
         data, total = self.data, self.zeros[:, 0]
         if data is not None:
-            if self.innovations.has("deviance"):
-                total = self.innovations.table("deviance", total).sum(0)
-                terms = 2 * self.noise(data).log() + math.log(2 * math.pi)
-                terms = terms.expand(len(data.measured), -1, -1)
-            else:
-                innovation, spread = self._innovations(data)
-                terms = innovation.square() / spread + (2 * math.pi * spread).log()
-            total = total + (terms if data.seen is None else terms * data.seen).sum((0, 2))
+            joint = (
+                self.innovations.table("deviance", total)
+                if self.innovations.has("deviance")
+                else None
+            )
+            total = deviance_of(*self._innovations(data), joint, self.noise(data), data.seen).sum(0)
         total = total if failed is None else total.masked_fill(failed, math.nan)
         return cast(total / -2, self.members.layout.work_dtype).reshape(self.members.batch)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...common.hints import Func, State
 from ...common.tensors import cast, known_any
+from ...rk.autograd.jacobian import AutogradJacobian
 from ...rk.inputs.state import leaves
 from ...rk.rerun.program_state import ProgramState
 from .data import shapes_of
@@ -33,7 +34,7 @@ class Observer:
             raise TypeError(
                 f"observe must be callable as observe(t, y), got {type(observe).__name__}."
             )
-        self._observe, self._members, self.differentiator = observe, members, differentiator
+        self.observe, self._members, self.differentiator = observe, members, differentiator
 
         def first_call(y: Tensor) -> State:
             with ProgramState([observe], all_generators=False).restored():
@@ -43,11 +44,20 @@ class Observer:
 
     def _call(self, t: Tensor, y: Tensor) -> State:
         state = self._members.restore(torch.clone, cast(y, self._members.layout.dtype))
-        return self._observe(t.clone(), state)
+        return self.observe(t.clone(), state)
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
         parts = [x.to(y.dtype, copy=True) for x in leaves(self._call(t, y))]
         return self.outputs.join(parts)
+
+    def of_solver_state(self, t: Tensor, y: Tensor) -> Tensor:
+        return self(t, self._members.of(y))
+
+    def design(self, t: Tensor, y: Tensor, typical: Tensor) -> Tensor:
+        """Return the Jacobian that the first probe would, for a function that needs no check."""
+        self.differentiator.typical = cast(typical, y.dtype)
+        y = y.detach() + self.differentiator.direction(y) / 100
+        return AutogradJacobian(partial(self, t), y).matrices()
 
     def linearised(self, t: Tensor, y: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the prediction (N, m) and its Jacobian (N, m, d), which is zero in the gaps.

@@ -45,7 +45,7 @@ def sizes_of(
     known, drift = cast(y0.detach(), rate.dtype).abs(), (rate.detach() * gap).sqrt()
     ratio, resolution = torch.ones_like(known[:, :1]), torch.full_like(known, math.inf)
     if data is not None:
-        largest, noise = data.largest_and_least_noise()
+        largest, noise = data.largest(), data.least_noise()
         if design is None:
             known, wander, resolution = torch.maximum(known, largest), drift, noise
         else:
@@ -63,9 +63,9 @@ def sizes_of(
     return Sizes(typical.where(least < math.inf, torch.maximum(known, borrowed)), ratio, resolution)
 
 
-def looks_narrow(y0_std: Tensor, sizes: Sizes) -> bool:
+def looks_narrow(y0_std: Tensor, resolution: Tensor) -> bool:
     """Return whether float64 should hold the prior without its square root, which is dear."""
-    is_narrow = (y0_std.detach() <= WIDEST_PLAIN * sizes.resolution).all()
+    is_narrow = (y0_std.detach() <= WIDEST_PLAIN * resolution).all()
     return y0_std.dtype is torch.float64 and bool(flags_if_readable(is_narrow))
 
 

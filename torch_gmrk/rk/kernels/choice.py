@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 def wants_kernel(problem: Problem) -> bool:
     """Whether the solve asks for one, and has anything to compute."""
-    if problem.stops_at_outputs or problem.options.compile is not True or not problem.layout.size:
+    if problem.options.compile is not True or not problem.layout.size:
         return False
     t = problem.times.values
     return t.item(0, 0) < t.item(-1, 0) or bool((t[0] < t[-1]).any())

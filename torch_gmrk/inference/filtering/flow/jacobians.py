@@ -21,6 +21,7 @@ from ....rk.autograd.jacobian import (
 )
 from ....rk.rerun.attributes import attributes_restored
 from ....rk.rerun.program_state import ProgramState
+from .transition import finite_rows
 
 
 class NeedsDifferences(Exception):
@@ -80,15 +81,16 @@ class Differentiator:
 
         return DifferenceJacobian(without_trace, y, without_trace(y), self._eps, self.typical)
 
-    def finite(self, jacobians: Tensor, used: Tensor) -> Tensor:
-        """Return Jacobians (..., m, d) with zeros in rows that are not finite, for `confirm`.
+    def note(self, is_singular: Tensor) -> None:
+        """Remember, for `confirm`, the flag of `finite_rows`."""
+        known = self._not_finite
+        self._not_finite = is_singular if known is None else known | is_singular
 
-        `used` marks the rows (..., m) that matter.
-        """
-        is_finite = jacobians.detach().sum(-1, keepdim=True).isfinite()
-        flag = (used & ~is_finite.squeeze(-1)).any()
-        self._not_finite = flag if self._not_finite is None else self._not_finite | flag
-        return jacobians.where(is_finite, 0.0)
+    def finite(self, jacobians: Tensor, used: Tensor) -> Tensor:
+        """Return the `finite_rows`, and `note` their flag."""
+        jacobians, is_singular = finite_rows(jacobians, used)
+        self.note(is_singular)
+        return jacobians
 
     def confirm(self) -> None:
         """Raise `NeedsDifferences` if autograd has given a Jacobian that is not finite.
@@ -99,6 +101,10 @@ class Differentiator:
         if flag is not None and not self._by_differences and known_any(flag):
             raise NeedsDifferences(self.name)
 
+    def direction(self, y: Tensor) -> Tensor:
+        """Return an irregular offset as large as `y`, which leads away from zero."""
+        return outward_sizes(y, self._eps, self.typical) * irregular(y, signed=False)
+
     def probe(self, function: Function, y: Tensor, is_first: bool = False) -> Tensor | None:
         """Check the Jacobian near `y` against differences, and that the members are independent.
 
@@ -106,7 +112,7 @@ class Differentiator:
         """
         if not has_values(y) or flags_if_readable(y.isnan().any()) is None:
             return None
-        direction = outward_sizes(y, self._eps, self.typical) * irregular(y, signed=False)
+        direction = self.direction(y)
         y = y.detach() + direction / 100 * is_first  # a start is often a special point
         program = ProgramState(self._known, all_generators=False)
         with attributes_restored(*self._known), program.restored(operations=False):

@@ -8,21 +8,74 @@ for that, and then takes exponentials, which are exact for a linear field.
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....common.arithmetic import batched_product_for, matmul
-from ....common.tensors import Array, cast, upload
+from ....common.arithmetic import batched_product_for
+from ....common.tensors import Array, cast, download, upload
 from ....gp.kalman.algebra import Transition
-from ....gp.kalman.exponential import exact_transition, fastest_rate
+from ....gp.kalman.exponential import exact_transition, fastest_rates
 from ....gp.kalman.full import Full
+from ....rk.implicit.linear import coupled_matrix
 from ....rk.methods.collocation import Collocation
 from ....rk.methods.step import combine
-from ....rk.methods.tableau import Tableau
+from ....rk.methods.tableau import Tableau, weighted
 
 _GRADING, _MOST_LEVELS = 4.0, 24
+
+
+def piece_count(levels: Any) -> Any:
+    """Return how many pieces the two meshes with these levels have together."""
+    return 6 * (levels + 1)
+
+
+MOST_PIECES = piece_count(_MOST_LEVELS)
+
+
+def is_coarse(piece: Any) -> Any:
+    """Return whether the piece with this number belongs to the coarse mesh."""
+    return piece % 3 == 2
+
+
+def jacobian_nodes(tableau: Tableau) -> tuple[float, ...]:
+    """Return the position in a step of each Jacobian; NaN for one that is not interpolated."""
+    if tableau.implicit:
+        return (0.0, *tableau.c) if tableau.adaptive else tableau.c
+    # A stage that is no node of the method's quadrature has too rough a state.
+    count = len(tableau.b) + (tableau.adaptive and 1.0 not in tableau.nodes)
+    rough = set(range(len(tableau.b))) - set(tableau.observed)
+    return tuple(math.nan if i in rough else c for i, c in enumerate(tableau.c[:count]))
+
+
+def jacobian_points(
+    tableau: Tableau, times: Sequence[Tensor], h: Any, y: Tensor, stages: Sequence[Tensor]
+) -> list[tuple[Tensor, Tensor]]:
+    """Return the time and the state of each Jacobian, given the times of the step function."""
+    sums, first = tableau.stage_sums, [y]
+    if isinstance(tableau, Collocation):
+        sums, first = list(map(weighted, tableau.matrix.tolist())), [y] * tableau.adaptive
+    states = [*first, *(combine(terms, stages, y, h) for terms in sums)]
+    return list(zip(times[not first :], states[: len(jacobian_nodes(tableau))], strict=False))
+
+
+def finite_rows(jacobians: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Jacobians (..., m, d) with zeros in the rows that are not finite.
+
+    Also return whether any such row is among those (..., m) that are `used`.
+    """
+    is_finite = jacobians.detach().sum(-1, keepdim=True).isfinite()
+    return jacobians.where(is_finite, 0.0), (used & ~is_finite.squeeze(-1)).any()
+
+
+def scaled_jacobians(values: Tensor, jacobians: Tensor, h: Any) -> tuple[Tensor, Tensor]:
+    """Return h times the `finite_rows` at slopes (S, N, d), and their flag. `h` may be (N, 1)."""
+    jacobians, flag = finite_rows(jacobians, values.isfinite().all(-1, keepdim=True) & (h != 0))
+    return jacobians * (
+        cast(h, jacobians.dtype).unsqueeze(-1) if isinstance(h, Tensor) else h
+    ), flag
 
 
 def of_explicit_step(algebra: Full, tableau: Tableau, scaled: Tensor, rate: Tensor) -> Transition:
@@ -44,18 +97,23 @@ def of_explicit_step(algebra: Full, tableau: Tableau, scaled: Tensor, rate: Tens
     return Transition(whole, algebra.congruence(half, rate * (2 / 3), noise))
 
 
+def implicit_jacobian(algebra: Full, tableau: Collocation, scaled: Tensor) -> Tensor:
+    """Return the Jacobian of an implicit step itself."""
+    count, members, size, _ = scaled.shape
+    rows, butcher = scaled.movedim(0, 1), upload(tableau.matrix, scaled.device, scaled.dtype)
+    system = coupled_matrix(rows, butcher.expand(members, count, count))
+    stages = torch.linalg.solve_ex(system, rows.flatten(1, 2))[0].split(size, 1)
+    return combine(tableau.step_sum, stages, algebra.identity.expand(members, -1, -1), 1.0)
+
+
 def of_implicit_step(
     algebra: Full, tableau: Collocation, scaled: Tensor, rate: Tensor
 ) -> Transition:
     """Return the step's own Jacobian, and the exact noise for the mean of the Jacobians."""
-    (count, members, size, _), scaled = scaled.shape, cast(scaled, rate.dtype)
-    rows, butcher = scaled.movedim(0, 1), upload(tableau.matrix, rate.device, rate.dtype)
-    coupling = (butcher[:, None, :, None] * rows.unsqueeze(-2)).reshape(members, count * size, -1)
-    system = torch.eye(count * size, dtype=rows.dtype, device=rows.device) - coupling
-    stages = torch.linalg.solve_ex(system, rows.flatten(1, 2))[0].split(size, 1)
-    whole = combine(tableau.step_sum, stages, algebra.identity.expand(members, -1, -1), 1.0)
+    scaled = cast(scaled, rate.dtype)
     average = combine(tableau.step_sum, scaled.unbind()) * tableau.step_sum.weight
-    return Transition(whole, exact_transition(algebra, average, rate).noise)
+    noise = exact_transition(algebra, average, rate).noise
+    return Transition(implicit_jacobian(algebra, tableau, scaled), noise)
 
 
 def _interpolation(nodes: Sequence[float], used: Sequence[int], theta: Array) -> Array:
@@ -87,39 +145,52 @@ def _halves(nodes: Sequence[float], used: Sequence[int], ahead: Array) -> tuple[
 
 
 @functools.cache
-def _meshes(nodes: tuple[float, ...], levels: int) -> tuple[Array, Array]:
-    """Return `_halves` for a fine mesh, and then for one with half as many pieces.
+def meshes(nodes: tuple[float, ...]) -> Array:
+    """Return, for each level and piece, the weights of the S Jacobians and then the width.
 
-    The pieces shrink towards the end, where a stiff element takes its last value.
+    A level has `_halves` for a fine mesh, and for one with half as many pieces; see `is_coarse`. The
+    pieces shrink towards the end, where a stiff element takes its last value. Zeros pad.
     """
-    coarse = np.append(_GRADING ** -np.arange(levels + 1.0), 0.0)
-    fine = np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
-    parts = (
-        _halves(nodes, used, mesh)
-        for used, mesh in zip(_distinct(nodes), (fine, coarse), strict=True)
-    )
-    weights, widths = map(np.concatenate, zip(*parts, strict=True))
-    return weights, widths
+    table = np.zeros((_MOST_LEVELS + 1, MOST_PIECES, len(nodes) + 1))
+    for levels, rows in enumerate(table):
+        coarse = np.append(_GRADING ** -np.arange(levels + 1.0), 0.0)
+        fine = np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
+        numbers = np.arange(piece_count(levels))
+        own = numbers[~is_coarse(numbers)], numbers[is_coarse(numbers)]
+        for pieces, used, mesh in zip(own, _distinct(nodes), (fine, coarse), strict=True):
+            rows[pieces] = np.column_stack(_halves(nodes, used, mesh))
+    return table
+
+
+def mesh_levels(scaled: Tensor) -> Tensor:
+    """Return the level (N,) of each member's meshes."""
+    levels = (fastest_rates(scaled).amax(0) / 2).clamp_min(1).log2() / math.log2(_GRADING)
+    return levels.ceil().clamp_max(_MOST_LEVELS)
+
+
+def generators(
+    algebra: Full, scaled: Tensor, rate: Tensor, pieces: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the matrices (P N, d, d) and the noise (P N, d) of rows (N, P, S + 1) of `meshes`."""
+    weights, widths = pieces.split([len(scaled), 1], 2)
+    matrices = algebra.product(weights, scaled.flatten(2).transpose(0, 1)).transpose(0, 1)
+    return matrices.reshape(-1, *scaled.shape[2:]), (widths.transpose(0, 1) * rate).flatten(0, 1)
 
 
 def by_exponentials(
     algebra: Full, nodes: tuple[float, ...], scaled: Tensor, rate: Tensor
 ) -> tuple[Tensor, ...]:
-    """Return the fields of the transition, and those of a less accurate one to compare it with.
-
-    `nodes` are the positions of the Jacobians in the step; NaN marks one to leave out.
-    """
-    scaled, count = cast(scaled, rate.dtype), len(rate)
-    levels = math.ceil(math.log(max(fastest_rate(scaled) / 2, 1), _GRADING))
-    weights, widths = (
-        upload(x, rate.device, rate.dtype) for x in _meshes(nodes, min(levels, _MOST_LEVELS))
-    )
-    generators = matmul(weights, scaled.flatten(1)).view(-1, *scaled.shape[2:])
-    found = exact_transition(algebra, generators, (widths.view(-1, 1, 1) * rate).flatten(0, 1))
-    pieces = list(map(Transition, *(x.split(count) for x in found)))
-    fine = functools.reduce(algebra.compose, pieces[: 2 * len(pieces) // 3])
+    """Return the fields of the transition, and those of a less accurate one to compare it with."""
+    scaled = cast(scaled, rate.dtype)
+    levels = mesh_levels(scaled)
+    most = int(download(levels.amax()).item())
+    table = upload(meshes(nodes)[: most + 1, : piece_count(most)], rate.device, rate.dtype)
+    given = generators(algebra, scaled, rate, table.index_select(0, levels.long()))
+    found = exact_transition(algebra, *given)
+    pieces = list(enumerate(map(Transition, *(x.split(len(rate)) for x in found))))
+    fine = functools.reduce(algebra.compose, (x for i, x in pieces if not is_coarse(i)))
     with torch.no_grad():
-        return *fine, *functools.reduce(algebra.compose, pieces[2 * len(pieces) // 3 :])
+        return *fine, *functools.reduce(algebra.compose, (x for i, x in pieces if is_coarse(i)))
 
 
 @functools.cache

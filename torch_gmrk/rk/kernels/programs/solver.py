@@ -141,6 +141,10 @@ class Solver:
         self.zero = torch.zeros_like(self.start)
         self.active, self.calls = self.zero == 0, program.variable(self.zero)
 
+    def in_program(self, program: Program) -> "Solver":
+        """Return the same problem inside another program."""
+        return Solver(self.functions, self.tableau, self.layout.dtype, self.form, program)
+
     @cached_property
     def tolerance(self) -> ProgramTolerance:
         """It must first be asked for outside all branches and loops."""

@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.tensors import cast
-from ...gp.kalman.algebra import Algebra, Transition
-from ...gp.kernel import end_stddev
-from ...rk.inputs.problem import Problem
-from ...rk.methods.step import Step
-from ..local import step_error
-from .flow.step import StagesWithTransition
-from .members import StateMembers
+from ....common.tensors import cast
+from ....gp.kalman.algebra import Algebra, Transition
+from ....gp.kernel import end_stddev
+from ....rk.inputs.tolerance import Tolerance
+from ....rk.methods.step import Step
+from ....rk.methods.tableau import Tableau
+from ...local import step_error
+from ..members import StateMembers
+from .step import StagesWithTransition
 
 
 class StepTransitions:
@@ -25,15 +26,16 @@ class StepTransitions:
 
     def __init__(
         self,
-        problem: Problem,
+        tableau: Tableau,
+        tolerance: Tolerance | None,
         members: StateMembers,
         algebra: Algebra,
         rate: Tensor,
         scale: Tensor | str | None,
     ) -> None:
-        self._tableau, self._tolerance = problem.tableau, problem.tolerance
+        self._tableau, self._tolerance = tableau, tolerance
         self._members, self._algebra, self._rate, self._scale = members, algebra, rate, scale
-        self._unit, zeros = end_stddev(problem.tableau.nodes), torch.zeros_like(rate)
+        self._unit, zeros = end_stddev(tableau.nodes), torch.zeros_like(rate)
         self.identity = Transition(algebra.diagonal(zeros + 1), algebra.diagonal(zeros))
 
     def of(self, step: Step) -> Transition:

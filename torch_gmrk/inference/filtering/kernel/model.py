@@ -1,0 +1,168 @@
+"""What the parts of a filter's program share.
+
+A kernel's member holds `each` members of the filter; usually one. Tensors are a program's stand-ins.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....compiler.reversible import Reversible
+from ....compiler.scalar.functions import Function
+from ....errors import NotCompiled
+from ....gp.kalman.algebra import Algebra, Transition
+from ....gp.kalman.diagonal import Diagonal
+from ....gp.kalman.full import Full
+from ....rk.inputs.state import Layout, leaves, map_leaves, rebuild
+from ....rk.kernels.functions import checked_jacobian
+from ....rk.kernels.programs.flow import control_flow
+from ....rk.kernels.programs.solver import Solver
+from ..filter import bounded
+from ..members import StateMembers
+
+# The columns of the buffer "notes". The last is a share, and the others are flags.
+NOTES = ("is_broken", "needs_differences", "loses_digits", "shrinkage")
+
+
+class FilterForm(NamedTuple):
+    """All that a filter's kernel depends on, besides what any solve's does.
+
+    Attributes:
+        widths: Those of the state's tensors along their last axis.
+        columns: The width m of a row of data; zero without data.
+        dtype: That of the covariances.
+        has_root: Whether the prior is kept as a square root.
+        scale: The step's own variance: "local", "constant" or None.
+        bound: The size to which matrices are clamped, if members may fail.
+        updates: Whether the jumps have an `update`.
+    """
+
+    each: int
+    widths: tuple[int, ...]
+    columns: int
+    dtype: torch.dtype
+    full: bool
+    has_root: bool
+    scale: str | None
+    bound: float | None
+    updates: bool
+
+    def fields(self, noise_is_function: bool) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each part of a row of the buffer "rows", by `History`'s names."""
+        vector: tuple[int, ...] = (sum(self.widths),)
+        matrix = vector * (1 + self.full)
+        found = dict.fromkeys(["mean", "shift", "variance"], vector)
+        found |= dict.fromkeys(["plain", "matrix", "noise"], matrix)
+        if self.full:
+            found |= {"pull": vector} | dict.fromkeys(["kept", "information", "precision"], matrix)
+        if self.has_root:
+            found |= {"z_shift": vector} | dict.fromkeys(["factor", "z_matrix", "z_pull"], matrix)
+        if self.columns:
+            names = ["innovation", "spread", *["stddev"] * noise_is_function]
+            found |= dict.fromkeys(names, (self.columns,))
+        return found
+
+    def algebra(self, like: Tensor) -> Algebra:
+        return Full(sum(self.widths), like) if self.full else Diagonal()
+
+
+def _present(tree: Any) -> list[Any]:
+    return [x for x in leaves(tree) if x is not None]
+
+
+def values_of(variables: Any) -> Any:
+    """Return a structure of variables with their present values."""
+    return rebuild(variables, (x and x.value for x in leaves(variables)))
+
+
+class ProgramModel:
+    """A filter's constants in a program, and its differentiable statements.
+
+    Attributes:
+        zeros: Of shape (each, d), in the dtype of the covariances.
+        y: The variable of the state, in the solver's form.
+        scales: That of the process noise's rate, the step's squared scale and `y0_std`.
+        notes: Variables with the names in `NOTES`.
+    """
+
+    def __init__(self, solver: Solver, form: FilterForm) -> None:
+        self.solver, self.program, self.form = solver, solver.program, form
+        self.xp, self.reversible = (
+            control_flow(solver),
+            Reversible(solver.program, solver.form.differentiated),
+        )
+        parts = tuple(torch.zeros(1, form.each, n, dtype=solver.layout.dtype) for n in form.widths)
+        self.members = StateMembers(Layout(parts, per_sample=True))
+        self.zeros = zeros = torch.zeros(form.each, self.members.size, dtype=form.dtype)
+        self.algebra = form.algebra(zeros)
+        self.identity = Transition(self.algebra.diagonal(zeros + 1), self.algebra.diagonal(zeros))
+        self.everyone, self._flattened = solver.zero == 0, dict[Any, Any]()
+        self.y, self.scales = self.variables(
+            (torch.zeros(solver.layout.shape, dtype=solver.layout.dtype), zeros.expand(3, -1, -1))
+        )
+        self.reversible.load(self.everyone, self.y, "y0", solver.zero)
+        self.reversible.load(self.everyone, self.scales, "scales", solver.zero)
+        self.notes = self.xp.variables(
+            **dict.fromkeys(NOTES[:-1], ~self.everyone), shrinkage=solver.zero + 1
+        )
+        self._linearised: dict[str, Function] = {}
+
+    def variables(self, first: Any) -> Any:
+        """Return a structure with a differentiable variable for each tensor."""
+        return map_leaves(first, self.reversible.variable)
+
+    def assign(
+        self,
+        members: Tensor,
+        targets: Any,
+        compute: Callable[..., Any],
+        sources: Any,
+        constants: Any = (),
+    ) -> list[Tensor]:
+        """`Reversible.assign` for structures, whose leaves may be None."""
+
+        def flattened(active: Tensor, *tensors: Tensor) -> list[Tensor]:
+            given, remaining = [*sources, *constants], iter(tensors)
+            filled = (None if x is None else next(remaining) for x in leaves(given))
+            return _present(compute(active, *rebuild(given, filled)))
+
+        function = self._flattened.setdefault(compute, flattened)
+        return self.reversible.assign(
+            members, _present(targets), function, _present(sources), *_present(constants)
+        )
+
+    def bounded(self, matrices: Any) -> Any:
+        return bounded(matrices, self.form.bound)
+
+    def linearised(
+        self, name: str, function: Function, active: Tensor, t: Tensor, y: Tensor, *others: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the value (each, m) of a function of the state, and its Jacobian (each, m, d)."""
+        each, size = self.zeros.shape
+        if name not in self._linearised:
+            self._linearised[name] = self._in_blocks(name, function)
+        rows = len(function.outputs) // each
+        like = y.new_zeros(each, rows, 1 + size)
+        found = self.program.call(self._linearised[name], active, like, t, y, *others)
+        return found[..., 0], found[..., 1:]
+
+    def _in_blocks(self, name: str, function: Function) -> Function:
+        """Return the function that gives each value, followed by its slopes in its own member."""
+        whole, count = checked_jacobian(function, name), len(function.outputs)
+        (each, size), start, outputs = self.zeros.shape, 0, []
+        columns: list[list[int]] = [[] for _ in range(each)]
+        for width in self.form.widths:
+            for member, own in enumerate(columns):
+                own += range(start + member * width, start + (member + 1) * width)
+            start += each * width
+        in_order = [range(i, i + count // each) for i in range(0, count, count // each)]
+        for own, rows in zip(columns, in_order if name == "observe" else columns, strict=True):
+            for row in rows:
+                slopes = whole.outputs[count + row * each * size :][: each * size]
+                if any(x.constant != 0 for i, x in enumerate(slopes) if i not in own):
+                    raise NotCompiled(f"{name} may couple members of the batch")
+                outputs += [whole.outputs[row], *(slopes[i] for i in own)]
+        whole.outputs = outputs
+        return whole
