@@ -87,7 +87,7 @@ class RandomField:
             states[t1] = found.y[:, -1]
         return np.array([states[t] for t in self.t])
 
-    def outcome(self) -> str:
+    def outcome(self, compile: bool = False) -> str:
         # LSODA is no reference here: it can stay on a rectifier's source after the release.
         truth = self.by_scipy(max(self.rtol * 1e-4, 1e-10))
         if truth is None:
@@ -100,7 +100,7 @@ class RandomField:
                 rtol=self.rtol,
                 atol=self.rtol / 10,
                 method="radau5",
-                options={"per_sample": self.per_sample, "max_num_steps": 5000},
+                options={"per_sample": self.per_sample, "max_num_steps": 5000, "compile": compile},
             )
         except SolverError:
             return "SolverError"

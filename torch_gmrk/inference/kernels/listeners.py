@@ -158,7 +158,7 @@ class GlobalListener(_AtOutputs):
             variable.set_where(moved, value)
         length = (step.t1 - step.t0) / (solver.end - solver.start)
         self._carried.set_where(moved, self._carried.value + self._full.value)
-        self._full.set_where(moved, length ** (2 * solver.tableau.order + 1))
+        self._full.set_where(moved, length ** (2 * len(solver.tableau.nodes) + 1))
 
         holds_output = moved & (self._outputs.due.value <= step.t1)
         sizes = torch.maximum(self._sizes.value, _finite_size(step.y1))

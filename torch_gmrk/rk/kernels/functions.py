@@ -162,7 +162,8 @@ def _captured(problem: Problem, t: Tensor, further: Sequence[Further]) -> list[C
     field, layout, jumps = problem.field, problem.layout, problem.jumps
     with_gradient = torch.is_grad_enabled()
     # A custom autograd function is traced with its backward only if an input needs a gradient.
-    y = problem.y0.detach().contiguous().requires_grad_(with_gradient)
+    y = problem.y0.detach().clone(memory_format=torch.contiguous_format)
+    y.requires_grad_(with_gradient)
     form = (*layout.shapes, layout.dtype, layout.per_sample, t.dtype, with_gradient)
     found = [capture(field.trace, (t, y), field.func, form)]
     if jumps is not None and len(jumps.listed):
