@@ -5,7 +5,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q
 GPU ?= cuda
-GPU_BENCHMARKS ?= short speed compiled batch memory
+GPU_BENCHMARKS ?= gpu_kernels short speed compiled batch memory
 TORCH ?= 2.13.0
 # The oldest supported Python: pyenv's, if there is one.
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 pyenv which python 2>/dev/null || echo python3.10)
@@ -27,12 +27,13 @@ test-slow: $(VENV)/.has-test
 	$(PYTEST) -n 2 --dist worksteal --device sim --only-slow
 
 # The kernels' tests with clang, under AddressSanitizer. Python itself is not built with it, so its
-# library is preloaded. Checks by calls compile three times as fast as inlined ones.
+# library is preloaded. They include the GPU kernels' text on the host. Checks by calls compile
+# three times as fast as inlined ones.
 test-sanitized: $(VENV)/.has-test
 	CC="env LD_PRELOAD= clang -O1 -fsanitize=address -fsanitize-address-outline-instrumentation" \
 	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
 	LD_PRELOAD="$$(clang -print-file-name=libclang_rt.asan-$$(uname -m).so) libstdc++.so.6" \
-	$(PYTEST) -n 2 --dist worksteal --slow tests/compiler tests/rk/kernels
+	$(PYTEST) -n 2 --dist worksteal --slow tests/compiler tests/rk/kernels -k "not nvrtc"
 
 # Compiles what the tests import, which .ci/run does beside mypy to save time.
 collect: $(VENV)/.has-test
@@ -83,6 +84,9 @@ bench: $(VENV)/.has-bench
 bench-all: bench
 	$(BIN)/python benchmarks/compiled.py --device $(DEVICE)
 	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/filter_kernels.py
+	$(BIN)/python benchmarks/stiff_kernels.py
+	$(BIN)/python benchmarks/gpu_kernels.py --device $(DEVICE)
 	$(BIN)/python benchmarks/batch.py --device $(DEVICE)
 	$(BIN)/python benchmarks/memory.py --device $(DEVICE)
 	$(BIN)/python benchmarks/scaling.py --device $(DEVICE)
@@ -95,6 +99,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/stiff.py
 	$(BIN)/python benchmarks/stiff_random.py
+	$(BIN)/python benchmarks/stiff_random.py --compile
 	$(BIN)/python benchmarks/filter_random.py
 	$(BIN)/python benchmarks/calibration.py
 

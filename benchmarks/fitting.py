@@ -1,6 +1,7 @@
 """The filter beside other ways to fit noisy series: far starts, neural fields and bands."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -23,7 +24,7 @@ from torch import Tensor
 
 from torch_gmrk import odeint, odeint_filter
 
-F64, RK4 = torch.float64, {"method": "rk4"}
+F64, RK4 = torch.float64, {"method": "rk4", "options": {"compile": True}}
 Contenders = dict[str, list[Callable[[Fits], Loss]]]  # each with its settings to choose from
 
 
@@ -45,7 +46,7 @@ def contenders(*windows: int | None) -> Contenders:
 def mechanistic(system: System, logs: Tensor, data: Tensor, rates: Tensor) -> Fits:
     y0, spread = torch.tensor(system.y0, dtype=F64), system.solution(system.t).std(0)
     step = float(system.t[1]) / system.substeps
-    solver = {"method": "rk4", "options": {"step_size": step}}
+    solver = {"method": "rk4", "options": {"step_size": step, "compile": True}}
     return Fits(system.func, [logs], system.t, data, y0, True, spread, rates, solver)
 
 
@@ -90,11 +91,11 @@ def forecast(fits: Fits, states: Tensor, data: Tensor, horizon: int) -> tuple[Te
     errors = []
     for scales in choices:
         found = fits.filter(past[0].nan_to_num(), t, past, y0_std=1.0, **scales).filtered
-        y = found.mean[41:, ..., seen]
-        covered = ((y - future).abs() < 2 * found.stddev[41:, ..., seen]).double().mean((0, 2, 3))
+        y, stddev = (x.view(past.shape)[41:, ..., seen] for x in (found.mean, found.stddev))
+        covered = ((y - future).abs() < 2 * stddev).double().mean((0, 2, 3))
         if seen.all():
             y0 = states[40].expand(count, -1, -1)
-            y = odeint(network, y0, t[40:], args=fits.parameters(), **fits.solver)[1:]
+            y = fits.solve(y0, t[40:])[1:]
         errors.append((y - future).square().mean((0, 2, 3)).sqrt().nan_to_num(torch.inf))
     return torch.stack(errors).amin(0), covered
 
@@ -219,7 +220,7 @@ def coarse(system: System, method: str, count: int, steps: int) -> Iterator[list
     """One step between measurements, with and without its own variance."""
     torch.manual_seed(0)
     t, states, data = with_future(system, count, 0.0)
-    solver = {"method": method, "options": None}
+    solver = {"method": method, "options": {"compile": True}}
     for calibration in (0, "local"):
         fits = fitted(system, data, steps, calibration=calibration, **solver)
         with torch.no_grad():
@@ -238,11 +239,12 @@ def coarse(system: System, method: str, count: int, steps: int) -> Iterator[list
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", choices=["starts", "neuron", "neural", "bands", "coarse"])
-    arguments.add_argument("--seconds", type=float, default=30.0, help="for each fit in a contest")
+    arguments.add_argument("--seconds", type=float, default=3.0, help="for each fit in a contest")
     options = arguments.parse_args()
     if options.device.type != "cpu":
         arguments.error("this benchmark runs on the CPU")
     start(options.device)
+    warnings.filterwarnings("ignore", "The filter is not finite")  # for a start that diverges
     names, seconds, count, systems = list(contenders(None)), options.seconds, 32, SYSTEMS
     fields = [
         (VAN_DER_POL, 0.2, 25),
@@ -270,7 +272,11 @@ def main() -> None:
         )
         table(title.format(count), header, rows)
     if options.only in (None, "neuron") and not options.quick:
-        table(title.format(8), header, [far_starts(NEURON, 8, 5 * seconds, [0.1, 0.3], [20])])
+        table(
+            title.format(8),
+            header,
+            [far_starts(NEURON, 8, 5 * seconds, [0.1, 0.3], [20, 50, None])],
+        )
     if options.only in (None, "neural"):
         rows = (neural(*each, seconds * 2 / 3) for each in fields)
         header = ["data", *names, "inside full's 2 sd", "with scales from held-out data"]

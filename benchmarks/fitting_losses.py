@@ -78,8 +78,8 @@ class Fits:
 
         def loss(progress: float) -> Tensor:
             length = min(len(data), 5 + int(len(data) * progress / 0.8)) if growing else len(data)
-            y0, args = first + free * shift(), self.parameters()
-            y = odeint(self.func, y0, self.t[:length], args=args, **self.solver)
+            y0 = first + free * shift()
+            y = self.solve(y0, self.t[:length])
             errors = (y - data[:length].nan_to_num()) * data[:length].isfinite() / self.spread
             gaps = (y[-1, :, :-1] - y0[:, 1:]) / self.spread * (free[..., 1:, :] > 0)
             return errors.square().sum((0, 2, 3)) + gaps.square().sum((1, 2))
@@ -102,18 +102,34 @@ class Fits:
         def loss(progress: float) -> Tensor:
             y0 = first + free * shift()
             given = {"y0_std": self._unknown(y0), "covariance": covariance, **keywords}
-            return -self.filter(y0, self.t[: len(data)], data, **given).log_likelihood.sum(1)
+            out = self.filter(y0, self.t[: len(data)], data, **given)
+            return -out.log_likelihood.view(len(y0), -1).sum(1)
 
         return loss
 
+    def _for_each_window(self, y0: Tensor) -> list[Tensor]:
+        """The parameters for `y0` (fits, W, d) as (fits W, 1, d). A kernel has one batch axis."""
+        return [x.repeat_interleave(y0.shape[1], 0) for x in self.parameters()]
+
+    def solve(self, y0: Tensor, t: Tensor) -> Tensor:
+        flat, args = y0.reshape(-1, 1, y0.shape[-1]), self._for_each_window(y0)
+        return odeint(self.func, flat, t, args=args, **self.solver).view(len(t), *y0.shape)
+
     def filter(self, y0: Tensor, t: Tensor, data: Tensor, **keywords: Any) -> Any:
-        own = {name: scale() for name, scale in self.scales.items()}
-        given = {**own, **self.solver, "args": self.parameters(), **keywords}
-        return odeint_filter(self.func, y0, t, data, **given)
+        """The results have the batch shape (fits W, 1)."""
+
+        def flat(x: Any) -> Any:
+            return x.expand(y0.shape).reshape(-1, 1, y0.shape[-1]) if torch.is_tensor(x) else x
+
+        own = {name: scale() for name, scale in self.scales.items()} | keywords
+        given = {**self.solver, **{name: flat(x) for name, x in own.items()}}
+        rows = data.expand(len(t), *y0.shape).flatten(1, 2).unsqueeze(2)
+        return odeint_filter(self.func, flat(y0), t, rows, args=self._for_each_window(y0), **given)
 
     def train(self, loss: Loss, seconds: float = math.inf, most_steps: float = math.inf) -> None:
         """With a cosine schedule, and each fit's gradient normalised."""
         optimiser = torch.optim.Adam(self._trained, betas=(0.8, 0.95))
+        loss(1.0)  # which compiles its kernels
         began, steps = time.perf_counter(), 0
         progress = 0.0
         while progress < 1:

@@ -4,9 +4,13 @@ import argparse
 import gc
 import itertools
 import operator
+import os
 import platform
 import random
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -82,6 +86,14 @@ def race(
     return {
         name: statistics.median(map(operator.mul, each, scales)) for name, each in times.items()
     }
+
+
+def in_new_process(script: str, case: str) -> list[float]:
+    """The numbers that `script --measure case` prints, with an empty cache of kernels."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"TORCH_GMRK_CACHE": cache}
+        command = [sys.executable, script, "--measure", case]
+        return list(map(float, subprocess.check_output(command, env=environment).split()))
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,10 +1,7 @@
 """Kernels on sweeps and on small networks, against our eager solve, diffrax and torchdiffeq."""
 
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
@@ -13,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 import torchdiffeq
-from harness import parser, race, start, table, timed
+from harness import in_new_process, parser, race, start, table, timed
 from peers import with_jax
 from torch import Tensor, nn
 from workloads import Sweep, sweeps
@@ -173,16 +170,11 @@ def measure(case: str) -> None:
         print((peak_bytes() - before) / 1e6, min(timed(run, CPU) for _ in range(3)))
 
 
-def in_new_process(case: str) -> list[float]:
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"TORCH_GMRK_CACHE": cache}
-        command = [sys.executable, __file__, "--measure", case]
-        return list(map(float, subprocess.check_output(command, env=environment).split()))
-
-
 def overheads() -> None:
     cases = ("network", "solution", "error bars", "gradient")
-    rows: list[list[object]] = [[f"first call: {x}, s", *in_new_process(x)] for x in cases]
+    rows: list[list[object]] = [
+        [f"first call: {x}, s", *in_new_process(__file__, x)] for x in cases
+    ]
     func, y0, t = Network((2, 50, 2)), torch.randn(16, 2), torch.tensor([0, 1e-3])
     for method in ("euler", "dopri5"):
         with torch.no_grad():
@@ -191,7 +183,7 @@ def overheads() -> None:
             }
             rows.append([f"later call: a step of {method}, ms", 1e3 * race(run, CPU, 0.5)[method]])
     table("With an empty cache, and afterwards", ["call", "time"], rows)
-    rows = [[members, *in_new_process(str(members))] for members in (100_000, 1_000_000)]
+    rows = [[members, *in_new_process(__file__, str(members))] for members in (100_000, 1_000_000)]
     table("Error bars on Lotka-Volterra systems, 11 outputs", ["members", "MB", "s"], rows)
 
 

@@ -81,16 +81,17 @@ def accuracy(problems: list[StiffProblem], tolerances: list[float]) -> None:
 class Ensemble:
     """Copies of a problem with their own initial values, each running at its own pace."""
 
-    def __init__(self, problem: StiffProblem, size: int) -> None:
+    def __init__(self, problem: StiffProblem, size: int, compile: bool = False) -> None:
         generator = torch.Generator().manual_seed(0)
         jitter = torch.rand(size, 1 + len(problem.start), generator=generator, dtype=torch.float64)
-        self.problem, self.paces = problem, 0.5 + jitter[:, :1]
+        self.problem, self.paces, self._compile = problem, 0.5 + jitter[:, :1], compile
         self.y0 = problem.y0 * (0.9 + 0.2 * jitter[:, 1:])
         self.exact = self.ours(1e-9, train=False)
 
     def ours(self, rtol: float, train: bool) -> Tensor:
         problem, paces = self.problem, self.paces.clone().requires_grad_(train)
-        kwargs = {"rtol": rtol, "atol": rtol * problem.floor, "options": {"per_sample": True}}
+        options = {"per_sample": True, "compile": self._compile}
+        kwargs = {"rtol": rtol, "atol": rtol * problem.floor, "options": options}
         y = odeint(
             lambda t, y: paces * problem.func(t, y.T).T,
             self.y0,
@@ -130,12 +131,14 @@ class Ensemble:
         return lambda: solve(rtol)
 
 
-def speed(problems: list[StiffProblem], size: int, jax: bool, rounds: int) -> None:
+def speed(
+    problems: list[StiffProblem], size: int, jax: bool, rounds: int, compile: bool = False
+) -> None:
     rows, cpu = [], torch.device("cpu")
     for train in (False, True):
         label, ratios = f"batch of {size}, {'training' if train else 'forward'}", []
         for problem in problems:
-            ensemble = Ensemble(problem, size)
+            ensemble = Ensemble(problem, size, compile)
             runs = {"ours": functools.partial(ensemble.ours, RTOL, train)}
             runs |= {} if train else {"scipy": ensemble.scipy}
             runs |= {"diffrax": ensemble.diffrax_at_our_error(train)} if jax else {}

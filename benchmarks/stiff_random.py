@@ -9,11 +9,34 @@ import numpy as np
 import torch
 from harness import parser, start, table
 from scipy.integrate import solve_ivp
+from torch import Tensor
 
 from torch_gmrk import SolverError, odeint_posterior
+from torch_gmrk.errors import CompileWarning
 
 TOLERANCES, BARS = 30, 3  # an error within either multiple passes
 TERMS = ("opens", "closes", "exchange", "rectifier", "diode", "drain", "reaction")
+
+
+def any_field(t: Tensor, y: Tensor, inflows: Tensor, leaks: Tensor, terms: Tensor) -> Tensor:
+    """`RandomField.slope` with its terms as data, so that fields of one size share a kernel."""
+    t, y, k = t.reshape(()).to(y.dtype), y[0], inflows * 0.2 - leaks * y[0]
+    for kind, i, j, rate, level, moment in (row.unbind() for row in terms.unbind()):
+        is_i, is_j = (torch.arange(len(y)) == x for x in (i, j))
+        here, there = (torch.where(x, y, 0).sum() for x in (is_i, is_j))
+        flows = [
+            rate * (t < moment) * (level - here),
+            rate * (t >= moment) * (level - here),
+            rate * (t < moment) * (there - here),
+            rate * (level * (moment * t).sin() - here).clip(0, None),
+            rate * (there - here).clip(0, None),
+            1 - level * here.abs().sqrt(),
+            rate**0.5 * (there * there.abs() - here),
+        ]
+        flow = sum(torch.where(kind == number, x, 0) for number, x in enumerate(flows))
+        is_link = (kind == 2) | (kind == 4) | (kind == 6)
+        k = k + torch.where(is_i, flow, 0) - torch.where(is_j & is_link, flow, 0)
+    return k[None]
 
 
 class RandomField:
@@ -57,6 +80,12 @@ class RandomField:
             k[j] = k[j] - flow
         return xp.stack(k)
 
+    def as_tensors(self) -> list[Tensor]:
+        """The arguments of `any_field`. A term of no kind pads."""
+        rows = [[TERMS.index(kind), *others] for kind, *others in self.terms]
+        rows += [[-1, 0, 0, 0, 0, 0]] * (3 - len(rows))
+        return [torch.tensor(x, dtype=self.dtype) for x in (self.inflows, self.leaks, rows)]
+
     def by_scipy(self, rtol: float) -> np.ndarray | None:
         """Restarted at each switch, with steps too short to miss a rectifier's peak."""
         switches = [x[-1] for x in self.terms if x[-1] < self.t[-1]]
@@ -92,15 +121,20 @@ class RandomField:
         truth = self.by_scipy(max(self.rtol * 1e-4, 1e-10))
         if truth is None:
             return "no reference"
+
+        def func(t: Tensor, y: Tensor) -> Tensor:
+            return self.slope(torch, t.reshape(()), y.squeeze(0)).unsqueeze(0)
+
         try:
             post = odeint_posterior(
-                lambda t, y: self.slope(torch, t.reshape(()), y.squeeze(0)).unsqueeze(0),
+                any_field if compile else func,
                 torch.tensor(self.y0[None], dtype=self.dtype),
                 self.t,
                 rtol=self.rtol,
                 atol=self.rtol / 10,
                 method="radau5",
                 options={"per_sample": self.per_sample, "max_num_steps": 5000, "compile": compile},
+                args=self.as_tensors() if compile else (),
             )
         except SolverError:
             return "SolverError"
@@ -131,12 +165,14 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--cases", type=int, default=2000, help="a fifth as many are coupled")
     arguments.add_argument("--first", type=int, default=0, help="the first seed")
+    arguments.add_argument("--compile", action="store_true", help="solve in kernels")
     options = arguments.parse_args()
+    warnings.simplefilter("error", CompileWarning)
     start(options.device)
     for family, count in ((CoupledRectifier, options.cases // 5), (RandomField, options.cases)):
         seeds = collections.defaultdict(list)
         for seed in range(options.first, options.first + (1 if options.quick else count)):
-            seeds[family(seed).outcome()].append(seed)
+            seeds[family(seed).outcome(options.compile)].append(seed)
         rows = [[name, len(found), found[:12]] for name, found in sorted(seeds.items())]
         table(f"radau5 on {family.__name__}", ["outcome", "cases", "first seeds"], rows)
 

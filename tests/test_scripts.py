@@ -108,6 +108,9 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "peers",
         "compiled",
         "kernels",
+        "filter_kernels",
+        "stiff_kernels",
+        "gpu_kernels",
         "batch",
         "scaling",
         "continuation",
@@ -116,6 +119,8 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
     ],
 )
 def test_a_benchmark_passes_its_accuracy_checks_and_prints_a_table(name, run):
+    if name == "gpu_kernels":
+        pytest.importorskip("cuda.core")
     assert "| --- |" in run(f"benchmarks/{name}.py")
 
 

@@ -5,12 +5,12 @@ A row is some fields, some paths, and a text for each of their pairs. The first 
 
 from awkward_fields import FIELDS
 
-COMPILED = ["compiled", "compiled fixed"]
+COMPILED = ["compiled", "compiled fixed", "compiled radau5", "compiled filter"]
 TRACED = ["traced", "traced fixed"]
 TRANSFORMED = ["torch.func", "torch.func radau5"]
 WITH_BATCH_NORM = ["stateful", "globals", "writes into y"]
 WITH_JUMPS = ["jumps", "updates"]
-FILTERS = ["filter", "filter checkpointed", "filter diagonal", "filter radau5"]
+FILTERS = ["filter", "filter checkpointed", "filter diagonal", "filter radau5", "compiled filter"]
 BRANCHING = ["writes into y", "constant branch"]
 
 # Words of the error. Where PyTorch itself cannot take the field, they are its own.

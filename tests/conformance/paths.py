@@ -202,6 +202,8 @@ PATHS = {
     "torch.func radau5": Path(transformed, RADAU),
     "compiled": Path(backpropagation, {"compile": True}, "adaptive"),
     "compiled fixed": Path(backpropagation, {**FIXED, "compile": True}, "fixed"),
+    "compiled radau5": Path(backpropagation, {**RADAU, "compile": True}, "radau5"),
+    "compiled filter": Path(filtered, {"compile": True}, "filter"),
     "compiled step": Path(backpropagation, {**FIXED, "compile": {"backend": "eager"}}, "fixed"),
     "traced": Path(in_one_graph, {}, "adaptive"),
     "traced fixed": Path(in_one_graph, FEW_STEPS, "few steps"),

@@ -1,4 +1,4 @@
-"""A stand-in for the CUDA driver, which runs a GPU kernel's own text on the host, thread by thread."""
+"""A stand-in for the CUDA driver, which runs a GPU kernel's text on the host, thread by thread."""
 
 import ctypes
 
@@ -18,7 +18,8 @@ static void atomicMax(int *most, int value) { if (value > *most) *most = value; 
 """
 # The threads run from the last to the first, so that none can rely on their order.
 LAUNCH = """
-extern "C" void launch(void (*entry)(const Launch *), unsigned blocks, unsigned threads, const Launch *given) {
+extern "C" void launch(void (*entry)(const Launch *), unsigned blocks, unsigned threads,
+                       const Launch *given) {
     blockDim.x = threads;
     for (blockIdx.x = blocks; blockIdx.x--;)
         for (threadIdx.x = threads; threadIdx.x--;) entry(given);

@@ -9,16 +9,25 @@ SLOW_BENCHMARKS = [
     "calibration",
     "compiled",
     "continuation",
+    "filter_kernels",
     "fitting",
+    "gpu_kernels",
     "kernels",
     "launcher",
     "peers",
     "short",
     "speed",
     "stiff",
+    "stiff_kernels",
     "stiff_random",
 ]
 SLOW = {
+    "test_nvrtc_compiles_a_kernel_for_two_architectures",
+    "test_a_kernels_text_gives_the_eager_results_on_the_host[stiff]",
+    "test_a_kernels_text_gives_the_eager_results_on_the_host[filtered]",
+    "test_six_elements_whose_products_are_loops",
+    "test_a_structure_in_float32_with_no_batch_axis_or_with_two[batch1]",
+    "test_switches_and_kinks_that_once_fooled_newtons_method",
     "test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits",
     "test_two_fsdp_processes_get_the_gradients_of_one",
     "test_random_mixtures_of_habits",
@@ -58,6 +67,12 @@ SLOW_ON_A_DEVICE = {"test_an_example_draws_its_pictures"}
 
 # Tests with many dear cases, of which a seeded third runs.
 SAMPLED = {
+    "test_results_and_gradients_are_the_eager_ones",
+    "test_observe_and_a_function_for_the_noise",
+    "test_jumps_and_a_signal",
+    "test_fixed_steps_with_jumps_and_a_signal_have_the_eager_gradient",
+    "test_radau5_takes_the_eager_steps_and_has_the_eager_gradient",
+    "test_error_bars_are_the_eager_ones_and_match_the_error",
     "test_jumps_are_the_eager_ones",
     "test_the_bands_are_the_same_in_any_units",
     "test_everything_is_differentiable_in_y0_t_and_parameters",

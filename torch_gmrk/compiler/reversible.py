@@ -145,7 +145,7 @@ class Reversal:
         return [found[i].reshape(x.shape).to(x.dtype) for i, x in enumerate(likes)]
 
     def take(self, members: Tensor, targets: Sequence[Variable]) -> list[Tensor]:
-        """Return the cotangents of variables that the `members` have overwritten, and clear them."""
+        """Return and clear the cotangents of variables that the `members` have overwritten."""
         found = [self._cotangents[x].value for x in targets]
         for target in targets:
             self._cotangents[target].set_where(members, 0.0)

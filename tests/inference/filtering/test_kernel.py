@@ -1,4 +1,4 @@
-"""The filter in a kernel against the eager one, which the other files test against exact filters."""
+"""The filter in a kernel against the eager one, which other files test against exact filters."""
 
 import math
 import warnings

@@ -152,7 +152,9 @@ def test_only_the_first_use_is_checked_and_a_longer_tape_costs_one_more_launch(d
 
 
 @pytest.mark.parametrize(
-    "fault", [(" = fma_d(", " = 1.01 * fma_d("), ("(double)(value))", "1.01 * (value))")], ids=["values", "gradients"]
+    "fault",
+    [(" = fma_d(", " = 1.01 * fma_d("), ("(double)(value))", "1.01 * (value))")],
+    ids=["values", "gradients"],
 )
 def test_a_kernel_that_differs_from_the_eager_solver_is_never_used(fault, driver, monkeypatch):
     load = driver.load
@@ -179,7 +181,12 @@ def test_failures_and_bad_indices_are_reported_as_on_a_cpu(driver):
     rates = linspace(1, 2, 3)
     with warnings.catch_warnings(), pytest.raises(IndexError):
         warnings.filterwarnings("ignore", ".*out of range", CompileWarning)
-        odeint(lambda t, y: -rates[(t + 0 * y).long()] * y, y0, [0, 5], **settings("euler", compile=True))
+        odeint(
+            lambda t, y: -rates[(t + 0 * y).long()] * y,
+            y0,
+            [0, 5],
+            **settings("euler", compile=True),
+        )
 
 
 def test_without_cuda_core_the_warning_names_the_extra(monkeypatch):

@@ -1,4 +1,4 @@
-"""Implicit methods in a kernel, against eager ones and closed forms, with each of their safeguards."""
+"""Implicit methods in a kernel, against eager ones and closed forms, with each safeguard."""
 
 import math
 

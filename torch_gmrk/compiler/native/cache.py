@@ -29,6 +29,8 @@ def _digest(data: bytes) -> str:
 
 def cache_folder() -> Path | None:
     """Return the folder, or None if it cannot be made or others could put code into it."""
+    if not hasattr(os, "getuid"):  # Windows
+        return None
     try:
         given, base = os.environ.get("TORCH_GMRK_CACHE"), os.environ.get("XDG_CACHE_HOME")
         folder = Path(given or Path(base or Path.home() / ".cache") / "torch_gmrk") / "kernels"

@@ -24,7 +24,7 @@ _THREADS = 64  # in a block; a kernel needs many registers, and its threads shar
 _FIRST_TAPE_WORDS = 256  # for each member; a longer tape costs a second launch, once
 _EXTRA = "kernels for a GPU need NVIDIA's cuda.core. Install the extra 'cuda' of torch_gmrk"
 
-# Starts the entry point of this name, with so many blocks and threads, on the address of a `Launch`.
+# Starts the entry point of this name, with so many blocks and threads, on a `Launch`'s address.
 Start = Callable[[str, int, int, int], None]
 
 
@@ -43,7 +43,7 @@ def _core() -> Any:
 
 
 def compile_cubin(source: str, architecture: str) -> tuple[bytes, str]:
-    """Return the machine code for one such as "sm_80", and the assembler's report. It needs no GPU."""
+    """Return the machine code for, say, "sm_80", and the assembler's report. It needs no GPU."""
     core, log = _core(), io.StringIO()
     options = core.ProgramOptions(
         arch=architecture,

@@ -67,32 +67,30 @@ def solve_filter(
     settings: SolverSettings,
     args: Args,
 ) -> FilterResult:
-    learnt: set[str] = set()
+    return _define(func, y0, t, settings, args).solved_by(partial(_solve, data, model, set()))
 
-    def compared(problem: Problem) -> list[Tensor]:
-        result = solve(problem)
-        values = [result.log_likelihood, *leaves(result.filtered.mean)]
-        return [torch.cat([x.flatten() for x in values]), *leaves(result.filtered.stddev)]
 
-    def attempt(problem: Problem) -> FilterResult:
-        if wants_kernel(problem):
-            setup = Setup(problem, data, model, learnt)
-            job = prepare_kernel(
-                problem, grid_for_kernel(problem), lambda _, grid: FilterJob(setup, grid)
-            )
-            if (result := run_kernel(job, FilterJob.run, compared)) is not None:
-                return result
-            problem = without_kernel(problem)
-        return _EagerFilter(Setup(problem, data, model, learnt)).result()
+def _solve(data: Any, model: FilterSettings, learnt: set[str], problem: Problem) -> FilterResult:
+    """Start again for as long as a try adds to what has been `learnt`; see `Setup`."""
+    while True:
+        try:
+            if wants_kernel(problem):
+                setup, grid = Setup(problem, data, model, learnt), grid_for_kernel(problem)
+                job = prepare_kernel(problem, grid, partial(FilterJob, setup))
+                result = run_kernel(job, FilterJob.run, partial(_compared, data, model, learnt))
+                if result is not None:
+                    return result
+                problem = without_kernel(problem)
+            return _EagerFilter(Setup(problem, data, model, learnt)).result()
+        except (NeedsDifferences, NeedsSquareRoot) as needed:
+            learnt.update(needed.args)
 
-    def solve(problem: Problem) -> FilterResult:
-        while True:
-            try:
-                return attempt(problem)
-            except (NeedsDifferences, NeedsSquareRoot) as needed:
-                learnt.update(needed.args)
 
-    return _define(func, y0, t, settings, args).solved_by(solve)
+def _compared(data: Any, model: FilterSettings, learnt: set[str], problem: Problem) -> list[Tensor]:
+    """Return the results on which a GPU kernel must agree with the eager filter."""
+    result = _solve(data, model, learnt, problem)
+    values = [result.log_likelihood, *leaves(result.filtered.mean)]
+    return [torch.cat([x.flatten() for x in values]), *leaves(result.filtered.stddev)]
 
 
 def _algebra_for(setup: Setup) -> Algebra:

@@ -24,7 +24,7 @@ _UNCHECKED = "the kernel could not be compared with an eager solve"
 
 
 def _shortened(problem: Problem) -> Problem:
-    """Return the problem with a shorter interval. With per-sample steps, only a few members move."""
+    """Return the problem with a shorter interval. With per-sample steps, a few members move."""
     t = problem.times.values
     lengths = t[-1] - t[0]
     moving = np.flatnonzero(lengths > 0)
@@ -51,10 +51,10 @@ def _with_gradients(job: KernelJob, problem: Problem, results: Results) -> list[
 
 
 def verify(job: KernelJob, results: Results) -> None:
-    """Raise `NotCompiled` unless the job's kernels give the eager `results`, or have done so before.
+    """Raise `NotCompiled` unless the job's kernels give the eager `results`, or did so before.
 
-    The first of the results is differentiated too. Each must agree in proportion to its own size, or
-    to that of the first.
+    The first of the results is differentiated too. Each must agree in proportion to its own size,
+    or to that of the first.
     """
     kernels = job.kernels()
     if all(x.is_verified is not False for x in kernels):

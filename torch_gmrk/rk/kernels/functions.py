@@ -39,8 +39,8 @@ _TOO_LARGE = (
 )
 _INDICES = "func indexes y with a tensor that keeps changing. Multiply y by a mask instead"
 _HIDDEN = (
-    "{} hides a part of its dependence on y from autograd, by detach, no_grad or a custom backward. "
-    "Its Jacobian then needs finite differences"
+    "{} hides a part of its dependence on y from autograd, by detach, no_grad or a custom "
+    "backward. Its Jacobian then needs finite differences"
 )
 
 
@@ -61,7 +61,7 @@ class Further(NamedTuple):
 
 
 def checked_jacobian(function: Function, name: str) -> Function:
-    """Return `with_jacobian` of a user's function, if autograd's is the true one and not too large."""
+    """Return `with_jacobian` of a user's function, if autograd's is true and not too large."""
     if function.hides_slopes:
         raise NotCompiled(_HIDDEN.format(name))
     found = with_jacobian(function)

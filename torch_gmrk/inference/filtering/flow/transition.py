@@ -148,8 +148,8 @@ def _halves(nodes: Sequence[float], used: Sequence[int], ahead: Array) -> tuple[
 def meshes(nodes: tuple[float, ...]) -> Array:
     """Return, for each level and piece, the weights of the S Jacobians and then the width.
 
-    A level has `_halves` for a fine mesh, and for one with half as many pieces; see `is_coarse`. The
-    pieces shrink towards the end, where a stiff element takes its last value. Zeros pad.
+    A level has `_halves` for a fine mesh, and for one with half as many pieces; see `is_coarse`.
+    The pieces shrink towards the end, where a stiff element takes its last value. Zeros pad.
     """
     table = np.zeros((_MOST_LEVELS + 1, MOST_PIECES, len(nodes) + 1))
     for levels, rows in enumerate(table):

@@ -28,8 +28,8 @@ from .program import write_filter
 _LARGEST_FULL = 12  # coupled elements; the code grows with their square
 _MOST_PRODUCTS = 2000  # in all the matrix products of one kind in a kernel's member
 _TOO_LARGE = (
-    f"the filter's matrices are too large for a kernel to pay. With covariance='full' it takes up to "
-    f"{_LARGEST_FULL} coupled elements. If y0 has several batch axes, flatten them into one"
+    f"the filter's matrices are too large for a kernel to pay. With covariance='full' it takes "
+    f"up to {_LARGEST_FULL} coupled elements. If y0 has several batch axes, flatten them into one"
 )
 _SINGULAR = (
     "a Jacobian is not finite somewhere, as that of a root is at zero, and needs finite differences"
@@ -63,9 +63,9 @@ def _further(setup: Setup) -> list[Further]:
     return found
 
 
-def _sized(setup: Setup) -> tuple[Problem, bool]:
+def _sized(setup: Setup, problem: Problem) -> tuple[Problem, bool]:
     """Return the problem with the filter's tolerance, and whether the prior needs a square root."""
-    problem, observer, design = setup.problem, setup.observer, None
+    observer, design = setup.observer, None
     if problem.tolerance is None and not setup.has_prior:
         return problem, False
     if problem.tolerance is None and observer is None and setup.data is not None:
@@ -81,8 +81,8 @@ def _sized(setup: Setup) -> tuple[Problem, bool]:
 class FilterJob(KernelJob):
     """The job of `odeint_filter`. It may raise `NeedsSquareRoot`."""
 
-    def __init__(self, setup: Setup, grid: Grid | None) -> None:
-        (problem, has_root), members, data = _sized(setup), setup.members, setup.data
+    def __init__(self, setup: Setup, problem: Problem, grid: Grid | None) -> None:
+        (problem, has_root), members, data = _sized(setup, problem), setup.members, setup.data
         scale = setup.scale if isinstance(setup.scale, Tensor) else setup.rate.detach()
         inputs = [problem.y0, setup.rate, scale, setup.y0_std]
         inputs += [] if data is None else [x for x in (data.values, data.stddev) if x is not None]
@@ -124,7 +124,7 @@ class FilterJob(KernelJob):
                 reversible.write_backward(program)
 
     def _by_member(self, table: Tensor) -> Tensor:
-        """Return a table (T, N, m) or (1, N, m) with a row for each time and each kernel's member."""
+        """Return a table (T, N, m) or (1, N, m) with a row for each time and kernel member."""
         table = table.contiguous().view(len(table), self.members.count, -1)
         return table.expand(len(self.problem.times.values), -1, -1)
 

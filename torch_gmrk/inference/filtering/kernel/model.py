@@ -1,6 +1,7 @@
 """What the parts of a filter's program share.
 
-A kernel's member holds `each` members of the filter; usually one. Tensors are a program's stand-ins.
+A kernel's member holds `each` members of the filter; usually one. Tensors are a program's
+stand-ins.
 """
 
 from collections.abc import Callable

@@ -102,7 +102,7 @@ class _Filter(SteppedState):
         h: Tensor,
         local: Any,
     ) -> Any:
-        """`local` has what the local calibration needs: the start, the stages and the tolerances."""
+        """`local` has the start, the stages and the tolerances, for the local calibration."""
         model, (y0, stages, limits), tolerance = self._model, local or (end, [], ()), None
         if limits:
             tolerance = copy.copy(self._solver.tolerance)
@@ -189,7 +189,7 @@ class _Filter(SteppedState):
         t: Tensor,
         seen: Tensor | None,
     ) -> Any:
-        """Return the state after a row, what is kept of that row, and a value for each of `NOTES`."""
+        """Return the state after a row, what is kept of that row, and the values of `NOTES`."""
         model, algebra, nobody = self._model, self._algebra, active & False
         mean, covariance = model.members.of(y), self._predicted(covariance, transition)
         kept: dict[str, Any] = {"shift": model.zeros}
@@ -252,7 +252,7 @@ class _Filter(SteppedState):
         return value, jacobian.where(seen.unsqueeze(-1), 0.0).to(model.form.dtype), is_singular
 
     def finish(self) -> None:
-        """Write the likelihood and the notes, and NaN for the rows that a member has not reached."""
+        """Write the likelihood and the notes, and NaN for the rows that a member missed."""
         model, zero = self._model, self._solver.zero
         with self.outputs.each(lambda due: due < math.inf) as (row, _, members):
             model.program.store("rows", torch.full_like(self._row.value, math.nan), row, members)

@@ -132,7 +132,7 @@ class _Factors:
 
 
 def _real_form(tableau: Collocation) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Return the matrix of the method as real blocks of size 1 or 2, and the maps there and back."""
+    """Return the method's matrix as real blocks of size 1 or 2, and the maps there and back."""
     blocks, there, back = [], [], []
     given = tableau.eigenvalues, tableau.to_eigenbasis, tableau.from_eigenbasis.T
     for value, row, column in zip(*given, strict=True):

@@ -1,7 +1,7 @@
 """The program that backpropagates through a solve, step by step from the end of its tape.
 
-An explicit step is repeated from its starting state, and an implicit one has its stages on the tape.
-Step sizes are constants, as in an eager solve.
+An explicit step is repeated from its starting state, and an implicit one has its stages on the
+tape. Step sizes are constants, as in an eager solve.
 """
 
 from collections.abc import Callable

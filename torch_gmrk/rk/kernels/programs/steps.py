@@ -101,7 +101,8 @@ class ProgramImplicitStep(StepFunction):
     def _in_parts(self, times: Any, h: Tensor, y0: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """Take the step whole, or as `ImplicitStep._in_parts` does, with a loop for its recursion.
 
-        A part runs from `left` to `left + width`. The digits of `path` number the parts that hold it.
+        A part runs from `left` to `left + width`. The digits of `path` number the parts that
+        hold it.
         """
         space, xp, tableau, zero = (
             self._space,
