@@ -71,7 +71,8 @@ def likelihood_row(system: System, starts: int, with_peer: bool, seconds: float)
             system, data, logs, float(system.t[1]) / system.substeps, SCALE
         )
         theirs, ours = runs["peer"]()[1], results[0][1].squeeze(0).numpy()
-        difference = f"{np.linalg.norm(ours - theirs) / np.linalg.norm(theirs):.1%}"
+        shares = np.linalg.norm(ours - theirs, axis=-1) / np.linalg.norm(theirs, axis=-1)
+        difference = f"{np.median(shares):.1%}"
     count = 1 if system is NEURON or not seconds else 10
     times = race({name: repeated(run, count) for name, run in runs.items()}, CPU, seconds)
     kernel = times["kernel"] / count
@@ -119,7 +120,7 @@ def main() -> None:
         "kernel, ms",
         "eager over it",
         "cd-dynamax over it",
-        "gradients differ by",
+        "median difference of gradients",
     ]
     rows = (likelihood_row(*case, with_peer, 0 if options.quick else 2) for case in cases)
     table("The full filter's likelihood and gradient", header, rows)

@@ -3,7 +3,7 @@
 import functools
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_gmrk import odeint, odeint_posterior
 
 RTOL = 1e-5
-SCIPY_MEMBERS = 16  # its loop is timed on this many members, and scaled up
+SAMPLE = 16  # members on which SciPy's loop is timed, and diffrax's tolerance is chosen
 
 
 def steps_to_end(problem: StiffProblem, rtol: float) -> int:
@@ -105,9 +105,7 @@ class Ensemble:
 
     def scipy(self) -> None:
         problem = self.problem
-        for y0, pace in zip(
-            self.y0[:SCIPY_MEMBERS].numpy(), self.paces.flatten().tolist(), strict=False
-        ):
+        for y0, pace in zip(self.y0[:SAMPLE].numpy(), self.paces.flatten().tolist(), strict=False):
             field = functools.partial(lambda pace, t, y: pace * problem.field(np, t, y), pace)
             solve_ivp(field, (0, problem.end), y0, "Radau", rtol=RTOL, atol=RTOL * problem.floor)
 
@@ -117,50 +115,59 @@ class Ensemble:
         )
         return float(scaled.square().mean(1).sqrt().median())
 
-    def diffrax_at_our_error(self, train: bool) -> Callable[[], Any]:
-        """At its loosest tolerance, in factors of two, whose error is at most 1.5 times ours."""
+    def diffrax_rtol(self) -> float:
+        """Its loosest tolerance, in factors of two, whose error is at most 1.5 times ours."""
         import jax_peers
 
-        solve, ours = (
-            jax_peers.kvaerno(self.problem, self.y0, self.paces, train),
-            self.error(self.ours(RTOL, False)),
-        )
-        rtol = 16 * RTOL
+        solve = jax_peers.kvaerno(self.problem, self.y0, self.paces, train=False)
+        ours, rtol = self.error(self.ours(RTOL, False)), 16 * RTOL
         while rtol > 1e-10 and not self.error(solve(rtol)) <= 1.5 * ours:
             rtol /= 2
-        return lambda: solve(rtol)
+        return rtol
+
+    def diffrax_at_our_error(self, train: bool) -> Callable[[], Any]:
+        import jax_peers
+
+        rtol = Ensemble(self.problem, SAMPLE, self._compile).diffrax_rtol()
+        return functools.partial(jax_peers.kvaerno(self.problem, self.y0, self.paces, train), rtol)
 
 
-def speed(
-    problems: list[StiffProblem], size: int, jax: bool, rounds: int, compile: bool = False
-) -> None:
-    rows, cpu = [], torch.device("cpu")
+def speed_rows(
+    problems: list[StiffProblem], size: int, jax: bool, rounds: int, compile: bool
+) -> Iterator[list[object]]:
+    cpu = torch.device("cpu")
     for train in (False, True):
         label, ratios = f"batch of {size}, {'training' if train else 'forward'}", []
         for problem in problems:
             ensemble = Ensemble(problem, size, compile)
             runs = {"ours": functools.partial(ensemble.ours, RTOL, train)}
             runs |= {} if train else {"scipy": ensemble.scipy}
-            runs |= {"diffrax": ensemble.diffrax_at_our_error(train)} if jax else {}
+            if jax and not (train and compile):  # its gradient of a large batch takes too long
+                runs["diffrax"] = ensemble.diffrax_at_our_error(train)
             times = race(runs, cpu, 0, rounds)
             if not train:
-                times["scipy"] *= size / min(size, SCIPY_MEMBERS)
+                times["scipy"] *= size / min(size, SAMPLE)
             ratios.append(
                 [
                     times[name] / times["ours"] if name in times else None
                     for name in ("scipy", "diffrax")
                 ]
             )
-            rows.append([label, problem.name, *ratios[-1], times["ours"]])
+            yield [label, problem.name, *ratios[-1], times["ours"]]
         means = [
             None if None in column else statistics.geometric_mean(column)
             for column in zip(*ratios, strict=True)
         ]
-        rows.append([label, "geometric mean", *means, None])
+        yield [label, "geometric mean", *means, None]
+
+
+def speed(
+    problems: list[StiffProblem], size: int, jax: bool, rounds: int, compile: bool = False
+) -> None:
     table(
         "Their time over ours, with per-sample steps",
         ["solve", "problem", "SciPy", "diffrax", "ours, s"],
-        rows,
+        speed_rows(problems, size, jax, rounds, compile),
     )
 
 
