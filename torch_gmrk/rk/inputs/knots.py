@@ -81,8 +81,7 @@ class SignalLog:
                 self.knots += (signal.knots,) * is_new
                 # What a signal prepares at its first call must lie before any checkpoint.
                 restarts |= is_new or not (is_first_call or signal.has_stops)
-            if self._outer is not None:
-                self._outer.add(signal)
+            self.add(signal)
         if restarts:
             raise NewKnots
         if t is not None and self._reviews < _COMPARED_CALLS:
@@ -98,7 +97,7 @@ class SignalLog:
         if not called or not all(map(is_plain_cpu, [t, *(given for _, given in called)])):
             return
         now = t.detach().unique()
-        in_time = {x for x, given in called if torch.equal(given.unique(), now.to(given.dtype))}
+        in_time = {x for x, given in called if torch.isin(given, now.to(given.dtype)).all()}
         if any(signal.has_stops and signal not in in_time for signal, _ in called):
             self._reviews = _COMPARED_CALLS
             warnings.warn(
