@@ -94,6 +94,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/filtering.py --device $(DEVICE)
 	$(BIN)/python benchmarks/jumps.py --device $(DEVICE)
 	$(BIN)/python benchmarks/transfers.py
+	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/launcher.py
 	$(BIN)/python benchmarks/accuracy.py

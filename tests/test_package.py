@@ -24,6 +24,12 @@ assert home.parent.name == "site" and (home / "py.typed").exists()
 assert (home / "sites" / "startup" / "sitecustomize.py").exists()
 post = torch_gmrk.odeint_posterior(lambda t, y: -y, torch.ones(()), [0, 1])
 assert abs(post.mean[1] - 0.3678794) < 1e-6
+import warnings
+warnings.simplefilter("error")
+data, params = [1, 0.6, 0.37, 0.22], {"rate": torch_gmrk.Param(1)}
+result = torch_gmrk.fit(lambda t, y, p: -p["rate"] * y, [1], range(4), data, params)
+assert abs(result.params["rate"] - 0.5) < 0.01
+warnings.resetwarnings()
 try:
     import torch_gmrk.lightning
 except ImportError as error:

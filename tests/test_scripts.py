@@ -13,6 +13,7 @@ import torch
 from torch_gmrk.rk.explicit import compiled
 
 ROOT = Path(__file__).parent.parent
+FITS = "influenza", "lynx", "phenobarbital", "theophylline"
 pytestmark = [
     pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"),
     pytest.mark.filterwarnings("ignore:The solver's error"),
@@ -58,8 +59,9 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
 @pytest.mark.parametrize(
     ("name", "pictures", "says"),
     [
-        ("theophylline", 1, "coarse + solver variance |"),
-        ("influenza", 1, "Day 14: forecast"),
+        ("theophylline", 1, "own absorption and volume"),
+        ("phenobarbital", 1, "from 155 measurements"),
+        ("influenza", 1, "95% interval of spread"),
         ("lynx", 1, "Held-out years"),
         ("stalled_fit", 1, "odeint_filter: gravity"),
         ("uncertain_inputs", 1, "Up to t = 40"),
@@ -73,8 +75,10 @@ def test_the_variance_penalty_cuts_calls_by_two_fifths_and_keeps_the_accuracy(ru
     ],
 )
 def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path, device):
-    if device.type == "sim" and name in ("theophylline", "lynx", "flow_matching"):
-        pytest.skip("neither Lightning nor torch.func knows the simulated device")
+    if device.type == "sim" and name in FITS:
+        pytest.skip("the simulated device has no kernels; tests/fitting runs a small fit on it")
+    if device.type == "sim" and name == "flow_matching":
+        pytest.skip("torch.func does not know the simulated device")
     if device.type == "sim" and name == "ode_rnn":
         pytest.skip("the simulated device lacks the fused kernel that GRUCell uses off the CPU")
     out = run(f"examples/{name}.py", "--device", str(device))
@@ -101,6 +105,7 @@ def test_the_square_exponential_kernel_does_not_give_eulers_method(length):
         "stiff_random",
         "filtering",
         "filter_random",
+        "fit",
         "fitting",
         "launcher",
         "short",

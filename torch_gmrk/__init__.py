@@ -3,6 +3,8 @@
 from . import losses, plot
 from .errors import SolverError
 from .filtering import odeint_filter
+from .fitting.fit import fit
+from .fitting.inputs.parameters import Param
 from .gp.posterior import Posterior
 from .inference.derived.estimate import Estimate
 from .inference.derived.program import estimate_error
@@ -21,10 +23,12 @@ __all__ = [
     "GMRKStep",
     "Jumps",
     "NeuralODE",
+    "Param",
     "Posterior",
     "Signal",
     "SolverError",
     "estimate_error",
+    "fit",
     "losses",
     "odeint",
     "odeint_adjoint",

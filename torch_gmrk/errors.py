@@ -42,7 +42,15 @@ class StiffnessWarning(UserWarning):
 
 
 class CompileWarning(UserWarning):
-    """`options["compile"]` cannot be honoured, and the solve runs eagerly."""
+    """`options["compile"]` cannot be honoured, and the solve runs eagerly.
+
+    Attributes:
+        cause: The part of the message that says why, and what would help.
+    """
+
+    def __init__(self, message: str = "", cause: str | None = None) -> None:
+        super().__init__(message)
+        self.cause = cause or message
 
 
 class NotCompiled(Exception):

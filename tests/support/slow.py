@@ -10,6 +10,7 @@ SLOW_BENCHMARKS = [
     "compiled",
     "continuation",
     "filter_kernels",
+    "fit",
     "fitting",
     "gpu_kernels",
     "kernels",
@@ -22,6 +23,14 @@ SLOW_BENCHMARKS = [
     "stiff_random",
 ]
 SLOW = {
+    "test_errors_and_intervals_cover_the_truth_in_500_data_sets",
+    "test_boehms_stiff_model_reaches_its_published_optimum",
+    "test_a_guess_that_is_4x_off_leads_to_the_truth[FitzHugh-Nagumo]",
+    "test_a_guess_that_is_4x_off_leads_to_the_truth[Hodgkin-Huxley]",
+    "test_a_guess_that_is_4x_off_leads_to_the_truth[Lotka-Volterra]",
+    "test_an_example_draws_its_pictures[lynx-1-Held-out years]",
+    "test_an_example_draws_its_pictures[phenobarbital-1-from 155 measurements]",
+    "test_an_example_draws_its_pictures[theophylline-1-own absorption and volume]",
     "test_nvrtc_compiles_a_kernel_for_two_architectures",
     "test_a_kernels_text_gives_the_eager_results_on_the_host[stiff]",
     "test_a_kernels_text_gives_the_eager_results_on_the_host[filtered]",

@@ -202,6 +202,18 @@ def tracing_plainly() -> contextlib.AbstractContextManager[None]:
     return _dynamo_settings(**wanted)
 
 
+@contextlib.contextmanager
+def without_argument_validation() -> Iterator[None]:
+    """Turn off the checks of `torch.distributions`. Their setting has no public getter."""
+    distribution = torch.distributions.Distribution
+    before = getattr(distribution, "_validate_args", __debug__)
+    distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        distribution.set_default_validate_args(before)
+
+
 def graph_break(message: str) -> None:
     """Leave a compiled graph. With `fullgraph=True`, the error shows `message` where it can."""
     if not hasattr(torch._dynamo, "graph_break"):

@@ -1,6 +1,6 @@
-"""Copies of the package's own objects."""
+"""Copies of the package's own objects, and wrappers around the user's functions."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Kind = TypeVar("Kind")
 
@@ -10,3 +10,14 @@ def shallow_copy(original: Kind) -> Kind:
     copied = object.__new__(type(original))
     vars(copied).update(vars(original))
     return copied
+
+
+class Wrapper:
+    """A callable around a user's function. Traces and warnings are filed under that function.
+
+    Attributes:
+        variant: Whatever else tells apart two wrappers that cannot share a trace.
+    """
+
+    function: Any
+    variant: object = None

@@ -28,6 +28,7 @@ from ...common.compat import (
     run_once,
     tracing_plainly,
 )
+from ...common.objects import Wrapper
 from ...errors import NotCompiled
 from .record import RANDOM, WRITES, Recorder, Recording
 
@@ -54,6 +55,8 @@ def kind_of(func: object) -> object:
     """Return what functions have in common if one trace may serve them."""
     if isinstance(func, functools.partial):
         return functools.partial, kind_of(func.func)
+    if isinstance(func, Wrapper):
+        return type(func), kind_of(func.function), func.variant
     return getattr(func, "__code__", type(func)), _shapes_in(func)
 
 

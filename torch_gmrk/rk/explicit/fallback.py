@@ -15,12 +15,11 @@ def warn_of_eager_steps(problem: Problem, cause: str) -> None:
     """Once for each kind of `func`, since programs make a new lambda or wrapper for each solve."""
     key = kind_of(problem.field.func), cause
     if key not in _WARNED:
-        warnings.warn(
+        message = (
             f"options['compile'] has no effect here, since {cause}. The solve runs eagerly, with "
-            "the same results; leave the option out to silence this.",
-            CompileWarning,
-            stacklevel=2,
+            "the same results; leave the option out to silence this."
         )
+        warnings.warn(CompileWarning(message, cause), stacklevel=2)
         _WARNED.add(key)
 
 

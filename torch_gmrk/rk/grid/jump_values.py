@@ -14,7 +14,7 @@ from ..inputs.state import Layout, align, leaves, rebuild
 from ..inputs.times import as_time_tensor
 
 
-def _is_array(value: Any) -> bool:
+def is_one_array(value: Any) -> bool:
     """Whether this is an array, or numbers in nested lists, and so no structure of tensors."""
     return not isinstance(value, dict) and not any(
         x is None or isinstance(x, Tensor) or (x is not value and np.ndim(x)) for x in leaves(value)
@@ -69,7 +69,7 @@ class JumpValues:
         if adds:
             self._template = layout.template
             given = align(layout.template, jumps.values, "The values of Jumps")
-        elif _is_array(jumps.values):
+        elif is_one_array(jumps.values):
             self._template, given = None, [jumps.values]
         else:
             given = leaves(jumps.values)

@@ -1,0 +1,1 @@
+"""What `fit` reports once it has found the maximum."""
