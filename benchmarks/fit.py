@@ -1,5 +1,7 @@
 """`fit` beside SciPy's least_squares on solve_ivp with a NumPy field, from the same starts."""
 
+import contextlib
+import itertools
 import statistics
 import time
 import tracemalloc
@@ -38,8 +40,19 @@ def scipy_fit(predict: Callable[[np.ndarray], Any], data: Any, guess: Any, **mor
 
 
 def solved(field: Any, y0: Any, t: np.ndarray, method: str) -> np.ndarray:
-    y = solve_ivp(field, (t[0], t[-1]), y0, method, t, **TOLERANCES).y.T
-    return y if len(y) == len(t) else np.full((len(t), len(y0)), np.nan)
+    """A solve is given up after 100,000 calls, or one that has turned stiff would take minutes."""
+    calls = itertools.count()
+
+    def limited(t: float, y: np.ndarray) -> Any:
+        if next(calls) > 100_000:
+            raise TimeoutError
+        return field(t, y)
+
+    with contextlib.suppress(TimeoutError):
+        y = solve_ivp(limited, (t[0], t[-1]), y0, method, t, **TOLERANCES).y.T
+        if len(y) == len(t):
+            return y
+    return np.full((len(t), len(y0)), np.nan)
 
 
 class Contest:
@@ -162,7 +175,7 @@ def absorption(series: int, times: int) -> Callable[[], Any]:
 
 
 def peak_memory(run: Callable[[], Any]) -> float:
-    """The peak of NumPy's arrays and Python's objects, and the growth of the process beside it."""
+    """The peak of NumPy's arrays and Python's objects, in MiB. Tensors are freed batch by batch."""
     tracemalloc.start()
     run()
     peak = tracemalloc.get_traced_memory()[1]

@@ -12,7 +12,6 @@ SHARED = {"common", "errors", "stats"}
 RK_FROM_THE_BOTTOM = [
     "methods",
     "autograd",
-    "rerun",
     "inputs",
     "grid",
     "explicit",
@@ -31,9 +30,10 @@ MAY_IMPORT = {
     "shared": set(),
     "gp": {"shared"},
     "compiler": {"shared"},
-    **{layer: {"shared", "compiler", *RK[:i]} for i, layer in enumerate(RK)},
-    "inference": {"shared", "compiler", "gp", *RK},
-    "entry points": {"shared", "gp", *RK, "inference"},
+    "rerun": {"shared"},
+    **{layer: {"shared", "compiler", "rerun", *RK[:i]} for i, layer in enumerate(RK)},
+    "inference": {"shared", "compiler", "rerun", "gp", *RK},
+    "entry points": {"shared", "rerun", "gp", *RK, "inference"},
 }
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
 
@@ -42,7 +42,7 @@ def layer_of(module):
     _, first, *rest = module.split(".")
     if first == "rk":
         return f"rk.{rest[0]}"
-    if first in ("gp", "compiler", "inference"):
+    if first in ("gp", "compiler", "rerun", "inference"):
         return first
     return "shared" if first in SHARED else "entry points"
 

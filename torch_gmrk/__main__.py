@@ -5,12 +5,13 @@ import ast
 import os
 import runpy
 import sys
+import types
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from .patching import patch_torchdiffeq
-from .sites.flags import Flags
-from .sites.session import Session
+from .sites.launcher.exchange import Exchange, environment_for
+from .sites.launcher.flags import Flags
+from .sites.launcher.invocation import python_options
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -35,7 +36,14 @@ def _parser() -> argparse.ArgumentParser:
         type=_setting,
         action="append",
         default=[],
-        help="override method, rtol, atol or an option at every site; may be repeated",
+        help="override method, rtol, atol or an option; may be repeated",
+    )
+    add(
+        "--site",
+        metavar="FILE[:LINE]",
+        action="append",
+        default=[],
+        help="limit --set and --accuracy to the solves made there; may be repeated",
     )
     add("-m", action="store_true", help="the program is a module's name")
     add("program", help="a Python script")
@@ -43,27 +51,63 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main() -> None:
-    parser = _parser()
-    options = parser.parse_args()
-    if not (options.m or Path(options.program).exists()):
-        parser.error(f"there is no file {options.program!r}; for a module, use -m")
-    try:
-        flags = Flags(options.report, options.report_json, options.accuracy, dict(options.set))
-    except (TypeError, ValueError) as error:
-        parser.error(str(error))
+def _become(python: list[str], flags: Flags, environment: dict[str, str]) -> NoReturn:
+    """Replace this process by the Python that the user would have started, with the patch waiting.
+
+    `sites/startup/sitecustomize.py` applies it when the program imports torchdiffeq.
+    """
+    changes = environment_for(
+        Exchange.create(flags).describe(reports_at_exit=bool(flags)), environment
+    )
+    variables = {name: x for name, x in (environment | changes).items() if x is not None}
+    os.execve(sys.executable, python, variables)
+
+
+def _run_here(program: list[str], flags: Flags) -> None:
+    """Run the program in this process, in which torch is loaded, and as its `__main__` for good."""
+    from .patching import patch_torchdiffeq
+    from .sites.session import Session
 
     patch_torchdiffeq()
     Session(flags)  # it ends at exit, after any traceback
+    is_module, is_safe = program[0] == "-m", getattr(sys.flags, "safe_path", sys.flags.isolated)
+    sys.argv = program[is_module:]
+    if not is_safe:
+        sys.path[0] = os.getcwd() if is_module else str(Path(program[0]).resolve().parent)
+    path, module = os.path.abspath(program[0]), types.ModuleType("__main__")
+    sys.modules["__main__"] = module
+    if is_module:
+        vars(module).update(runpy.run_module(program[1], run_name="__main__", alter_sys=True))
+    elif os.path.isfile(path) and path.endswith(".py"):
+        module.__file__ = path
+        exec(compile(Path(path).read_bytes(), path, "exec"), vars(module))
+    else:  # a folder, an archive or bytecode
+        vars(module).update(runpy.run_path(path, run_name="__main__"))
+
+
+def main() -> None:
+    parser, environment, python = _parser(), dict(os.environ), python_options()
+    options = parser.parse_args()
+    if not (options.m or Path(options.program).exists()):
+        parser.error(f"there is no file {options.program!r}; for a module, use -m")
     # argparse drops a "--" that follows the program.
     position = len(sys.argv) - len(options.arguments) - 1
-    sys.argv = sys.argv[position - (sys.argv[position] != options.program) :]
-    if options.m:
-        sys.path[0] = os.getcwd()
-        runpy.run_module(options.program, run_name="__main__", alter_sys=True)
+    program = ["-m"] * options.m + sys.argv[position - (sys.argv[position] != options.program) :]
+    is_script = os.path.basename(sys.argv[0]) == "torch-gmrk"
+    launcher = [sys.argv[0]] if is_script else [sys.orig_argv[0], "-m", "torch_gmrk"]
+    try:
+        given = options.report, options.report_json, options.accuracy, dict(options.set)
+        flags = Flags(*given, options.site, command=(launcher, program))
+        if flags.overrides:
+            from .sites.overrides import check_overrides
+
+            check_overrides(flags.overrides)
+    except (TypeError, ValueError) as error:
+        parser.error(str(error))
+    if python is None:
+        _run_here(program, flags)
     else:
-        sys.path[0] = str(Path(options.program).resolve().parent)
-        runpy.run_path(options.program, run_name="__main__")
+        _become([sys.executable, *python, *program], flags, environment)
 
 
 if __name__ == "__main__":

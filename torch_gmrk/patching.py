@@ -5,7 +5,7 @@ import importlib
 import os
 import pkgutil
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,10 +15,11 @@ import torch
 from . import solve
 from .rk.inputs.options import as_mapping
 from .rk.methods.original_torchdiffeq import original_torchdiffeq
-from .sites.flags import Flags
-from .sites.processes import VARIABLE, Exchange
-from .sites.report import Report
-from .sites.session import Session, current_session
+from .sites.launcher.exchange import Exchange
+from .sites.launcher.flags import Flags
+from .sites.launcher.report import Report
+from .sites.overrides import check_overrides
+from .sites.session import Session, close_inherited_sessions, current_session
 
 _ENTRY_POINTS = ("odeint", "odeint_adjoint", "odeint_event", "odeint_dense")
 _BETWEEN = ("torch_gmrk", "torch")  # packages whose frames may lie between a site and its solver
@@ -74,13 +75,14 @@ class patch_torchdiffeq:
     first, or start the program with `python -m torch_gmrk script.py`.
 
     The keywords mean what the launcher's flags do. With any of them, child processes are patched
-    too. An error is the RMS error of a solve's outputs over their RMS size.
+    too. An error is the RMS error of a solve's outputs over their RMS size, in their worst tensor.
 
     Args:
         report: Measure each site's cost and error, and print them on stderr at the end.
         report_json: Measure likewise, and write the rows to this file at the end.
         accuracy: Run each site with the cheapest settings found whose error is at most this.
-        set: Overrides of `method`, `rtol`, `atol` or options, for every site.
+        set: Overrides of `method`, `rtol`, `atol` or options.
+        sites: Limit `accuracy` and `set` to these sites, each "FILE" or "FILE:LINE".
 
     Examples:
         >>> with patch_torchdiffeq(report=True) as patch:
@@ -95,9 +97,12 @@ class patch_torchdiffeq:
         report_json: str | os.PathLike[str] | None = None,
         accuracy: float | None = None,
         set: Mapping[str, Any] | None = None,
+        sites: Iterable[str] | str | None = None,
     ) -> None:
         path = None if report_json is None else Path(report_json)
-        flags = Flags(bool(report), path, accuracy, dict(as_mapping(set, "set")))
+        chosen = [sites] if isinstance(sites, (str, os.PathLike)) else list(sites or ())
+        flags = Flags(bool(report), path, accuracy, dict(as_mapping(set, "set")), chosen)
+        check_overrides(flags.overrides)
         importlib.import_module("torchdiffeq")
         original = original_torchdiffeq()
         names = [name for name in _ENTRY_POINTS if hasattr(original, name)]
@@ -128,8 +133,10 @@ class patch_torchdiffeq:
             self._own.close()
 
 
-def follow_parent() -> None:
-    """Patch a child process with the flags of the program that started it."""
-    exchange = Exchange(Path(os.environ[VARIABLE]))
-    Session(exchange.flags(), exchange)
-    patch_torchdiffeq()
+def follow_parent(text: str | None) -> None:
+    """Patch this process with the flags of the launcher or the program that started it."""
+    close_inherited_sessions()
+    if text is not None:
+        exchange = Exchange.inherited(text)
+        Session(exchange.flags, exchange)
+        patch_torchdiffeq()

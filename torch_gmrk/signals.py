@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from .common.compat import transforms_active
+from .common.graph import needs_grad
 from .common.hints import TimeLike
 from .common.splines import second_derivative_bands
 from .common.tensors import Array, cast, has_float64, host_tensor, take, upload
 from .errors import unknown
-from .rk.autograd.graph import needs_grad
 from .rk.autograd.rows import RowReader
 from .rk.inputs.knots import current_log
 from .rk.inputs.time_table import as_columns

@@ -23,6 +23,7 @@ from .gp.posterior import Posterior
 from .inference.accuracy import infer_within_tolerance, refined_alike, solve_within_tolerance
 from .inference.infer import infer, posteriors
 from .inference.settings import posterior_settings
+from .rerun.program_run import current_run
 from .rk.adjoint.adjoint import solve_adjoint
 from .rk.adjoint.parameters import adjoint_parameters
 from .rk.adjoint.settings import backward_settings
@@ -37,7 +38,6 @@ from .rk.inputs.options import SolverSettings, as_mapping
 from .rk.inputs.problem import Problem, define
 from .rk.inputs.times import as_time_tensor
 from .rk.methods.names import is_handed_over
-from .rk.rerun.program_run import current_run
 
 Key = TypeVar("Key")
 

@@ -9,6 +9,7 @@ from fields import F64, MLP, ONE, decay, gradients, linspace, tensor
 from torch.testing import assert_close
 
 from torch_gmrk import odeint, odeint_adjoint, patch_torchdiffeq, tune
+from torch_gmrk.sites import control
 
 
 def relative(found, exact):
@@ -54,11 +55,80 @@ def test_a_search_on_an_easy_solve_does_not_undo_what_a_hard_one_showed():
     assert relative(found, spun(y0, 20, t)) < 1.5e-3
 
 
-def test_a_cheap_site_that_is_accurate_enough_is_left_alone(capsys):
-    t = tensor([0, 0.01])
+def test_a_site_with_few_adaptive_steps_that_are_accurate_is_left_alone(capsys):
+    def solve():
+        return torchdiffeq.odeint(decay, ONE, tensor([0, 0.01]), method="bosh3", rtol=0.1)
+
     with patch_torchdiffeq(accuracy=1e-3):
-        found = [torchdiffeq.odeint(decay, ONE, t, method="euler")[-1] for _ in range(20)]
-    assert all(y == 0.99 for y in found) and "keeps its own settings" in capsys.readouterr().err
+        found = solve()
+    with patch_torchdiffeq():
+        assert torch.equal(found, solve()) and "keeps its own settings" in capsys.readouterr().err
+
+
+def test_one_fixed_step_that_is_right_at_first_gets_step_control(capsys):
+    y0, t = tensor([1, 0]), tensor([0, 1])
+    with patch_torchdiffeq(accuracy=1e-3):
+        found = [torchdiffeq.odeint(spin(x), y0, t, method="rk4")[-1, 0] for x in (0.2, 0.4, 5)]
+    assert found[-1].item() == pytest.approx(math.cos(5), abs=2e-3)
+    assert "only some of them are checked" in capsys.readouterr().err
+
+
+FINE_GRIDS = {
+    "outputs": (linspace(0, 24, 481), {}),
+    "step_size": (tensor([0, 24]), {"step_size": 0.05}),
+    "constructor": (tensor([0, 24]), {"grid_constructor": lambda *_: linspace(0, 24, 481)}),
+}
+
+
+@pytest.mark.parametrize("grid", FINE_GRIDS)
+@pytest.mark.parametrize("height", [50, 0.1])
+def test_a_pulse_that_the_programs_grid_resolves_is_not_lost(grid, height):
+    (t, options), ends = FINE_GRIDS[grid], [13, 7.5, 19]
+
+    def exact(start):
+        return math.exp(-2.4) + 10 * height * -math.expm1(-0.01) * math.exp(0.1 * (start - 23.9))
+
+    with patch_torchdiffeq(accuracy=1e-4):
+        for start in ends:
+            func = lambda t, y, a=start: height * ((t >= a) & (t < a + 0.1)) - 0.1 * y  # noqa: E731
+            y = torchdiffeq.odeint(func, ONE, t, method="rk4", options=options)
+            assert y[-1].item() == pytest.approx(exact(start), rel=1e-3)
+
+
+def test_a_pulse_that_the_programs_tolerance_resolves_is_not_lost():
+    def func(t, y):
+        return torch.exp(-(((t - 13) / 0.25) ** 2)) - 0.3 * y + torch.cos(t / 5)
+
+    t = tensor([0, 14])
+    exact = odeint(func, ONE, t, options={"max_step": 0.05})
+    assert relative(torchdiffeq.odeint(func, ONE, t, rtol=1e-9), exact) < 1e-6
+    with patch_torchdiffeq(accuracy=1e-2):
+        found = [torchdiffeq.odeint(func, ONE, t, rtol=1e-9) for _ in range(20)]
+    assert max(relative(y, exact) for y in found) < 1e-2
+
+
+def test_the_smallest_tensor_of_a_structure_is_accurate_too():
+    def func(t, state):
+        return -0.01 * state[0], 1e-3 * torch.cos(20 * t).expand(2)
+
+    y0, t = (10 * torch.ones(2, 500, dtype=F64), torch.zeros(2, dtype=F64)), tensor([0, 1])
+    with patch_torchdiffeq(accuracy=1e-3):
+        _, small = torchdiffeq.odeint(func, y0, t, method="euler")
+    assert small[-1, 0].item() == pytest.approx(math.sin(20) / 2e4, rel=1e-3)
+
+
+def test_tuning_keeps_to_its_budget_and_says_what_it_does(capsys, monkeypatch, all_calls):
+    monkeypatch.setattr(control, "_QUIET_SECONDS", 0)
+
+    def solve():
+        return torchdiffeq.odeint(spin(2000), tensor([1e-9, 0]), linspace(0, 1, 31), method="rk4")
+
+    with patch_torchdiffeq(accuracy=1e-3):
+        found = solve()
+    assert 0.9 * 20 * 120 < len(all_calls) - 120 <= 20 * 120
+    assert_close(found, solve(), rtol=1e-9, atol=0)
+    begun, ended = capsys.readouterr().err.splitlines()
+    assert "is being tuned" in begun and "keeps its own settings" in ended and "budget" in ended
 
 
 @pytest.mark.parametrize("weight", [1.0, 1e-7])

@@ -124,7 +124,7 @@ def test_solves_in_a_thread_pool_get_the_right_bar(kind):
     assert dict(vars(kind)) == before
 
 
-def test_solves_on_a_plain_thread_are_warned_of():
+def test_solves_on_another_thread_beside_the_programs_own_are_warned_of():
     def program():
         other = threading.Thread(target=torch_gmrk.odeint, args=(decay, ONE, [0, 1]))
         other.start()

@@ -8,6 +8,7 @@ import contextlib
 import re
 import sys
 import threading
+import types
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
@@ -230,6 +231,22 @@ def check_in_graph(condition: Tensor, message: str) -> None:
         torch._assert_async(condition, message)
     else:
         assert condition, message  # which the compiler turns into a check in the graph
+
+
+def uncompiled(value: Any) -> Any:
+    """Return the module or function that `torch.compile` has wrapped, or else `value`."""
+    optimised = getattr(sys.modules.get("torch._dynamo"), "OptimizedModule", ())
+    if issubclass(type(value), optimised):
+        return value._orig_mod
+    if type(value) is types.FunctionType and not getattr(value, "_torchdynamo_disable", False):
+        return vars(value).get("_torchdynamo_orig_callable", value)
+    return value
+
+
+def in_backward_pass() -> bool:
+    """Whether autograd is running this code, as when it recomputes a checkpoint."""
+    task = _find("_C._current_graph_task_id")
+    return task is not None and task() != -1
 
 
 def schema_of(operation: Any) -> Any:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..common.hints import State
 from ..common.tensors import Array, download, upload
+from ..common.tolerance_search import ToleranceSearch
 from ..errors import SolverError
 from ..rk.inputs.options import ADAPTIVE_BUDGET, SolverSettings, number
 from ..rk.inputs.problem import Problem
@@ -26,10 +27,9 @@ from .richardson import rounding_share
 from .settings import PosteriorSettings, posterior_settings
 
 _ACCEPTED, _AIM = 0.8, 0.4  # scaled errors
-_MOST_ROUNDS = 6
-# The most by which one round tightens the tolerances, and multiplies fixed steps. An error that
-# large says little about how fast it will fall.
-_LEAST_FACTOR, _MOST_PARTS = 1e-3, 16
+# The most by which one round multiplies fixed steps. An error that large says little about how fast
+# it will fall.
+_MOST_PARTS = 16
 
 _ADVICE = {
     "precision": (
@@ -129,10 +129,13 @@ def _refine(
     met: list[tuple[Problem, FlatPosterior]],
 ) -> tuple[Problem, FlatPosterior]:
     """`met` gets the last round that met the tolerance, but without the wanted margin."""
-    refined, factors = problem, np.ones(problem.layout.batch)
+    refined, search, layout = problem, ToleranceSearch(_ACCEPTED, _AIM), problem.layout
     stats: Stats | None = None
     best: _Round | None = None
-    for _ in range(_MOST_ROUNDS):
+    for factors in search:
+        if best is not None and problem.tableau.adaptive:
+            scale = upload(factors.reshape(layout.member_shape), layout.device, layout.real_dtype)
+            refined = replace(problem, tolerance=tolerance.scaled(scale))
         refined.field.calls = 0
         try:
             found = infer(refined, settings)
@@ -159,19 +162,13 @@ def _refine(
             if needed > (problem.options.max_num_steps or ADAPTIVE_BUDGET):
                 _refuse(problem, best, "budget", rounding.max())
             _refuse(problem, best, "precision", rounding.max())
-        wanted = np.where(worst > _ACCEPTED, _AIM / np.maximum(worst, _AIM), 1.0)
-        # Rounded, so that the last digits of the bars, which depend on `dense`, cannot change it.
-        wanted = 2 ** (np.round(4 * np.log2(np.maximum(wanted, 1e-300))) / 4)
         if problem.tableau.adaptive:
-            factors = _tighter(problem, tolerance, best, factors, wanted)
-            scale = upload(
-                factors.reshape(problem.layout.member_shape),
-                problem.layout.device,
-                problem.layout.real_dtype,
-            )
-            refined = replace(problem, tolerance=tolerance.scaled(scale))
+            search.floor = _rounding_floor(problem, tolerance, best)
+            search.report(worst)
         else:
-            refined = _with_smaller_steps(refined, best, wanted.min(), steps.max())
+            # Rounded, so that the bars' last digits, which depend on `dense`, cannot change it.
+            wanted = 2 ** (np.round(4 * np.log2(max(_AIM / worst.max(), 1e-300))) / 4)
+            refined = _with_smaller_steps(refined, best, wanted, steps.max())
     assert best is not None
     _refuse(problem, best, "sensitivity")
 
@@ -189,19 +186,11 @@ def _scaled_errors(
     return np.nan_to_num(errors, nan=np.inf, posinf=np.inf), share * np.nan_to_num(sizes).max(0)
 
 
-def _tighter(
-    problem: Problem, tolerance: Tolerance, best: _Round, factors: Array, wanted: Array
-) -> Array:
-    """Each member's next factor on the tolerances. The global error is about proportional to it."""
+def _rounding_floor(problem: Problem, tolerance: Tolerance, best: _Round) -> Array:
+    """Return each member's factor on the tolerances at which a step may be one ulp wrong."""
     with torch.no_grad():
         sizes = download(tolerance.scaled_errors(best.outputs.abs(), best.outputs))
-    # The factor at which a step is allowed an error of one ulp.
-    floor = torch.finfo(problem.layout.work_dtype).eps * np.nan_to_num(sizes).max(0)
-    if ((wanted < 1) & (factors <= 1.5 * floor)).any():
-        _refuse(problem, best, "sensitivity")
-    return np.where(
-        wanted < 1, np.maximum(factors * np.maximum(wanted, _LEAST_FACTOR), floor), factors
-    )
+    return torch.finfo(problem.layout.work_dtype).eps * np.nan_to_num(sizes).max(0)
 
 
 def _with_smaller_steps(problem: Problem, best: _Round, wanted: float, steps: int) -> Problem:

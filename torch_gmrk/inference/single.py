@@ -13,6 +13,7 @@ from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
 from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
+from ..rerun.program_run import current_run, is_refined
 from ..rk.drivers.single_step import SingleSteps, traced_time_dtype
 from ..rk.grid.grid import locate_between
 from ..rk.inputs.field import Field
@@ -21,7 +22,6 @@ from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, rea
 from ..rk.loop.dense import read_table
 from ..rk.methods.interpolant import polynomial_weights
 from ..rk.methods.tableau import Tableau
-from ..rk.rerun.program_run import current_run, is_refined
 from ..stats import Stats
 from .infer import posteriors
 from .local import step_error

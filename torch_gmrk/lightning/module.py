@@ -13,8 +13,8 @@ from ..errors import unknown
 from ..gp.kalman.result import FilterResult
 from ..losses import gaussian_nll, variance_penalty
 from ..nn import NeuralODE
+from ..rerun.program_state import ProgramState
 from ..rk.inputs.state import align, leaves, rebuild
-from ..rk.rerun.program_state import ProgramState
 from .batches import ConversionButForTimes, autograd_allowed, means_of, unpack
 from .scales import FilterScales, Starts
 

@@ -13,8 +13,8 @@ from ..gp.posterior import Posterior
 from ..inference.derived.estimate import rms, widened
 from ..inference.derived.program import estimate_error
 from ..losses import gaussian_nll
+from ..rerun.generators import SavedGenerators
 from ..rk.inputs.state import align, leaves
-from ..rk.rerun.generators import SavedGenerators
 from ..stats import Stats
 from .batches import means_of, unpack
 from .module import TrajectoryModule, filters

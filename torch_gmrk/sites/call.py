@@ -1,6 +1,5 @@
-"""One call of a solver by the program, which can be repeated with other settings."""
+"""One call of a solver by the program, which can be made with other settings."""
 
-import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -8,38 +7,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import solve
-from ..common.compat import transforms_active
-from ..common.hints import Func
-from ..common.tensors import Array, download, has_values, in_forward_mode, upload
+from ..common.tensors import Array, download
 from ..inference.derived.estimate import rms
-from ..rk.adjoint.parameters import adjoint_parameters
-from ..rk.autograd.graph import needs_grad
-from ..rk.inputs.state import leaves, map_leaves
+from ..rk.inputs.state import leaves
 from ..rk.inputs.times import as_time_tensor
 from ..rk.methods.names import DEFAULT_METHOD
-from ..rk.rerun.attributes import attributes_restored
-from ..rk.rerun.modules import watching_modules
-from ..rk.rerun.program_run import ProgramRun, running
-from ..rk.rerun.program_state import ProgramState
-from ..tuning.batch import in_callers_mode
-from ..tuning.computation import Computation, Results, relative_error
-from .flags import overridden
+from .launcher.advice import flat_settings
+from .overrides import has_step_control, overridden
 
 Entry = Callable[..., Any]
+ON_GRID = "on_own_grid"  # among the options of settings: steps end on the program's fixed ones
 _DENSE_TIMES = 17
 _signature = functools.cache(inspect.signature)
-
-
-class Unmeasurable(Exception):
-    """Its message says why."""
-
-
-def flat_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """As overrides: the options beside the method and the tolerances."""
-    return {**{k: v for k, v in settings.items() if k != "options"}, **settings.get("options", {})}
 
 
 class Call:
@@ -50,33 +32,77 @@ class Call:
         adjoint: Whether a backward solve may follow.
     """
 
-    def __init__(self, entry: Entry, args: Any, kwargs: Any, overrides: Mapping[str, Any]) -> None:
+    def __init__(self, entry: Entry, keywords: dict[str, Any]) -> None:
+        self.entry, self.keywords = entry, keywords
+        self.func, self.y0 = keywords["func"], keywords["y0"]
+        self.is_adjoint = solve.odeint_adjoint in (entry, keywords.get("odeint_interface"))
+        self.adjoint = self.is_adjoint and torch.is_grad_enabled()
+        self.has_event = keywords.get("event_fn") is not None
+
+    @classmethod
+    def bound(cls, entry: Entry, args: Any, kwargs: Any, overrides: Mapping[str, Any]) -> "Call":
         keywords = dict(_signature(entry).bind(*args, **kwargs).arguments)
         keywords |= keywords.pop("kwargs", {})
         if isinstance(keywords.get("adjoint_params"), Iterator):
             keywords["adjoint_params"] = tuple(keywords["adjoint_params"])
-        self.entry, self.func, self.y0 = entry, keywords["func"], keywords["y0"]
-        self.keywords = overridden(keywords, overrides) if overrides else keywords
-        self.is_adjoint = solve.odeint_adjoint in (entry, keywords.get("odeint_interface"))
-        self.adjoint = self.is_adjoint and torch.is_grad_enabled()
-        self.has_event = keywords.get("event_fn") is not None
-        self._state: ProgramState | None = None
+        return cls(entry, overridden(keywords, overrides) if overrides else keywords)
 
     @property
     def method(self) -> str:
         return str(self.keywords.get("method") or DEFAULT_METHOD)
 
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return self.keywords.get("options") or {}
+
+    @property
+    def is_adaptive(self) -> bool:
+        return has_step_control(self.method)
+
+    def tolerances(self) -> tuple[float, float]:
+        """Return the loosest of the program's `rtol`, and of its `atol`."""
+        given = self.keywords.get("rtol", 1e-7), self.keywords.get("atol", 1e-9)
+        rtol, atol = (max(float(torch.as_tensor(x).max()) for x in leaves(each)) for each in given)
+        return rtol, atol
+
+    def own_settings(self) -> dict[str, Any]:
+        """Return the program's settings, as far as its method uses them and they are plain data."""
+        plain = (bool, int, float, str)
+        given = {name: self.keywords.get(name) for name in ("rtol", "atol") if self.is_adaptive}
+        return {
+            "method": self.method,
+            **{name: value for name, value in given.items() if isinstance(value, plain)},
+            "options": {name: x for name, x in self.options.items() if isinstance(x, plain)},
+        }
+
+    def _grid_options(self) -> dict[str, Any]:
+        """Return the options with which adaptive steps are no longer than the program's fixed."""
+        if self.options.get("step_size") is not None:
+            return {"max_step": float(self.options["step_size"])}
+        grid = as_time_tensor(self.keywords.get("t", self._times))
+        if (constructor := self.options.get("grid_constructor")) is not None:
+            grid = constructor(self.func, self.y0, grid)
+        return {"step_t": grid.detach()}
+
     def with_settings(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the keywords with tuned settings, which replace the program's way of stepping."""
         if not settings:
             return dict(self.keywords)
-        keywords = dict(self.keywords)
+        keywords, overrides = dict(self.keywords), flat_settings(settings)
+        if overrides.pop(ON_GRID, False):
+            overrides |= self._grid_options()
         if self.is_adjoint and keywords.get("adjoint_options") is None:
-            keywords["adjoint_options"] = keywords.get("options") or {}
+            keywords["adjoint_options"] = self.options
         for name in ("options", "adjoint_options")[: 1 + self.is_adjoint]:
-            replaced = ("first_step", "global_tolerance", *["norm"] * (name != "options"))
+            replaced = (
+                "first_step",
+                "min_step",
+                "global_tolerance",
+                *["norm"] * (name != "options"),
+            )
             given = (keywords.get(name) or {}).items()
             keywords[name] = {k: v for k, v in given if k not in replaced}
-        keywords = overridden(keywords, flat_settings(settings))
+        keywords = overridden(keywords, overrides)
         if self.is_adjoint:  # so that the steps that were tried serve any loss
             keywords["adjoint_options"] |= {"norm": "seminorm", "rescale": True}
         return keywords
@@ -90,6 +116,11 @@ class Call:
         return np.concatenate([download(as_time_tensor(x)).ravel() for x in given])
 
     @property
+    def ends(self) -> tuple[float, float]:
+        """The first time and the last. With an event, they are the same."""
+        return float(self._times[0]), float(self._times[0 if self.has_event else -1])
+
+    @property
     def span(self) -> float:
         """The length of the interval; 0 if it ends on an event."""
         return 0.0 if self.has_event else float(self._times.max() - self._times.min())
@@ -99,101 +130,10 @@ class Call:
         """The RMS of `y0`."""
         return float(rms(torch.cat([x.detach().flatten() for x in leaves(self.y0)])))
 
-    def check_readable(self) -> None:
-        if transforms_active() or in_forward_mode() or torch.jit.is_tracing():
-            raise Unmeasurable("it runs under torch.func, forward mode or a trace")
-        if not all(isinstance(x, Tensor) and has_values(x) for x in leaves(self.y0)):
-            raise Unmeasurable("its state has no values to read")
-
-    def probe(self, generators: list[object]) -> None:
-        """Learn what `func` changes when it runs, and that it gives the same result twice."""
-        known, like = [self.func, *leaves(self.keywords.get("args", ()))], leaves(self.y0)[0]
-        self._state = state = ProgramState(known, all_generators=False)
-        for generator in generators:
-            state.generators.add(generator)
-        t, slopes = upload(np.array(self._times[0]), like.device, like.dtype.to_real()), []
-        func = in_callers_mode(self.func, self.y0)
-        with (
-            watching_modules(_refuse_if_lazy, known),
-            attributes_restored(*known),
-            state.restored(),
-            state.recording(),
-            torch.no_grad(),
-        ):
-            for _ in range(2):
-                y = map_leaves(self.y0, lambda x: x.detach().clone())
-                k = func(t.clone(), y, *self.keywords.get("args", ()))
-                slopes.append([[x.clone() for x in leaves(k) if isinstance(x, Tensor)]])
-        if relative_error(*slopes) > torch.finfo(like.dtype).eps ** 0.5:
-            raise Unmeasurable("func is random or keeps state, as with dropout in training mode")
-
-    def computation(self, accuracy: float, gradient_factor: float | None = None) -> Computation:
-        """With a `gradient_factor`, the adjoint's gradient may be that many times as wrong."""
-        gradients = gradient_factor is not None and self.adjoint
-        subject = Computation(functools.partial(self._repeat, gradients), accuracy, self.span or 1)
-        subject.allowed = [1.0] * (1 + self.has_event) + [gradient_factor or 1.0] * 2
-        return subject
-
-    def refined(self, subject: Computation, settings: Mapping[str, Any]) -> Results:
-        """The results with every step cut into parts, as in `estimate_error`."""
-        with running(ProgramRun(True, None)):
-            found = subject.results(settings)
-        if not all(bool(x.isfinite().all()) for group in found for x in group):
-            raise Unmeasurable("its result is not finite, even with smaller steps")
-        return found
-
-    @contextlib.contextmanager
-    def _without_trace(self) -> Iterator[None]:
-        assert self._state is not None
-        others = self.keywords.get("event_fn"), *leaves(self.keywords.get("args", ()))
-        with attributes_restored(self.func, *others), self._state.restored(operations=False):
-            yield
-
-    def _repeat(
-        self, gradients: bool, settings: Mapping[str, Any], counted: Callable[[Func], Func]
-    ) -> Results:
-        keywords, sources = self.with_settings(settings), []
-        y0 = map_leaves(self.y0, lambda x: x.detach().clone().requires_grad_(gradients))
-        for name in keywords.keys() & {"options", "adjoint_options"}:
-            quiet = (keywords[name] or {}).items()
-            if keywords[name]:
-                keywords[name] = {k: v for k, v in quiet if k not in ("progress", "compile")}
-        if gradients:
-            given = keywords.get("args", ()), keywords.get("adjoint_params")
-            sources = [x for x in adjoint_parameters(self.func, *given) if x.is_leaf]
-        if self.is_adjoint:
-            keywords["adjoint_params"] = sources
-        func = counted(self.func if gradients else in_callers_mode(self.func, self.y0))
-        with self._without_trace(), torch.set_grad_enabled(gradients):
-            found = self.outputs(self.entry(**{**keywords, "func": func, "y0": y0}))
-            if gradients:
-                found += _gradients(leaves(found), leaves(y0), sources)
-        return [[x.detach() for x in group] for group in found]
-
-    def outputs(self, result: Any) -> list[list[Tensor]]:
-        """The states and, apart from them, the time until an event."""
+    def outputs(self, result: Any) -> list[Tensor]:
+        """Return each tensor of the states, and then the time until an event if there is one."""
         if self.entry is solve.odeint_dense:
-            return [leaves(result(np.linspace(self._times[0], self._times[1], _DENSE_TIMES)))]
+            return leaves(result(np.linspace(*self.ends, _DENSE_TIMES)))
         if self.has_event:
-            return [leaves(result[1]), [result[0] - float(self._times[0])]]
-        return [leaves(result)]
-
-
-def _refuse_if_lazy(module: nn.Module) -> None:
-    if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):
-        raise Unmeasurable("a lazy module has not run yet")
-
-
-def _gradients(
-    outputs: list[Tensor], y0: list[Tensor], sources: list[Tensor]
-) -> list[list[Tensor]]:
-    """Of an irregular weighting of the outputs, which draws on no generator of the program's."""
-    generator, outputs = torch.Generator().manual_seed(0), list(filter(needs_grad, outputs))
-    weights = [
-        upload(torch.randn(x.shape, generator=generator, device="cpu"), x.device).to(x.dtype)
-        for x in outputs
-    ]
-    found = torch.autograd.grad(
-        outputs, [*y0, *sources], weights, retain_graph=True, materialize_grads=True
-    )
-    return [list(group) for group in (found[: len(y0)], found[len(y0) :]) if group]
+            return [*leaves(result[1]), result[0] - self.ends[0]]
+        return leaves(result)

@@ -2,67 +2,99 @@
 
 import atexit
 import contextlib
-import json
-import math
 import os
 import sys
-import time
 from types import FrameType
 from typing import Any
 
-from ..rk.rerun.program_run import current_run
+from ..rerun.ownership import is_users
+from ..rerun.program_run import current_run
 from .call import Call, Entry
-from .flags import Flags
-from .processes import Exchange, open_to_children
-from .report import Report, Tally
+from .children import open_to_children
+from .launcher.exchange import Exchange
+from .launcher.flags import Flags
+from .launcher.report import Reading, Report, finish, name_of
+from .launcher.tally import Tally
+from .replica import is_measuring, reset_after_fork
 from .site import Site, kind_of
-from .turns import Turns
 
 _MOST_KINDS = 32  # at one line; beyond that, the program makes new models as it goes
 _SESSIONS: list["Session"] = []
+Place = tuple[str, str | None]  # a site, and the program's own line if that is another
 
 
 def current_session() -> "Session | None":
     return _SESSIONS[-1] if _SESSIONS else None
 
 
+def close_inherited_sessions() -> None:
+    for session in [x for x in _SESSIONS if x.is_child]:
+        session.close()
+
+
 class Session:
-    """With an `exchange` it is a child's, and leaves the report to the parent."""
+    """With an `exchange` it follows another process's flags, and leaves the report to that."""
 
     def __init__(self, flags: Flags, exchange: Exchange | None = None) -> None:
-        self.flags, self.report, self.is_child = flags, Report(self._read), exchange is not None
-        self._resources, self._began = contextlib.ExitStack(), time.monotonic()
-        self._exchange = exchange or self._resources.enter_context(open_to_children(flags))
-        self._final: tuple[list[Tally], float, float] | None = None
+        self.flags, self.is_child = flags, exchange is not None
+        self.report, self._resources = Report(self._read, flags), contextlib.ExitStack()
+        self._exchange = exchange or Exchange.create(flags)
+        self._final: Reading | None = None
         self._start_counting()
         _SESSIONS.append(self)
-        atexit.register(self.close)
+        if not self.is_child:
+            self._resources.enter_context(open_to_children(self._exchange))
+            atexit.register(self.close)
 
     def _start_counting(self) -> None:
-        self._sites: dict[str, dict[object, Site]] = {}
-        self._turns, self._said = Turns(), set[str]()
+        self._sites: dict[Place, dict[object, Site]] = {}
+        self._applies: dict[Place, bool] = {}
+        self._said = set[str]()
 
     def after_fork(self) -> None:
         self.is_child = True
         self._exchange.start_afresh()
         self._start_counting()
 
+    def _line_of(self, frame: FrameType) -> str:
+        file = frame.f_code.co_filename
+        if not file.startswith("<"):
+            file = os.path.normpath(os.path.join(self.flags.folder, file))
+        return f"{file}:{frame.f_lineno}"
+
+    def _place_of(self, site: FrameType) -> Place:
+        frame: FrameType | None = site
+        while frame is not None and not is_users(frame.f_globals):
+            frame = frame.f_back
+        return self._line_of(site), None if frame in (None, site) else self._line_of(frame or site)
+
+    def _is_chosen(self, place: Place) -> bool:
+        """Whether the overrides and the accuracy apply there."""
+        if place not in self._applies:
+            matching = self.flags.matching(*place)
+            for site in matching:
+                self._exchange.is_first(f"site {site}")  # which tells the report of the match
+            self._applies[place] = bool(matching) or not self.flags.sites
+        return self._applies[place]
+
     def solve(self, entry: Entry, args: Any, kwargs: Any, caller: FrameType) -> Any:
+        place = self._place_of(caller)
+        is_chosen = self._is_chosen(place)
+        overrides = dict(self.flags.overrides) if is_chosen else {}
         try:
-            call = Call(entry, args, kwargs, self.flags.overrides)
+            call = Call.bound(entry, args, kwargs, overrides)
             kind = kind_of(call)
         except TypeError:  # the solver says best what is wrong with its arguments
             return entry(*args, **kwargs)
-        if self._turns.is_measuring_here:
+        if is_measuring():
             return call.solve({})
-        where = f"{os.path.abspath(caller.f_code.co_filename)}:{caller.f_lineno}"
-        if caller.f_code.co_filename.startswith("<"):
-            where = f"{caller.f_code.co_filename}:{caller.f_lineno}"
-        kinds = self._sites.setdefault(where, {})
+        kinds = self._sites.setdefault(place, {})
         if kind not in kinds and len(kinds) >= _MOST_KINDS:
             kind = kind[:-1]
         if kind not in kinds:
-            kinds.setdefault(kind, Site(where, call.method, self.flags, self._turns, self))
+            tally = Tally(place[0], call.method, place[1], overrides)
+            accuracy = self.flags.accuracy if is_chosen else None
+            kinds.setdefault(kind, Site(tally, accuracy, self.flags.measures, self))
         run = current_run()
         # The second run of `estimate_error` must refine the very solves of the first.
         return kinds[kind].solve(call, may_measure=run is None or not run.refined)
@@ -71,40 +103,32 @@ class Session:
         if self.is_child and self.flags.measures:
             self._exchange.write(tally)
 
-    def say_once(self, subject: str, text: str) -> None:
+    def say_once(self, tally: Tally, subject: str, text: str) -> None:
+        name = name_of(tally.site, tally.caller, self.flags.folder)
+        subject = f"{tally.site} {tally.caller} {tally.method} {subject}"
         if subject not in self._said and self._exchange.is_first(subject):
-            print(f"torch_gmrk: {text}", file=sys.stderr, flush=True)
+            print(f"torch_gmrk: {name} {text}", file=sys.stderr, flush=True)
         self._said.add(subject)
 
-    def _read(self) -> tuple[list[Tally], float, float]:
-        if self._final is not None:
-            return self._final
+    def _read(self) -> Reading:
         own = [site.tally for kinds in list(self._sites.values()) for site in list(kinds.values())]
-        (theirs, their_seconds), seconds = self._exchange.read(), time.monotonic() - self._began
-        return own + theirs, seconds, their_seconds + seconds * bool(own) or 1.0
+        return self._final or self._exchange.read(own)
 
     def close(self) -> None:
         if self not in _SESSIONS:
             return
         _SESSIONS.remove(self)
         atexit.unregister(self.close)
-        with self._resources:
-            if self.is_child:
-                return
-            self._final = self._read()
-        if self.flags.report:
-            print(f"\n{self.report}", file=sys.stderr, flush=True)
-        if self.flags.report_json is not None:
-            rows = [{key: _finite(x) for key, x in row.items()} for row in self.report.rows]
-            self.flags.report_json.write_text(json.dumps(rows, indent=2) + "\n")
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity."""
-    return sys.float_info.max if value == math.inf else value
+        self._resources.close()
+        self._final = self._read()
+        if self.is_child:
+            self._exchange.close(removes=False)
+        else:
+            finish(self._exchange, self._final)
 
 
 def _after_fork() -> None:
+    reset_after_fork()
     for session in _SESSIONS:
         session.after_fork()
 

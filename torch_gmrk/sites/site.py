@@ -2,66 +2,76 @@
 
 import contextlib
 import math
+import signal
 import time
-import warnings
-from collections.abc import Iterator
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
-import torch
 from torch import nn
 
+from ..common.compat import in_backward_pass
+from ..rerun.copies import CannotCopy, Sharing, TryAgain
+from ..rerun.meter import Meter, metering
 from ..rk.inputs.state import leaves
-from ..rk.rerun.generators import python_and_numpy_generators
-from ..rk.rerun.meter import Meter, metering
-from ..rk.rerun.program_run import running
-from ..tuning.batch import TooManyCalls
-from ..tuning.computation import relative_error
-from ..tuning.search import MOST_CALLS
-from .advice import USUAL_ACCURACY, cheapest
-from .call import Call, Unmeasurable
+from .call import ON_GRID, Call
 from .control import AccuracyControl
-from .flags import Flags
-from .report import Tally, describe, short_name
-from .turns import Turns
+from .launcher.advice import describe
+from .launcher.tally import Tally
+from .measure import Measurer, can_fuse, may_fuse
+from .replica import Replica, Unmeasurable, Unrepeatable, check_readable, measuring
 
 # Measurements thin out until they take this share of the calls.
 _REPORT_SHARE, _ACCURACY_SHARE = 0.01, 0.05
-_SEARCH_SHARE = 0.02
+_FUSING_SECONDS = 2.0  # of solves, from which a kernel can earn back its first call
+_HARDER = 2.0  # times the calls of any earlier solve, after which the next one is checked
+_REMEMBERED = 256  # solves, whose settings a checkpoint's second run may need
 
 
 class Listener(Protocol):
     def changed(self, tally: Tally) -> None: ...
 
-    def say_once(self, subject: str, text: str) -> None: ...
+    def say_once(self, tally: Tally, subject: str, text: str) -> None: ...
 
 
 def kind_of(call: Call) -> tuple[object, ...]:
     """One line of a library may solve several models, each in training and in evaluation."""
     owner = getattr(call.func, "__self__", call.func)
-    first = next(owner.parameters(), None) if isinstance(owner, nn.Module) else None
-    code = getattr(call.func, "__code__", type(call.func))
-    like = leaves(call.y0)[:1]
-    dtypes = tuple(getattr(x, "dtype", None) for x in like)
+    is_module = isinstance(owner, nn.Module)
+    first = next(owner.parameters(), None) if is_module else None
+    code = getattr(call.func, "__code__", type(call.func)), is_module and owner.training
+    dtypes = tuple(getattr(x, "dtype", None) for x in leaves(call.y0)[:1])
     return call.entry, call.method, call.adjoint, call.has_event, code, dtypes, id(first)
 
 
+def _reason(error: Exception) -> str:
+    """Return why a measurement has failed. An error from a signal handler is the program's own."""
+    handlers = {getattr(signal.getsignal(x), "__code__", None) for x in signal.valid_signals()}
+    if any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__)):
+        raise error
+    if isinstance(error, (Unmeasurable, CannotCopy)):
+        return str(error)
+    return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0][:200]}"
+
+
 class Site(Meter):
-    """One kind of solve at one line."""
+    """One kind of solve at one line.
+
+    With an accuracy, a copy is checked before the program's solve. For a report alone, the copy is
+    made after it, and measures the program's own result.
+    """
 
     def __init__(
-        self, where: str, method: str, flags: Flags, turns: Turns, listener: Listener
+        self, tally: Tally, accuracy: float | None, measures: bool, listener: Listener
     ) -> None:
         super().__init__()
-        self.tally, self._flags, self._turns, self._listener = (
-            Tally(where, method),
-            flags,
-            turns,
-            listener,
-        )
-        self._control = None if flags.accuracy is None else AccuracyControl(flags.accuracy)
-        self._due, self._last, self._search_due = 1, 0, 1
-        self._failed, self._next_scan = False, 0.0
-        self._generators: list[object] = []
+        self.tally, self._listener, self._sharing = tally, listener, Sharing.AS_FOUND
+        self._control = None if accuracy is None else AccuracyControl(accuracy)
+        self._measurer = Measurer(tally) if measures and accuracy is None else None
+        self._due, self._last, self._most_calls = 1, 0, 0
+        self._has_failed, self._may_fuse = False, measures
+        self._recent: deque[tuple[object, dict[str, Any]]] = deque(maxlen=_REMEMBERED)
 
     def after_solve(self) -> None:
         self.tally.calls, self.tally.seconds = self.calls, self.seconds
@@ -69,122 +79,134 @@ class Site(Meter):
 
     def solve(self, call: Call, may_measure: bool) -> Any:
         self.tally.solves += 1
-        if may_measure and (self._flags.measures or self._control is not None):
-            self._measure_if_due(call)
-        settings = {} if self._control is None or self._failed else self._control.settings
-        with self._turns.solving(), metering(self):
-            return call.solve(settings)
-
-    def _is_due(self, call: Call) -> bool:
-        if self.tally.solves >= self._due:
-            return True
-        control = None if self._failed else self._control
-        if control is None:
-            return False
-        call.check_readable()
-        return control.is_unlike_those_checked(call)
-
-    def _measure_if_due(self, call: Call) -> None:
-        """Whatever goes wrong here, the program goes on."""
-        tally, began, reason = self.tally, time.perf_counter(), None
-        try:
-            if not self._is_due(call):
-                return
-            solves, self._due = tally.solves, 2 * tally.solves
-            call.check_readable()
-            with self._turns.alone(), metering(None), running(None), _without_warnings():
-                call.probe(self._known_generators())
-                self._measure(call, solves)
-        except Unmeasurable as error:
-            reason = str(error)
-        except TooManyCalls:
-            reason = f"it takes more than {MOST_CALLS:,} calls of func"
-        except Exception as error:
-            reason = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0][:200]}"
-        self._failed, tally.reason = reason is not None, reason
-        tally.measuring_seconds += time.perf_counter() - began
+        is_repeat, settings, before = in_backward_pass(), {}, self.calls
+        may_measure = may_measure and not is_repeat
         if self._control is not None:
-            self._announce(self._control)
+            settings = self._tuned(call, self._control, may_measure, is_repeat)
+        with metering(self):
+            result = call.solve(settings)
+        if self._control is not None:
+            if 0 < _HARDER * self._most_calls < self.calls - before:
+                self._due = 0
+            self._most_calls = max(self._most_calls, self.calls - before)
+        if may_measure and self._measurer is not None and self.tally.solves >= self._due:
+            with self._attempt():
+                self._measure(call, result, self._measurer)
+        if may_measure and self._may_fuse and self.seconds > _FUSING_SECONDS and self.calls > 50:
+            self._look_for_kernel(call)
+        return result
 
-    def _known_generators(self) -> list[object]:
-        """Looking for them takes as long as many solves, so the last ones found often serve."""
-        if self.seconds >= self._next_scan:
-            began, self._generators = time.perf_counter(), python_and_numpy_generators()
-            self._next_scan = self.seconds + (time.perf_counter() - began) / _REPORT_SHARE
-        return self._generators
+    @contextlib.contextmanager
+    def _attempt(self) -> Iterator[None]:
+        """Whatever goes wrong in a measurement, the program goes on."""
+        tally, began = self.tally, time.perf_counter()
+        try:
+            with measuring():
+                yield
+        except Exception as error:
+            tally.reason, self._due = _reason(error), 2 * tally.solves
+        tally.measuring_seconds += time.perf_counter() - began
+        self._listener.changed(tally)
 
-    def _measure(self, call: Call, solves: int) -> None:
-        if (control := self._control) is None:
-            error, calls, cost = self._report(call, solves)
-        else:
-            cost = min(control.check(call, solves), 6 * control.calls)  # without any search
-            error, calls = control.error, control.calls
-            self.tally.chosen = control.settings
-            self.tally.same = {"settings": control.settings or _own(call), "calls": calls}
-        self.tally.add_sample(error, solves - self._last)
-        gap, share = (
-            (2.5 * solves**0.8, _REPORT_SHARE) if control is None else (solves, _ACCURACY_SHARE)
+    def _on_a_copy(self, call: Call, use: Callable[[Replica], Any]) -> Any:
+        check_readable(call)
+        while True:
+            try:
+                return use(Replica(call, self._sharing))
+            except TryAgain as again:
+                self._sharing = again.sharing
+
+    def _note(self, error: float, gap: float) -> None:
+        """Record a measurement, and put the next one `gap` solves later."""
+        tally = self.tally
+        tally.add_sample(error, max(tally.solves - self._last, 1))
+        tally.reason, self._last, self._due = None, tally.solves, tally.solves + math.ceil(gap)
+
+    def _measure(self, call: Call, result: Any, measurer: Measurer) -> None:
+        solves = self.tally.solves
+        if solves >= self._due:  # unless another thread has just done it
+            error, cost = self._on_a_copy(call, lambda x: measurer.measure(x, call.outputs(result)))
+            calls = max(self.calls / solves, 1)
+            self._note(error, min(2.5 * solves**0.8, cost / calls / _REPORT_SHARE))
+
+    def _look_for_kernel(self, call: Call) -> None:
+        self._may_fuse, reason = False, self.tally.reason
+        if reason is None and may_fuse(call):
+            with self._attempt():
+                self.tally.is_fusable = self._on_a_copy(call, can_fuse)
+            self.tally.reason = None
+
+    def _tuned(
+        self, call: Call, control: AccuracyControl, may_check: bool, is_repeat: bool
+    ) -> dict[str, Any]:
+        """Return the settings for a solve. A checkpoint's second run gets those of its first."""
+        try:
+            check_readable(call)
+            key = call.size, call.ends
+        except Exception:  # such a solve is not checked
+            key = None
+        if is_repeat:
+            for entry in reversed(self._recent.copy()):
+                if entry[0] == key:
+                    self._recent.remove(entry)
+                    return entry[1]
+
+        def is_due() -> bool:
+            is_new = (
+                key is not None and not self._has_failed and control.is_unlike_those_checked(call)
+            )
+            return self.tally.solves >= self._due or is_new
+
+        if may_check and is_due():
+            with self._attempt():
+                if is_due():  # unless another thread has just done it
+                    self._check(call, control)
+            self._announce(control)
+        self._recent.append((key, control.settings))
+        return control.settings
+
+    def _check(self, call: Call, control: AccuracyControl) -> None:
+        tally, solves = self.tally, self.tally.solves
+
+        def say(text: str) -> None:
+            self._listener.say_once(tally, "tuning", text)
+
+        try:
+            cost = self._on_a_copy(call, lambda x: control.check(x, solves, say))
+        except Exception as error:
+            self._has_failed = True
+            if isinstance(error, Unrepeatable):  # step control would chase its noise
+                control.settings = {}
+            control.fall_back(call)
+            tally.chosen = control.settings or None
+            raise
+        self._has_failed, tally.chosen = False, control.settings
+        tally.same = {
+            "settings": _shown(control.settings) or call.own_settings(),
+            "calls": control.calls,
+        }
+        # A search is not counted, since few checks have one.
+        self._note(
+            control.error, min(solves, min(cost / max(control.calls, 1), 6) / _ACCURACY_SHARE)
         )
-        self._last, self._due = solves, solves + math.ceil(min(gap, cost / max(calls, 1) / share))
-
-    def _report(self, call: Call, solves: int) -> tuple[float, int, int]:
-        """The error, the calls of the solve, and those of the measurement."""
-        subject = call.computation(1.0)
-        found = subject.results({})
-        calls = subject.calls
-        subject.exact = call.refined(subject, {})
-        error, cost = relative_error(found, subject.exact), subject.calls
-        rounding = max(torch.finfo(x.dtype).eps for x in found[0])
-        if solves >= self._search_due and math.isfinite(error):
-            same = cheapest(call, subject, max(1.05 * error, rounding / 2), calls - 1)
-            self.tally.same = same or {"settings": _own(call), "calls": calls}
-            self.tally.searched_calls, self.tally.usual = calls, None
-            if error < USUAL_ACCURACY / 30:
-                self.tally.usual = cheapest(call, subject, USUAL_ACCURACY, calls - 1)
-            # Early in training the field says little, so the advice is renewed a few times.
-            waiting = (subject.calls - cost) / max(calls, 1) / _SEARCH_SHARE
-            self._search_due = min(solves + int(waiting), 16 * solves)
-        return _own_share(error, rounding, cost - calls), calls, cost
 
     def _announce(self, control: AccuracyControl) -> None:
-        tally = self.tally
+        tally, settings = self.tally, control.settings
+        choice = f"runs with {describe(_shown(settings))}" if settings else "keeps its own settings"
+        if settings.get("options", {}).get(ON_GRID):
+            choice += ", within the program's own steps"
         if tally.reason is not None:
-            text = f"keeps its own settings, and may miss the accuracy: {tally.reason}."
+            text = f"{choice}, and may miss the accuracy: {tally.reason}."
         else:
-            choice = f"runs with {describe(control.settings)}" if control.settings else ""
             text = (
-                f"{choice or 'keeps its own settings'}: error {control.error:.1e} in "
-                f"{control.calls} calls. It is checked and tuned again as the program goes on."
+                f"{choice}. On the solve that was checked, that gave an error of "
+                f"{control.error:.1e} in {control.calls} calls. Later solves have step control, "
+                "and only some of them are checked."
             )
-        self._listener.say_once(
-            f"{tally.site} {tally.method} {tally.reason is None}",
-            f"{short_name(tally.site)} {text}",
-        )
+        self._listener.say_once(tally, str(tally.reason is None), text)
 
 
-def _own_share(difference: float, eps: float, refined_calls: int) -> float:
-    """A difference without the refined solve's rounding, which is twice that of the solve itself.
-
-    A step takes some five calls, and its rounding has an RMS of a fifth of `eps`.
-    """
-    rounding = eps / 5 * math.sqrt(refined_calls / 5)
-    return difference * math.sqrt(max(1 - (rounding / max(difference, rounding)) ** 2, 1 / 5))
-
-
-def _own(call: Call) -> dict[str, Any]:
-    """The program's settings, as far as they are plain data."""
-    plain = (bool, int, float, str)
-    given = {name: call.keywords.get(name) for name in ("rtol", "atol")}
-    options = (call.keywords.get("options") or {}).items()
-    return {
-        "method": call.method,
-        **{name: value for name, value in given.items() if isinstance(value, plain)},
-        "options": {name: value for name, value in options if isinstance(value, plain)},
-    }
-
-
-@contextlib.contextmanager
-def _without_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+def _shown(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings as keywords that `odeint` takes."""
+    options = {k: v for k, v in settings.get("options", {}).items() if k != ON_GRID}
+    return settings and settings | {"options": options}

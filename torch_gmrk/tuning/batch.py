@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.graph import needs_grad
 from ..common.hints import Args, Func, State, TimeLike
+from ..common.tolerance_search import ToleranceSearch
 from ..errors import SolverError
 from ..inference.derived.estimate import result_leaves
-from ..rk.autograd.graph import needs_grad
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.problem import define
 from ..rk.inputs.refinement import scale_tolerance
@@ -121,8 +122,9 @@ class Batch:
         level = max(float(torch.as_tensor(x).max()) for x in leaves((rtol, atol)))
         precision = self._precision
         floor = min(torch.finfo(precision).eps / level, 1.0)
-        factor, error = max(1e-2, floor), math.inf
-        for _ in range(5):
+        first, error = max(1e-2, floor), math.inf
+        search = ToleranceSearch(_REFERENCE_ERROR, _REFERENCE_ERROR / 4, floor / first)
+        for factor in (first * float(x) for x in search):
             tighter: dict[str, Any] = {
                 "rtol": scale_tolerance(rtol, factor),
                 "atol": scale_tolerance(atol, factor),
@@ -142,11 +144,9 @@ class Batch:
             self.scaled_size = self._scaled_error(map_leaves(mean, torch.zeros_like), mean)[0]
             # Two solves may agree by chance, but neither is better than its own rounding.
             error = max(error, torch.finfo(precision).eps / 4 * self.scaled_size)
-            if error <= _REFERENCE_ERROR or (factor <= floor and error <= 2 * _REFERENCE_ERROR):
+            search.report(error)
+            if error <= _REFERENCE_ERROR * (1 + search.is_stuck):
                 return
-            if factor <= floor:
-                break
-            factor = max(factor * max(_REFERENCE_ERROR / 4 / error, 1e-3), floor)
         refusal = SolverError(
             f"No solver can meet this request: at the tightest tolerances that {precision} allows, "
             f"the error is still {error:.3g} times too large. Raise rtol and atol, use a wider "

@@ -32,6 +32,10 @@ def relative_error(found: Results, exact: Results) -> float:
     return worst
 
 
+class OutOfBudget(Exception):
+    """All trials of a computation together have taken the calls that it allows."""
+
+
 class Computation:
     """Its scaled error is `relative_error` over `accuracy`. Set `exact` before any trial.
 
@@ -39,6 +43,7 @@ class Computation:
         span: The length of the interval that `step_size` divides.
         spans: How many of those one run covers.
         calls: All calls of `func` so far.
+        budget: The most that `calls` may reach.
         allowed: For each group of results, how many times `accuracy` its error may be.
     """
 
@@ -46,7 +51,7 @@ class Computation:
         self._run, self.accuracy, self.span, self.spans = run, accuracy, span, spans
         self.exact: Results = ()
         self.allowed: Iterable[float] = itertools.repeat(1.0)
-        self.calls, self._limit = 0, math.inf
+        self.calls, self._limit, self.budget = 0, math.inf, math.inf
 
     @property
     def scaled_size(self) -> float:
@@ -54,6 +59,8 @@ class Computation:
 
     def _counted(self, func: Func) -> Func:
         def field(t: Tensor, y: State, *args: object) -> State:
+            if self.calls >= self.budget:
+                raise OutOfBudget
             if self.calls >= self._limit:
                 raise TooManyCalls
             self.calls += 1
@@ -65,9 +72,10 @@ class Computation:
         self._limit = self.calls + most_calls
         return self._run(settings, self._counted)
 
-    def scaled_error(self, found: Results) -> float:
-        groups = zip(found, self.exact, self.allowed, strict=False)
-        return max(relative_error([a], [b]) / factor for a, b, factor in groups) / self.accuracy
+    def scaled_error(self, found: Results, exact: Results | None = None) -> float:
+        groups = zip(found, exact or self.exact, self.allowed, strict=False)
+        errors = (relative_error([a], [b]) / factor for a, b, factor in groups if factor < math.inf)
+        return max(errors, default=0.0) / self.accuracy
 
     def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial:
         before = self.calls

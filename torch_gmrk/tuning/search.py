@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from ..common.tolerance_search import ToleranceSearch
 from ..errors import SolverError
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.refinement import scale_tolerance
@@ -15,7 +16,7 @@ from .batch import Trial
 from .result import Candidate, Tuning
 
 MOST_CALLS = 200_000
-_TRIALS = 6  # per method
+_TRIALS = 6  # of a fixed-step method, before its search turns to bisection
 
 
 class Subject(Protocol):
@@ -108,10 +109,9 @@ class Search:
         return error <= max(batch.scaled_size for batch in self.batches)
 
     def _search_tolerances(self, method: str, order: int) -> None:
-        """The error is about proportional to the tolerances, and the calls to their -1/order."""
         rtol, atol, _, options = self.request
-        factor, meets, fails = 1.0, 0.0, math.inf
-        for _ in range(_TRIALS):
+        search = ToleranceSearch(1.0, 0.9, loosest=self._loosest, order=order)
+        for round_, factor in enumerate(map(float, search)):
             tolerances = [_plain(scale_tolerance(x, factor)) for x in (rtol, atol)]
             settings = {
                 "method": method,
@@ -120,21 +120,12 @@ class Search:
                 "options": dict(options),
             }
             calls, measured, error = self._try(settings, 1.5 * self._most_calls)
-            if measured is None:  # if looser tolerances do not make it cheap enough, nothing does
-                if meets > 0 or fails < math.inf or 30 * factor > self._loosest:
-                    return
-                meets, factor = factor, 30 * factor
-                continue
-            if error > 1 and calls >= self._most_calls:
+            # If much looser tolerances do not make it cheap enough, nothing does.
+            if measured is None and (round_ > 0 or self._loosest < 30):
                 return
-            meets, fails = (factor, fails) if error <= 1 else (meets, factor)
-            guess = factor * min(max(0.9 / max(error, 1e-300), 1e-3), 30)
-            guess = min(guess, self._loosest)
-            if not meets < guess < fails:
-                guess = math.sqrt(meets * fails) if meets > 0 and fails < math.inf else 0
-            if guess == 0 or (meets > 0 and (guess / meets) ** (1 / order) < 1.05):
+            if measured is not None and error > 1 and calls >= self._most_calls:
                 return
-            factor = float(f"{guess:.2g}")
+            search.report(0.0 if measured is None else error)
 
 
 def cheapest(subjects: Sequence[Subject], request: SolverSettings, methods: list[str]) -> Tuning:

@@ -9,10 +9,10 @@ from typing import Any
 
 from ..common.hints import Args, Func, OptionsLike, State, TimeLike, ToleranceLike
 from ..errors import StiffnessWarning
+from ..rerun.program_state import ProgramState
 from ..rk.inputs.options import SolverSettings, as_mapping, is_for_adaptive_steps
 from ..rk.inputs.state import leaves
 from ..rk.methods.names import select
-from ..rk.rerun.program_state import ProgramState
 from .batch import Batch
 from .result import Tuning
 from .search import cheapest

@@ -1,5 +1,6 @@
 """The error of a whole program, from running it again with every solve refined."""
 
+import contextlib
 import warnings
 from collections import deque
 from collections.abc import Callable
@@ -9,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ...common.arithmetic import nonzero_floor
+from ...rerun.generators import SavedGenerators
+from ...rerun.modules import watching_all_threads
+from ...rerun.program_run import ProgramRun, running, running_on_all_threads, solves_outside_runs
+from ...rerun.program_state import ProgramState
 from ...rk.inputs.state import leaves, rebuild
-from ...rk.rerun.generators import SavedGenerators
-from ...rk.rerun.pools import following_pools
-from ...rk.rerun.program_run import ProgramRun, running, solves_outside_runs
-from ...rk.rerun.program_state import ProgramState
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
 
 Arguments = ParamSpec("Arguments")
@@ -39,8 +40,8 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
     """An `Estimate` of whatever `program(*args, **kwargs)` returns, in the same structure.
 
     The program may make any number of solves, with events, gradients, the adjoint and torchdiffeq's
-    methods. It runs as it is, and then again with every solve made much more accurate, those
-    that it gives to a thread pool included, which takes about five times the calls of `func`.
+    methods. It runs as it is, and then again with every solve made much more accurate, which
+    takes about five times the calls of `func`.
 
     Both runs make the same random draws outside `func`. Afterwards the generators, and the `.grad`s
     and the buffers of the modules that the program calls stand as after one run. Every other side
@@ -56,18 +57,23 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
     second = ProgramRun(True, lambda: states.popleft().apply() if states else None)
     elsewhere = solves_outside_runs()
     try:
-        with before.recording(), following_pools(), running(first):
+        with before.recording(), running(first):
             result = program(*args, **kwargs)
-        missed = _missed(first, solves_outside_runs() > elsewhere)
-        if first.precision is None:
-            raise ValueError(
-                "The program made no solve with torch_gmrk, so there is no solver error to "
-                f"estimate. {missed or 'If it calls torchdiffeq, call patch_torchdiffeq() first.'}"
-            )
+        on_other_threads = solves_outside_runs() > elsewhere
+        # A program that makes no solve on this thread has handed them all to others.
+        delegates = on_other_threads and first.precision is None
+        missed = _missed(first, on_other_threads and not delegates)
+        _check_has_solved(first.precision is not None or delegates, missed)
         # The second run may overwrite what the first returned.
         values = [x if x is None else x.clone() for x in result_leaves(result, "program")]
-        with before.restored(), following_pools(), running(second):
+        with before.restored(), running(second), contextlib.ExitStack() as stack:
+            if delegates:
+                stack.enter_context(running_on_all_threads(second))
+                stack.enter_context(watching_all_threads())
             refined = result_leaves(program(*args, **kwargs), "program")
+        precision = first.precision or second.precision
+        _check_has_solved(precision is not None, missed)
+        assert precision is not None
     finally:
         first.after_solve = second.after_solve = None  # a later backward pass is no part of a run
     check_same_shapes(values, refined, "program")
@@ -81,10 +87,16 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
             stacklevel=2,
         )
     pairs = zip(values, refined, strict=True)
-    estimates = [
-        None if a is None or b is None else _compare(a, b, first.precision) for a, b in pairs
-    ]
+    estimates = [None if a is None or b is None else _compare(a, b, precision) for a, b in pairs]
     return rebuild(result, iter(estimates))
+
+
+def _check_has_solved(has_solved: bool, missed: str | None) -> None:
+    if not has_solved:
+        raise ValueError(
+            "The program made no solve with torch_gmrk, so there is no solver error to estimate. "
+            f"{missed or 'If it calls torchdiffeq, call patch_torchdiffeq() first.'}"
+        )
 
 
 def _missed(run: ProgramRun, on_other_threads: bool) -> str | None:
@@ -95,8 +107,8 @@ def _missed(run: ProgramRun, on_other_threads: bool) -> str | None:
         )
     if on_other_threads:
         return (
-            "Another thread made solves meanwhile. If they belong to the program, make them on "
-            "this thread, or give them to a ThreadPoolExecutor."
+            "Another thread made solves meanwhile. If they belong to the program, make all of its "
+            "solves on this thread, or all on others."
         )
     return None
 

@@ -13,9 +13,9 @@ from ...common.compat import is_transformed
 from ...common.hints import State
 from ...common.tensors import cpu_values, has_values, upload
 from ...gp.posterior import Posterior, signed_error
+from ...rerun.generators import reachable_generators
+from ...rerun.program_state import ProgramState
 from ...rk.inputs.state import leaves, rebuild
-from ...rk.rerun.generators import python_and_numpy_generators
-from ...rk.rerun.program_state import ProgramState
 from ..richardson import rounding_share
 from .estimate import Estimate, check_same_shapes, make_estimate, result_leaves, rms, widened
 
@@ -73,8 +73,8 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
     with before.recording():
         result = call(means)
     at_mean = values = result_leaves(result, "fn")
-    if _differ(values, values_at(means)):  # fn has a generator of its own, which is slow to find
-        for generator in python_and_numpy_generators():
+    if _differ(values, values_at(means)):  # fn has a generator of its own
+        for generator in reachable_generators([fn]):
             before.generators.add(generator)
         at_mean = values_at(means)
     at_corrected, signs = values_at(corrected), np.random.default_rng(0)

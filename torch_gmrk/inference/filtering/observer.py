@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ...common.hints import Func, State
 from ...common.tensors import cast, known_any
+from ...rerun.program_state import ProgramState
 from ...rk.autograd.jacobian import AutogradJacobian
 from ...rk.inputs.state import leaves
-from ...rk.rerun.program_state import ProgramState
 from .data import shapes_of
 from .flow.jacobians import Differentiator
 from .members import StateMembers

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ...common.arithmetic import nonzero_floor
 from ...common.compat import view_base
+from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import Array, cast, upload
+from ...rerun.meter import current_meter, metering
+from ...rerun.modes import SavedModes
+from ...rerun.program_run import current_run, solving
 from ..autograd.first_order import refuse_second_derivative
-from ..autograd.graph import needs_grad
 from ..drivers.solve import solve
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
@@ -24,9 +27,6 @@ from ..inputs.problem import warn_of_tied_jumps
 from ..inputs.state import Layout, leaves, map_leaves, rebuild
 from ..inputs.times import as_time_tensor, listed_times, shared_times
 from ..methods.names import is_handed_over
-from ..rerun.meter import current_meter, metering
-from ..rerun.modes import SavedModes
-from ..rerun.program_run import current_run, solving
 from .backward import Course, StateJump, solve_backwards
 from .parameters import CheckedFunc, check_supported
 from .settings import for_adjoint_system

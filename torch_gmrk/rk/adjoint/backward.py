@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...common.tensors import has_values, host_tensor, upload
 from ...errors import SolverError
+from ...rerun.meter import metering
 from ..drivers.solve import solve
 from ..inputs.field import OwnField
 from ..inputs.knots import SignalLog, with_log
@@ -22,7 +23,6 @@ from ..inputs.times import shared_times
 from ..loop.loop import run, solve_problem, stepper_for
 from ..methods.names import is_handed_over
 from ..methods.step import Step
-from ..rerun.meter import metering
 from ..stepping.controlled import ControlledStepper
 from .system import AdjointSystem, cast_like
 

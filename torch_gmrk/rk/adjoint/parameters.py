@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ...common.compat import is_being_compiled, module_parameters
+from ...common.graph import ancestry, edge, needs_grad
 from ...common.hints import Args, Func, State
-from ..autograd.graph import ancestry, edge, needs_grad
+from ...rerun.modules import announce
+from ...rerun.program_state import ProgramState
 from ..inputs.knots import current_log
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import leaves, rebuild
-from ..rerun.modules import announce
-from ..rerun.program_state import ProgramState
 
 
 def adjoint_parameters(func: Func, args: Args, listed: Iterable[Tensor] | None) -> list[Tensor]:

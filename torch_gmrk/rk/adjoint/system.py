@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...common.graph import needs_grad
 from ...common.hints import Args, Func, State
 from ...common.tensors import cast, upload
-from ..autograd.graph import needs_grad
+from ...rerun.modes import SavedModes
 from ..inputs.field import Field
 from ..inputs.problem import CALLBACKS
 from ..inputs.state import Layout, leaves, rebuild
-from ..rerun.modes import SavedModes
 from .parameters import unlisted_leaves, warn_of_unlisted
 
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ...common.arithmetic import without_autocast
 from ...common.compat import transforms_active
+from ...common.graph import ancestry, edge, without_saved_tensor_hooks
 from ...common.tensors import Array, upload
-from .graph import ancestry, edge, without_saved_tensor_hooks
 
 Function = Callable[[Tensor], Tensor]
 Pullback = Callable[[Tensor, bool, bool], Tensor | None]  # of vectors, batched, create_graph

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..autograd.graph import needs_grad
+from ...common.graph import needs_grad
 from ..inputs.state import leaves, rebuild
 
 

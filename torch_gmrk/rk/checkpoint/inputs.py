@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...common.compat import is_being_compiled, is_transformed, transforms_active
-from ..autograd.graph import ancestry, edge
+from ...common.graph import ancestry, edge
 
 _VIEW_PROPERTIES = {"T", "mT", "H", "mH", "real", "imag"}
 _BOUND_TO_THE_GRAPH = {"register_hook", "retain_grad", "backward"}

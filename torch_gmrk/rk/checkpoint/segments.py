@@ -22,15 +22,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
+from ...common.graph import ancestry, edge
 from ...common.tensors import has_tangent
-from ..autograd.graph import ancestry, edge
+from ...rerun.buffers import SavedBuffers
+from ...rerun.generators import SavedGenerators
+from ...rerun.modes import SavedModes
+from ...rerun.modules import watching_modules
 from ..inputs.knots import current_log, with_log
 from ..inputs.problem import Problem
 from ..inputs.state import leaves
-from ..rerun.buffers import SavedBuffers
-from ..rerun.generators import SavedGenerators
-from ..rerun.modes import SavedModes
-from ..rerun.modules import watching_modules
 from ..stepping.stepper import snapshot
 from .carried import CarriedTensors
 from .fingerprint import Fingerprint

@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 
 from ...common.compat import graph_break
-from ..rerun.program_run import current_run, solving
+from ...rerun.program_run import current_run, solving
 
 Result = TypeVar("Result")
 

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import has_float64
+from ...rerun.meter import current_meter
+from ...rerun.modules import announce
+from ...rerun.program_run import is_refined
 from ..events.function import signed
 from ..events.search import EventResult
 from ..grid.stage_times import time_dtype
@@ -21,9 +24,6 @@ from ..inputs.refinement import refined_settings, subdivided
 from ..inputs.state import Layout, leaves, map_leaves, rebuild
 from ..inputs.times import as_time_tensor, read_times
 from ..methods.original_torchdiffeq import original_torchdiffeq
-from ..rerun.meter import current_meter
-from ..rerun.modules import announce
-from ..rerun.program_run import is_refined
 
 _PARTS = 8  # into which a refined solve cuts fixed steps
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...common.compat import HAS_COMPILED_LOOPS, graph_must_be_whole
 from ...common.hints import Args, Func, State, TimeLike
+from ...rerun.program_run import current_run, is_refined
 from ..grid.clock import needs_float64
 from ..grid.grid import SLIVER, count_steps
 from ..inputs.combinations import is_on
@@ -18,7 +19,6 @@ from ..inputs.problem import CALLBACKS
 from ..inputs.state import Layout, leaves
 from ..methods.interpolant import dense_weights, interpolate
 from ..methods.names import DEFAULT_METHOD, PARAMETERS, TABLEAUS, select
-from ..rerun.program_run import current_run, is_refined
 from .single_step import SingleSteps, on_device, traced_time_dtype
 from .traced_adaptive import NUMBERS, STOPS, solve_adaptive_traced
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...common.arithmetic import batched_product_for
 from ...common.compat import transforms_active
+from ...common.graph import without_saved_tensor_hooks
 from ...common.tensors import download, in_forward_mode, upload
-from ..autograd.graph import without_saved_tensor_hooks
 from ..grid.namespaces import ARRAYS, FLOATS
 from ..inputs.field import Field
 from ..methods.collocation import Collocation

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State, TimeLike
 from ...common.tensors import Array, host_tensor
-from ..autograd.graph import without_saved_tensor_hooks
+from ...rerun.modules import announce
+from ...rerun.program_run import current_run, is_refined
 from ..methods.names import reference_for, select, with_interpolation
 from ..methods.step_function import StepFunction
 from ..methods.tableau import Tableau
-from ..rerun.modules import announce
-from ..rerun.program_run import current_run, is_refined
 from .combinations import KNOTS, PER_SAMPLE, features_of, refuse_pairs
 from .field import Field
 from .jumps import JumpTimes, read_jumps

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.graph import without_saved_tensor_hooks
 from ...compiler.lowering.arguments import Arguments
 from ...compiler.lowering.elements import Coupled, Source, TooLarge
 from ...compiler.lowering.lower import lower
@@ -16,12 +17,11 @@ from ...compiler.scalar.functions import Function
 from ...compiler.tracing.capture import Capture, capture
 from ...compiler.tracing.replay import Replay
 from ...errors import NotCompiled
-from ..autograd.graph import without_saved_tensor_hooks
+from ...rerun.program_run import current_run
 from ..grid.jump_values import JumpValues
 from ..grid.jumping import jumped
 from ..inputs.knots import current_log, with_log
 from ..inputs.problem import Problem
-from ..rerun.program_run import current_run
 from .members import Axes, Members, ways_to_cut
 
 _LARGEST_MEMBER = 64  # elements; the steps are written out for each of them

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ....common.compat import transforms_active
+from ....common.graph import ancestry
 from ....common.tensors import flags_if_readable, has_values, known_any
-from ....rk.autograd.graph import ancestry
+from ....rerun.program_state import ProgramState
 from ....rk.autograd.jacobian import (
     AutogradJacobian,
     DifferenceJacobian,
@@ -19,8 +20,6 @@ from ....rk.autograd.jacobian import (
     irregular,
     outward_sizes,
 )
-from ....rk.rerun.attributes import attributes_restored
-from ....rk.rerun.program_state import ProgramState
 from .transition import finite_rows
 
 
@@ -76,7 +75,7 @@ class Differentiator:
 
     def _differences(self, function: Function, y: Tensor) -> DifferenceJacobian:
         def without_trace(y: Tensor) -> Tensor:
-            with attributes_restored(*self._known), self._program.restored():
+            with self._program.restored():
                 return function(y)
 
         return DifferenceJacobian(without_trace, y, without_trace(y), self._eps, self.typical)
@@ -115,7 +114,7 @@ class Differentiator:
         direction = self.direction(y)
         y = y.detach() + direction / 100 * is_first  # a start is often a special point
         program = ProgramState(self._known, all_generators=False)
-        with attributes_restored(*self._known), program.restored(operations=False):
+        with program.restored(operations=False):
             if not self._by_differences:
                 return self._checked(function, y, direction, is_first)
             found = self._differences(function, y)

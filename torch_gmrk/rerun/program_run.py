@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ...common.compat import is_transformed
+from ..common.compat import is_transformed
 
 
 @dataclass
@@ -45,6 +45,7 @@ class _ThreadState(threading.local):
 
 _state = _ThreadState()
 _solves_outside_runs = 0
+_on_all_threads: list[ProgramRun] = []
 
 
 def solves_outside_runs() -> int:
@@ -62,12 +63,12 @@ def note_operation_by(package: str | None) -> None:
 
 
 def current_run() -> ProgramRun | None:
-    return _state.run
+    return _state.run or (_on_all_threads[-1] if _on_all_threads else None)
 
 
 def is_refined(precision: torch.dtype) -> bool:
     """Report a solve to the current run, if there is one, and ask whether to refine it."""
-    run = _state.run
+    run = current_run()
     if run is None:
         return False
     run.note_solve(precision)
@@ -82,6 +83,16 @@ def running(run: ProgramRun | None, inside_solve: bool = False) -> Iterator[None
         yield
     finally:
         _state.run, _state.inside_solve = before
+
+
+@contextlib.contextmanager
+def running_on_all_threads(run: ProgramRun) -> Iterator[None]:
+    """Count the solves of every thread that is in no run of its own as part of this one."""
+    _on_all_threads.append(run)
+    try:
+        yield
+    finally:
+        _on_all_threads[:] = [x for x in _on_all_threads if x is not run]
 
 
 def solving(run: ProgramRun | None) -> contextlib.AbstractContextManager[None]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from ...common.compat import write_count
+from ..common.compat import write_count
 from .modules import watching_modules
 
 # A buffer of more elements is copied again only once it has been written to. Smaller ones are

@@ -1,10 +1,9 @@
-"""What the launcher's flags, or the keywords of `patch_torchdiffeq`, ask for."""
+"""Settings that replace a program's own: `--set`, and those that tuning has found."""
 
 import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ..errors import unknown
@@ -19,37 +18,9 @@ _FIXED = ("step_size", "grid_constructor", "perturb")
 _KEYS = (*_ARGUMENTS, *(x.name for x in dataclasses.fields(Options)), *_PARAMETERS, *_THEIR_OPTIONS)
 
 
-@dataclasses.dataclass
-class Flags:
-    """Checked on creation, so that a mistake shows before the program starts."""
-
-    report: bool = False
-    report_json: Path | None = None
-    accuracy: float | None = None
-    overrides: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.accuracy is not None:
-            if not (isinstance(self.accuracy, numbers.Real) and 0 < self.accuracy < 1):
-                raise ValueError(
-                    f"accuracy is a relative error between 0 and 1, such as 1e-3; got "
-                    f"{self.accuracy!r}."
-                )
-            for key in self.overrides.keys() & {*_ARGUMENTS, *_FIXED, "first_step"}:
-                raise ValueError(f"accuracy chooses {key} itself; leave one of the two out.")
-        for key, value in self.overrides.items():
-            _check_override(key, value)
-        if self.report_json is not None:
-            self.report_json = Path(self.report_json).resolve()  # the program may change directory
-            if self.report_json.is_dir() or not self.report_json.parent.is_dir():
-                raise ValueError(f"The report cannot be written to {self.report_json}.")
-
-    @property
-    def measures(self) -> bool:
-        return self.report or self.report_json is not None
-
-    def __bool__(self) -> bool:
-        return self.measures or self.accuracy is not None or bool(self.overrides)
+def check_overrides(overrides: Mapping[str, Any]) -> None:
+    for key, value in overrides.items():
+        _check_override(key, value)
 
 
 def _check_override(key: str, value: Any) -> None:
@@ -67,9 +38,13 @@ def _check_override(key: str, value: Any) -> None:
         checked_option(key, value)
 
 
+def has_step_control(method: str | None) -> bool:
+    return "adams" not in str(method) if is_handed_over(method) else select(method, {}).adaptive
+
+
 def _options_for(method: str | None, options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of another method that still mean something."""
-    adaptive = "adams" not in str(method) if is_handed_over(method) else select(method, {}).adaptive
+    adaptive = has_step_control(method)
     dropped = {"interp", "jacobian", *_PARAMETERS, *_THEIR_OPTIONS, *(_FIXED if adaptive else ())}
     return {
         name: value

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ...common.compat import is_being_compiled
-from ..autograd.graph import ancestry, needs_grad
+from ..common.compat import is_being_compiled
+from ..common.graph import ancestry, needs_grad
 from .buffers import SavedBuffers
-from .generators import SavedGenerators, python_and_numpy_generators
+from .generators import SavedGenerators, reachable_generators
 from .modules import watching_modules
 from .program_run import note_operation_by
 
@@ -78,13 +78,12 @@ class ProgramState:
 
     Args:
         known: The program and its arguments, for the modules among them that it does not call.
-        all_generators: Whether to save those of Python and NumPy that are not the default ones.
-            Finding them takes some tens of milliseconds.
+        all_generators: Whether to look for generators of Python and NumPy that the program holds.
     """
 
     def __init__(self, known: Sequence[object], all_generators: bool = True) -> None:
         self._known, self._buffers = known, SavedBuffers()
-        self.generators = SavedGenerators(python_and_numpy_generators() if all_generators else ())
+        self.generators = SavedGenerators(reachable_generators(known) if all_generators else ())
         self._grads: dict[int, tuple[Tensor, Tensor | None]] = {}
 
     @contextlib.contextmanager

@@ -3,30 +3,57 @@
 import contextlib
 import functools
 import gc
-import itertools
-import operator
 import random
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from types import CodeType, FrameType, FunctionType, ModuleType
+from typing import Any, cast
 
 import numpy as np
 import torch
 
+from .ownership import is_users, is_users_class
+
 # A random source is a generator, a device for PyTorch's default one there, or one of two modules.
 DEFAULT_SOURCES = (torch.device("cpu"), random, np.random)
+_KINDS = random.Random, np.random.RandomState, np.random.Generator
+_NUMBERS = frozenset({int, float, str, bool, type(None)})
+_MOST_OBJECTS = 100_000  # that are searched for generators, the nearest first
 
 
-def python_and_numpy_generators() -> list[object]:
-    """All that exist. They offer no hook that would show which of them a program draws from."""
-    kinds = [random.Random, np.random.RandomState, np.random.Generator]
-    for kind in kinds:
-        kinds += kind.__subclasses__()
-    wanted = {kind for kind in kinds if not issubclass(kind, random.SystemRandom)}
-    # No bytecode may run while all objects are held, or another thread could find a tuple that it
-    # is still building to be shared. So this is one lazy chain of built-in functions.
-    objects = itertools.chain.from_iterable(map(gc.get_objects, [None]))
-    groups = itertools.filterfalse(wanted.isdisjoint, itertools.groupby(objects, type))
-    return list(itertools.chain.from_iterable(map(operator.itemgetter(1), groups)))
+def reachable_generators(roots: Iterable[object]) -> list[object]:
+    """Return the generators of Python and NumPy that the user's code can reach from `roots`.
+
+    They offer no hook that would show which of them a program draws from.
+    """
+    found, waiting, seen = [], deque(roots), dict[int, object]()
+    while waiting and len(seen) < _MOST_OBJECTS:
+        each = waiting.popleft()
+        if id(each) not in seen:
+            seen[id(each)] = each
+            if issubclass(type(each), _KINDS) and not isinstance(each, random.SystemRandom):
+                found.append(each)
+            else:
+                waiting += [x for x in _referents(each) if type(x) not in _NUMBERS]
+    return found
+
+
+def _referents(value: object) -> list[object]:
+    """The globals and the classes of libraries are left out."""
+    if type(value) is FunctionType:
+        own = [value.__closure__, value.__defaults__, value.__kwdefaults__, value.__dict__]
+        names = _names_in(value.__code__) if is_users(value.__globals__) else ()
+        return own + [value.__globals__.get(name) for name in names]
+    if issubclass(type(value), type):
+        return gc.get_referents(value) if is_users_class(cast(type, value)) else []
+    if issubclass(type(value), ModuleType):
+        return list(vars(value).values()) if is_users(vars(value)) else []
+    return [] if issubclass(type(value), (torch.Tensor, FrameType)) else gc.get_referents(value)
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = [x for x in code.co_consts if isinstance(x, CodeType)]
+    return [*code.co_names, *(name for x in inner for name in _names_in(x))]
 
 
 def _saved(source: Any) -> Callable[[], object]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import nn
 
-from ...common.compat import GlobalPreHook
+from ..common.compat import GlobalPreHook
 
 Watcher = Callable[[nn.Module], None]
 
@@ -57,14 +57,23 @@ def watching_modules(on_first_sight: Watcher, known: Iterable[object] = ()) -> I
         yield
 
 
-def current_watchers() -> tuple[Watcher, ...]:
-    return _state.watchers
+@contextlib.contextmanager
+def watching_all_threads() -> Iterator[None]:
+    """Let this thread's watchers see the modules of the threads that have none."""
+    before, _ThreadState.watchers = _ThreadState.watchers, _state.watchers
+    try:
+        yield
+    finally:
+        _ThreadState.watchers = before
 
 
 @contextlib.contextmanager
 def watched_by(watchers: tuple[Watcher, ...]) -> Iterator[None]:
-    before, _state.watchers = _state.watchers, watchers
+    before, _state.watchers = vars(_state).get("watchers"), watchers
     try:
         yield
     finally:
-        _state.watchers = before
+        if before is None:
+            del _state.watchers  # so that the class's default shows again
+        else:
+            _state.watchers = before
