@@ -124,8 +124,8 @@ def test_tuning_keeps_to_its_budget_and_says_what_it_does(capsys, monkeypatch, a
         return torchdiffeq.odeint(spin(2000), tensor([1e-9, 0]), linspace(0, 1, 31), method="rk4")
 
     with patch_torchdiffeq(accuracy=1e-3):
-        found = solve()
-    assert 0.9 * 20 * 120 < len(all_calls) - 120 <= 20 * 120
+        found = [solve() for _ in range(4)][-1]
+    assert 0.9 * 20 * 120 < len(all_calls) - 4 * 120 <= 20 * 120
     assert_close(found, solve(), rtol=1e-9, atol=0)
     begun, ended = capsys.readouterr().err.splitlines()
     assert "is being tuned" in begun and "keeps its own settings" in ended and "budget" in ended

@@ -16,15 +16,25 @@ import pickle
 import threading
 import types
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..common.compat import DispatchMode, schema_of, uncompiled
+from ..common.compat import uncompiled
 from .ownership import is_users, is_users_class
+from .stand_ins import (
+    Absent,
+    CannotCopy,
+    Globals,
+    Module,
+    Sharing,
+    TryAgain,
+    WriteGuard,
+    storage_of,
+)
 
 _LARGE, _MOST_BYTES, _MOST_OBJECTS = 2**20, 2**28, 500_000
 _ATOMS = frozenset({int, float, complex, bool, str, bytes, type(None), range, slice, object})
@@ -36,94 +46,7 @@ _IMMUTABLE = (
 )
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 _CACHED_FUNCTION = type(functools.cache(len))
-_SHARED_GLOBALS = "__builtins__", "__name__", "__file__", "__package__", "__spec__", "__loader__"
 _CLASS_SHELL = "__module__", "__qualname__", "__slots__", "__orig_bases__", "__doc__"
-
-
-class CannotCopy(Exception):
-    """Its message says why."""
-
-
-class Sharing(enum.Enum):
-    """What a copier does with large tensors and arrays."""
-
-    AS_FOUND = "they are shared, and operations are watched once one has been found"
-    WATCHED = "they are shared, and operations are watched from the start"
-    NONE = "they are copied"
-
-
-class TryAgain(Exception):
-    """The copy has come to a large tensor that it cannot share safely. Nothing has changed."""
-
-    def __init__(self, sharing: Sharing) -> None:
-        super().__init__()
-        self.sharing = sharing
-
-
-class _Absent:
-    """Stands for an object that cannot be copied. That matters only if the copy uses it."""
-
-    _kind: type
-
-    def __init__(self, kind: type) -> None:
-        object.__setattr__(self, "_kind", kind)
-
-    def _refuse(self, *_: object, **__: object) -> Any:
-        raise CannotCopy(f"func uses a {self._kind.__name__} object, which cannot be copied")
-
-    __getattr__ = __setattr__ = __call__ = __bool__ = __len__ = __iter__ = __next__ = _refuse
-    __getitem__ = __setitem__ = __contains__ = __enter__ = __exit__ = _refuse
-
-
-class _Globals(dict[str, Any]):
-    """A module's globals, each of which is copied when it is first read."""
-
-    def __init__(self, original: dict[str, Any], copier: Callable[[Any], Any]) -> None:
-        super().__init__({name: original[name] for name in _SHARED_GLOBALS if name in original})
-        self._original, self._copy = original, copier
-
-    def __missing__(self, name: str) -> Any:
-        if name == "print" and name not in self._original:
-            return _print_nothing
-        return self.setdefault(name, self._copy(self._original[name]))
-
-
-def _print_nothing(*_: object, **__: object) -> None:
-    pass
-
-
-class _Module:
-    """One of the user's modules, whose attributes are the copies of its globals."""
-
-    def __init__(self, names: _Globals) -> None:
-        self.__dict__ = names
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self.__dict__[name]
-        except KeyError:
-            raise AttributeError(name) from None
-
-
-class _WriteGuard(DispatchMode):
-    def __init__(self, storages: set[int]) -> None:
-        super().__init__()
-        self._storages = storages
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, schema = kwargs or {}, schema_of(func)
-        for i, declared in enumerate(schema.arguments if schema.is_mutable else ()):
-            if declared.alias_info is not None and declared.alias_info.is_write:
-                value = args[i] if i < len(args) else kwargs.get(declared.name)
-                for x in value if isinstance(value, (list, tuple)) else [value]:
-                    if isinstance(x, Tensor) and _storage_of(x) in self._storages:
-                        raise TryAgain(Sharing.NONE)
-        return func(*args, **kwargs)
-
-
-def _storage_of(tensor: Tensor) -> int | None:
-    is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided
-    return tensor.untyped_storage().data_ptr() if is_plain else None
 
 
 class Copier:
@@ -151,7 +74,7 @@ class Copier:
         """
         self._is_unwatched = not self._storages and self._sharing is not Sharing.WATCHED
         try:
-            with contextlib.nullcontext() if self._is_unwatched else _WriteGuard(self._storages):
+            with contextlib.nullcontext() if self._is_unwatched else WriteGuard(self._storages):
                 yield
         except ValueError as error:
             if self._has_shared_arrays and "read-only" in str(error):
@@ -202,7 +125,7 @@ class Copier:
         if issubclass(kind, type):
             return self._class(value)
         if issubclass(kind, types.ModuleType):
-            return _Module(self._globals(vars(value))) if is_users(vars(value)) else value
+            return Module(self._globals(vars(value))) if is_users(vars(value)) else value
         for attempt in (self._code, self._resource):
             if (copied := attempt(value, kind)) is not None:
                 return copied
@@ -220,7 +143,7 @@ class Copier:
         self.devices.add(value.device)
         with torch.inference_mode(False), torch.no_grad():
             copied = value.detach()
-            if _storage_of(value) and self._is_shared(value.nbytes):
+            if storage_of(value) and self._is_shared(value.nbytes):
                 if self._is_unwatched:
                     raise TryAgain(Sharing.WATCHED)
                 self._storages.add(copied.untyped_storage().data_ptr())
@@ -245,9 +168,9 @@ class Copier:
             copied = value.copy()
         return copied
 
-    def _globals(self, original: dict[str, Any]) -> _Globals:
+    def _globals(self, original: dict[str, Any]) -> Globals:
         if id(original) not in self._memo:
-            self._begun(original, _Globals(original, self))
+            self._begun(original, Globals(original, self))
         return self._memo[id(original)][1]
 
     def _class(self, value: Any) -> type:
@@ -293,7 +216,7 @@ class Copier:
             return kind(self(value.__func__), self(value.__self__))
         if kind in (types.BuiltinMethodType, types.MethodWrapperType):
             owner = self(value.__self__)
-            if type(owner) is _Absent:
+            if type(owner) is Absent:
                 return value if "Capsule" in type(value.__self__).__name__ else owner
             return value if owner is value.__self__ else getattr(owner, value.__name__)
         if kind is _CACHED_FUNCTION:
@@ -322,7 +245,7 @@ class Copier:
     def _instance(self, value: Any, kind: type) -> Any:
         # A finaliser would close what the original still needs, and no thread would answer a wait.
         if hasattr(kind, "__del__") or issubclass(kind, (threading.Condition, threading.Thread)):
-            return _Absent(kind)
+            return Absent(kind)
         is_plain_module = issubclass(kind, nn.Module) and not issubclass(
             kind, torch.jit.ScriptModule
         )
@@ -331,7 +254,7 @@ class Copier:
                 return copy.deepcopy(value)
             parts = _parts_of(value, kind)
         except (TypeError, RuntimeError, NotImplementedError, pickle.PickleError):
-            return value if callable(value) else _Absent(kind)  # such as a scripted function
+            return value if callable(value) else Absent(kind)  # such as a scripted function
         if isinstance(parts, str):  # the name of a global, such as a function written in C
             return value
         make, arguments, state, items, pairs = (*parts, None, None, None)[:5]

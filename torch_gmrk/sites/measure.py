@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import solve
 from ..inference.derived.estimate import rms, widened
-from ..rerun.copies import TryAgain
+from ..rerun.stand_ins import TryAgain
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.problem import define
 from ..rk.inputs.state import leaves

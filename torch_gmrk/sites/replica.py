@@ -16,10 +16,11 @@ from ..common.hints import Func
 from ..common.tensors import has_values, in_forward_mode, upload
 from ..errors import StiffnessWarning
 from ..inference.derived.estimate import rms
-from ..rerun.copies import Copier, Sharing
+from ..rerun.copies import Copier
 from ..rerun.generators import SavedGenerators
 from ..rerun.meter import metering
 from ..rerun.program_run import ProgramRun, running
+from ..rerun.stand_ins import Sharing
 from ..rk.adjoint.parameters import adjoint_parameters
 from ..rk.inputs.state import leaves, map_leaves
 from ..tuning.batch import in_callers_mode

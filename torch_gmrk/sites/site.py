@@ -12,11 +12,11 @@ from typing import Any, Protocol
 from torch import nn
 
 from ..common.compat import in_backward_pass
-from ..rerun.copies import CannotCopy, Sharing, TryAgain
 from ..rerun.meter import Meter, metering
+from ..rerun.stand_ins import CannotCopy, Sharing, TryAgain
 from ..rk.inputs.state import leaves
 from .call import ON_GRID, Call
-from .control import AccuracyControl
+from .control import AccuracyControl, OutOfReach
 from .launcher.advice import describe
 from .launcher.tally import Tally
 from .measure import Measurer, can_fuse, may_fuse
@@ -26,6 +26,7 @@ from .replica import Replica, Unmeasurable, Unrepeatable, check_readable, measur
 _REPORT_SHARE, _ACCURACY_SHARE = 0.01, 0.05
 _FUSING_SECONDS = 2.0  # of solves, from which a kernel can earn back its first call
 _HARDER = 2.0  # times the calls of any earlier solve, after which the next one is checked
+_PAUSE = 400  # solves, over which the budget of a failed search comes to 5% of their calls
 _REMEMBERED = 256  # solves, whose settings a checkpoint's second run may need
 
 
@@ -104,7 +105,8 @@ class Site(Meter):
             with measuring():
                 yield
         except Exception as error:
-            tally.reason, self._due = _reason(error), 2 * tally.solves
+            pause = _PAUSE if isinstance(error, OutOfReach) else 0
+            tally.reason, self._due = _reason(error), 2 * tally.solves + pause
         tally.measuring_seconds += time.perf_counter() - began
         self._listener.changed(tally)
 
