@@ -33,7 +33,7 @@ test-sanitized: $(VENV)/.has-test
 	CC="env LD_PRELOAD= clang -O1 -fsanitize=address -fsanitize-address-outline-instrumentation" \
 	ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 \
 	LD_PRELOAD="$$(clang -print-file-name=libclang_rt.asan-$$(uname -m).so) libstdc++.so.6" \
-	$(PYTEST) -n 2 --dist worksteal --slow tests/compiler tests/rk/kernels -k "not nvrtc"
+	$(PYTEST) -n 2 --dist worksteal --slow tests/compiler tests/rk/solving/kernels -k "not nvrtc"
 
 # Compiles what the tests import, which .ci/run does beside mypy to save time.
 collect: $(VENV)/.has-test

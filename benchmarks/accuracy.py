@@ -39,7 +39,7 @@ class Counter:
 
 
 class Rounds(Counter):
-    """Also counts the attempts of the last round's solve; its companion fires no callback."""
+    """Also counts the attempts of the last round's solve; its half-step solve fires no callback."""
 
     def callback_step(self, t0: Tensor, y0: Tensor, dt: Tensor) -> None:
         if t0 == 0 and getattr(self, "latest", 1) > 0:

@@ -9,8 +9,8 @@ from hypothesis import settings
 
 from torch_gmrk.compiler.native.launch import Kernel
 from torch_gmrk.compiler.tracing import capture
-from torch_gmrk.rk.explicit import fallback
 from torch_gmrk.rk.inputs import knots
+from torch_gmrk.rk.stepping.explicit import fallback
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)

@@ -11,29 +11,19 @@ PACKAGE = Path(__file__).parent.parent / "torch_gmrk"
 SHARED = {"common", "errors", "stats"}
 RK_FROM_THE_BOTTOM = [
     "methods",
-    "autograd",
     "inputs",
-    "grid",
-    "explicit",
-    "implicit",
-    "stepping",
-    "graph",
-    "kernels",
-    "checkpoint",
-    "loop",
-    "events",
-    "drivers",
-    "adjoint",
+    *(f"stepping.{x}" for x in ("grid", "explicit", "implicit", "control", "graph")),
+    *(f"solving.{x}" for x in ("kernels", "checkpoint", "loop", "events", "drivers", "adjoint")),
 ]
 RK = [f"rk.{name}" for name in RK_FROM_THE_BOTTOM]
+TOOLS = "autograd", "compiler", "rerun"
 MAY_IMPORT = {
     "shared": set(),
     "gp": {"shared"},
-    "compiler": {"shared"},
-    "rerun": {"shared"},
-    **{layer: {"shared", "compiler", "rerun", *RK[:i]} for i, layer in enumerate(RK)},
-    "inference": {"shared", "compiler", "rerun", "gp", *RK},
-    "entry points": {"shared", "rerun", "gp", *RK, "inference"},
+    **{layer: {"shared"} for layer in TOOLS},
+    **{layer: {"shared", *TOOLS, *RK[:i]} for i, layer in enumerate(RK)},
+    "inference": {"shared", *TOOLS, "gp", *RK},
+    "entry points": {"shared", "autograd", "rerun", "gp", *RK, "inference"},
 }
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
 
@@ -41,8 +31,9 @@ FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.name != "__init__.
 def layer_of(module):
     _, first, *rest = module.split(".")
     if first == "rk":
-        return f"rk.{rest[0]}"
-    if first in ("gp", "compiler", "rerun", "inference"):
+        depth = 2 if rest[0] in ("stepping", "solving") else 1
+        return "rk.methods" if rest[0] == "step" else ".".join(["rk", *rest[:depth]])
+    if first in ("gp", "inference", *TOOLS):
         return first
     return "shared" if first in SHARED else "entry points"
 

@@ -10,7 +10,7 @@ import memory
 import pytest
 import torch
 
-from torch_gmrk.rk.explicit import compiled
+from torch_gmrk.rk.stepping.explicit import compiled
 
 ROOT = Path(__file__).parent.parent
 FITS = "influenza", "lynx", "phenobarbital", "theophylline"

@@ -6,8 +6,8 @@ from .common.hints import Args, CalibrationLike, Func, OptionsLike, State, TimeL
 from .gp.kalman.result import FilterResult
 from .inference.filtering.settings import FilterSettings
 from .inference.filtering.solve import solve_filter
-from .rk.drivers.entry import outside_graph
 from .rk.inputs.options import SolverSettings, as_mapping
+from .rk.solving.drivers.entry import outside_graph
 
 
 def odeint_filter(

@@ -22,11 +22,11 @@ from .gp.posterior import Posterior
 from .inference.settings import calibration_rule, check_mode
 from .inference.single import step_posterior
 from .rerun.program_run import current_run
-from .rk.drivers.entry import outside_graph
 from .rk.inputs.jumps import Jumps
 from .rk.inputs.options import as_mapping
 from .rk.methods.names import PARAMETERS, is_handed_over, select
 from .rk.methods.tableau import third_order
+from .rk.solving.drivers.entry import outside_graph
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 

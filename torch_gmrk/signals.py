@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .autograd.rows import RowReader
 from .common.compat import transforms_active
 from .common.graph import needs_grad
 from .common.hints import TimeLike
 from .common.splines import second_derivative_bands
 from .common.tensors import Array, cast, has_float64, host_tensor, take, upload
 from .errors import unknown
-from .rk.autograd.rows import RowReader
 from .rk.inputs.knots import current_log
 from .rk.inputs.time_table import as_columns
 from .rk.inputs.times import as_time_tensor, read_padded

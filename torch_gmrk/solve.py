@@ -24,20 +24,25 @@ from .inference.accuracy import infer_within_tolerance, refined_alike, solve_wit
 from .inference.infer import infer, posteriors
 from .inference.settings import posterior_settings
 from .rerun.program_run import current_run
-from .rk.adjoint.adjoint import solve_adjoint
-from .rk.adjoint.parameters import adjoint_parameters
-from .rk.adjoint.settings import backward_settings
-from .rk.drivers.dense_output import solve_dense
-from .rk.drivers.entry import outside_graph
-from .rk.drivers.solve import solve
-from .rk.drivers.traced import is_better_outside_graph, solve_traced, traceable, warn_of_fixed_trace
-from .rk.events.gradient import FollowedEvent, link_event_time
-from .rk.events.search import EventResult, event_span
 from .rk.inputs.field import check_args
 from .rk.inputs.options import SolverSettings, as_mapping
 from .rk.inputs.problem import Problem, define
 from .rk.inputs.times import as_time_tensor
 from .rk.methods.names import is_handed_over
+from .rk.solving.adjoint.adjoint import solve_adjoint
+from .rk.solving.adjoint.parameters import adjoint_parameters
+from .rk.solving.adjoint.settings import backward_settings
+from .rk.solving.drivers.dense_output import solve_dense
+from .rk.solving.drivers.entry import outside_graph
+from .rk.solving.drivers.solve import solve
+from .rk.solving.drivers.traced import (
+    is_better_outside_graph,
+    solve_traced,
+    traceable,
+    warn_of_fixed_trace,
+)
+from .rk.solving.events.gradient import FollowedEvent, link_event_time
+from .rk.solving.events.search import EventResult, event_span
 
 Key = TypeVar("Key")
 

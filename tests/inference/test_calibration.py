@@ -137,7 +137,7 @@ def test_two_solves_that_both_damp_an_oscillation_away_do_not_vouch_for_each_oth
     assert post.mean[-1].abs().max() < 1e-9 and (post.stddev[-1] > 0.2).all()
 
 
-def test_the_bar_is_infinite_where_the_companion_is_not_finite():
+def test_the_bar_is_infinite_where_the_half_step_solve_is_not_finite():
     def func(t, y):
         return -y * (math.nan if 0.54 < t < 0.56 else 1)
 
@@ -147,7 +147,7 @@ def test_the_bar_is_infinite_where_the_companion_is_not_finite():
     assert post.log_prob(post.mean, 0.1) == -math.inf
 
 
-def test_callbacks_do_not_fire_for_the_companion():
+def test_callbacks_do_not_fire_for_the_half_step_solve():
     func, seen = Counted(decay), []
     func.callback_accept_step = lambda t0, y0, dt: seen.append(float(dt))
     post = odeint_posterior(func, tensor(1.0), [0, 2])

@@ -27,9 +27,9 @@ def host_tensor(values: Host) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
 
 
-def with_shift(values: Array, shift: Tensor | None) -> Host:
-    """`values`, with the derivative of `shift`, whose own value is zero."""
-    return values if shift is None else host_tensor(values) + shift
+def with_tangent(values: Array, tangent: Tensor | None) -> Host:
+    """`values`, with the derivative of `tangent`, whose own value is zero."""
+    return values if tangent is None else host_tensor(values) + tangent
 
 
 def same_kind(constant: Array, other: Host) -> Host:

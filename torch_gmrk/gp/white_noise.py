@@ -51,9 +51,9 @@ def quadrature(nodes: Nodes, positions: Array, thetas: Tensor | None = None) -> 
     values = np.take_along_axis(unsorted, order, 1)
     breaks = host_tensor(values)
     if thetas is not None:
-        shifts = (thetas - thetas.detach()) * host_tensor(~np.isin(positions, fixed[:1]))
-        shifts = torch.nn.functional.pad(shifts, (fixed.shape[1], 0))
-        breaks = breaks + shifts.gather(1, host_tensor(order))
+        tangents = (thetas - thetas.detach()) * host_tensor(~np.isin(positions, fixed[:1]))
+        tangents = torch.nn.functional.pad(tangents, (fixed.shape[1], 0))
+        breaks = breaks + tangents.gather(1, host_tensor(order))
     points, weights = _gauss(len(nodes) + 1)
     lengths = breaks.diff()[..., None]
     return Quadrature(

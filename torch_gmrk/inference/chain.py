@@ -7,12 +7,12 @@ from torch import Tensor
 from ..common.arithmetic import hypot, nonzero_floor, remove_floor
 from ..gp.kernel import Nodes
 from ..gp.stepwise import Stepwise, share_of_end, unit_errors
-from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import DenseOutput, Recorder
-from ..rk.loop.loop import integrate, stepper_for
-from ..rk.stepping.stepper import Stepper
-from .companion import StatesNearOutputs, all_states, calibrate_globally
+from ..rk.solving.loop.dense import DenseOutput, Recorder
+from ..rk.solving.loop.loop import integrate, stepper_for
+from ..rk.stepping.control.stepper import Stepper
+from ..rk.stepping.grid.grid import Grid, Location
+from .half_steps import StatesNearOutputs, all_states, calibrate_globally
 from .local import LocalScale, StepScales
 from .richardson import probe_times
 from .settings import ModeResult, PosteriorSettings

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..gp.gains import slots
 from ..gp.means import MeanFilter
-from ..rk.grid.grid import Grid
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import DenseOutput, Recorder
-from ..rk.loop.loop import run
-from ..rk.methods.step import Attempt, rk_step
 from ..rk.methods.step_function import StepFunction
-from ..rk.stepping.fixed import FixedStepper
+from ..rk.solving.loop.dense import DenseOutput, Recorder
+from ..rk.solving.loop.loop import run
+from ..rk.step import Attempt, rk_step
+from ..rk.stepping.control.fixed import FixedStepper
+from ..rk.stepping.grid.grid import Grid
 from .richardson import FinerMean, GlobalScale, GridStates, refinement
 from .settings import ModeResult, PosteriorSettings
 from .smooth import MarkovProcess, SmoothedMean, constant_scale, gains_for, markov_grid, smoothed

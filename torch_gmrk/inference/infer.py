@@ -8,21 +8,21 @@ from torch import Tensor
 
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
-from ..rk.grid.grid import Grid
-from ..rk.grid.jumping import at_first_step
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, rebuild
 from ..rk.inputs.times import Times
-from ..rk.kernels.choice import (
+from ..rk.solving.kernels.choice import (
     grid_for_kernel,
     prepare_kernel,
     run_kernel,
     wants_kernel,
     without_kernel,
 )
-from ..rk.kernels.job import Outcome
-from ..rk.kernels.run import KernelRun, KernelSolve
-from ..rk.stepping.stepper import Stepper
+from ..rk.solving.kernels.job import Outcome
+from ..rk.solving.kernels.run import KernelRun, KernelSolve
+from ..rk.stepping.control.stepper import Stepper
+from ..rk.stepping.grid.grid import Grid
+from ..rk.stepping.grid.jumping import at_first_step
 from ..stats import Stats
 from .chain import solve_in_steps
 from .continuation import solve_and_continue

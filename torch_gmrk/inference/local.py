@@ -17,11 +17,11 @@ from ..common.tensors import Array, host_tensor, take_rows, upload
 from ..gp.kernel import Nodes, end_stddev
 from ..gp.stepwise import Stepwise, share_of_end
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import DenseOutput
-from ..rk.loop.readout import OutputRows, output_row_index
-from ..rk.methods.step import Step, combine
 from ..rk.methods.tableau import Tableau
-from ..rk.stepping.stepper import Stepper
+from ..rk.solving.loop.dense import DenseOutput
+from ..rk.solving.loop.readout import OutputRows, output_row_index
+from ..rk.step import Step, combine
+from ..rk.stepping.control.stepper import Stepper
 from .solution import ErrorBars, Query
 
 
@@ -107,7 +107,7 @@ class StepScales:
         self._on_grid = accumulate and not (self.tableau.adaptive or self.layout.per_sample)
         if self._on_grid:
             grid, times = stepper.grid(), problem.times.values[1:]
-            self._on_grid = grid.shift is None and bool(np.isin(times, grid.points[1:]).all())
+            self._on_grid = grid.tangent is None and bool(np.isin(times, grid.points[1:]).all())
         self._output_rows = OutputRows(problem.layout, 1 + accumulate - self._on_grid)
 
     def __call__(self, step: Step) -> None:

@@ -23,11 +23,11 @@ from typing_extensions import Self
 from ..common.arithmetic import hypot, matmul, nonzero_floor, remove_floor
 from ..common.tensors import Array, cpu_values, same_kind, search_columns, take, take_rows, upload
 from ..gp.posterior import SignedError
-from ..rk.grid.grid import Grid, Location, subdivide
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import Times
-from ..rk.loop.readout import fill_missed
+from ..rk.solving.loop.readout import fill_missed
+from ..rk.stepping.grid.grid import Grid, Location, subdivide
 from .solution import HOST, ErrorBars, Mean, Query, UnitProcess
 
 _LAGGED, _CHANGE = 0.3, 0.5
@@ -39,7 +39,7 @@ PROBES = np.array([0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, *np.arange(1, 9) / 8])[
 
 
 def first_parts(order: int) -> int:
-    """Return into how many steps the companion cuts the first. It halves all others.
+    """Return into how many steps the half-step solve cuts the first. It halves all others.
 
     Halving Euler's first step changes nothing in an element whose second derivative starts at 0.
     """
@@ -63,7 +63,7 @@ def stddev_of(error: Tensor, slack: Tensor) -> Tensor:
 
 
 def refinement(grid: Grid, order: int) -> tuple[Grid, Array]:
-    """The companion's grid, and the index in it of each point of `grid`."""
+    """The half-step solve's grid, and the index in it of each point of `grid`."""
     parts = np.full(len(grid.points) - 1, 2)
     parts[:1] = first_parts(order)
     return subdivide(grid, parts), np.append(0, np.cumsum(parts))
@@ -164,7 +164,7 @@ class GlobalScale:
     ) -> Self:
         gain = gain_of(order)
         gaps = states.values - finer_states
-        gaps.detach().nan_to_num_(0.0, 0.0, 0.0)  # a companion that is not finite shows in e
+        gaps.detach().nan_to_num_(0.0, 0.0, 0.0)  # a half-step solve that is not finite shows in e
         # A jump may shrink or magnify the error, so the slack starts afresh after it.
         jumps, points = jumps_of(problem, grid), states.points
         previous = _rows(

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..common.hints import CalibrationLike
 from ..errors import unknown
-from ..rk.grid.grid import Grid
 from ..rk.inputs.combinations import GLOBAL_CALIBRATION, refuse_pairs
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout, leaves
-from ..rk.stepping.stepper import Stepper
+from ..rk.stepping.control.stepper import Stepper
+from ..rk.stepping.grid.grid import Grid
 from .solution import ConstantScale, Mean, Uncertainty, UnitProcess
 
 MODES = ("chain", "restart", "smooth", "continue")

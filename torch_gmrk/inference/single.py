@@ -14,14 +14,14 @@ from ..gp.markov import Chain
 from ..gp.posterior import Marginals
 from ..gp.stepwise import Stepwise
 from ..rerun.program_run import current_run, is_refined
-from ..rk.drivers.single_step import SingleSteps, traced_time_dtype
-from ..rk.grid.grid import locate_between
 from ..rk.inputs.field import Field
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import as_time_tensor, in_forward_time, read_queries, read_values
-from ..rk.loop.dense import read_table
 from ..rk.methods.interpolant import polynomial_weights
 from ..rk.methods.tableau import Tableau
+from ..rk.solving.drivers.single_step import SingleSteps, traced_time_dtype
+from ..rk.solving.loop.dense import read_table
+from ..rk.stepping.grid.grid import locate_between
 from ..stats import Stats
 from .infer import posteriors
 from .local import step_error
@@ -66,17 +66,20 @@ class _OneStep:
                 "times. Use odeint_posterior(..., dense=True) for those."
             )
         tableau, like = self.tableau, self.scale
-        (t0, t0_shift, _), (h, h_shift, _) = read_values(self.t0, "t0"), read_values(self.h, "h")
+        (t0, t0_tangent, _), (h, h_tangent, _) = (
+            read_values(self.t0, "t0"),
+            read_values(self.h, "h"),
+        )
         if h == 0:
             raise ValueError("A step with h = 0 says nothing about other times.")
         sign = np.sign([h])
-        shifts: list[Tensor | None] = [None, None]
-        if t0_shift is not None or h_shift is not None:
-            moved = [host_tensor(0.0) if x is None else x for x in (t0_shift, h_shift)]
-            shifts = [moved[0], moved[0] + moved[1]]
+        tangents: list[Tensor | None] = [None, None]
+        if t0_tangent is not None or h_tangent is not None:
+            moved = [host_tensor(0.0) if x is None else x for x in (t0_tangent, h_tangent)]
+            tangents = [moved[0], moved[0] + moved[1]]
         start, end = (
-            in_forward_time(np.array([time]), shift, sign, torch.float64)
-            for time, shift in zip((t0, t0 + h), shifts, strict=True)
+            in_forward_time(np.array([time]), tangent, sign, torch.float64)
+            for time, tangent in zip((t0, t0 + h), tangents, strict=True)
         )
         times = read_queries(t, sign, None)
         where = locate_between(start, end, times, np.zeros(times.values.shape, dtype=int))

@@ -9,13 +9,13 @@ from ..common.tensors import host_tensor, take_rows, upload
 from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
-from ..rk.explicit.fallback import step_by_step
-from ..rk.grid.grid import Grid, Location, fixed_grid
 from ..rk.inputs.problem import Problem
-from ..rk.loop.dense import DenseOutput, Recorder, read_table
-from ..rk.loop.loop import run
-from ..rk.stepping.fixed import FixedStepper
-from ..rk.stepping.step_function import step_function_for
+from ..rk.solving.loop.dense import DenseOutput, Recorder, read_table
+from ..rk.solving.loop.loop import run
+from ..rk.stepping.control.fixed import FixedStepper
+from ..rk.stepping.control.step_function import step_function_for
+from ..rk.stepping.explicit.fallback import step_by_step
+from ..rk.stepping.grid.grid import Grid, Location, fixed_grid
 from .local import average_scale
 from .settings import ModeResult, PosteriorSettings
 from .solution import HOST, ConstantScale

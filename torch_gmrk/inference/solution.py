@@ -11,10 +11,10 @@ from ..common.tensors import Array, upload
 from ..gp.markov import Correlation
 from ..gp.posterior import Marginals, SignedError
 from ..gp.tree import map_tensors
-from ..rk.grid.grid import Grid, Location
 from ..rk.inputs.times import Times, as_time_tensor
-from ..rk.loop.dense import read_inside
-from ..rk.loop.readout import fill_missed
+from ..rk.solving.loop.dense import read_inside
+from ..rk.solving.loop.readout import fill_missed
+from ..rk.stepping.grid.grid import Grid, Location
 
 HOST = {"host": True}
 
@@ -73,7 +73,9 @@ class ConstantScale:
 def locate(grid: Grid, times: Times) -> Query:
     missed = times.values > grid.points[-1]
     if missed.any():
-        times = Times(times.values.clip(max=grid.points[-1]), times.sign, times.shift, times.dtype)
+        times = Times(
+            times.values.clip(max=grid.points[-1]), times.sign, times.tangent, times.dtype
+        )
     return Query(times, grid.locate(times), missed)
 
 

@@ -15,9 +15,9 @@ from ..rerun.stand_ins import TryAgain
 from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.problem import define
 from ..rk.inputs.state import leaves
-from ..rk.kernels.choice import grid_for_kernel, prepare_kernel
-from ..rk.kernels.run import KernelRun
 from ..rk.methods.names import TABLEAUS
+from ..rk.solving.kernels.choice import grid_for_kernel, prepare_kernel
+from ..rk.solving.kernels.run import KernelRun
 from ..tuning.computation import Computation, Results, relative_error
 from ..tuning.search import Search
 from ..tuning.tune import methods_to_try

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import unknown
-from ..rk.adjoint.settings import FORWARD_ONLY
 from ..rk.inputs.options import Options, as_mapping, checked_option, is_for_adaptive_steps
 from ..rk.methods.names import PARAMETERS, is_handed_over, select
+from ..rk.solving.adjoint.settings import FORWARD_ONLY
 
 _ARGUMENTS = ("method", "rtol", "atol")
 _THEIR_OPTIONS = ("max_order", "max_iters", "solver")  # of the methods that torchdiffeq runs

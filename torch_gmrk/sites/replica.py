@@ -21,8 +21,8 @@ from ..rerun.generators import SavedGenerators
 from ..rerun.meter import metering
 from ..rerun.program_run import ProgramRun, running
 from ..rerun.stand_ins import Sharing
-from ..rk.adjoint.parameters import adjoint_parameters
 from ..rk.inputs.state import leaves, map_leaves
+from ..rk.solving.adjoint.parameters import adjoint_parameters
 from ..tuning.batch import in_callers_mode
 from ..tuning.computation import Computation, Results, relative_error
 from .call import Call

@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from ...common.tensors import Array, host_tensor, upload
-from ...rk.grid.jump_values import is_one_array
 from ...rk.inputs.jumps import Jumps
 from ...rk.inputs.state import map_leaves
+from ...rk.stepping.grid.jump_values import is_one_array
 from .arrays import as_array, as_times
 from .functions import Batched, Names
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autograd.rows import RowReader
 from ...common.tensors import (
     Array,
     cast,
@@ -18,7 +19,6 @@ from ...common.tensors import (
     upload,
     with_nan_for_masked,
 )
-from ...rk.autograd.rows import RowReader
 from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import align, leaves, rebuild
 from .members import Members

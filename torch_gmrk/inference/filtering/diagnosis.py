@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...common.tensors import Array, cast, download, flags_if_readable, known_any, take_rows, upload
 from ...errors import SolverError
-from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.problem import Problem
+from ...rk.stepping.grid.stage_times import StageTimes
 from .history import History
 from .rows import is_usable, loses_digits
 

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from ...common.tensors import Array, cast, upload
 from ...gp.kalman.algebra import Algebra, Covariance, Transition, Update
-from ...rk.grid.jumping import Jumper
-from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import map_leaves
 from ...rk.inputs.time_table import TimeTable
-from ...rk.methods.step import Step
-from ...rk.stepping.stepper import Resume
+from ...rk.step import Step
+from ...rk.stepping.control.stepper import Resume
+from ...rk.stepping.grid.jumping import Jumper
+from ...rk.stepping.grid.stage_times import StageTimes
 from .data import Data, DataRows
 from .flow.accuracy import Outlook, variances_of
 from .flow.jacobians import Differentiator

@@ -5,10 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...autograd.jacobian import AutogradJacobian
 from ...common.hints import Func, State
 from ...common.tensors import cast, known_any
 from ...rerun.program_state import ProgramState
-from ...rk.autograd.jacobian import AutogradJacobian
 from ...rk.inputs.state import leaves
 from .data import shapes_of
 from .flow.jacobians import Differentiator

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import has_float64
-from ...rk.grid.stage_times import StageTimes
 from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import leaves
+from ...rk.stepping.grid.stage_times import StageTimes
 from .data import Data, state_stddev
 from .flow.jacobians import Differentiator
 from .members import StateMembers

@@ -22,15 +22,15 @@ from ...rk.inputs.options import SolverSettings
 from ...rk.inputs.problem import Problem, define
 from ...rk.inputs.refinement import refined_settings
 from ...rk.inputs.state import leaves
-from ...rk.kernels.choice import (
+from ...rk.methods.names import is_handed_over
+from ...rk.solving.kernels.choice import (
     grid_for_kernel,
     prepare_kernel,
     run_kernel,
     wants_kernel,
     without_kernel,
 )
-from ...rk.loop.loop import run, stepper_for
-from ...rk.methods.names import is_handed_over
+from ...rk.solving.loop.loop import run, stepper_for
 from ..infer import stats_of
 from .diagnosis import check_prior, explain_failure, failed_members, failures_of, has_cancelled
 from .filter import Filter, Model
@@ -53,8 +53,8 @@ def _define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: 
     if problem.subdivisions > 1 and problem.tableau.adaptive:  # its steps depend on the data
         finer = refined_settings(settings, problem.field.precision, problem.subdivisions)
         problem = replace(define(func, y0, t, finer, args), subdivisions=1)
-    shifts = problem.times.shift, problem.jumps and problem.jumps.shift()
-    problem.refuse_with(FILTER, *[TIME_GRADIENTS for shift in shifts if shift is not None])
+    tangents = problem.times.tangent, problem.jumps and problem.jumps.tangent()
+    problem.refuse_with(FILTER, *[TIME_GRADIENTS for tangent in tangents if tangent is not None])
     return replace(problem, stops_at_outputs=True)
 
 

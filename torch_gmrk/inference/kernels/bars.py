@@ -11,12 +11,12 @@ from ...common.tensors import Array, take_rows, upload
 from ...compiler.native.launch import Table
 from ...gp.posterior import Marginals, SignedError
 from ...gp.stepwise import Stepwise
-from ...rk.grid.grid import Location
 from ...rk.inputs.problem import Problem
-from ...rk.kernels.buffers import one_column
-from ...rk.kernels.job import KernelJob
-from ...rk.kernels.run import KernelSolve, with_first_outputs
 from ...rk.methods.names import reference_for
+from ...rk.solving.kernels.buffers import one_column
+from ...rk.solving.kernels.job import KernelJob
+from ...rk.solving.kernels.run import KernelSolve, with_first_outputs
+from ...rk.stepping.grid.grid import Location
 from ..local import LocalScale
 from ..richardson import PROBES, Peaks, gain_of, have_parted, probe_times, stddev_of
 from ..settings import PosteriorSettings
@@ -47,12 +47,12 @@ class BarsInKernel:
             "sizes": states(1),
             "following": np.empty((*outputs, 3), np.int8),
             "unit": np.empty((*outputs, 2)),
-            "companion_calls": np.empty((1, outputs[1])),
+            "half_step_calls": np.empty((1, outputs[1])),
         }
         return self._arrays
 
     def marginals(self, solve: KernelSolve) -> Marginals:
-        """Call it once. It counts the companion's calls."""
+        """Call it once. It counts the half-step solve's calls."""
         problem, position = self._problem, self._arrays["position"]
         where = Location(self._arrays["step"], position, position, None)
         query = Query(problem.times, where, problem.times.values > solve.outcome.reached)
@@ -71,7 +71,7 @@ class BarsInKernel:
             return LocalScale(tableau.nodes, carried, self._take("full"), True, True).at(
                 query, mean
             )
-        self._problem.field.count(int(self._arrays["companion_calls"].max()))
+        self._problem.field.count(int(self._arrays["half_step_calls"].max()))
         gain, slack = gain_of(reference_for(tableau).order), self._take("slack")
         error = self._take("finer")
         error = torch.sub(self._series, error, out=error).mul_(gain)

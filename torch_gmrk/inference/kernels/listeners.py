@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ...common.arithmetic import nonzero_floor
 from ...gp.kernel import end_stddev
-from ...rk.kernels.programs.solver import Solver, TimeCursor
-from ...rk.kernels.programs.steps import step_function
-from ...rk.kernels.programs.trajectory import Trajectory
 from ...rk.methods.names import reference_for
-from ...rk.methods.step import Step
-from ...rk.stepping.backends import Choice
+from ...rk.solving.kernels.programs.solver import Solver, TimeCursor
+from ...rk.solving.kernels.programs.steps import step_function
+from ...rk.solving.kernels.programs.trajectory import Trajectory
+from ...rk.step import Step
+from ...rk.stepping.control.backends import Choice
 from ..local import step_error
 from ..richardson import PROBES, first_parts, gain_of, rounding_share, slack_of
 
@@ -71,7 +71,7 @@ class LocalListener(_AtOutputs):
 
 
 class GlobalListener(_AtOutputs):
-    """For the global calibration: the companion follows each step at once, in halves.
+    """For the global calibration: the half-step solve follows each step at once, in halves.
 
     The slack that it writes lacks the peaks' part. For that it writes the gaps at the probes, and
     for each output the probes that follow its step's start, its end, and its end before any jump.
@@ -82,7 +82,7 @@ class GlobalListener(_AtOutputs):
         variable, zero, zeros = self.program.variable, solver.zero, torch.zeros_like(y0)
         self._method = method = reference_for(solver.tableau)
         step_fn = step_function(solver, method, may_split=True)
-        self._companion, self._calls = (
+        self._halved, self._calls = (
             Trajectory(solver, "finer", y0, method, step_fn),
             variable(zero),
         )
@@ -111,15 +111,15 @@ class GlobalListener(_AtOutputs):
             self._sizes.set_where(held, torch.maximum(self._sizes.value, _finite_size(y)))
 
     def _follow(self, choice: Choice, step: Step, number: Tensor) -> tuple[Tensor, Tensor]:
-        """Take the companion through a step. Return its state before any jump, and who jumps."""
-        solver, program, companion, size = (
+        """Take a step in halves. Return the state before any jump, and which members jump."""
+        solver, program, halved, size = (
             self.solver,
             self.program,
-            self._companion,
+            self._halved,
             step.t1 - step.t0,
         )
         parts = torch.where(number == 0, float(first_parts(self._method.order)), 2.0)
-        done, end = program.variable(solver.zero), program.variable(companion.y.value)
+        done, end = program.variable(solver.zero), program.variable(halved.y.value)
         jumps = program.variable(solver.zero)
         own_calls, solver.calls = solver.calls, self._calls
         with program.loop(lambda: (size > 0) & (done.value < parts)) as going:
@@ -130,10 +130,10 @@ class GlobalListener(_AtOutputs):
             before = choice.before is not False and choice.before & is_last
             if self._method is not solver.tableau:  # whose last node must stay short of a jump
                 before = is_last
-            part = companion.take(Choice(going, t0, t1, False, after, before))
+            part = halved.take(Choice(going, t0, t1, False, after, before))
             end.value = part.select(part.y1, end.value)
-            companion.complete(part)
-            jumps.value += companion.jumps_made.value
+            halved.complete(part)
+            jumps.value += halved.jumps_made.value
             done.value += 1
         solver.calls = own_calls
         return end.value, jumps.value > 0
@@ -148,7 +148,7 @@ class GlobalListener(_AtOutputs):
         leaving: tuple[Tensor, ...] = gap, slack, following
         if step.jumped is not None:  # the slack starts afresh after a jump
             y = step.jumped
-            own = _finite(y - self._companion.y.value)
+            own = _finite(y - self._halved.y.value)
             afresh = own, self._slack_at(number + 1.5, (y, y), (own, own)), self._probes.row.value
             leaving = tuple(torch.where(has_jumped, *x) for x in zip(afresh, leaving, strict=True))
 
@@ -178,13 +178,13 @@ class GlobalListener(_AtOutputs):
 
     def finish(self) -> None:
         super().finish()
-        self._companion.finish()
+        self._halved.finish()
         gap, sizes, row = self._kept
         with self.program.loop(lambda: row.value < len(PROBES)) as held:
             self.program.store("gaps", gap.value, row.value, held)
             row.value += 1
         self.program.store("sizes", nonzero_floor(sizes.value))
-        self.program.store("companion_calls", self._calls.value)
+        self.program.store("half_step_calls", self._calls.value)
 
 
 def _finite(values: Tensor) -> Tensor:

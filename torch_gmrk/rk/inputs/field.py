@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autograd.jacobian import irregular
 from ...common.compat import transforms_active, write_count
 from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State
@@ -20,7 +21,6 @@ from ...common.tensors import cast, is_plain_cpu, real_dtype, upload
 from ...rerun.meter import current_meter
 from ...rerun.program_run import current_run
 from ...rerun.program_state import ProgramState
-from ..autograd.jacobian import irregular
 from .knots import review_signals
 from .state import Layout, leaves, map_leaves, rebuild
 from .times import Times

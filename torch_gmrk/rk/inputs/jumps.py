@@ -1,4 +1,4 @@
-"""`Jumps`, and its times as a solve sees them. `rk/grid/jumping.py` applies them."""
+"""`Jumps`, and its times as a solve sees them. `rk/stepping/grid/jumping.py` applies them."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from ...common.hints import Func, TimeLike
 from ...common.tensors import Array, search_columns, take
 from ...errors import unknown
 from .time_table import TimeTable, as_columns
-from .times import Times, as_time_tensor, check_members, read_padded, shift_of
+from .times import Times, as_time_tensor, check_members, read_padded, tangent_of
 
 
 class Jumps(nn.Module):
@@ -116,19 +116,19 @@ class JumpTimes(NamedTuple):
         """Return whether a step that ends at these forward times is followed by a jump."""
         return self.table.holds(t) & (t > self.start)
 
-    def shift(self) -> Tensor | None:
+    def tangent(self) -> Tensor | None:
         """Return zeros of shape (K, 1) or (K, B) with the derivative of the times, if any."""
         t = as_time_tensor(self.given.t).nan_to_num()
-        return shift_of(t if t.ndim == 2 else t.reshape(-1, 1))
+        return tangent_of(t if t.ndim == 2 else t.reshape(-1, 1))
 
-    def shift_at(self, t: Array) -> Tensor | None:
+    def tangent_at(self, t: Array) -> Tensor | None:
         """Return that of the first jump at each of the forward times (M, B); zero without one."""
-        shift = self.shift()
-        if shift is None or not len(shift):
+        tangent = self.tangent()
+        if tangent is None or not len(tangent):
             return None
         held = self.table.holds(t)
         rows = self.table.given_rows(self.table.search(t, "left")) * held
-        return take(shift.expand(-1, t.shape[1]), rows) * torch.from_numpy(held)
+        return take(tangent.expand(-1, t.shape[1]), rows) * torch.from_numpy(held)
 
 
 def read_jumps(given: Jumps | TapedJumps, times: Times) -> JumpTimes:

@@ -24,7 +24,7 @@ from .knots import SignalLog
 from .options import Options, SolverSettings, parse_options
 from .refinement import subdivisions
 from .state import Layout
-from .times import Times, as_time_tensor, check_members, read_times, shift_of
+from .times import Times, as_time_tensor, check_members, read_times, tangent_of
 from .tolerance import Tolerance
 
 Result = TypeVar("Result")
@@ -65,7 +65,7 @@ class Problem:
     given: Mapping[str, Any]  # the options as the user gave them
     tolerance: Tolerance | None
     callbacks: dict[str, Callable[..., Any]]
-    jump_shift: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
+    jump_tangent: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
     subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
     compiles_step: bool = False  # whether each step is one graph, with the loop in Python
     jumps: JumpTimes | None = None
@@ -165,18 +165,18 @@ def define(
     if layout.batch == 0:
         raise ValueError("With per-sample steps the batch needs a member, but y0 has length 0.")
     times = read_times(t, layout.batch if layout.per_sample else None)
-    jump_shift = None
+    jump_tangent = None
     if parsed.step_t is not None:
         check_members(parsed.step_t, layout.batch, "step_t")
     if parsed.jump_t is not None:
         check_members(parsed.jump_t, layout.batch, "jump_t")
         listed = as_time_tensor(given["jump_t"]).nan_to_num()
-        jump_shift = shift_of(listed if listed.ndim == 2 else listed.reshape(-1, 1))
+        jump_tangent = tangent_of(listed if listed.ndim == 2 else listed.reshape(-1, 1))
     jumps = None if parsed.jumps is None else read_jumps(parsed.jumps, times)
-    if jump_shift is not None:
+    if jump_tangent is not None:
         warn_of_tied_jumps(parsed.jump_t)
-    if jump_shift is not None and times.shift is None:
-        times = replace(times, shift=host_tensor(np.zeros_like(times.values)))
+    if jump_tangent is not None and times.tangent is None:
+        times = replace(times, tangent=host_tensor(np.zeros_like(times.values)))
     field = Field(func, layout, args, (times, y0))
     announce([func, *field.args, jumps and jumps.given.update])
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
@@ -197,4 +197,4 @@ def define(
                 )
     compiles_step = bool(parsed.compile) and parsed.compile is not True
     arguments = field, layout, y0, tensor, times, tableau, parsed, given, tolerance, callbacks
-    return Problem(*arguments, jump_shift, parts, compiles_step, jumps)
+    return Problem(*arguments, jump_tangent, parts, compiles_step, jumps)

@@ -28,13 +28,13 @@ class Times:
     Attributes:
         values: Shape (T, B), where B is 1 unless members have their own steps.
         sign: Shape (B,).
-        shift: Zeros of shape (T, B) that carry the derivative of `values`, if one is wanted.
+        tangent: Zeros of shape (T, B) that carry the derivative of `values`, if one is wanted.
         dtype: The precision in which the user gave the times.
     """
 
     values: Array
     sign: Array
-    shift: Tensor | None = None
+    tangent: Tensor | None = None
     dtype: torch.dtype = torch.float64
 
 
@@ -56,7 +56,7 @@ def as_time_tensor(t: TimeLike, name: str = "t") -> Tensor:
     return t if t.is_floating_point() else t.cpu().double()
 
 
-def shift_of(value: Any) -> Tensor | None:
+def tangent_of(value: Any) -> Tensor | None:
     """Host zeros with the derivative of `value`, or None if nothing is differentiating it."""
     if not (isinstance(value, Tensor) and is_differentiated(value)):
         return None
@@ -65,9 +65,9 @@ def shift_of(value: Any) -> Tensor | None:
 
 
 def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
-    """The values of `t` in float64, their shift, and the precision in which they came."""
+    """The values of `t` in float64, their tangent, and the precision in which they came."""
     tensor = as_time_tensor(t, name)
-    return _finite(_read(t, name), tensor, name), shift_of(tensor), tensor.dtype
+    return _finite(_read(t, name), tensor, name), tangent_of(tensor), tensor.dtype
 
 
 def read_padded(t: TimeLike, name: str) -> Array:
@@ -123,12 +123,14 @@ def listed_times(t: TimeLike) -> Any:
     return _LAST_READ[t][1]
 
 
-def in_forward_time(values: Array, shift: Tensor | None, sign: Array, dtype: torch.dtype) -> Times:
+def in_forward_time(
+    values: Array, tangent: Tensor | None, sign: Array, dtype: torch.dtype
+) -> Times:
     """Times of shape (T,) or (T, B), as B columns in the directions `sign`."""
     values = values.reshape(len(values), -1) * sign
-    if shift is not None:
-        shift = shift.reshape(len(values), -1) * host_tensor(sign)
-    return Times(values, sign, shift, dtype)
+    if tangent is not None:
+        tangent = tangent.reshape(len(values), -1) * host_tensor(sign)
+    return Times(values, sign, tangent, dtype)
 
 
 def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
@@ -139,27 +141,27 @@ def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
         raise ValueError("t is empty; it needs at least one time.")
 
 
-def shared_times(values: list[float], dtype: torch.dtype, shift: Tensor | None = None) -> Times:
+def shared_times(values: list[float], dtype: torch.dtype, tangent: Tensor | None = None) -> Times:
     """Times for shared steps, known to be finite and sorted."""
-    column, shift = np.array(values)[:, None], None if shift is None else shift.unsqueeze(1)
+    column, tangent = np.array(values)[:, None], None if tangent is None else tangent.unsqueeze(1)
     if values[-1] < values[0]:
-        return Times(-column, _BACKWARDS, None if shift is None else -shift, dtype)
-    return Times(column, _FORWARDS, shift, dtype)
+        return Times(-column, _BACKWARDS, None if tangent is None else -tangent, dtype)
+    return Times(column, _FORWARDS, tangent, dtype)
 
 
 def read_times(t: TimeLike, batch: int | None) -> Times:
     """The output times of a solve. `batch` is None for shared steps."""
     tensor, listed = as_time_tensor(t), _read(t, "t")
-    shift, dtype = shift_of(tensor), tensor.dtype
+    tangent, dtype = tangent_of(tensor), tensor.dtype
     if batch is None and tensor is t and t.ndim == 1 and listed:
         # On the usual few times, Python's checks are several times as fast as NumPy's.
         in_order = sorted(listed, reverse=listed[-1] < listed[0])
         if listed == in_order and math.isfinite(sum(listed)):
-            return shared_times(listed, dtype, shift)
+            return shared_times(listed, dtype, tangent)
     values = _finite(listed, tensor, "t")
     _check_shape(values.shape, batch)
     sign = np.atleast_1d(1.0 - 2.0 * (values[-1] < values[0]))
-    times = in_forward_time(values, shift, sign, dtype)
+    times = in_forward_time(values, tangent, sign, dtype)
     backwards = times.values[1:] < times.values[:-1]
     if backwards.any():
         row, member = np.argwhere(backwards)[0]
@@ -172,13 +174,13 @@ def read_times(t: TimeLike, batch: int | None) -> Times:
     if values.ndim == 2 or batch is None:
         return times
     shape = len(values), batch  # the members share one column's memory
-    shift = None if times.shift is None else times.shift.expand(shape)
-    return Times(np.broadcast_to(times.values, shape), np.broadcast_to(sign, batch), shift, dtype)
+    tangent = None if times.tangent is None else times.tangent.expand(shape)
+    return Times(np.broadcast_to(times.values, shape), np.broadcast_to(sign, batch), tangent, dtype)
 
 
 def read_queries(t: TimeLike, sign: Array, batch: int | None) -> Times:
     """Times, in any order, at which to read a finished solve. One time counts as T = 1."""
-    values, shift, dtype = read_values(t, "t")
+    values, tangent, dtype = read_values(t, "t")
     values = np.atleast_1d(values)
     _check_shape(values.shape, batch)
-    return in_forward_time(values, shift, sign, dtype)
+    return in_forward_time(values, tangent, sign, dtype)

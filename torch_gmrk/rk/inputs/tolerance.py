@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...common.hints import ToleranceLike
 from ...common.tensors import cpu_values
-from ..methods.step import combine
 from ..methods.tableau import Sum
+from ..step import combine
 from .state import Layout, leaves
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ...common.tensors import is_differentiated
-from .step import Attempt
+from ..step import Attempt
 
 
 class StepFunction(abc.ABC):

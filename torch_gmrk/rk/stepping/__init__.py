@@ -1,1 +1,1 @@
-"""Steppers, which choose and take steps: on a fixed grid, adaptively, or per sample."""
+"""From one step to the next: grids, explicit and implicit steps, and the control of their size."""

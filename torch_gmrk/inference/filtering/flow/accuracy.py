@@ -13,9 +13,9 @@ from ....common.arithmetic import matmul
 from ....common.tensors import cast, upload
 from ....gp.kalman.algebra import Algebra, Covariance, Transition
 from ....gp.kalman.full import Full, diagonal_of
-from ....rk.implicit.radau import NOT_CONVERGED
 from ....rk.inputs.options import Options
 from ....rk.methods.tableau import Tableau
+from ....rk.stepping.implicit.radau import NOT_CONVERGED
 from .transition import jacobian_nodes, quadrature_error
 
 _DECAYED = 1e-3  # of a stddev at a step's start: errors are never measured against less

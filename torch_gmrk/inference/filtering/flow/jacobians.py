@@ -8,11 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from ....common.compat import transforms_active
-from ....common.graph import ancestry
-from ....common.tensors import flags_if_readable, has_values, known_any
-from ....rerun.program_state import ProgramState
-from ....rk.autograd.jacobian import (
+from ....autograd.jacobian import (
     AutogradJacobian,
     DifferenceJacobian,
     Function,
@@ -20,6 +16,10 @@ from ....rk.autograd.jacobian import (
     irregular,
     outward_sizes,
 )
+from ....common.compat import transforms_active
+from ....common.graph import ancestry
+from ....common.tensors import flags_if_readable, has_values, known_any
+from ....rerun.program_state import ProgramState
 from .transition import finite_rows
 
 

@@ -12,14 +12,14 @@ from ....common.objects import shallow_copy
 from ....common.tensors import cast, download
 from ....gp.kalman.algebra import Transition
 from ....gp.kalman.full import Full
-from ....rk.explicit.step import RungeKutta
 from ....rk.inputs.field import Field
 from ....rk.inputs.problem import Problem
 from ....rk.inputs.tolerance import rms
 from ....rk.methods.collocation import Collocation
-from ....rk.methods.step import Attempt
 from ....rk.methods.step_function import StepFunction
-from ....rk.stepping.stepper import snapshot
+from ....rk.step import Attempt
+from ....rk.stepping.control.stepper import snapshot
+from ....rk.stepping.explicit.step import RungeKutta
 from ..members import StateMembers
 from .accuracy import (
     Outlook,

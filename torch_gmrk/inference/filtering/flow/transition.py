@@ -19,10 +19,10 @@ from ....common.tensors import Array, cast, download, upload
 from ....gp.kalman.algebra import Transition
 from ....gp.kalman.exponential import exact_transition, fastest_rates
 from ....gp.kalman.full import Full
-from ....rk.implicit.linear import coupled_matrix
 from ....rk.methods.collocation import Collocation
-from ....rk.methods.step import combine
 from ....rk.methods.tableau import Tableau, weighted
+from ....rk.step import combine
+from ....rk.stepping.implicit.linear import coupled_matrix
 
 _GRADING, _MOST_LEVELS = 4.0, 24
 

@@ -9,8 +9,8 @@ from ....common.tensors import cast
 from ....gp.kalman.algebra import Algebra, Transition
 from ....gp.kernel import end_stddev
 from ....rk.inputs.tolerance import Tolerance
-from ....rk.methods.step import Step
 from ....rk.methods.tableau import Tableau
+from ....rk.step import Step
 from ...local import step_error
 from ..members import StateMembers
 from .step import StagesWithTransition

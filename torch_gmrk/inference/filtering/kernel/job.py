@@ -12,10 +12,10 @@ from ....compiler.native.launch import Table
 from ....compiler.program import Program
 from ....errors import NotCompiled, SolverError
 from ....gp.kalman.result import FilterResult
-from ....rk.grid.grid import Grid
 from ....rk.inputs.problem import Problem
-from ....rk.kernels.functions import Further
-from ....rk.kernels.job import KernelJob
+from ....rk.solving.kernels.functions import Further
+from ....rk.solving.kernels.job import KernelJob
+from ....rk.stepping.grid.grid import Grid
 from ..diagnosis import check_prior, explain_failure, failed_members, failures_of
 from ..filter import bound_for
 from ..flow.accuracy import allowed_error, largest_accepted

@@ -17,9 +17,9 @@ from ....gp.kalman.algebra import Algebra, Transition
 from ....gp.kalman.diagonal import Diagonal
 from ....gp.kalman.full import Full
 from ....rk.inputs.state import Layout, leaves, map_leaves, rebuild
-from ....rk.kernels.functions import checked_jacobian
-from ....rk.kernels.programs.flow import control_flow
-from ....rk.kernels.programs.solver import Solver
+from ....rk.solving.kernels.functions import checked_jacobian
+from ....rk.solving.kernels.programs.flow import control_flow
+from ....rk.solving.kernels.programs.solver import Solver
 from ..filter import bounded
 from ..members import StateMembers
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ....compiler.reversible import Reversible
 from ....gp.kalman.algebra import Covariance, Transition
-from ....rk.kernels.programs.forward import StepLoop
-from ....rk.kernels.programs.solver import Solver, TimeCursor
-from ....rk.kernels.programs.trajectory import SteppedState
-from ....rk.methods.step import Step
+from ....rk.solving.kernels.programs.forward import StepLoop
+from ....rk.solving.kernels.programs.solver import Solver, TimeCursor
+from ....rk.solving.kernels.programs.trajectory import SteppedState
+from ....rk.step import Step
 from .. import rows
 from ..data import positive_in_gaps
 from ..flow.accuracy import Outlook, variances_of

@@ -10,10 +10,10 @@ from typing_extensions import Self
 from ....compiler.reversible import Reversal
 from ....gp.kalman.algebra import Transition
 from ....gp.kalman.exponential import Piece, doubled, finished, first_piece, taylor_terms
-from ....rk.kernels.programs.algebra import pull_back_stages
-from ....rk.kernels.programs.forward import own_step_function
-from ....rk.methods.step import Attempt, combine, rk_step
 from ....rk.methods.step_function import StepFunction
+from ....rk.solving.kernels.programs.algebra import pull_back_stages
+from ....rk.solving.kernels.programs.forward import own_step_function
+from ....rk.step import Attempt, combine, rk_step
 from ..flow import accuracy, transition
 from ..flow.accuracy import Outlook
 from .model import ProgramModel, values_of

@@ -1,0 +1,1 @@
+"""Whole solves: the loop, kernels, checkpoints, events, the adjoint, and their drivers."""

@@ -1,0 +1,286 @@
+"""The adjoint's backward solve, from the last output to the first."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....common.tensors import has_values, host_tensor, upload
+from ....errors import SolverError
+from ....rerun.meter import metering
+from ...inputs.field import OwnField
+from ...inputs.knots import SignalLog, with_log
+from ...inputs.options import SolverSettings
+from ...inputs.problem import Problem, define
+from ...inputs.state import leaves
+from ...inputs.times import shared_times
+from ...methods.names import is_handed_over
+from ...step import Step
+from ...stepping.control.controlled import ControlledStepper
+from ..drivers.solve import solve
+from ..loop.loop import run, solve_problem, stepper_for
+from .system import AdjointSystem, cast_like
+
+_ADVICE = (
+    "The adjoint solves the state backwards, which is unstable for a damped or chaotic field. For "
+    "exact gradients in little memory, use odeint with options={'checkpoint': True}."
+)
+# The share of the solution's size by which its reconstruction may drift without a warning. Whoever
+# chooses fixed steps has accepted errors of a few percent.
+_ADAPTIVE_DRIFT, _FIXED_DRIFT = 0.05, 0.25
+
+
+class _LastState:
+    """A listener that keeps the end of the latest step."""
+
+    def __init__(self, y: Tensor) -> None:
+        self.y = y
+
+    def __call__(self, step: Step) -> None:
+        self.y = step.y1
+
+
+class _Intervals:
+    """Solves the adjoint system across one interval after another."""
+
+    def __init__(
+        self,
+        system: AdjointSystem,
+        settings: SolverSettings,
+        state: Tensor,
+        t: Tensor,
+        log: SignalLog,
+    ) -> None:
+        self.system, self._settings, self._problem, self._log = system, settings, None, log
+        if not is_handed_over(settings.method):
+            problem = define(system, state, t, settings, (), system.layout)
+            self._problem = replace(problem, field=OwnField(system.flat, system.layout))
+
+    @property
+    def fixed(self) -> bool:
+        if self._problem is None:
+            return "adams" in str(self._settings.method)
+        return not self._problem.tableau.adaptive
+
+    @property
+    def handed_over(self) -> bool:
+        return self._problem is None
+
+    def __call__(self, state: Tensor, t: Tensor) -> Tensor:
+        try:
+            return self._solve(state, t)
+        except AssertionError as error:  # which is how torchdiffeq's methods fail too
+            if self._problem is not None and not isinstance(error, SolverError):
+                raise
+            time, cause = getattr(error, "time", None), getattr(error, "cause", None)
+            where = f"between t={t[0]:.7g} and t={t[1]:.7g}" if time is None else f"at t={time:.7g}"
+            raise SolverError(
+                f"The adjoint's backward solve failed {where} ({cause or error}), although the "
+                f"forward solve succeeded. {_ADVICE}",
+                time=time,
+                cause=cause,
+            ) from None
+
+    def _solve(self, state: Tensor, t: Tensor) -> Tensor:
+        layout, problem = self.system.layout, self._problem
+        if problem is None:
+            with metering(None):  # the system counts its calls itself
+                arguments = self.system, layout.split(state), t, self._settings, None, ()
+                series = with_log(self._log, solve, *arguments)
+            return layout.pack([part.select(0, 1) for part in series])
+        if t is not problem.t or state is not problem.y0:
+            problem = replace(problem, y0=state, t=t, times=shared_times(t.tolist(), t.dtype))
+        return problem.solved_by(self._last_state, self._log)
+
+    def _last_state(self, problem: Problem) -> Tensor:
+        if problem.has_breaks and self.system.time_dtype is not torch.float64:
+            # Times just beside a break must still be so in the dtype in which func sees them.
+            problem = replace(problem, times=replace(problem.times, dtype=torch.float32))
+        if problem.subdivisions > 1:
+            return solve_problem(problem).select(0, 1).flatten()
+        stepper = stepper_for(problem)
+        last = _LastState(problem.y0)
+        run(problem, stepper, [last])
+        if isinstance(stepper, ControlledStepper):  # no need to search for a step size again
+            options = replace(problem.options, first_step=stepper.carry.control.proposal.h)
+            self._problem = replace(problem, options=options)
+        return last.y
+
+
+class StateJump(NamedTuple):
+    """All jumps of the state at one time. `after` has a graph, in which `before` is a leaf."""
+
+    time: float
+    outputs_before: int  # how many outputs come before it
+    before: Tensor
+    after: Tensor
+
+
+class Course(NamedTuple):
+    """What the backward solve passes.
+
+    Attributes:
+        ys: The outputs, of shape (T, size).
+        grads: Their gradients, likewise.
+        jump_t: Those of the times at which `func` jumps that need a gradient.
+    """
+
+    t: list[float]
+    t_dtype: torch.dtype
+    ys: Tensor
+    grads: Tensor
+    jump_t: list[float]
+    jumps: list[StateJump]
+
+
+class Gradients(NamedTuple):
+    of_y0: Tensor
+    of_times: list[Tensor]
+    of_jumps: list[Tensor]  # of `jump_t`
+    of_sources: Sequence[Tensor]
+    of_states: list[Tensor]  # after each of the state's jumps
+
+
+def _stations(course: Course) -> list[tuple[float, int | StateJump]]:
+    """Return the outputs, by their rows, and the jumps, with their times, from last to first."""
+    stations: list[tuple[float, int | StateJump]] = []
+    pending, (low, high) = course.jumps[::-1], sorted((course.t[0], course.t[-1]))
+    for row, time in enumerate(course.t):
+        while pending and pending[-1].outputs_before == row:
+            jump = pending.pop()
+            stations.append((min(max(jump.time, low), high), jump))  # an event's time is rounded
+        stations.append((time, row))
+    return stations[::-1]
+
+
+def solve_backwards(
+    system: AdjointSystem, settings: SolverSettings, course: Course, log: SignalLog
+) -> Gradients:
+    """Solve from the last output to the first."""
+    t, t_dtype, ys, grads, jump_t, jumps = course
+    stations, inner, outputs = _stations(course), system.field.layout, ys.unbind()
+    times, seeds = [time for time, _ in stations], grads.unbind()
+    backwards = torch.tensor(times, dtype=torch.float64 if jumps else t_dtype, device="cpu")
+    state, direction = system.initial_state(outputs[-1], seeds[-1]), 1.0 if t[-1] > t[0] else -1.0
+    across = _Intervals(system, settings, state, backwards, log)
+    of_jumps, of_states, drifts = [state.new_zeros(()) for _ in jump_t], [], []
+    sizes = [1, inner.size, inner.size, system.layout.size - 1 - 2 * inner.size]
+    slopes = _Slopes(system, course, log)
+    of_times = list(map(slopes.along, t[1:], outputs[1:], seeds[1:])) if system.in_time else []
+    if of_times:
+        state.narrow(0, 0, 1).sub_(of_times[-1])
+
+    for i, (time, station) in enumerate(stations[1:], 1):
+        moves = time != times[i - 1]
+        if moves:
+            span = backwards if len(times) == 2 else backwards.narrow(0, i - 1, 2)
+            for jump in _jumps_between(jump_t, times[i - 1], time, times[0]):
+                if jump != span[0]:
+                    state = across(state, host_tensor([span[0].item(), jump]))
+                span = host_tensor([jump, time])
+                of_jumps[jump_t.index(jump)] = direction * _jump_gradient(system, state, jump)
+            state = across(state, span)
+        integral, reconstructed, adjoint, _ = state.split_with_sizes(sizes)
+        y = outputs[station] if isinstance(station, int) else station.after.flatten()
+        if moves:
+            drifts.append(torch.dist(reconstructed, y))
+        if isinstance(station, int):
+            adjoint.add_(seeds[station])
+            if of_times and station:
+                integral.sub_(of_times[station - 1])
+        else:
+            of_states.append(cast_like(adjoint, y).reshape(inner.shape).clone())
+            adjoint.copy_(_pulled_back(station, of_states[-1]).flatten())
+            y = station.before.flatten()
+        if i + 1 < len(times):
+            reconstructed.copy_(y)
+
+    visited = torch.cat([ys, *(jump.after.reshape(1, -1) for jump in jumps)]) if jumps else ys
+    _warn_of_drift(drifts, visited, settings, _FIXED_DRIFT if across.fixed else _ADAPTIVE_DRIFT)
+    of_start, _, of_y0, *of_sources = system.layout.split(state)
+    # func may hide its dependence on t from autograd. Fixed steps follow what autograd sees, and so
+    # do torchdiffeq's methods, unless it sees none. It never sees a jump or a knot.
+    integrates = not log.knots and (across.fixed or (across.handed_over and system.sees_time))
+    if system.in_time and not integrates:
+        of_start = slopes.of_start(outputs[0], seeds[0], of_y0.flatten())
+    return Gradients(of_y0, [of_start, *of_times], of_jumps, of_sources, of_states[::-1])
+
+
+def _pulled_back(jump: StateJump, adjoint: Tensor) -> Tensor:
+    if not jump.after.requires_grad:  # the state is set to a constant
+        return torch.zeros_like(adjoint)
+    return torch.autograd.grad(
+        jump.after, jump.before, adjoint, retain_graph=True, materialize_grads=True
+    )[0]
+
+
+class _Slopes:
+    """The gradients of the output times: an output moves along the slope of the solution."""
+
+    def __init__(self, system: AdjointSystem, course: Course, log: SignalLog) -> None:
+        self._system, self._t, self._jumps, self._log = system, course.t, course.jumps, log
+        self._onwards = math.inf if course.t[-1] >= course.t[0] else -math.inf
+        self._after_jump = {x.time for x in course.jumps if course.t[x.outputs_before] == x.time}
+
+    def along(self, time: float, y: Tensor, grad: Tensor) -> Tensor:
+        """Where `func` may jump, its slope is taken on the side on which the output lies."""
+        system, now = self._system, host_tensor(time).to(self._system.time_dtype)
+        later = time == self._t[0] or time in self._after_jump
+        if self._log.knots and not (later and time == self._t[-1]):
+            now = torch.nextafter(now, now + (self._onwards if later else -self._onwards))
+        slope = system.slope(upload(now, y.device), y.view(system.field.layout.shape))
+        return _real_product(slope.flatten(), grad)
+
+    def of_start(self, output: Tensor, grad: Tensor, of_y0: Tensor) -> Tensor:
+        """The first time moves its output, and also the start of the solution."""
+        start, jumps = self._t[0], self._jumps
+        if not (jumps and jumps[0].outputs_before == 0):
+            return self.along(start, output, grad - of_y0)
+        y0 = jumps[0].before.detach().flatten()
+        return self.along(start, output, grad) - self.along(start, y0, of_y0)
+
+
+def _jumps_between(jumps: list[float], start: float, end: float, last: float) -> list[float]:
+    """From `start` on and short of `end`, in that order."""
+    inside = {x for x in jumps if min(start, end) <= x <= max(start, end) and x not in (end, last)}
+    return sorted(inside, reverse=start > end)
+
+
+def _jump_gradient(system: AdjointSystem, state: Tensor, jump: float) -> Tensor:
+    """Moving a jump trades the slope on one side of it for that on the other."""
+    y, adjoint = system.y_and_adjoint(state)
+    at = host_tensor(jump).to(system.time_dtype)
+    below, above = (
+        system.slope(upload(torch.nextafter(at, at + side), y.device), y)
+        for side in (-np.inf, np.inf)
+    )
+    return _real_product(below - above, adjoint)
+
+
+def _real_product(slope: Tensor, adjoint: Tensor) -> Tensor:
+    return ((slope.conj() * adjoint).real if adjoint.is_complex() else slope * adjoint).sum()
+
+
+def _warn_of_drift(
+    drifts: list[Tensor], ys: Tensor, settings: SolverSettings, share: float
+) -> None:
+    if not drifts or not has_values(drifts[0]):
+        return
+    values = torch.stack([*drifts, torch.linalg.vector_norm(ys, dim=1).max()]).tolist()
+    size = values.pop()
+    drift = math.nan if math.isnan(sum(values)) else max(values)
+    if drift <= share * size:
+        return
+    atol = max((float(x) for x in leaves(settings.atol) if isinstance(x, float)), default=0.0)
+    noise = 100 * atol * ys.shape[1] ** 0.5  # of a solution that is near zero at every output
+    if math.isfinite(size) and not drift <= share * size + min(noise, 1e-3):
+        warnings.warn(
+            f"The adjoint's reconstruction of the state is off by {drift:.2g}, where the "
+            f"solution's size is {size:.2g}, so its gradient may be wrong. {_ADVICE}",
+            stacklevel=2,
+        )

@@ -1,0 +1,215 @@
+"""Stepping along a grid that is known in advance. The device is never read."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from typing_extensions import Self
+
+from ....common.tensors import Array, download, host_tensor, known_any, search_columns, take, upload
+from ...inputs.problem import Diverged, Problem, SolveAgain
+from ...inputs.times import Times
+from ...methods.step_function import StepFunction
+from ...step import Step
+from ..explicit.compiled import CompiledRungeKutta
+from ..grid.grid import Grid
+from ..grid.jumping import Jumper
+from ..grid.outputs import PlannedFinder
+from ..grid.stage_times import StageTimes
+from .stepper import Resume, copy_for_replay
+
+_CHUNK = 256  # steps whose times exist as Python objects at once
+
+
+class GridStepper:
+    """What the two steppers along a known grid share."""
+
+    tensor_attributes = ("_y", "_k", "step_fn")
+
+    def __init__(self, problem: Problem, grid: Grid, step_fn: StepFunction) -> None:
+        self.problem, self.step_fn, self._grid = problem, step_fn, grid
+        self._stage_times = StageTimes(problem.layout, problem.times, step_fn.nodes)
+        self._index, self._count = 0, len(grid.points) - 1
+        self._y: Tensor = problem.y0
+        self._k: Tensor | None = None  # the next step's first stage, if it is known
+        self.done = self._count == 0
+        self.failures: dict[int, str] = {}
+
+    @property
+    def t(self) -> Array:
+        return self._grid.points[self._index]
+
+    def _move(self, y1: Tensor, stages: Sequence[Tensor]) -> None:
+        self._y, self._k = y1, stages[-1] if self.step_fn.fsal else None
+        self._index += 1
+        self.done = self._index == self._count
+
+    def resume(self, given: Resume) -> None:
+        if given.y is not None:
+            self._y, self._k = given.y, None
+        if given.context is not None:
+            self.step_fn = self.step_fn.informed(given.context)
+
+    def grid(self) -> Grid:
+        return self._grid
+
+    def tangent_at(self, t: Array) -> Tensor | None:
+        points, tangent = self._grid.points, self._grid.tangent
+        return (
+            None
+            if tangent is None
+            else take(tangent, search_columns(points, t).clip(0, self._count))
+        )
+
+    def rejected(self) -> Array:
+        return np.zeros(self.problem.layout.batch, dtype=int)
+
+    def snapshot(self) -> Self:
+        copied = copy_for_replay(self)
+        copied.problem = replace(self.problem, callbacks={})
+        return copied
+
+
+class FixedStepper(GridStepper):
+    """Takes every step of `grid`.
+
+    A member whose steps have run out takes steps of size zero from its initial value and time.
+    `func` has been evaluated there already, so it cannot bring a NaN into the batch's gradient.
+
+    With `on_failure="nan"` it counts each member's finite states on the device. If any diverged,
+    the solve is repeated without their last steps, which would spoil the others' gradients.
+    """
+
+    def __init__(
+        self, problem: Problem, grid: Grid, step_fn: StepFunction, probes: Times | None = None
+    ) -> None:
+        super().__init__(problem, grid, step_fn)
+        self._finder = PlannedFinder(grid, problem.times, problem.tableau, problem.layout)
+        self._probes = None if probes is None else PlannedFinder(grid, probes, None, problem.layout)
+        self._compiled = isinstance(step_fn, CompiledRungeKutta)
+
+        moving = grid.points[1:] > grid.points[:-1]
+        self._plan_times_and_sizes(moving)
+        self._plan_interruptions(moving)
+        self.failures = {} if problem.diverged is None else problem.diverged.causes
+        self._idle = problem.y0.detach()
+        if self.failures:  # one that failed at once idles at another's initial value
+            lost = (grid.counts == 0) & np.isin(np.arange(len(grid.counts)), list(self.failures))
+            mask = upload(lost.reshape(problem.layout.member_shape), problem.layout.device)
+            self._idle = torch.where(
+                mask, self._idle.narrow(0, int(grid.counts.argmax()), 1), self._idle
+            )
+        self._watches = problem.options.on_failure == "nan" and not problem.repeats_a_solve
+        self._finite: Any = 0, 0.0  # each member's count of finite states, and the size of the last
+
+    def _plan_times_and_sizes(self, moving: Array) -> None:
+        """Make every stage time and step size, each in one copy to the device."""
+        layout, grid, stage_times = self.problem.layout, self._grid, self._stage_times
+        self._times = stage_times.of_grid(grid)
+        self._time_chunks = self._times.split(_CHUNK)
+
+        sizes = grid.sizes()
+        if grid.tangent is not None:
+            sizes = sizes * host_tensor(moving)
+        on_host = not (layout.per_sample or self._compiled or grid.tangent is not None)
+        self._sizes = sizes[:, 0] if on_host else stage_times.step_size(sizes)
+        self._size_chunks = () if on_host else self._sizes.split(_CHUNK)
+
+    def _plan_interruptions(self, moving: Array) -> None:
+        """Find the steps at which a member finishes, and those that need a new first stage."""
+        layout, grid = self.problem.layout, self._grid
+        self._moving: Tensor | None = None
+        self._finishes: set[int] = set()
+        if layout.per_sample and not moving.all():
+            self._moving = upload(moving.reshape(-1, *layout.member_shape), layout.device)
+            self._finishes = set(grid.counts.tolist())
+        self._restarts = set(self._finishes)
+        if grid.after is not None:
+            self._restarts.update(np.flatnonzero((grid.after[:-1] & moving).any(1)).tolist())
+        self._jumper, self._after_jumps = None, set()
+        if self.problem.jumps is not None:
+            self._jumper = Jumper(self.problem)
+            self._jumping = self.problem.jumps.at(grid.points[1:]) & moving
+            self._after_jumps = set((1 + np.flatnonzero(self._jumping.any(1))).tolist())
+            self._tangents: Any = None if grid.tangent is None else grid.tangent.unbind()
+
+    def _unpack_chunk(self) -> None:
+        chunk, first = self._index // _CHUNK, self._index
+        flat, width = self._time_chunks[chunk].flatten(0, 1).unbind(), len(self.step_fn.nodes)
+        self._chunk_times = [flat[i : i + width] for i in range(0, len(flat), width)]
+        if self._size_chunks:
+            self._chunk_sizes = self._size_chunks[chunk].unbind()
+        else:
+            self._chunk_sizes = self._sizes[first : first + _CHUNK].tolist()
+
+    def advance(self) -> Step:
+        index, y0 = self._index, self._y
+        if self._watches:
+            self._note_state()
+        row = index % _CHUNK
+        if row == 0:
+            self._unpack_chunk()
+        moved = None
+        if self._moving is not None:
+            moved = self._moving.select(0, index)
+            if index in self._finishes:
+                y0 = torch.where(moved, y0, self._idle)
+        t0, t1 = self._grid.points[index], self._grid.points[index + 1]
+        if self.problem.callbacks:
+            self.problem.notify("callback_step", t0, y0, t1 - t0)
+
+        times, h = self._chunk_times[row], self._chunk_sizes[row]
+        k0 = None if index in self._restarts else self._k
+        y1, stages, _ = self.step_fn(times, h, y0, k0)
+        self._move(y1, stages)
+        probes = None if self._probes is None else self._probes.find(index)
+        outputs = self._finder.find(index)
+        jumped = self._jump(t1) if self._index in self._after_jumps else None
+        return Step(index, t0, t1, h, y0, y1, stages, outputs, moved, probes, times, jumped)
+
+    def _jump(self, t: Array) -> Tensor:
+        assert self._jumper is not None
+        members, tangent = (
+            self._jumping[self._index - 1],
+            self._tangents and self._tangents[self._index],
+        )
+        self.resume(Resume(self._jumper(self._y, t, members, tangent)))
+        own = members if self.problem.layout.per_sample else True
+        self.step_fn = self.step_fn.restarted(own)
+        return self._y
+
+    def _norms(self, y: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(y.detach().reshape(self.problem.layout.batch, -1), 1, dim=1)
+
+    def _note_state(self) -> None:
+        (count, last), size = self._finite, self._norms(self._y)
+        alive = size.isfinite() & (count == self._index)
+        self._finite = count + alive, torch.where(alive, size, last)
+
+    def check_for_failures(self) -> None:
+        """After the last step, ask for the solve to be repeated if a member has diverged."""
+        if not (self._watches and self._count):
+            return
+        self._note_state()
+        (count, last), problem, points = self._finite, self.problem, self._grid.points
+        if not known_any(count <= self._index):
+            return
+        start = self._norms(problem.y0)
+        counts, grown = download(torch.stack([count.float(), (last > 1e3 * start).float()]))
+        repeat_without_diverged(problem, points, counts, grown)
+
+
+def repeat_without_diverged(problem: Problem, points: Array, counts: Array, grown: Array) -> None:
+    """Ask for the solve to be repeated, if a member's finite states end before its grid does.
+
+    `counts` has the number of those states, and `grown` marks who has grown by far before.
+    """
+    reached = take(points, np.maximum(counts.astype(int) - 1, 0)[None])[0]
+    failed = np.flatnonzero(reached < points[-1]).tolist()
+    if failed:
+        causes = {i: "blow-up" if grown[i] else "non-finite" for i in failed}
+        earlier = {} if problem.diverged is None else problem.diverged.causes
+        raise SolveAgain(diverged=Diverged(reached, causes | earlier))

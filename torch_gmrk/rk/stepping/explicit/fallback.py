@@ -1,0 +1,38 @@
+"""What `options["compile"]` does when it cannot compile: it says why, once, and steps eagerly."""
+
+import warnings
+
+from ....common.compat import transforms_active
+from ....common.tensors import in_forward_mode
+from ....compiler.tracing.capture import kind_of
+from ....errors import CompileWarning
+from ...inputs.problem import Problem
+
+_WARNED: set[tuple[object, str]] = set()
+
+
+def warn_of_eager_steps(problem: Problem, cause: str) -> None:
+    """Once for each kind of `func`, since programs make a new lambda or wrapper for each solve."""
+    key = kind_of(problem.field.func), cause
+    if key not in _WARNED:
+        message = (
+            f"options['compile'] has no effect here, since {cause}. The solve runs eagerly, with "
+            "the same results; leave the option out to silence this."
+        )
+        warnings.warn(CompileWarning(message, cause), stacklevel=2)
+        _WARNED.add(key)
+
+
+def can_compile(problem: Problem) -> bool:
+    """It warns if not. A compiled graph would drop tangents without a word."""
+    if not (in_forward_mode() or transforms_active()):
+        return True
+    warn_of_eager_steps(problem, "compiled code has neither forward mode nor torch.func")
+    return False
+
+
+def step_by_step(problem: Problem, cause: str) -> None:
+    """For a solve that cannot run as a kernel."""
+    if problem.options.compile and not problem.compiles_step:
+        advice = ". A dict of arguments compiles each step instead"
+        warn_of_eager_steps(problem, cause + advice * (not problem.tableau.implicit))
