@@ -3,6 +3,7 @@
 import pytest
 import torch
 from fields import F64, MLP, linspace, tensor
+from lightning.pytorch import callbacks
 from regression import regress
 from small_fits import make_module, make_trainer, trajectories
 from torch import nn
@@ -138,6 +139,32 @@ def test_a_checkpoint_holds_the_scales_and_the_observer(tmp_path):
     assert_close(loaded.scales.noise_std().double(), first.scales.noise_std(), rtol=1e-6, atol=0)
     with pytest.raises(ValueError, match="pass it again"):
         TrajectoryModule.load_from_checkpoint(path, model=parts()["model"])
+
+
+@pytest.mark.skipif(not hasattr(callbacks, "EMAWeightAveraging"), reason="needs a newer Lightning")
+@pytest.mark.parametrize("earlier_release", [False, True])
+def test_a_checkpoint_of_averaged_weights_predicts_as_the_module_in_memory(
+    tmp_path, earlier_release
+):
+    def model():
+        return NeuralODE(Pendulum(4.0), method="rk4")
+
+    (y0, t, y, _), path = swings(points=5), tmp_path / "averaged.ckpt"
+    module = TrajectoryModule(model(), lr=0.01, **FULL).double()
+    if earlier_release:  # which stored the averaged copy's empty starting values
+        module.on_save_checkpoint = lambda checkpoint: None
+    averaging = callbacks.EMAWeightAveraging(decay=0.5)
+    fit(module, (y0, t, y), 3, callbacks=[averaging]).save_checkpoint(path)
+
+    stored = torch.load(path)["state_dict"]
+    TrajectoryModule(model(), **FULL).load_state_dict(stored, strict=True)
+    if not earlier_release:
+        assert_close(stored, module.state_dict(), rtol=0, atol=0)
+    loaded = TrajectoryModule.load_from_checkpoint(path, model=model()).double()
+    other = y0 / 10, t, y / 10  # would give other starting values
+    assert_close(
+        loaded.predict_step(other).stddev, module.predict_step(other).stddev, rtol=1e-5, atol=0
+    )
 
 
 def test_a_module_that_does_not_filter_stores_what_it_did():

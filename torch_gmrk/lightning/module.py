@@ -16,7 +16,7 @@ from ..nn import NeuralODE
 from ..rerun.program_state import ProgramState
 from ..rk.inputs.state import align, leaves, rebuild
 from .batches import ConversionButForTimes, autograd_allowed, means_of, unpack
-from .scales import FilterScales, Starts
+from .scales import FilterScales, Starts, fill_missing_starts
 
 _NOT_STORED = "given"  # stands for `observe` among the hyperparameters
 _SCALES_LR = 0.05  # at least: their logarithms have far to go, whatever suits the field
@@ -125,6 +125,24 @@ class TrajectoryModule(LightningModule):
         plugin: Any = self.trainer.precision_plugin
         if isinstance(plugin.convert_input, ConversionButForTimes):
             plugin.convert_input = plugin.convert_input.convert
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the scales' starting values, also when the weights are an averaged copy's.
+
+        Weight averaging copies the module before the first batch has set those values, and then
+        updates only the copy's parameters and buffers. It saves the state dict of that copy.
+        """
+        if self._covariance is not None:
+            own = self.scales.state_dict(prefix="scales.")
+            fill_missing_starts(checkpoint.get("state_dict", {}), own)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Recover the scales' starting values if averaged weights were saved without them.
+
+        Earlier releases did that. Lightning keeps the unaveraged state too, which has the values.
+        """
+        unaveraged = checkpoint.get("current_model_state", {})
+        fill_missing_starts(checkpoint.get("state_dict", {}), unaveraged)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         if self._covariance is not None and self.scales.starts is None:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +108,14 @@ class FilterScales(nn.Module):
         """The keywords for `odeint_filter`."""
         triples = zip(self.each(), starts, (data, y0, y0), strict=True)
         return {scale.name: _like(form, scale(start)) for scale, start, form in triples}
+
+
+def fill_missing_starts(state: dict[str, Tensor], source: Mapping[str, Tensor]) -> None:
+    """Replace the empty starting values in a `TrajectoryModule`'s state dict with `source`'s."""
+    for name in Starts._fields:
+        key = f"scales.{name}._extra_state"
+        if key in state and key in source and not state[key].numel():
+            state[key] = source[key]
 
 
 def _like(form: Any, values: Tensor) -> Any:
