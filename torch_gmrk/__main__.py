@@ -4,6 +4,7 @@ import argparse
 import ast
 import os
 import runpy
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -85,6 +86,14 @@ def _run_here(program: list[str], flags: Flags) -> None:
         vars(module).update(runpy.run_path(path, run_name="__main__"))
 
 
+def _own_command() -> list[str]:
+    """Return the words with which the user can start the launcher again."""
+    name = os.path.basename(sys.argv[0])
+    if name != "torch-gmrk":
+        return [sys.orig_argv[0], "-m", "torch_gmrk"]
+    return [name if shutil.which(name) == sys.argv[0] else sys.argv[0]]
+
+
 def main() -> None:
     parser, environment, python = _parser(), dict(os.environ), python_options()
     options = parser.parse_args()
@@ -93,11 +102,9 @@ def main() -> None:
     # argparse drops a "--" that follows the program.
     position = len(sys.argv) - len(options.arguments) - 1
     program = ["-m"] * options.m + sys.argv[position - (sys.argv[position] != options.program) :]
-    is_script = os.path.basename(sys.argv[0]) == "torch-gmrk"
-    launcher = [sys.argv[0]] if is_script else [sys.orig_argv[0], "-m", "torch_gmrk"]
     try:
         given = options.report, options.report_json, options.accuracy, dict(options.set)
-        flags = Flags(*given, options.site, command=(launcher, program))
+        flags = Flags(*given, options.site, command=(_own_command(), program))
         if flags.overrides:
             from .sites.overrides import check_overrides
 

@@ -107,6 +107,24 @@ def test_a_pulse_that_the_programs_tolerance_resolves_is_not_lost():
     assert max(relative(y, exact) for y in found) < 1e-2
 
 
+@pytest.mark.parametrize("end", [3, -3])
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"method": "midpoint", "options": {"step_size": 0.1}},
+        {"method": "bosh3", "rtol": 0.1, "options": {"jump_t": tensor([-1, 1]), "step_t": [2, -2]}},
+        {"method": "euler", "options": {"per_sample": True}},
+        {"method": "explicit_adams", "options": {"step_size": 0.5}},
+    ],
+    ids=lambda own: own["method"],
+)
+def test_the_programs_options_and_direction_are_kept(own, end, capsys):
+    y0, t = torch.ones(2, dtype=F64), linspace(0, end, 4)
+    with patch_torchdiffeq(accuracy=1e-4):
+        y = torchdiffeq.odeint(lambda t, y: y * t.cos(), y0, t, **own)
+    assert relative(y[:, 0], t.sin().exp()) < 1e-4 and "runs with" in capsys.readouterr().err
+
+
 def test_the_smallest_tensor_of_a_structure_is_accurate_too():
     def func(t, state):
         return -0.01 * state[0], 1e-3 * torch.cos(20 * t).expand(2)

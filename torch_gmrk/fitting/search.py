@@ -98,8 +98,11 @@ def _spreads(objective: Objective, starts: Array) -> tuple[Array, Array]:
     return found[0], found[1]
 
 
-def _proposals(objective: Objective, starts: Array) -> Iterator[Array]:
-    """Yield better starts: from a filter's guidance, and then from a growing share of the data."""
+def _proposals(objective: Objective, starts: Array) -> Iterator[tuple[Array, int]]:
+    """Yield better starts: from a filter's guidance, and then from a growing share of the data.
+
+    Each comes with the iterations that it is worth. Guided starts are near a maximum, or lost.
+    """
     model, data = objective.likelihood.model, objective.likelihood.data
     coarse = replace(objective, solver=objective.solver.at_rtol(1e-6))
 
@@ -109,24 +112,22 @@ def _proposals(objective: Objective, starts: Array) -> Iterator[Array]:
     z = starts
     with contextlib.suppress(ValueError, SolverError):  # the filter refuses some models
         z = climb(GuidedLikelihood(model, data, _spreads(objective, starts)), z)
-        yield z
+        yield z, 10
     # A chaotic or very long solution leaves the data even then, but not at first.
     for share in _SHARES:
         part = data.first(share)
         z = climb(PlainLikelihood(model, part, GaussianNoise(part, model, data.spreads() / 20)), z)
-    yield z
+    yield z, 25
 
 
 def search(objective: Objective, starts: Array) -> Maxima:
     """Return the best point that each start leads to. It raises if all of them fail."""
     found = maximise(objective, starts, SEARCHED, 25)
+    is_plain = isinstance(objective.likelihood, PlainLikelihood)
     proposals = _proposals(objective, starts)
-    while isinstance(objective.likelihood, PlainLikelihood) and not _is_convincing(
-        objective, found
-    ):
-        if (proposed := next(proposals, None)) is None:
-            break
-        new = maximise(replace(objective, central=True), proposed, SEARCHED, 25)
+    while is_plain and not _is_convincing(objective, found) and (next_try := next(proposals, None)):
+        points, iterations = next_try
+        new = maximise(replace(objective, central=True), points, SEARCHED, iterations)
         is_better = new.value > found.value
         for kept, other in zip(found, new, strict=True):
             kept[is_better] = other[is_better]

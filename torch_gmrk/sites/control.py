@@ -58,7 +58,8 @@ class AccuracyControl:
         It returns the calls of `func` that this took, and can `say` that it will take long.
         """
         call, began = replica.call, time.perf_counter()
-        first, representative = not self.calls, call.span >= self._longest / _LONGER
+        first = not (self.settings or (self.calls and call.is_adaptive))
+        representative = call.span >= self._longest / _LONGER
         self._longest = max(self._longest, call.span)
         self._sizes = min(self._sizes[0], call.size), max(self._sizes[1], call.size)
         self._ceilings.append(self.accuracy)
@@ -73,7 +74,7 @@ class AccuracyControl:
             )
         try:
             if first or not self._holds(check):
-                self._tighten(check)
+                self._tighten(check, first)
         except OutOfBudget:
             raise OutOfReach(
                 f"tuning ran out of its budget of {budget:,.0f} calls of func"
@@ -105,8 +106,8 @@ class AccuracyControl:
         except (SolverError, StiffnessWarning, Unmeasurable):
             return False
 
-    def _tighten(self, check: Check) -> None:
-        """Find tolerances that meet the request with a margin."""
+    def _tighten(self, check: Check, first: bool) -> None:
+        """Find tolerances that meet the request with a margin, or keep the program's own."""
         call, rtol = check.call, min(self.settings.get("rtol", math.inf), self.accuracy / 3)
         search, last = ToleranceSearch(AIM, AIM / 3, floor=check.floor / rtol), math.inf
         for factor in search:
@@ -125,8 +126,9 @@ class AccuracyControl:
                 continue
             is_met = error <= AIM or (settings["rtol"] <= 1.5 * check.floor and error <= 1)
             is_cheaper = check.own_calls <= self.calls
-            if call.is_adaptive and check.own_is_right() and (is_blind or is_cheaper):
-                self.settings, self._search_at = {}, math.inf if is_blind else self._search_at
+            is_final = is_blind and first  # later, it is more likely a rare sensitive input
+            if call.is_adaptive and check.own_is_right() and (is_final or is_cheaper):
+                self.settings, self._search_at = {}, math.inf if is_final else self._search_at
                 self._try(check, {})
                 return
             if is_met:

@@ -28,7 +28,7 @@ from .replica import Replica, Unrepeatable, grouped
 
 # A search takes some three times as long as the measurement. It is made if that is at most a
 # second, or this share of the time that the site's solves have taken.
-_SEARCH_SECONDS, _SEARCH_SHARE = 1.0, 0.1
+_SEARCH_SECONDS, _SHARE = 1.0, 0.1
 _STANDS_OUT = 5.0  # a member's error over the RMS error
 
 
@@ -40,12 +40,8 @@ class Measurer:
 
     def measure(self, replica: Replica, outputs: list[Tensor]) -> tuple[float, int]:
         """Return the error of the `outputs`, and the calls that it took to find."""
-        call, subject, found, began = (
-            replica.call,
-            replica.for_report(),
-            grouped(outputs),
-            time.perf_counter(),
-        )
+        call, began = replica.call, time.perf_counter()
+        subject, found = replica.for_report(), grouped(outputs)
         tableau = TABLEAUS.get(call.method)
         if tableau is not None and tableau.order == 1 and not tableau.implicit:
             replica.set_reference(subject, {"method": "rk4"})  # a quarter of the calls of its parts
@@ -53,10 +49,8 @@ class Measurer:
             replica.set_reference(subject, {}, refined=True)
         error, cost, tally = subject.scaled_error(found), subject.calls, self._tally
         rounding = max(torch.finfo(x.dtype).eps for x in outputs)
-        affordable = max(_SEARCH_SECONDS, _SEARCH_SHARE * tally.seconds)
-        searches = (
-            tally.solves >= self._search_due and 3 * (time.perf_counter() - began) < affordable
-        )
+        is_quick = 3 * (time.perf_counter() - began) < max(_SEARCH_SECONDS, _SHARE * tally.seconds)
+        searches = is_quick and tally.solves >= self._search_due
         if searches or error > USUAL_ACCURACY / 10:
             # The difference is the solver's error only if the copy repeats the program's result.
             repeated = subject.scaled_error(subject.results({}), found)
