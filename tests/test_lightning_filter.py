@@ -20,7 +20,7 @@ FULL = {"filter": "full"}
 
 
 class Pendulum(nn.Module):
-    """With the angle, the speed and time in any units."""
+    """A pendulum whose angle, speed and time can have any units."""
 
     def __init__(self, gravity, units=(1.0, 1.0), second=1.0):
         super().__init__()
@@ -42,7 +42,7 @@ class Gauge(nn.Module):
 
 
 def swings(units=(1.0, 1.0), second=1.0, points=25):
-    """y0, t, the angles with noise of 0.05 and a hidden speed, and the truth."""
+    """Return y0, t, the data (angles with noise of 0.05, NaN for the speed) and the true states."""
     y0, t = tensor([[x / 10, 0] for x in range(4, 12)]) * tensor(units), linspace(0, 6, 25) * second
     with torch.no_grad():
         truth = odeint(Pendulum(3.0, units, second), y0, t[:points]).transpose(0, 1)

@@ -1,4 +1,4 @@
-"""The exception that solves raise, and the wording that error messages share."""
+"""The package's exceptions and warnings, and the wording that error messages share."""
 
 import difflib
 from collections.abc import Iterable
@@ -54,11 +54,14 @@ class CompileWarning(UserWarning):
 
 
 class NotCompiled(Exception):
-    """Never reaches the user. Its message is the cause for a `CompileWarning`, with the fix."""
+    """An internal signal to solve eagerly. It never reaches the user.
+
+    Its message says why and what would help, and becomes the cause of a `CompileWarning`.
+    """
 
 
 def unknown(kind: str, given: object, valid: Iterable[str]) -> str:
-    """The message for a name that is not among `valid`, with the nearest one that is."""
+    """Return the message for a name that is not in `valid`, suggesting the closest valid one."""
     names = list(valid)
     nearest = difflib.get_close_matches(str(given).lower(), names, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
@@ -66,7 +69,7 @@ def unknown(kind: str, given: object, valid: Iterable[str]) -> str:
 
 
 def missing_extra(feature: str, package: str, extra: str) -> ImportError:
-    """The error for a feature whose optional dependency is not installed."""
+    """Return the error for a feature whose optional dependency is not installed."""
     return ImportError(
         f"{feature} needs {package}. Install it with `pip install {package}`, "
         f"or install torch_gmrk with its [{extra}] extra."

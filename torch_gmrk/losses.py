@@ -19,6 +19,7 @@ _REDUCTIONS = ("mean", "sum", "none")
 
 
 def _posteriors(posterior: State) -> list[Posterior]:
+    """Return the leaves of a structure, after checking that each is a `Posterior`."""
     parts = leaves(posterior)
     for part in parts:
         if not isinstance(part, Posterior):
@@ -30,7 +31,7 @@ def _posteriors(posterior: State) -> list[Posterior]:
 
 
 def _pointwise(posterior: Posterior | Tensor, target: Any, noise_std: Any) -> tuple[Tensor, Tensor]:
-    """Each point's loss, zero where it is left out, and the number of points that are not."""
+    """Return each point's loss, with zero for skipped points, and the number of points used."""
     mean = posterior if isinstance(posterior, Tensor) else posterior.mean
     target, noise = observation(mean, target, noise_std, "target")
     stddev = (
@@ -63,7 +64,7 @@ def gaussian_nll(posterior: State, target: State, noise_std: State, *, reduction
 def gaussian_nll(
     posterior: State, target: State, noise_std: State, *, reduction: str = "mean"
 ) -> Any:
-    """The negative log density of each point, under N(mean, stddev^2 + noise_std^2).
+    """Return the negative log density of the targets under N(mean, stddev^2 + noise_std^2).
 
     Unlike `Posterior.log_prob` it ignores correlation in time, and so costs next to nothing.
 
@@ -93,7 +94,7 @@ def gaussian_nll(
 
 
 def variance_penalty(posterior: State) -> Tensor:
-    """The mean variance at the last time.
+    """Return the solver's variance at the last time, averaged over the elements of the state.
 
     With `calibration="local"` it penalises the trajectory's q-th derivative for no further calls
     of `func`, which makes the field cheaper to solve.

@@ -30,7 +30,7 @@ from .rk.solving.drivers.entry import outside_graph
 from .solve import odeint, odeint_adjoint, odeint_posterior
 
 
-def _set_or_register(module: nn.Module, name: str, value: Any) -> None:
+def _set_or_register(module: nn.Module, name: str, value: object) -> None:
     """Set an attribute so that a tensor follows `.to()` and enters the state dict."""
     if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
@@ -87,13 +87,14 @@ class GMRKStep(nn.Module):
         _set_or_register(self, "calibration", calibration)
 
     def _derive(self) -> None:
+        """Set the tableau and its unit-scale stddev, which follow from the method's name."""
         self._tableau = select(self.method, self._given)
         if self.method == "bosh3":  # its fourth stage serves step size control only
             self._tableau = third_order(1 / 2, 3 / 4)
         self._unit = end_stddev(self._tableau.nodes)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds no internal class, so that later releases can open it."""
+        """Leave the derived attributes out of a pickle, so that later releases can open it."""
         return {k: v for k, v in super().__getstate__().items() if k not in ("_tableau", "_unit")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -109,7 +110,10 @@ class GMRKStep(nn.Module):
         def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
     def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
-        """The `Posterior` at `[t0, t0 + h]`. Call it for other times, inside the step or not."""
+        """Take a step of size `h` from `y0`, and return the `Posterior` at `[t0, t0 + h]`.
+
+        The posterior can be called at other times, inside or outside the step.
+        """
         sigma = None if isinstance(self.calibration, str) else self.calibration
         arguments = (
             self.func,
@@ -130,7 +134,7 @@ class GMRKStep(nn.Module):
 
 
 class NeuralODE(nn.Module):
-    """A field and the settings to solve it with.
+    """A module that holds a vector field and the settings to solve it with.
 
     `model(y0, t)` returns states and `model.posterior(y0, t)` returns error bars too. The second
     is also `model(y0, t, posterior=True)`, which is the form that hooks and
@@ -222,9 +226,11 @@ class NeuralODE(nn.Module):
         posterior: bool = False,
         **filtering: Any,
     ) -> Any:
-        """The states at the times `t`, of shape (T, *state); or their posterior, or filtered.
+        """Return the states at the times `t`, of shape (T, *state).
 
-        `jumps` are those of this call, in place of any in the model's options.
+        With `posterior=True`, return their `Posterior`. With keyword arguments of `odeint_filter`,
+        return its `FilterResult`. `jumps` apply to this call only, and replace any in the model's
+        options.
         """
         settings = self._settings(args, jumps)
         if filtering:
@@ -248,7 +254,10 @@ class NeuralODE(nn.Module):
     def posterior(
         self, y0: State, t: TimeLike = (0.0, 1.0), *, args: Args = (), **overrides: Any
     ) -> Any:
-        """`odeint_posterior` with this module's settings, but for the `overrides` and `jumps`."""
+        """Return the result of `odeint_posterior` with this module's settings.
+
+        Keyword arguments override those settings for this call. They may include `jumps`.
+        """
         settings = self._settings(args, overrides.pop("jumps", None))
         own = {name: getattr(self, name) for name in ("mode", "calibration", "detach_stddev")}
         return odeint_posterior(self.func, y0, t, **{**settings, **own, **overrides})

@@ -23,12 +23,14 @@ _NAME = "The t of a Signal"
 
 
 class _Pieces(NamedTuple):
-    """The K + 1 pieces of each of B columns. The first and the last lie outside, and are constant.
+    """The K + 1 pieces into which K knots divide time, for each of B columns of knots.
+
+    The first and the last piece lie outside the knots, and the signal is constant on them.
 
     Attributes:
         edges: Shape (B, K): the times that separate them.
         samples: Shape (B (K + 1), 2): the rows of their two ends in the flattened values.
-        spans: Shape (B (K + 1), 3): the start, one over the width, and the width over the mean one.
+        spans: Shape (B (K + 1), 3): the start, 1 / width, and width / mean width.
     """
 
     edges: Tensor
@@ -58,6 +60,7 @@ def _counts(times: Array, kind: str) -> Array:
 
 
 def _pieces(times: Array, counts: Array, kind: str, dtype: torch.dtype) -> _Pieces:
+    """Return the lookup tables for the knots (K, B), where column b has `counts[b]` of them."""
     batch, piece = times.shape[1], np.arange(len(times) + 1)[:, None]
     ends = np.stack([(piece - 1).clip(0, counts - 1), piece.clip(0, counts - 1)])
     start, end = take(times, ends[0]), take(times, ends[1])
@@ -75,6 +78,7 @@ def _pieces(times: Array, counts: Array, kind: str, dtype: torch.dtype) -> _Piec
 
 
 def _mean_width(times: Array, counts: Array) -> Array:
+    """Return the mean distance between the knots of each column, or 1 if they span no time."""
     length = np.nanmax(times, 0) - times[0]
     return np.where(length > 0, length / np.maximum(counts - 1, 1), 1.0)
 
@@ -119,6 +123,7 @@ class Signal(nn.Module):
 
     @torch.inference_mode(False)
     def _set_times(self, t: TimeLike) -> None:
+        """Check the knots, and compute the tables that depend only on them."""
         knots = read_padded(t, _NAME)
         if self.values.shape[: knots.ndim] != knots.shape:
             raise ValueError(
@@ -140,7 +145,7 @@ class Signal(nn.Module):
     def get_extra_state(self) -> Tensor:
         return self.t
 
-    def set_extra_state(self, state: Any) -> None:
+    def set_extra_state(self, state: Tensor) -> None:
         self._set_times(state)
 
     def forward(self, t: TimeLike) -> Tensor:
@@ -170,10 +175,12 @@ class Signal(nn.Module):
         return rise * inverse
 
     def _locate(self, t: TimeLike) -> tuple[list[Tensor], Any, Any, Any]:
-        """Return what is known of the pieces at `t`, shaped to broadcast with a value.
+        """Find the piece that contains each time, and return four things about it.
 
-        That is the values at their ends, then a spline's second derivatives there; the position in
-        them, from 0 to 1; one over their width; and their width over the mean one.
+        They are shaped to broadcast with a value: a list of the values at the piece's two ends,
+        followed for a spline by the second derivatives there; the position in the piece, from 0 to
+        1; one over its width; and its width over the mean width. For "hold", the list has only the
+        first value, and the other three are None.
         """
         device, log = self.values.device, current_log()
         now = as_time_tensor(t)
@@ -181,10 +188,10 @@ class Signal(nn.Module):
         dtype = torch.float64 if wide else torch.float32
         now = cast(now, dtype) if now.device == device else upload(now, device, dtype)
         # Tensors that are made in a graph or under a transform must not outlive it.
-        fleeting = torch.compiler.is_compiling() or transforms_active()
+        is_traced = torch.compiler.is_compiling() or transforms_active()
         if log is not None:
-            log.note(self, None if fleeting or not isinstance(t, Tensor) else now)
-        if log is None or fleeting:
+            log.note(self, None if is_traced or not isinstance(t, Tensor) else now)
+        if log is None or is_traced:
             pieces, read = self._prepare(wide, self.values, False)
         else:
             stand_ins = log.stand_ins
@@ -208,7 +215,10 @@ class Signal(nn.Module):
         return list(ends), theta, inverse, width
 
     def _search(self, edges: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the times, broadcast to any members with own knots, and their pieces."""
+        """Return the times and the flat indices of their pieces.
+
+        If each member has its own knots, the times are broadcast over the members.
+        """
         batch, count = edges.shape
         if self.t.ndim == 1:
             queries = now.detach().reshape(1, -1).contiguous()
@@ -235,7 +245,10 @@ class Signal(nn.Module):
         return pieces, RowReader(table.flatten(0, 1), one_backward)
 
     def _second_derivatives(self, values: Tensor) -> Tensor:
-        """Return those of the spline at its knots (K, B, ...), in units of the mean width."""
+        """Return the spline's second derivatives at its knots, of shape (K, B, ...).
+
+        Time is measured in units of the mean distance between knots.
+        """
         device, axes = values.device, [1] * (values.ndim - 2)
         padding = upload(self._padding, device).reshape((*self._padding.shape, *axes))
         values = values.masked_fill(padding, 0)
@@ -251,6 +264,7 @@ class Signal(nn.Module):
 
 
 def _as_values(values: Any) -> Tensor:
+    """Convert a signal's values to a floating-point or complex tensor."""
     try:
         if isinstance(values, (tuple, list)) and values and isinstance(values[0], Tensor):
             values = torch.stack(list(values))

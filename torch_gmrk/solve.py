@@ -141,6 +141,7 @@ def _find_event(
     event_fn: Func,
     args: Args,
 ) -> tuple[Tensor, State]:
+    """Run `search`, and return the event's time, with its gradient, and the solution."""
     return link_event_time(func, event_fn, args, as_time_tensor(t)[0], y0, search())
 
 
@@ -191,15 +192,18 @@ def odeint_posterior(
     detach_stddev: bool = False,
     dense: bool = False,
 ) -> Any:
-    """`odeint` with error bars: a `Posterior`, or one per tensor of a structured state.
+    """Solve like `odeint`, and return the solution with error bars.
+
+    The result is a `Posterior`, or one for each tensor of a structured state. Arguments that are
+    not listed here are those of `odeint`.
 
     Args:
         mode: How steps are joined. "chain" adds up their errors and "restart" forgets them; both
             have `odeint`'s result as their mean, bit for bit. "smooth" and "continue" fit one
             process to all steps, for fixed-step methods up to order 3.
-        calibration: "global" matches the true error, for twice the calls of `func` again. "local"
-            is free, and suits penalties. A number or tensor is the prior's scale itself. The
-            default is "global" in "chain" and "continue", and "local" otherwise.
+        calibration: "global" matches the true error, and takes twice the solve's calls of `func`
+            in addition. "local" takes none, and suits penalties. A number or tensor is the prior's
+            scale itself. The default is "global" in "chain" and "continue", and "local" otherwise.
         detach_stddev: Give the error bars no gradient, and build no graph for them.
         dense: Keep every step, so that the posterior can be called at other times.
     """
@@ -269,7 +273,9 @@ def odeint_adjoint(
     adjoint_params: Iterable[Tensor] | None = None,
     args: Args = (),
 ) -> Any:
-    """`odeint` with gradients from the continuous adjoint, in memory that ignores the steps.
+    """Solve like `odeint`, with gradients from the continuous adjoint method.
+
+    Its memory does not grow with the number of steps.
 
     Gradients reach `y0`, `t`, the tensors in `args`, `adjoint_params`, the values of the signals
     that `func` calls, and all that `Jumps` depend on. The first forward and the first backward
@@ -277,9 +283,9 @@ def odeint_adjoint(
 
     Args:
         adjoint_params: By default the parameters of `func`, and of the modules in `args`.
-        adjoint_options: Like `adjoint_rtol`, `adjoint_atol` and `adjoint_method`, it sets the
-            backward solve, and defaults to the forward one's. `{"norm": "seminorm"}` often saves
-            steps.
+        adjoint_options: The options of the backward solve. Like `adjoint_rtol`, `adjoint_atol`
+            and `adjoint_method`, they default to those of the forward solve.
+            `{"norm": "seminorm"}` often saves steps.
     """
 
     def solve_with_adjoint() -> Any:
@@ -329,7 +335,7 @@ def odeint_event(
         t, extra = event_span(t0, reverse_time), {"args": args} if check_args(args) else {}
         event = FollowedEvent(event_fn)
         time, solution = odeint_interface(func, y0, t, event_fn=event, **extra, **kwargs)
-        if event.linked:  # by an entry point of ours
+        if event.linked:  # our own entry points have already attached the time's gradient
             return time, solution
         return link_event_time(func, event, args, t[0], y0, EventResult(time, solution, None))
 

@@ -8,17 +8,19 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Stats:
-    """Counts for the forward pass of one solve; with `global_tolerance`, of all its rounds.
+    """The counts of calls and steps in the forward pass of one solve.
+
+    With `global_tolerance`, they are summed over all rounds of refinement.
 
     Attributes:
         calls: Calls of `func` for the mean. A call on a whole batch is one call.
         calibration_calls: Further calls, for `calibration="global"` or a filter's Jacobians.
         accepted: Accepted steps; with per-sample steps, a CPU tensor with one count per member.
-        rejected: Rejected steps, likewise.
+        rejected: Rejected steps, in the same form as `accepted`.
         failures: The cause for the index of each member that failed, with `on_failure="nan"` or
             in a filter.
         jacobians: Jacobians that an implicit method formed for the mean.
-        iterations: Its iterations of Newton's method.
+        iterations: Newton iterations that an implicit method took for the mean.
     """
 
     calls: int
@@ -30,7 +32,7 @@ class Stats:
     iterations: int = 0
 
     def after(self, earlier: "Stats") -> "Stats":
-        """These counts with those of an earlier round added."""
+        """Return the sum of these counts and those of an earlier round, with these `failures`."""
         return Stats(
             self.calls + earlier.calls,
             self.calibration_calls + earlier.calibration_calls,

@@ -1,17 +1,23 @@
-"""Batches as Lightning delivers them, and as the solver takes them."""
+"""Converting batches from the form in which Lightning delivers them to the solver's."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from ..common.hints import State
 from ..rk.inputs.state import align, leaves, map_leaves, rebuild
 from ..rk.inputs.times import as_time_tensor
 
 
-class ConversionButForTimes:
-    """Lightning casts a whole batch to the model's precision before any hook sees it."""
+class ConversionExceptTimes:
+    """A wrapper of a precision plugin's `convert_input` that leaves a batch's `t` unconverted.
+
+    Lightning casts a whole batch to the model's precision before any hook sees it, which would
+    round the times.
+    """
 
     def __init__(self, convert: Callable[[Any], Any]) -> None:
         self.convert = convert
@@ -29,7 +35,10 @@ class ConversionButForTimes:
 
 @contextlib.contextmanager
 def autograd_allowed(batch: Any) -> Iterator[Any]:
-    """Turn inference mode into `no_grad`, which a `func` that calls autograd can leave."""
+    """Replace inference mode with `no_grad`, in which `func` can turn autograd on again.
+
+    Yield the batch, with its inference tensors cloned into ordinary ones.
+    """
     if torch.is_grad_enabled():
         yield batch
         return
@@ -47,13 +56,15 @@ def autograd_allowed(batch: Any) -> Iterator[Any]:
 
 
 def means_of(posterior: Any) -> Any:
+    """Return the mean of a `Posterior`, or the means of a structure of them."""
     return rebuild(posterior, (part.mean for part in leaves(posterior)))
 
 
-def unpack(batch: Any, of_states: bool = True) -> tuple[Any, Any, Any, tuple[Any, ...]]:
-    """A batch as the solver takes it: y0, t and the targets with time first, and args.
+def unpack(batch: Any, of_states: bool = True) -> tuple[State, Tensor, State, tuple[Any, ...]]:
+    """Check a batch, and return its `y0`, `t`, targets and `args`, with time on the first axis.
 
-    Unless the targets are `of_states`, their structure and last axis are free.
+    If `of_states` is true, the targets must have the structure and shapes of the states. Otherwise
+    they are observations, whose structure and last axis may differ.
     """
     if isinstance(batch, Mapping) and {"y0", "t", "y"} <= batch.keys():
         args = batch.get("args", ())

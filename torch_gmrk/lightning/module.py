@@ -8,18 +8,19 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from ..common.hints import Func, TimeLike
+from ..common.hints import Func, State, TimeLike
 from ..errors import unknown
 from ..gp.kalman.result import FilterResult
 from ..losses import gaussian_nll, variance_penalty
 from ..nn import NeuralODE
 from ..rerun.program_state import ProgramState
 from ..rk.inputs.state import align, leaves, rebuild
-from .batches import ConversionButForTimes, autograd_allowed, means_of, unpack
+from .batches import ConversionExceptTimes, autograd_allowed, means_of, unpack
 from .scales import FilterScales, Starts, fill_missing_starts
 
 _NOT_STORED = "given"  # stands for `observe` among the hyperparameters
-_SCALES_LR = 0.05  # at least: their logarithms have far to go, whatever suits the field
+# The least learning rate of the scales. Their logarithms have far to go, whatever suits the field.
+_SCALES_LR = 0.05
 
 
 class TrajectoryModule(LightningModule):
@@ -109,21 +110,21 @@ class TrajectoryModule(LightningModule):
 
     @property
     def _covariance(self) -> str | None:
-        """That of the filter; None without one."""
+        """The filter's covariance, "full" or "diagonal"; None without a filter."""
         return self.hparams.get("filter") if "scales" in self._modules else None
 
-    def forward(self, y0: Any, t: TimeLike, *args: Any) -> Any:
-        """The states at `t`, time first."""
+    def forward(self, y0: State, t: TimeLike, *args: Any) -> Any:
+        """Return the states at `t`, with time on the first axis."""
         return self.model(y0, t, args=args)
 
     def setup(self, stage: str) -> None:
         plugin: Any = self.trainer.precision_plugin
-        if not isinstance(plugin.convert_input, ConversionButForTimes):
-            plugin.convert_input = ConversionButForTimes(plugin.convert_input)
+        if not isinstance(plugin.convert_input, ConversionExceptTimes):
+            plugin.convert_input = ConversionExceptTimes(plugin.convert_input)
 
     def teardown(self, stage: str) -> None:
         plugin: Any = self.trainer.precision_plugin
-        if isinstance(plugin.convert_input, ConversionButForTimes):
+        if isinstance(plugin.convert_input, ConversionExceptTimes):
             plugin.convert_input = plugin.convert_input.convert
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -159,9 +160,10 @@ class TrajectoryModule(LightningModule):
         return self._step(batch, "test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
-        """The posterior at the batch's times or, with a filter, the states given the batch's `y`.
+        """Return the posterior at the batch's times or, with a filter, the smoothed states.
 
-        Both have `t`, `mean` and `stddev`. Rows of NaN in `y` are interpolated or forecast.
+        Both have `t`, `mean` and `stddev`. The smoothed states are conditioned on the batch's `y`,
+        and rows of NaN in it are interpolated or forecast.
         """
         with autograd_allowed(batch) as batch:
             y0, t, target, args = self._unpack(batch)
@@ -186,7 +188,7 @@ class TrajectoryModule(LightningModule):
         ]
         return torch.optim.Adam(groups, lr)
 
-    def _unpack(self, batch: Any) -> tuple[Any, Any, Any, tuple[Any, ...]]:
+    def _unpack(self, batch: Any) -> tuple[State, Tensor, State, tuple[Any, ...]]:
         if self._covariance is None:
             return unpack(batch)
         y0, t, target, args = unpack(batch, of_states=self.observe is None)
@@ -199,30 +201,32 @@ class TrajectoryModule(LightningModule):
             target = rebuild(y0, iter(align(y0, target, "y")))
         return y0, t, target, args
 
-    def _starts(self, y0: Any, t: Tensor, target: Any, args: tuple[Any, ...]) -> Starts:
-        """Until the first training batch has set them, each batch proposes its own."""
+    def _starts(self, y0: State, t: Tensor, target: State, args: tuple[Any, ...]) -> Starts:
+        """Return the scales' starting values; before training sets them, ones for this batch."""
         if self.scales.starts is not None:
             return self.scales.starts
 
-        def solve() -> Any:
+        def solve() -> State:
             return self.model(y0, t, args=args)
 
         with ProgramState([self], all_generators=False).restored():
             return self.scales.propose(y0, t, target, solve, self.observe)
 
     def _filter_keywords(
-        self, y0: Any, t: Tensor, target: Any, args: tuple[Any, ...]
+        self, y0: State, t: Tensor, target: State, args: tuple[Any, ...]
     ) -> dict[str, Any]:
+        """Return the keyword arguments with which the model filters this batch."""
         scales = self.scales(self._starts(y0, t, target, args), y0, target)
         own = {"data": target, "observe": self.observe, "covariance": self._covariance}
         if not self.hparams["solver_variance"]:
             own["calibration"] = 0
         return {**scales, **own, "args": args}
 
-    def _filtered(self, y0: Any, t: Tensor, target: Any, args: tuple[Any, ...]) -> FilterResult:
+    def _filtered(self, y0: State, t: Tensor, target: State, args: tuple[Any, ...]) -> FilterResult:
         return self.model(y0, t, **self._filter_keywords(y0, t, target, args))
 
     def _step(self, batch: Any, stage: str) -> Tensor:
+        """Return the batch's loss, and log it as "train_loss", "val_loss" or "test_loss"."""
         with autograd_allowed(batch) as batch:
             loss = self._loss(batch)
         if self._trainer is not None:
@@ -236,6 +240,7 @@ class TrajectoryModule(LightningModule):
         return loss
 
     def _loss(self, batch: Any) -> Tensor:
+        """Return the negative log likelihood per observed value, plus any penalty."""
         y0, t, target, args = self._unpack(batch)
         penalty = self.hparams["penalty"]
         if self._covariance is not None:
@@ -254,16 +259,19 @@ class TrajectoryModule(LightningModule):
 
 
 def filters(module: LightningModule) -> TypeGuard[TrajectoryModule]:
+    """Return whether a module is a `TrajectoryModule` with a filter."""
     return isinstance(module, TrajectoryModule) and module._covariance is not None
 
 
-def _observed(target: Any) -> Tensor:
+def _observed(target: State) -> Tensor:
+    """Return the number of target values that are not NaN."""
     return torch.stack([part.isnan().logical_not().sum() for part in leaves(target)]).sum()
 
 
 def _check_filter(
-    model: NeuralODE, covariance: Any, process_std: Any, y0_std: Any, observe: Any
+    model: NeuralODE, covariance: str | None, process_std: object, y0_std: object, observe: Any
 ) -> None:
+    """Raise an error if the filter's arguments do not fit each other or the model."""
     if covariance is None:
         if not (process_std is None and y0_std is None and observe is None):
             raise ValueError("process_std, y0_std and observe need a filter; pass filter='full'.")

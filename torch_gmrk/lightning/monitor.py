@@ -21,7 +21,7 @@ from .module import TrajectoryModule, filters
 
 
 class SolverMonitor(Callback):
-    """Logs what solves cost and how wrong they are, and warns when that starts to matter.
+    """Logs the cost and the error of solves, and warns when the error starts to matter.
 
     Every `every_n_steps` optimiser steps it solves the batch once more, without autograd and with
     the global calibration, whatever the model trains with. It logs "solver/calls",
@@ -58,7 +58,7 @@ class SolverMonitor(Callback):
         self._step_before = 0
 
     def solve(self, module: LightningModule, batch: Any) -> tuple[Any, Any]:
-        """The calibrated posterior for a batch, and the targets in the shape of its mean."""
+        """Return the calibrated posterior for a batch, and the targets in the shape of its mean."""
         if not isinstance(module, TrajectoryModule):
             raise TypeError(
                 f"SolverMonitor cannot solve a batch of a {type(module).__name__}. Subclass it and "
@@ -69,7 +69,11 @@ class SolverMonitor(Callback):
         return module.model.posterior(y0, t, args=args, mode=mode, calibration="global"), target
 
     def loss(self, module: LightningModule, batch: Any) -> Tensor:
-        """The loss whose gradient is watched: a `TrajectoryModule`'s own, or the squared error."""
+        """Return the loss whose gradient is monitored.
+
+        This is a `TrajectoryModule`'s own loss. If `solve` is overridden, it is the squared error
+        of the posterior's mean, as a Gaussian negative log likelihood with unit noise.
+        """
         if isinstance(module, TrajectoryModule) and type(self).solve is SolverMonitor.solve:
             return module._loss(batch)
         posterior, target = self.solve(module, batch)
@@ -120,6 +124,7 @@ class SolverMonitor(Callback):
         return _summary(stats[0], estimate.stddev, estimate.mean)
 
     def _gradient_error(self, module: LightningModule, batch: Any) -> dict[str, float]:
+        """Return the gradient's relative error as a metric, or no metric without a gradient."""
         parameters = [p for p in module.parameters() if p.requires_grad]
 
         def gradient() -> Tensor | None:
@@ -143,13 +148,21 @@ class SolverMonitor(Callback):
 
 
 def is_due(before: int, now: int, every: int) -> bool:
-    """After the first optimiser step and every few. A batch that only accumulates takes none."""
+    """Return whether a batch took the first optimiser step, or reached a multiple of `every`.
+
+    `before` and `now` are the global step before and after the batch. They are equal if the batch
+    only accumulated gradients.
+    """
     return now > before and (before == 0 or now // every > before // every)
 
 
 @contextlib.contextmanager
 def measuring(trainer: Trainer, module: LightningModule) -> Iterator[None]:
-    """In eval mode an extra solve draws no dropout masks and moves no running statistics."""
+    """Set up an extra solve that leaves training undisturbed, in the trainer's precision.
+
+    The module is put in eval mode, so that it draws no dropout masks and updates no running
+    statistics. Its modes and the random generators are restored afterwards.
+    """
     modes = [(part, part.training) for part in module.modules()]
     generators = SavedGenerators([module.device])
     module.eval()
@@ -163,6 +176,7 @@ def measuring(trainer: Trainer, module: LightningModule) -> Iterator[None]:
 
 
 def solver_metrics(posterior: Any, target: Any) -> dict[str, float]:
+    """Return a solve's counts, and its RMS stddev and fit error over the observed points."""
     parts: list[Posterior] = leaves(posterior)
     stddevs, errors = [], []
     for part, values in zip(parts, align(posterior, target, "target"), strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..common.hints import Func, State
 from ..common.tensors import Array, download, upload
 from ..errors import SolverError
 from ..inference.filtering.members import Members
@@ -18,15 +19,16 @@ from ..rk.inputs.state import leaves, rebuild
 # The parameters must exist before the first batch shows the sizes, for optimisers and for DDP. So
 # there are this many: one for each element or, in a larger state, one that all elements share.
 _FACTORS = 64
-_NOISE_SHARE = 0.3  # of the data's spread
-_INTERVALS = 10  # between measurements, over which the process noise grows as large as the state
+_NOISE_FRACTION = 0.3  # the starting noise, as a fraction of the data's stddev
+# The starting process noise adds up to the state's size over this many gaps between measurements.
+_INTERVALS = 10
 
 
 class Scale(nn.Module):
-    """A standard deviation for each element: `start * exp(log_factor)`. Calling it gives that.
+    """A standard deviation for each element, `start * exp(log_factor)`, returned by calling it.
 
     Attributes:
-        start: On the host; empty until there has been a training batch.
+        start: The starting values, as a NumPy array. It is empty until the first training batch.
     """
 
     def __init__(self, name: str, given: Any, learn: bool) -> None:
@@ -43,6 +45,7 @@ class Scale(nn.Module):
         self.log_factor = nn.Parameter(torch.zeros(size), requires_grad=learn or given is None)
 
     def starting_from(self, guess: Array) -> Array:
+        """Return the user's value in the shape of `guess`, or `guess` if none was given."""
         if self.given is None:
             return guess
         if self.given.size not in (1, len(guess)):
@@ -68,13 +71,19 @@ class Scale(nn.Module):
 
 
 class Starts(NamedTuple):
+    """The starting values of the three scales, with one entry for each element."""
+
     noise_std: Array
     process_std: Array
     y0_std: Array
 
 
 class FilterScales(nn.Module):
-    """Those that are not given are learnt. So is a given `process_std`, from there on."""
+    """The standard deviations of a filter's observation noise, process noise and initial state.
+
+    A scale that is not given is learnt. A given `process_std` is a starting value and is learnt
+    too, as is a given `noise_std` with `learn_noise`.
+    """
 
     def __init__(self, noise_std: Any, learn_noise: bool, process_std: Any, y0_std: Any) -> None:
         super().__init__()
@@ -87,6 +96,7 @@ class FilterScales(nn.Module):
 
     @property
     def starts(self) -> Starts | None:
+        """The starting values, or None before the first training batch has set them."""
         return Starts(*(x.start for x in self.each())) if len(self.y0_std.start) else None
 
     def start_from(self, starts: Starts) -> None:
@@ -94,18 +104,21 @@ class FilterScales(nn.Module):
             scale.start = start
 
     def propose(
-        self, y0: Any, t: Tensor, data: Any, solve: Callable[[], Any], observe: Any
+        self, y0: State, t: Tensor, data: State, solve: Callable[[], State], observe: Func | None
     ) -> Starts:
-        """Starting values in the units of this batch. `solve` gives the model's own trajectory."""
-        spread, state = _spread(_table(data)), _state_sizes(y0, t, data, solve, observe)
+        """Return starting values that suit the units of this batch.
+
+        `solve()` returns the model's own trajectory, which is used for elements without data.
+        """
+        stddev, state = _robust_stddev(_table(data)), _state_sizes(y0, t, data, solve, observe)
         gaps = abs(np.diff(download(t), axis=0))
         interval = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
-        noise = _NOISE_SHARE * _filled(spread, state if observe is None else 1.0)
+        noise = _NOISE_FRACTION * _filled(stddev, state if observe is None else 1.0)
         guesses = noise, state / math.sqrt(_INTERVALS * interval), state
         return Starts(*map(Scale.starting_from, self.each(), guesses))
 
-    def forward(self, starts: Starts, y0: Any, data: Any) -> dict[str, Any]:
-        """The keywords for `odeint_filter`."""
+    def forward(self, starts: Starts, y0: State, data: State) -> dict[str, Any]:
+        """Return the three scales as keyword arguments of `odeint_filter`."""
         triples = zip(self.each(), starts, (data, y0, y0), strict=True)
         return {scale.name: _like(form, scale(start)) for scale, start, form in triples}
 
@@ -118,7 +131,8 @@ def fill_missing_starts(state: dict[str, Tensor], source: Mapping[str, Tensor]) 
             state[key] = source[key]
 
 
-def _like(form: Any, values: Tensor) -> Any:
+def _like(form: State, values: Tensor) -> State:
+    """Split a vector into the structure of `form`, by the lengths of its tensors' last axes."""
     widths = [part.shape[-1] for part in leaves(form)]
     if sum(widths) != len(values):
         raise ValueError(
@@ -128,56 +142,69 @@ def _like(form: Any, values: Tensor) -> Any:
     return rebuild(form, iter(values.split(widths)))
 
 
-def _table(tree: Any) -> Array:
-    """One column for each element of the last axes."""
+def _table(tree: State) -> Array:
+    """Return a structure's tensors as one matrix, with a column for each entry of a last axis."""
     parts = [download(x.detach()).reshape(-1, x.shape[-1]) for x in leaves(tree)]
     return np.concatenate(parts, 1).astype(np.float64)
 
 
-def _spread(table: Array) -> Array:
-    """About each column's stddev, whatever its outliers; its size if it is constant; or NaN."""
+def _robust_stddev(table: Array) -> Array:
+    """Return an estimate of each column's standard deviation that is robust to outliers.
+
+    It comes from the 90% quantile of the deviations from the median. If that is zero, the largest
+    deviation is used, and for a constant column its magnitude. A column without data gives NaN.
+    """
     table = np.where(np.isfinite(table), table, np.nan)
     centre = np.ma.median(np.ma.masked_invalid(table), 0).filled(np.nan)
     deviations = np.sort(abs(table - centre), 0)
     rank = np.ceil(0.9 * (np.isfinite(table).sum(0) - 1)).astype(int)
-    spread = np.take_along_axis(deviations, rank[None], 0)[0] / 1.5
+    stddev = np.take_along_axis(deviations, rank[None], 0)[0] / 1.5
     return _filled(
-        spread, _filled(deviations.max(0, initial=0, where=~np.isnan(deviations)), abs(centre))
+        stddev, _filled(deviations.max(0, initial=0, where=~np.isnan(deviations)), abs(centre))
     )
 
 
-def _filled(sizes: Array, other: Any) -> Array:
+def _filled(sizes: Array, other: Array | float) -> Array:
+    """Return `sizes` where they are positive and finite, and `other` elsewhere."""
     return np.where((sizes > 0) & np.isfinite(sizes), sizes, other)
 
 
-def _state_sizes(y0: Any, t: Tensor, data: Any, solve: Callable[[], Any], observe: Any) -> Array:
-    """How far each element moves: as the data show or, if it is hidden, as the model says."""
-    spread = _spread(_table(data))
-    if observe is None and (spread > 0).all():
-        return spread
+def _state_sizes(
+    y0: State, t: Tensor, data: State, solve: Callable[[], State], observe: Func | None
+) -> Array:
+    """Estimate how much each element of the state varies.
+
+    The estimate comes from the data where they show the element, and otherwise from the model's own
+    trajectory. With `observe`, the data's variation is converted to the state's units by finite
+    differences.
+    """
+    stddev = _robust_stddev(_table(data))
+    if observe is None and (stddev > 0).all():
+        return stddev
     path = y0
     with contextlib.suppress(SolverError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         path = solve()
-    own = _spread(_table(path))
+    own = _robust_stddev(_table(path))
     own = _filled(own, np.median(own[own > 0]) if (own > 0).any() else 1.0)
     if observe is None:
-        return _filled(spread, own)
+        return _filled(stddev, own)
 
     members = Members(y0, [part.shape for part in leaves(y0)], "y0")
     flat, changes = members.join(leaves(y0)), []
     for nudge in upload(np.diag(own / 100), flat.device, flat.dtype):
         ends = (members.restore(torch.clone, x) for x in (flat, flat + nudge))
         before, after = (_table(observe(upload(t[0], flat.device, flat.dtype), y)) for y in ends)
-        if before.shape[1] != len(spread):
+        if before.shape[1] != len(stddev):
             raise ValueError(
-                f"observe gives {before.shape[1]} values for each member, but y has {len(spread)}."
+                f"observe gives {before.shape[1]} values for each member, but y has {len(stddev)}."
             )
         with np.errstate(all="ignore"):
             changes.append(
-                np.nan_to_num(np.median(abs(after - before), 0) / spread, posinf=0).max()
+                np.nan_to_num(np.median(abs(after - before), 0) / stddev, posinf=0).max()
             )
-    # A movement that changes the data by their spread; but a slight effect says nothing.
+    # `implied` is the change in an element that moves the observations by their stddev. If the
+    # element barely affects them, that is huge and meaningless, so the model's own size is used.
     with np.errstate(all="ignore"):
         implied = own / 100 / np.array(changes)
     return np.where(implied < 100 * own, implied, own)

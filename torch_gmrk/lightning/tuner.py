@@ -23,7 +23,7 @@ from .batches import unpack
 from .module import TrajectoryModule, filters
 from .monitor import measuring
 
-# The options that belong to one choice of steps. A model keeps its others.
+# The options that a tuning replaces, since they belong to one choice of steps. Others are kept.
 _REPLACED = (
     "step_size",
     "grid_constructor",
@@ -39,11 +39,11 @@ _MARKOV_METHODS = ("heun3", "midpoint", "heun2", "euler")
 
 
 class SolverTuner(Callback):
-    """Gives a `NeuralODE` the cheapest solver whose error is a set share of the fit's.
+    """Gives a `NeuralODE` the cheapest solver whose error is a set fraction of the fit's error.
 
     Before the first optimiser step and then every `every_n_steps`, it runs `tune` on the batch, and
     sets the model's `method`, `rtol`, `atol` and `options`. It logs "solver/tuned_calls". Under
-    DDP all ranks take the dearest of their choices. The settings are saved in checkpoints.
+    DDP all ranks take the most expensive of their choices. The settings are saved in checkpoints.
 
     Args:
         share: The solver's RMS error at any time, over the fit's RMS error. For a module that
@@ -64,7 +64,7 @@ class SolverTuner(Callback):
         self._tuned_at: int | None = None
 
     def model(self, module: LightningModule) -> NeuralODE:
-        """The model to tune."""
+        """Return the model to tune."""
         if not isinstance(module, TrajectoryModule):
             raise TypeError(
                 f"SolverTuner cannot find the NeuralODE of a {type(module).__name__}. Subclass it "
@@ -73,7 +73,7 @@ class SolverTuner(Callback):
         return module.model
 
     def unpack(self, module: LightningModule, batch: Any) -> tuple[State, TimeLike, State, Args]:
-        """A batch's `y0`, `t`, targets in the shape of the solution, and `args`."""
+        """Return a batch's `y0`, `t`, targets in the shape of the solution, and `args`."""
         return unpack(batch)
 
     def state_dict(self) -> dict[str, Any]:
@@ -83,6 +83,7 @@ class SolverTuner(Callback):
         self.settings, self._tuned_at = state_dict["settings"], state_dict["tuned_at"]
 
     def _apply(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Write the tuned settings, if there are any, into the model."""
         if self.settings is not None:
             model = self.model(pl_module)
             model.options = {**_without_steps(model.options), **self.settings["options"]}
@@ -115,7 +116,7 @@ class SolverTuner(Callback):
             )
 
     def _choose(self, module: LightningModule, batch: Any) -> tuple[int, dict[str, Any]] | None:
-        """The calls and settings for this rank's batch; None to keep the present ones."""
+        """Return the calls and settings for this rank's batch, or None to keep the current ones."""
         model = self.model(module)
         options = {
             k: v
@@ -136,7 +137,11 @@ class SolverTuner(Callback):
         return found.calls, {**found.settings, "options": chosen}
 
     def _for_filter(self, module: Any, batch: Any, options: dict[str, Any]) -> Tuning:
-        """A free solve would be no guide: the data keep the filter's errors from growing."""
+        """Tune the solver on the residuals of the filter.
+
+        A solve without data would be no guide, because the data keep the filter's errors from
+        growing.
+        """
         y0, t, target, args = module._unpack(batch)
         keywords, model = module._filter_keywords(y0, t, target, args), module.model
         if not isinstance(model.calibration, str):
@@ -158,7 +163,10 @@ class SolverTuner(Callback):
         names = ["radau5", *names] if stiff and self.methods is None else names
         return cheapest([subject], SolverSettings(1e-3, 1e-4 * size, None, options), names)
 
-    def _for_solve(self, module: Any, batch: Any, options: dict[str, Any]) -> Tuning | None:
+    def _for_solve(
+        self, module: LightningModule, batch: Any, options: dict[str, Any]
+    ) -> Tuning | None:
+        """Tune the solver to `share` times the fit's error; None if that is zero or not finite."""
         model, (y0, t, target, args) = self.model(module), self.unpack(module, batch)
         states = model(y0, t, args=args)
         pairs = zip(leaves(states), align(states, target, "target"), strict=True)

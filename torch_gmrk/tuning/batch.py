@@ -1,4 +1,7 @@
-"""One batch to tune on: its accurate solution, and the scaled error of any other."""
+"""One batch to tune on: its reference solution, and the scaled error of trial solves.
+
+A scaled error is an error divided by the requested tolerance, so the request is met at 1.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -19,10 +22,10 @@ from ..rk.inputs.state import Layout, leaves, map_leaves, rebuild
 from ..rk.inputs.tolerance import Tolerance
 from ..solve import odeint, odeint_posterior
 
-_REFERENCE_ERROR = 0.2  # scaled, before its correction
+_REFERENCE_ERROR = 0.2  # the reference's scaled error, before its estimated error is subtracted
 
-
-# On other data the scaled error may reach this. How it varies is judged from the batch's own rows.
+# The scaled error on other batches must stay below `_ON_OTHER_DATA`, at this many standard errors.
+# The relative standard error, or variation, is estimated from the batch's own rows.
 _ON_OTHER_DATA, _STANDARD_ERRORS = 1.2, 3
 _USUAL_VARIATION, _MOST_VARIATION = 0.1, 0.2
 _ADAPTIVE_VARIATION = 0.04  # since other data also get other steps
@@ -37,11 +40,16 @@ class Trial(NamedTuple):
 
 
 class TooManyCalls(Exception):
+    """Raised from inside `func` to stop a trial that has become too expensive."""
+
     pass
 
 
 def in_callers_mode(func: Func, y0: State) -> Func:
-    """`func` for a solve under `no_grad`, but with the present grad mode, which it may need."""
+    """Wrap `func` so that it keeps the current grad mode inside a solve under `no_grad`.
+
+    A `func` that calls autograd needs that. Its result is detached.
+    """
     grad_mode = torch.is_grad_enabled()
     state_needs_grad = grad_mode and any(map(needs_grad, leaves(y0)))
 
@@ -58,7 +66,9 @@ def in_callers_mode(func: Func, y0: State) -> Func:
 
 
 class Batch:
-    """Its solves keep no graph and fire no callback, but `func` has the caller's grad mode.
+    """One initial value problem on which settings are tried.
+
+    Its solves keep no graph and fire no callback, but `func` runs in the caller's grad mode.
 
     Attributes:
         calls: All calls of `func` so far.
@@ -99,6 +109,7 @@ class Batch:
 
     @torch.no_grad()
     def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial:
+        """Solve with `settings`, in at most `most_calls` calls, and compare with the reference."""
         before, self._limit = self.calls, self.calls + most_calls
         try:
             solution = odeint(self._field, self._y0, self._t, args=self._args, **settings)
@@ -117,7 +128,10 @@ class Batch:
 
     @torch.no_grad()
     def solve_accurately(self, method: str) -> None:
-        """Tighten a calibrated solve until its own error is small beside the request."""
+        """Compute the reference solution, or raise `SolverError` if the precision is too low.
+
+        The tolerances are tightened until the solve's estimated error is small beside the request.
+        """
         rtol, atol, _, options = self._request
         level = max(float(torch.as_tensor(x).max()) for x in leaves((rtol, atol)))
         precision = self._precision
@@ -158,7 +172,11 @@ class Batch:
         raise refusal
 
     def _scaled_error(self, solution: State, reference: State) -> tuple[float, float]:
-        """The scaled error, and its relative standard error as a mean over the batch's rows."""
+        """Return the scaled error at the worst time, and its relative standard error.
+
+        The standard error treats the error as a mean over the batch's rows. Where it cannot be
+        estimated, as with fewer than 8 rows, a typical value is returned.
+        """
         layout, tolerance = self._layout, self._tolerance
         found, exact = leaves(solution), leaves(reference)
         if self._fn is not None:
@@ -187,6 +205,6 @@ class Batch:
 
     @staticmethod
     def _results(fn: Callable[[Any], Any], solution: State) -> list[Tensor]:
-        """What `fn` returns, as series of one time."""
+        """Return the tensors of `fn(solution)`, each with a leading time axis of length 1."""
         results = result_leaves(fn(map_leaves(solution, Tensor.clone)), "fn")
         return [result.unsqueeze(0) for result in results if result is not None]

@@ -1,4 +1,4 @@
-"""Any computation that takes a solver's settings, as something to tune."""
+"""Tuning of any computation that takes a solver's settings."""
 
 import itertools
 import math
@@ -14,12 +14,15 @@ from ..inference.derived.estimate import rms, widened
 from .batch import TooManyCalls, Trial
 
 Results = Sequence[Sequence[Tensor]]  # groups, such as the outputs and their gradients
-# Given the settings and a wrapper that `func` must go through.
+# Called with the solver's settings, and a wrapper that it must apply to `func` to count the calls.
 Run = Callable[[Mapping[str, Any], Callable[[Func], Func]], Results]
 
 
 def relative_error(found: Results, exact: Results) -> float:
-    """The RMS error over the RMS size, in the worst group. What is NaN in both is left out."""
+    """Return the RMS error over the RMS size, for the group in which that ratio is largest.
+
+    Entries that are NaN in both are left out. If an entry is finite in only one, return infinity.
+    """
     worst = 0.0
     for ours, theirs in zip(found, exact, strict=True):
         if not ours:
@@ -33,15 +36,17 @@ def relative_error(found: Results, exact: Results) -> float:
 
 
 class OutOfBudget(Exception):
-    """All trials of a computation together have taken the calls that it allows."""
+    """Raised when the trials of a computation have together used up its budget of calls."""
 
 
 class Computation:
-    """Its scaled error is `relative_error` over `accuracy`. Set `exact` before any trial.
+    """A function of the solver's settings, whose results are compared with `exact`.
+
+    Its scaled error is `relative_error` divided by `accuracy`. Set `exact` before any trial.
 
     Attributes:
         span: The length of the interval that `step_size` divides.
-        spans: How many of those one run covers.
+        spans: How many such intervals the computation solves across.
         calls: All calls of `func` so far.
         budget: The most that `calls` may reach.
         allowed: For each group of results, how many times `accuracy` its error may be.
@@ -55,9 +60,12 @@ class Computation:
 
     @property
     def scaled_size(self) -> float:
+        """The scaled error of a result of zero."""
         return 1 / self.accuracy
 
     def _counted(self, func: Func) -> Func:
+        """Wrap `func` so that it counts its calls, and raises once a limit is reached."""
+
         def field(t: Tensor, y: State, *args: object) -> State:
             if self.calls >= self.budget:
                 raise OutOfBudget
@@ -69,15 +77,18 @@ class Computation:
         return field
 
     def results(self, settings: Mapping[str, Any], most_calls: float = math.inf) -> Results:
+        """Run the computation. Raise `TooManyCalls` if it needs more than `most_calls` calls."""
         self._limit = self.calls + most_calls
         return self._run(settings, self._counted)
 
     def scaled_error(self, found: Results, exact: Results | None = None) -> float:
+        """Return the largest relative error of a group, divided by the error allowed for it."""
         groups = zip(found, exact or self.exact, self.allowed, strict=False)
         errors = (relative_error([a], [b]) / factor for a, b, factor in groups if factor < math.inf)
         return max(errors, default=0.0) / self.accuracy
 
     def try_out(self, settings: Mapping[str, Any], most_calls: float) -> Trial:
+        """Run with `settings`, in at most `most_calls` calls, and compare with `exact`."""
         before = self.calls
         try:
             error = self.scaled_error(self.results(settings, most_calls))

@@ -24,8 +24,8 @@ class Tuning:
         settings: Plain data, for `odeint(func, y0, t, **settings)` and `NeuralODE`.
         calls: The calls of `func` that they take, on the batch that needs most.
         error: Their scaled error, on the worst batch. The request is met at 1.
-        candidates: All that was tried, in order.
-        total_calls: What the tuning itself cost.
+        candidates: All settings that were tried, in order.
+        total_calls: The calls of `func` that the tuning itself took.
     """
 
     settings: dict[str, Any]

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from ..common.hints import ToleranceLike
 from ..common.tolerance_search import ToleranceSearch
 from ..errors import SolverError
 from ..rk.inputs.options import SolverSettings
@@ -16,7 +17,7 @@ from .batch import Trial
 from .result import Candidate, Tuning
 
 MOST_CALLS = 200_000
-_TRIALS = 6  # of a fixed-step method, before its search turns to bisection
+_TRIALS = 6  # trials of a fixed-step method before its search turns to bisection
 
 
 class Subject(Protocol):
@@ -33,7 +34,9 @@ class Subject(Protocol):
 
 
 class Search:
-    """Tries each method in turn. The best so far bounds what the later ones may cost.
+    """The search for the cheapest settings that meet the request on all batches.
+
+    Methods are added one at a time. The best candidate so far limits the calls of later trials.
 
     Args:
         loosest: The largest multiple of the request's tolerances to try.
@@ -56,6 +59,7 @@ class Search:
         return self._budget if self.best is None else self.best.calls - 1
 
     def add(self, method: str) -> None:
+        """Search the step sizes or tolerances of one method, and update `best`."""
         tableau = select(method, {})
         if tableau.adaptive:
             self._search_tolerances(method, tableau.order)
@@ -63,7 +67,10 @@ class Search:
             self._search_steps(method, tableau.order, len(tableau.c))
 
     def _try(self, settings: dict[str, Any], most_calls: float) -> Trial:
-        """The worst case over the batches. It stops at the first that rules the settings out."""
+        """Try settings on each batch, record them as a candidate, and return the worst case.
+
+        It stops at the first batch that rules the settings out.
+        """
         worst = Trial(0, 0.0, 0.0)
         for batch in self.batches:
             calls, error, bound = batch.try_out(settings, most_calls)
@@ -77,7 +84,7 @@ class Search:
         return worst
 
     def _search_steps(self, method: str, order: int, stages: int) -> None:
-        """Close in on the fewest steps, guided by error ~ steps^-order."""
+        """Search for the fewest fixed steps that meet the request, using error ~ steps^-order."""
         span = max(batch.span for batch in self.batches) or 1.0
         too_few, most = 0, self._most_calls // (stages * self.batches[0].spans)
         steps = min(most, 4) if self.best is None else max(most // 4, min(most, 4))
@@ -105,10 +112,11 @@ class Search:
             steps = min(max(math.ceil(guess), too_few + 1), most)
 
     def _is_small(self, error: float) -> bool:
-        """Whether a scaled error is below the size of the solution."""
+        """Return whether a scaled error is at most the size of the solution."""
         return error <= max(batch.scaled_size for batch in self.batches)
 
     def _search_tolerances(self, method: str, order: int) -> None:
+        """Search for the loosest multiple of the request's tolerances that meets it."""
         rtol, atol, _, options = self.request
         search = ToleranceSearch(1.0, 0.9, loosest=self._loosest, order=order)
         for round_, factor in enumerate(map(float, search)):
@@ -129,7 +137,10 @@ class Search:
 
 
 def cheapest(subjects: Sequence[Subject], request: SolverSettings, methods: list[str]) -> Tuning:
-    """The search for tolerances starts from those of the `request`."""
+    """Return the cheapest settings among `methods`, or raise `SolverError` if none is accurate.
+
+    The search for tolerances starts from those of the `request`.
+    """
     search = Search(subjects, request)
     for name in methods:
         search.add(name)
@@ -143,7 +154,8 @@ def cheapest(subjects: Sequence[Subject], request: SolverSettings, methods: list
     return Tuning(best.settings, best.calls, best.error, search.candidates, total)
 
 
-def _plain(tolerance: Any) -> Any:
+def _plain(tolerance: ToleranceLike) -> ToleranceLike:
+    """Return a tolerance as plain data: Python floats for scalars, and copies of other tensors."""
     if isinstance(tolerance, (float, int)):
         return float(f"{tolerance:.12g}")
     return map_leaves(tolerance, lambda x: x.item() if x.ndim == 0 else Tensor.clone(x))

@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`tune`, the public entry point of the search for a solver."""
 
 import contextlib
 import sys
@@ -35,7 +35,7 @@ def tune(
     batches: Iterable[Any] = (),
     options: OptionsLike = None,
 ) -> Tuning:
-    """The method and the step size or tolerances that meet a request in the fewest calls of `func`.
+    """Find the method and step size or tolerances that meet a request in the fewest calls.
 
     The request is that the answer's error is within `atol + rtol * |y|`, in the solver's norm, at
     every output time. A margin is left for other batches of the same data. `func`'s buffers, its
@@ -73,6 +73,7 @@ def tune(
 
 
 def methods_to_try(given: Iterable[str] | None, options: Mapping[str, Any]) -> list[str]:
+    """Return the given or default methods that accept `options`, or raise `ValueError`."""
     for name in ("step_size", "grid_constructor", "global_tolerance"):
         if options.get(name):
             raise ValueError(f"tune chooses the steps itself; leave options[{name!r}] out.")
@@ -87,7 +88,10 @@ def methods_to_try(given: Iterable[str] | None, options: Mapping[str, Any]) -> l
 
 
 def _solve_accurately(batches: list[Batch]) -> bool:
-    """Returns whether the problem is stiff. Later warnings of that are turned off."""
+    """Compute each batch's reference solution, and return whether any problem is stiff.
+
+    It leaves `StiffnessWarning` ignored, so the caller must restore the warning filters.
+    """
     stiff = False
     warnings.simplefilter("error", StiffnessWarning)
     for batch in batches:
@@ -100,14 +104,15 @@ def _solve_accurately(batches: list[Batch]) -> bool:
     return stiff
 
 
-def _as_changes(batch: Any) -> Mapping[str, Any]:
+def _as_changes(batch: State) -> Mapping[str, Any]:
+    """Return an entry of `batches` as a dict of the arguments that it replaces."""
     named = isinstance(batch, Mapping) and batch.keys() <= {"y0", "t", "args", "fn"}
     return batch if named else {"y0": batch}
 
 
 @contextlib.contextmanager
 def _progress() -> Iterator[Callable[[], None]]:
-    """A function to call with each call of `func`. It shows their count once they take long."""
+    """Yield a function that counts a call of `func`, and prints the count if tuning is slow."""
     calls, shown, due = 0, False, time.monotonic() + _QUIET_SECONDS
 
     def on_call() -> None:

@@ -1,4 +1,4 @@
-"""Kernels for CUDA. Their text is compiled by NVRTC and, without a GPU, run on the host."""
+"""Kernels for CUDA. Their source is compiled by NVRTC and, without a GPU, run on the host."""
 
 import importlib.util
 import sys

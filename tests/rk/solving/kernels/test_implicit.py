@@ -16,7 +16,7 @@ BATCH = 11
 
 
 def compare(solve, launches, rtol=1e-6, atol=1e-10):
-    """`solve` takes the value of the option."""
+    """Check that `solve(compile)` gives the same with and without a kernel."""
     eager = solve(False)
     assert not launches
     found = solve(True)

@@ -20,7 +20,7 @@ STEPS = [
 
 
 def compare(solve, launches, **tolerances):
-    """`solve` takes the value of the option."""
+    """Check that `solve(compile)` agrees with and without a kernel. Return the eager result."""
     eager = solve(False)
     assert not launches
     assert_close(solve(True), eager, equal_nan=True, **{"rtol": 1e-6, "atol": 1e-10, **tolerances})

@@ -27,7 +27,7 @@ from ...methods.names import is_handed_over
 from ...stepping.grid.stage_times import time_dtype
 from ..drivers.solve import solve
 from ..events.search import EventResult
-from .backward import Course, StateJump, solve_backwards
+from .backward import ForwardRecord, StateJump, solve_backwards
 from .parameters import CheckedFunc, check_supported
 from .settings import for_adjoint_system
 from .system import AdjointSystem, cast_like
@@ -48,9 +48,9 @@ class _Task(NamedTuple):
     """What the backward pass needs to know of a solve, besides its tensors.
 
     Attributes:
-        signal_values: Those of the signals that `func` called, if they need a gradient.
-        jumps: Those of the state, as the solve met them.
-        breaks: Their times, and the knots of the signals.
+        signal_values: The values of the signals that `func` called, if they need a gradient.
+        jumps: The jumps of the state, in the order in which the solve met them.
+        breaks: The times of those jumps, and the knots of the signals.
     """
 
     func: Func
@@ -104,10 +104,10 @@ class _Adjoint(torch.autograd.Function):
             settings = for_adjoint_system(layout, task.forward, task.backward, len(system.sources))
             ys, grads = layout.pack_series(outputs), layout.pack_series(grad_outputs[:count])
             jump_times = [] if jumps is None else jumps.flatten().tolist()
-            unit = _unit_of(grads, ys) if task.backward.options.get("rescale") else None
+            unit = _gradient_scale(grads, ys) if task.backward.options.get("rescale") else None
             grads = grads if unit is None else grads / unit
-            course = Course(t, given_t.dtype, ys, grads, jump_times, task.jumps)
-            found = solve_backwards(system, settings, course, SignalLog(task.breaks, stand_ins))
+            record = ForwardRecord(t, given_t.dtype, ys, grads, jump_times, task.jumps)
+            found = solve_backwards(system, settings, record, SignalLog(task.breaks, stand_ins))
             found = found if unit is None else map_leaves(found, unit.mul)
 
             if in_time and task.to_event:  # t[1] only gave the direction
@@ -131,13 +131,17 @@ class _Adjoint(torch.autograd.Function):
         )
 
 
-def _unit_of(grads: Tensor, ys: Tensor) -> Tensor:
-    """What the loss's gradient is divided by to be as large as the solution, which `atol` fits."""
+def _gradient_scale(grads: Tensor, ys: Tensor) -> Tensor:
+    """Return the divisor that scales the loss's gradient to the size of the solution.
+
+    `atol` was chosen for that size. The divisor is 1 if the ratio is zero, huge or not finite.
+    """
     ratio = grads.abs().amax() / nonzero_floor(ys.abs().amax())
     return ratio.where((ratio > 0) & (ratio < 1 / torch.finfo(ratio.dtype).eps ** 2), 1.0)
 
 
 def _stacked(gradients: list[Tensor], like: Tensor) -> Tensor:
+    """Stack scalar gradients of times into a tensor with the shape, dtype and device of `like`."""
     parts = [x.real if x.is_complex() else x for x in gradients]
     stacked = cast_like(torch.stack([cast(x, parts[-1].dtype) for x in parts]), like)
     return stacked if like.ndim == 1 else stacked.view(like.shape)
@@ -154,7 +158,10 @@ def solve_adjoint(
     parameters: list[Tensor],
     within_tolerance: WithinTolerance | None = None,
 ) -> State:
-    """The solution; with `event_fn`, an `EventResult`."""
+    """Solve without a graph, and attach the adjoint method as the result's backward pass.
+
+    Return the solution or, with `event_fn`, an `EventResult`.
+    """
     layout, differentiating, times = Layout(y0), torch.is_grad_enabled(), as_time_tensor(t)
     of_args = list(filter(needs_grad, leaves(args)))
     jump_t = forward.options.get("jump_t")
@@ -172,7 +179,7 @@ def solve_adjoint(
 
     def solve_forwards() -> tuple[State, SolverSettings]:
         checked = func
-        if differentiating and forward.options.get("compile"):  # a graph takes no watcher
+        if differentiating and forward.options.get("compile"):  # the check cannot be traced
             start = upload(times.detach().select(0, 0), layout.device, layout.real_dtype)
             CheckedFunc(func, known).confirm(start, y0, args)
         elif differentiating:

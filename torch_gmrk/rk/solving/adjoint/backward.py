@@ -30,8 +30,8 @@ _ADVICE = (
     "The adjoint solves the state backwards, which is unstable for a damped or chaotic field. For "
     "exact gradients in little memory, use odeint with options={'checkpoint': True}."
 )
-# The share of the solution's size by which its reconstruction may drift without a warning. Whoever
-# chooses fixed steps has accepted errors of a few percent.
+# The fraction of the solution's size by which its reconstruction may drift without a warning. It is
+# larger for fixed steps, where errors of a few percent are usual.
 _ADAPTIVE_DRIFT, _FIXED_DRIFT = 0.05, 0.25
 
 
@@ -63,18 +63,21 @@ class _Intervals:
 
     @property
     def fixed(self) -> bool:
+        """Whether the backward solve takes fixed steps."""
         if self._problem is None:
             return "adams" in str(self._settings.method)
         return not self._problem.tableau.adaptive
 
     @property
     def handed_over(self) -> bool:
+        """Whether the backward solve uses one of torchdiffeq's methods."""
         return self._problem is None
 
     def __call__(self, state: Tensor, t: Tensor) -> Tensor:
+        """Return the flat state at `t[1]`, given that at `t[0]`."""
         try:
             return self._solve(state, t)
-        except AssertionError as error:  # which is how torchdiffeq's methods fail too
+        except AssertionError as error:  # both `SolverError` and torchdiffeq's failures
             if self._problem is not None and not isinstance(error, SolverError):
                 raise
             time, cause = getattr(error, "time", None), getattr(error, "cause", None)
@@ -113,7 +116,7 @@ class _Intervals:
 
 
 class StateJump(NamedTuple):
-    """All jumps of the state at one time. `after` has a graph, in which `before` is a leaf."""
+    """All jumps of the state at one time, combined. `after` has a graph with `before` as a leaf."""
 
     time: float
     outputs_before: int  # how many outputs come before it
@@ -121,13 +124,13 @@ class StateJump(NamedTuple):
     after: Tensor
 
 
-class Course(NamedTuple):
-    """What the backward solve passes.
+class ForwardRecord(NamedTuple):
+    """The times, outputs and jumps of the forward solve, which the backward solve revisits.
 
     Attributes:
         ys: The outputs, of shape (T, size).
-        grads: Their gradients, likewise.
-        jump_t: Those of the times at which `func` jumps that need a gradient.
+        grads: The loss's gradient with respect to the outputs, of the same shape.
+        jump_t: The times at which `func` jumps, if they need a gradient; otherwise empty.
     """
 
     t: list[float]
@@ -139,6 +142,8 @@ class Course(NamedTuple):
 
 
 class Gradients(NamedTuple):
+    """The results of the backward solve: the loss's gradient with respect to each input."""
+
     of_y0: Tensor
     of_times: list[Tensor]
     of_jumps: list[Tensor]  # of `jump_t`
@@ -146,36 +151,43 @@ class Gradients(NamedTuple):
     of_states: list[Tensor]  # after each of the state's jumps
 
 
-def _stations(course: Course) -> list[tuple[float, int | StateJump]]:
-    """Return the outputs, by their rows, and the jumps, with their times, from last to first."""
-    stations: list[tuple[float, int | StateJump]] = []
-    pending, (low, high) = course.jumps[::-1], sorted((course.t[0], course.t[-1]))
-    for row, time in enumerate(course.t):
+def _stops(record: ForwardRecord) -> list[tuple[float, int | StateJump]]:
+    """Return the times at which the backward solve stops, from last to first.
+
+    Each comes with the row of its output, or with its jump.
+    """
+    stops: list[tuple[float, int | StateJump]] = []
+    pending, (low, high) = record.jumps[::-1], sorted((record.t[0], record.t[-1]))
+    for row, time in enumerate(record.t):
         while pending and pending[-1].outputs_before == row:
             jump = pending.pop()
-            stations.append((min(max(jump.time, low), high), jump))  # an event's time is rounded
-        stations.append((time, row))
-    return stations[::-1]
+            stops.append((min(max(jump.time, low), high), jump))  # an event's time is rounded
+        stops.append((time, row))
+    return stops[::-1]
 
 
 def solve_backwards(
-    system: AdjointSystem, settings: SolverSettings, course: Course, log: SignalLog
+    system: AdjointSystem, settings: SolverSettings, record: ForwardRecord, log: SignalLog
 ) -> Gradients:
-    """Solve from the last output to the first."""
-    t, t_dtype, ys, grads, jump_t, jumps = course
-    stations, inner, outputs = _stations(course), system.field.layout, ys.unbind()
-    times, seeds = [time for time, _ in stations], grads.unbind()
+    """Solve the adjoint system from the last output to the first, and return the gradients.
+
+    At each output, the loss's gradient is added to the adjoint, and the reconstructed state is
+    reset to the stored one. At each jump, the adjoint is backpropagated through the jump.
+    """
+    t, t_dtype, ys, grads, jump_t, jumps = record
+    stops, inner, outputs = _stops(record), system.field.layout, ys.unbind()
+    times, seeds = [time for time, _ in stops], grads.unbind()
     backwards = torch.tensor(times, dtype=torch.float64 if jumps else t_dtype, device="cpu")
     state, direction = system.initial_state(outputs[-1], seeds[-1]), 1.0 if t[-1] > t[0] else -1.0
     across = _Intervals(system, settings, state, backwards, log)
     of_jumps, of_states, drifts = [state.new_zeros(()) for _ in jump_t], [], []
     sizes = [1, inner.size, inner.size, system.layout.size - 1 - 2 * inner.size]
-    slopes = _Slopes(system, course, log)
+    slopes = _TimeGradients(system, record, log)
     of_times = list(map(slopes.along, t[1:], outputs[1:], seeds[1:])) if system.in_time else []
     if of_times:
         state.narrow(0, 0, 1).sub_(of_times[-1])
 
-    for i, (time, station) in enumerate(stations[1:], 1):
+    for i, (time, stop) in enumerate(stops[1:], 1):
         moves = time != times[i - 1]
         if moves:
             span = backwards if len(times) == 2 else backwards.narrow(0, i - 1, 2)
@@ -186,25 +198,26 @@ def solve_backwards(
                 of_jumps[jump_t.index(jump)] = direction * _jump_gradient(system, state, jump)
             state = across(state, span)
         integral, reconstructed, adjoint, _ = state.split_with_sizes(sizes)
-        y = outputs[station] if isinstance(station, int) else station.after.flatten()
+        y = outputs[stop] if isinstance(stop, int) else stop.after.flatten()
         if moves:
             drifts.append(torch.dist(reconstructed, y))
-        if isinstance(station, int):
-            adjoint.add_(seeds[station])
-            if of_times and station:
-                integral.sub_(of_times[station - 1])
+        if isinstance(stop, int):
+            adjoint.add_(seeds[stop])
+            if of_times and stop:
+                integral.sub_(of_times[stop - 1])
         else:
             of_states.append(cast_like(adjoint, y).reshape(inner.shape).clone())
-            adjoint.copy_(_pulled_back(station, of_states[-1]).flatten())
-            y = station.before.flatten()
+            adjoint.copy_(_pulled_back(stop, of_states[-1]).flatten())
+            y = stop.before.flatten()
         if i + 1 < len(times):
             reconstructed.copy_(y)
 
     visited = torch.cat([ys, *(jump.after.reshape(1, -1) for jump in jumps)]) if jumps else ys
     _warn_of_drift(drifts, visited, settings, _FIXED_DRIFT if across.fixed else _ADAPTIVE_DRIFT)
     of_start, _, of_y0, *of_sources = system.layout.split(state)
-    # func may hide its dependence on t from autograd. Fixed steps follow what autograd sees, and so
-    # do torchdiffeq's methods, unless it sees none. It never sees a jump or a knot.
+    # The gradient of t[0] is either the integral of -a df/dt, or is computed from func at t[0]. The
+    # integral misses any dependence on t that autograd cannot see, such as a jump or a knot.
+    # Without those, fixed steps use it, as do torchdiffeq's methods if autograd saw func use t.
     integrates = not log.knots and (across.fixed or (across.handed_over and system.sees_time))
     if system.in_time and not integrates:
         of_start = slopes.of_start(outputs[0], seeds[0], of_y0.flatten())
@@ -212,6 +225,7 @@ def solve_backwards(
 
 
 def _pulled_back(jump: StateJump, adjoint: Tensor) -> Tensor:
+    """Return the adjoint before a jump of the state, given the adjoint after it."""
     if not jump.after.requires_grad:  # the state is set to a constant
         return torch.zeros_like(adjoint)
     return torch.autograd.grad(
@@ -219,16 +233,19 @@ def _pulled_back(jump: StateJump, adjoint: Tensor) -> Tensor:
     )[0]
 
 
-class _Slopes:
-    """The gradients of the output times: an output moves along the slope of the solution."""
+class _TimeGradients:
+    """Computes the gradients of the output times, from dy(t_i)/dt_i = func(t_i, y(t_i))."""
 
-    def __init__(self, system: AdjointSystem, course: Course, log: SignalLog) -> None:
-        self._system, self._t, self._jumps, self._log = system, course.t, course.jumps, log
-        self._onwards = math.inf if course.t[-1] >= course.t[0] else -math.inf
-        self._after_jump = {x.time for x in course.jumps if course.t[x.outputs_before] == x.time}
+    def __init__(self, system: AdjointSystem, record: ForwardRecord, log: SignalLog) -> None:
+        self._system, self._t, self._jumps, self._log = system, record.t, record.jumps, log
+        self._onwards = math.inf if record.t[-1] >= record.t[0] else -math.inf
+        self._after_jump = {x.time for x in record.jumps if record.t[x.outputs_before] == x.time}
 
     def along(self, time: float, y: Tensor, grad: Tensor) -> Tensor:
-        """Where `func` may jump, its slope is taken on the side on which the output lies."""
+        """Return the inner product of `func(time, y)` and `grad`.
+
+        Where `func` may be discontinuous, it is evaluated on the side on which the output lies.
+        """
         system, now = self._system, host_tensor(time).to(self._system.time_dtype)
         later = time == self._t[0] or time in self._after_jump
         if self._log.knots and not (later and time == self._t[-1]):
@@ -237,7 +254,7 @@ class _Slopes:
         return _real_product(slope.flatten(), grad)
 
     def of_start(self, output: Tensor, grad: Tensor, of_y0: Tensor) -> Tensor:
-        """The first time moves its output, and also the start of the solution."""
+        """Return the gradient of t[0], which moves both the first output and the initial state."""
         start, jumps = self._t[0], self._jumps
         if not (jumps and jumps[0].outputs_before == 0):
             return self.along(start, output, grad - of_y0)
@@ -246,13 +263,16 @@ class _Slopes:
 
 
 def _jumps_between(jumps: list[float], start: float, end: float, last: float) -> list[float]:
-    """From `start` on and short of `end`, in that order."""
+    """Return the jump times from `start` towards `end`, in that order, except `end` and `last`."""
     inside = {x for x in jumps if min(start, end) <= x <= max(start, end) and x not in (end, last)}
     return sorted(inside, reverse=start > end)
 
 
 def _jump_gradient(system: AdjointSystem, state: Tensor, jump: float) -> Tensor:
-    """Moving a jump trades the slope on one side of it for that on the other."""
+    """Return the gradient of a time at which `func` jumps, for a solve in increasing time.
+
+    It is the inner product of the adjoint with `func` just below that time minus `func` just above.
+    """
     y, adjoint = system.y_and_adjoint(state)
     at = host_tensor(jump).to(system.time_dtype)
     below, above = (
@@ -269,6 +289,7 @@ def _real_product(slope: Tensor, adjoint: Tensor) -> Tensor:
 def _warn_of_drift(
     drifts: list[Tensor], ys: Tensor, settings: SolverSettings, share: float
 ) -> None:
+    """Warn if the reconstructed state is off by over `share` of the solution's largest norm."""
     if not drifts or not has_values(drifts[0]):
         return
     values = torch.stack([*drifts, torch.linalg.vector_norm(ys, dim=1).max()]).tolist()

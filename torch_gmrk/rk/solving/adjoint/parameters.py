@@ -20,7 +20,11 @@ from ...inputs.state import leaves, rebuild
 
 
 def adjoint_parameters(func: Func, args: Args, listed: Iterable[Tensor] | None) -> list[Tensor]:
-    """The distinct parameters that need a gradient, apart from the tensors in `args`."""
+    """Return the distinct parameters that need a gradient.
+
+    They are those `listed` or, by default, those of `func` and of the modules in `args`. Plain
+    tensors in `args` are handled separately.
+    """
     if listed is None and not isinstance(func, nn.Module) and not args:
         raise ValueError(
             "odeint_adjoint cannot find func's parameters: make func an nn.Module, pass them in "
@@ -33,15 +37,20 @@ def adjoint_parameters(func: Func, args: Args, listed: Iterable[Tensor] | None) 
     return list({id(each): each for each in listed if each.requires_grad}.values())
 
 
-def unlisted_leaves(outputs: Sequence[Any], known: Sequence[Tensor]) -> list[weakref.ref[Tensor]]:
-    """The leaves that `outputs` depend on other than through `known`."""
+def unlisted_leaves(
+    outputs: Sequence[object], known: Sequence[Tensor]
+) -> list[weakref.ref[Tensor]]:
+    """Return weak references to the leaves that `outputs` depend on, except through `known`."""
     ends = {edge(x) for x in known if x.grad_fn is not None}
     graph, listed = ancestry(list(filter(needs_grad, outputs)), ends), set(map(id, known))
     return [weakref.ref(leaf) for leaf in graph.leaves if id(leaf) not in listed]
 
 
 def warn_of_unlisted(found: list[weakref.ref[Tensor]]) -> None:
-    """Call once the graph is gone: the leaves that `func` made for itself have gone with it."""
+    """Warn of the leaves from `unlisted_leaves` that are still alive.
+
+    Call it after the graph has been freed, which also frees the leaves that `func` made for itself.
+    """
     shapes = [tuple(leaf.shape) for reference in found if (leaf := reference()) is not None]
     if shapes:
         warnings.warn(
@@ -53,6 +62,7 @@ def warn_of_unlisted(found: list[weakref.ref[Tensor]]) -> None:
 
 
 def check_supported(sources: Sequence[Tensor]) -> None:
+    """Raise `TypeError` for a sparse, nested or distributed tensor."""
     for source in sources:
         if source.layout is not torch.strided or source.is_nested or hasattr(source, "device_mesh"):
             raise TypeError(
@@ -91,7 +101,7 @@ def _signal_values() -> list[Tensor]:
 
 
 class CheckedFunc:
-    """`func`, with its first call watched for tensors that need a gradient and were not listed."""
+    """A wrapper of `func` that checks its first call for unlisted tensors that need a gradient."""
 
     def __init__(self, func: Func, known: Sequence[Tensor]) -> None:
         self.func, self.known, self.pending = func, list(known), True
@@ -112,7 +122,10 @@ class CheckedFunc:
         return k
 
     def confirm(self, t: Tensor, y: State, args: Args) -> None:
-        """Only a call under autograd shows whether the result depends on such a tensor."""
+        """Call `func` under autograd, and warn if its result depends on an unlisted tensor.
+
+        A tensor that merely enters an operation need not affect the result.
+        """
         inputs, t = [part.detach().requires_grad_() for part in leaves(y)], t.detach()
         with torch.enable_grad(), ProgramState([self.func, *args], all_generators=False).restored():
             k = self.func(t, rebuild(y, (part.clone() for part in inputs)), *args)

@@ -35,7 +35,10 @@ def backward_settings(
     method: str | None,
     given_options: OptionsLike,
 ) -> SolverSettings:
-    """Fill what was not given from `forward`, and refuse now what would fail in backward."""
+    """Return the settings of the backward solve, with defaults taken from `forward`.
+
+    Invalid settings raise here, before the forward solve, and not during backward.
+    """
     method = forward.method if method is None else method
     if given_options is not None:
         options = dict(as_mapping(given_options, "adjoint_options"))
@@ -78,7 +81,10 @@ def backward_settings(
 def for_adjoint_system(
     layout: Layout, forward: SolverSettings, backward: SolverSettings, extras: int
 ) -> SolverSettings:
-    """`backward`, restated for the state `(adj_t, y, adj_y, *adj_params)` with `extras` params."""
+    """Return `backward` with its tolerances and norm adapted to the adjoint system.
+
+    That system's state is `(adj_t, y, adj_y, *adj_params)`, with `extras` parameters.
+    """
     options = {
         name: value for name, value in backward.options.items() if name not in _BACKWARD_ONLY
     }
@@ -90,7 +96,10 @@ def for_adjoint_system(
 
 
 def _norm(layout: Layout, given: Any, state_norm: Any) -> Callable[..., Any] | None:
-    """The adjoint system's norm; None where the solver's default is the right one."""
+    """Return the adjoint system's norm, or None if the solver's default is the right one.
+
+    `given` is the norm in the backward options, and `state_norm` the one in the forward options.
+    """
     if callable(given):
         return lambda s: given((s[0], *leaves([layout.split(y) for y in s[1:3]]), *s[3:]))
     if given is None and state_norm is None and not layout.structured:
@@ -108,12 +117,16 @@ def _norm(layout: Layout, given: Any, state_norm: Any) -> Callable[..., Any] | N
 
 
 def _per_part(tolerance: Any, layout: Layout, extras: int) -> Any:
-    """A tolerance given per leaf or element of the state, as one for the adjoint system."""
+    """Convert a tolerance for the state to one for the parts of the adjoint system.
+
+    If it varies over the state, `y` and `adj_y` get it as it is, and the other parts its minimum. A
+    scalar, or a sequence with one entry for each part already, is kept.
+    """
     if isinstance(tolerance, float):
         return tolerance
     if isinstance(tolerance, (tuple, list)) and len(tolerance) == 3 + extras != len(layout.shapes):
         return tolerance
     if len(leaves(tolerance)) == 1 and getattr(leaves(tolerance)[0], "ndim", 0) == 0:
         return leaves(tolerance)[0]
-    spread = as_tolerance("The adjoint's tolerance", tolerance, layout)
-    return (spread.min(), spread, spread, *[spread.min()] * extras)
+    broadcast = as_tolerance("The adjoint's tolerance", tolerance, layout)
+    return (broadcast.min(), broadcast, broadcast, *[broadcast.min()] * extras)

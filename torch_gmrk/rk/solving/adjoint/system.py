@@ -22,7 +22,7 @@ from .parameters import unlisted_leaves, warn_of_unlisted
 
 
 def cast_like(value: Tensor, like: Tensor) -> Tensor:
-    """A gradient, in the dtype and on the device of what it belongs to."""
+    """Convert a gradient to the dtype and device of `like`; for a real one, take the real part."""
     if value.dtype is like.dtype and value.device == like.device:
         return value
     value = value.real if value.is_complex() and not like.is_complex() else value
@@ -30,7 +30,10 @@ def cast_like(value: Tensor, like: Tensor) -> Tensor:
 
 
 class AdjointSystem:
-    """Its state is one flat tensor, which `layout` splits into the tuple.
+    """The right-hand side of the adjoint ODE.
+
+    Its state is one flat tensor, which `layout` splits into `(adj_t, y, adj_y, *adj_params)`.
+    `flat` takes the flat tensor, and calling the object takes the tuple.
 
     Attributes:
         sources: The parameters, and the tensors in `args` that need a gradient.
@@ -53,33 +56,36 @@ class AdjointSystem:
         self.field = Field(func, state, rebuild(args, iter(own_args)))
         self.time_dtype, self.in_time = time_dtype, in_time
         self._modes, self._checked = modes, False
-        self.sees_time = False  # whether autograd has led from func's result to t
+        self.sees_time = False  # whether autograd has found that func depends on t
 
-        self.field.has_warned = True  # by the forward solve
+        self.field.has_warned = True  # the forward solve has given any warning
         time = torch.empty((), dtype=state.real_dtype, device=state.device)
         y = torch.empty(tuple(state.shape), dtype=state.work_dtype, device=state.device)
         local = [x if x.device == state.device else x.detach().to(y.device) for x in self.sources]
-        self._examples = (time, y, y, *local)  # of the parts' shapes and dtypes
+        self._examples = (time, y, y, *local)  # with the shape and dtype of each part
         self.layout = Layout(self._examples)
         for name in CALLBACKS:
             if hasattr(func, f"{name}_adjoint"):
                 setattr(self, name, getattr(func, f"{name}_adjoint"))
 
     def initial_state(self, y: Tensor, adjoint: Tensor) -> Tensor:
-        """From flat tensors. The integrals start at zero."""
+        """Return the flat state for a flat `y` and `adjoint`, with the integrals at zero."""
         both = cast(torch.cat([y, adjoint]), self.layout.work_dtype)
         return torch.constant_pad_nd(both, (1, self.layout.size - 1 - both.shape[0]))
 
     def y_and_adjoint(self, state: Tensor) -> Sequence[Tensor]:
+        """Return the parts `y` and `adj_y` of a flat state, in the shape and dtype of `y`."""
         inner = self.field.layout
         both = cast_like(state.narrow(0, 1, 2 * inner.size), self._examples[1])
         return both.view(2, *inner.shape).unbind()
 
     def slope(self, t: Tensor, y: Tensor) -> Tensor:
+        """Return `func(t, y)`, evaluated under the modes of the forward solve."""
         with self._modes.restored():
             return self.field(t, y)
 
     def flat(self, t: Tensor, state: Tensor) -> Tensor:
+        """Return the time derivative of the flat state."""
         y, adjoint = self.y_and_adjoint(state)
         t = cast(t, self.time_dtype)
         t = t.detach().requires_grad_() if self.in_time else t
@@ -107,7 +113,10 @@ class AdjointSystem:
 
 
 def _flat_like(gradient: Tensor | None, like: Tensor) -> Tensor:
-    """An embedding's gradient may be sparse, and a scalar parameter's on the CPU."""
+    """Return a gradient as a flat, dense tensor on the device of `like`; zeros for None.
+
+    An embedding's gradient may be sparse, and a scalar parameter's may be on the CPU.
+    """
     if gradient is None:
         return like.new_zeros(like.numel())
     if gradient.layout is not torch.strided or gradient.device != like.device:

@@ -1,1 +1,1 @@
-"""Backpropagation in square-root memory: runs of steps are replayed during backward."""
+"""Backpropagation in square-root memory: segments of steps are replayed during backward."""

@@ -1,4 +1,4 @@
-"""A few values of a run of steps, by which a replay checks that `func` has not changed."""
+"""A summary of a segment's steps, with which a replay checks that `func` has not changed."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from ...step import Step
 
 
 class Fingerprint:
-    """A listener that keeps the last state, and the size of each step's last stage.
+    """A listener that keeps the last state, and the norm of h times each step's last stage.
 
     The stages show a change that is too small to show in the state after a few short steps.
     """
@@ -23,13 +23,13 @@ class Fingerprint:
         self._state = step.y1
 
     def finish(self) -> None:
-        """Join the sizes: many small tensors that live on would fragment the heap."""
+        """Concatenate the norms, since many small long-lived tensors would fragment the heap."""
         if self._state is not None:
             self._state = self._state.detach()
             self._increments = [torch.cat(self._increments).nan_to_num(0.0, 0.0)]
 
     def matches(self, replay: "Fingerprint", precision: torch.dtype) -> bool:
-        """Equal but for the rounding of a device whose kernels are not deterministic."""
+        """Return whether a replay agrees, up to the rounding of a nondeterministic device."""
         if self._state is None or replay._state is None:
             return self._state is replay._state
         (increments,), (increments_again,) = self._increments, replay._increments

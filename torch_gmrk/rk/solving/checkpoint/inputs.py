@@ -1,4 +1,4 @@
-"""Finding the tensors that a run of steps depends on, and standing others in for them.
+"""Finding the tensors that a segment of steps depends on, and substituting others for them.
 
 `func` may close over any tensor. While steps are taken, each one that needs a gradient and comes
 from outside is replaced by an alias, so the graph shows where the steps begin. A replay replaces
@@ -21,18 +21,21 @@ _BOUND_TO_THE_GRAPH = {"register_hook", "retain_grad", "backward"}
 
 
 def _reads_or_sets_an_attribute(function: Any) -> bool:
+    """Return whether a torch function only accesses an attribute, other than a view like `.T`."""
     name = getattr(function, "__name__", "")
     if name == "__get__":
         return getattr(function.__self__, "__name__", "") not in _VIEW_PROPERTIES
     return name in ("__set__", "requires_grad_")
 
 
-def _writes_into_first(function: Any) -> bool:
+def _writes_into_first(function: object) -> bool:
+    """Return whether a torch function modifies its first argument in place."""
     name = getattr(function, "__name__", "")
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
 def _replaced(value: Any, replace: Callable[[Tensor], Tensor]) -> Any:
+    """Apply `replace` to each tensor in nested plain tuples, lists and dicts."""
     if isinstance(value, Tensor):
         return replace(value)
     if type(value) in (tuple, list):
@@ -43,7 +46,7 @@ def _replaced(value: Any, replace: Callable[[Tensor], Tensor]) -> Any:
 
 
 class Substitution(TorchFunctionMode):
-    """Gives every operation `new[i]` in place of `old[i]`."""
+    """A torch function mode that passes `new[i]` in place of `old[i]` while grad mode is on."""
 
     def __init__(self, old: Sequence[Tensor], new: Sequence[Tensor]) -> None:
         super().__init__()
@@ -75,15 +78,15 @@ class _Alias(torch.autograd.Function):
         return grads[0]
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return tangents[0]
 
 
 class Dependencies(NamedTuple):
-    """What some outputs were computed from, and by how many operations.
+    """The tensors that some outputs were computed from, and the number of graph nodes between.
 
-    Once the graph is gone, the references that are still alive are the inputs. The others were
-    leaves that `func` made for its own use.
+    The `candidates` that are still alive after the graph has been freed are the true inputs. The
+    others were leaves that `func` created for its own use.
     """
 
     candidates: list[weakref.ref[Tensor]]
@@ -91,7 +94,7 @@ class Dependencies(NamedTuple):
 
 
 class InputTracker(TorchFunctionMode):
-    """Watches the operations of a run of steps that starts from the tensors `state`.
+    """A torch function mode that finds the inputs of a segment starting from the tensors `state`.
 
     Attributes:
         bound_to_graph: Whether something was attached to the graph, such as a hook.
@@ -120,6 +123,7 @@ class InputTracker(TorchFunctionMode):
         return tensor
 
     def _replace(self, tensor: Tensor) -> Tensor:
+        """Return the alias of an outside tensor that needs a gradient, and others unchanged."""
         if not tensor.requires_grad or self._was_made_here(tensor) or id(tensor) in self._state:
             return tensor
         known = self._aliases.get(id(tensor))
@@ -154,10 +158,11 @@ class InputTracker(TorchFunctionMode):
         return result
 
     def dependencies(self, outputs: Sequence[Tensor]) -> Dependencies | None:
-        """None if a tensor got into the graph unseen, so that a replay could not replace it.
+        """Return what `outputs` depend on, or None if a tensor entered the graph unseen.
 
-        That happens through custom autograd functions, TorchScript and compiled code. What such
-        code returns also looks as if it came from outside, but it is dead by now, or an output.
+        A replay could not replace such a tensor. It can enter through a custom autograd function,
+        TorchScript or compiled code. The results of such code also look as if they came from
+        outside, but by now each of them has been freed or is one of the outputs.
         """
         ends = {edge(x): x for x in self._state.values()}
         output_ids = set(map(id, outputs))
@@ -173,7 +178,7 @@ class InputTracker(TorchFunctionMode):
         return Dependencies(list(map(weakref.ref, candidates)), operations)
 
     def release(self) -> list[weakref.ref[Tensor]]:
-        """Let go of the graph. Returns the tensors made here that something else still holds."""
+        """Drop all references to the graph. Return the tensors made here that are still alive."""
         self._aliases.clear()
         self._alias_nodes.clear()
         made, self._made = self._made, {}

@@ -10,13 +10,17 @@ Compute = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 
 
 def recomputed(compute: Compute, values: list[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-    """`values`, with the derivatives of `compute(inputs)`, of any order."""
+    """Return `values` with the derivatives of `compute(inputs)`, of any order.
+
+    `values` must equal `compute(inputs)`, which is evaluated only during backward.
+    """
     return list(_Recomputed.apply(compute, values, *inputs))
 
 
 def _vector_jacobian_product(
     compute: Compute, inputs: Sequence[Tensor], grads: dict[int, Tensor], create_graph: bool
 ) -> Sequence[Tensor | None]:
+    """Return the gradients of `inputs`, given those of `compute`'s outputs by their index."""
     with torch.enable_grad():
         outputs = compute(inputs)
     pairs = [(outputs[i], grad) for i, grad in grads.items() if outputs[i].requires_grad]
@@ -28,14 +32,16 @@ def _vector_jacobian_product(
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, compute: Compute, values: list[Tensor], *inputs: Tensor) -> Any:
+    def forward(
+        ctx: Any, compute: Compute, values: list[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.compute = compute
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         return tuple(value.detach() for value in values)
 
     @staticmethod
-    def backward(ctx: Any, *output_grads: Tensor | None) -> Any:
+    def backward(ctx: Any, *output_grads: Tensor | None) -> tuple[Tensor | None, ...]:
         compute, inputs = ctx.compute, ctx.saved_tensors
         grads = {i: grad for i, grad in enumerate(output_grads) if grad is not None}
         if not grads:

@@ -7,7 +7,7 @@ ways that gives exactly backpropagation's result:
 2. `torch.utils.checkpoint` keeps the graph's nodes and drops their tensors. That serves hooks in
    `func`, FSDP, and code whose inputs cannot be seen. It saves less: the nodes are linear in the
    steps, and they fragment the heap.
-3. Its graph is kept. That is left for a `func` of the second kind that also differentiates, since
+3. Its graph is kept. This is for a `func` that needs the second way but also calls autograd, since
    each of its own backward passes would replay the segment.
 """
 
@@ -37,7 +37,7 @@ from .fingerprint import Fingerprint
 from .inputs import InputTracker, Substitution
 from .recompute import recomputed
 
-# Takes up to this many steps with a stepper, which comes first, and its listeners.
+# Called with a list of a stepper and then its listeners, and the most steps to take (None for all).
 TakeSteps = Callable[[Sequence[Any], int | None], None]
 
 _CHANGED = (
@@ -59,7 +59,7 @@ _NOTHING_SAVED = (
 
 
 class _Segment:
-    """A run of steps, with what it takes to repeat it."""
+    """Up to `length` consecutive steps, with the saved state that is needed to replay them."""
 
     def __init__(
         self,
@@ -91,7 +91,10 @@ class _Segment:
             self._take(participants, self._fingerprint)
 
     def take_tracked(self, participants: Sequence[Any], tracker: InputTracker, drop: bool) -> bool:
-        """Take the steps. Returns whether their graph can be dropped, which `drop` then does."""
+        """Take the steps, and return whether their graph can be dropped.
+
+        If it can and `drop` is set, replace the graph with one node that replays the steps.
+        """
         carried = CarriedTensors(participants)
         with tracker:
             self._take_first_time(participants)
@@ -115,7 +118,7 @@ class _Segment:
         return True
 
     def _recompute(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        """The segment's outputs, computed from stand-ins for its inputs."""
+        """Replay the steps from stand-ins for the segment's inputs, and return its outputs."""
         if any(x is not None and x.retains_grad for x in (ref() for ref in self._stored_by_func)):
             raise RuntimeError(_RETAINED_TOO_LATE)
         participants = list(map(snapshot, self._snapshots))
@@ -135,6 +138,7 @@ class _Segment:
         return outputs
 
     def take_with_torch_checkpoint(self, participants: Sequence[Any]) -> None:
+        """Take the steps under `torch.utils.checkpoint`, the second way in this module's list."""
         first_run = [participants]  # emptied, so that the graph does not keep the stepper alive
 
         def run() -> None:
@@ -151,6 +155,7 @@ class _Segment:
     def _replay(
         self, participants: Sequence[Any], substitution: contextlib.AbstractContextManager[Any]
     ) -> None:
+        """Repeat the steps with the saved modes, generators and buffers. Raise if they differ."""
         fingerprint = Fingerprint()
         with (
             self._modes.restored(),
@@ -166,9 +171,10 @@ class _Segment:
 def _segments(
     problem: Problem, take_steps: TakeSteps, participants: Sequence[Any]
 ) -> Iterator[_Segment]:
-    """N steps make about 4 sqrt(N) segments, of at most sqrt(N) / 2 steps.
+    """Yield segments of growing length until the stepper is done.
 
-    They are short because a step's graph holds many times the one state that a segment keeps.
+    N steps make about 4 sqrt(N) segments, of at most sqrt(N) / 2 steps. They are short because a
+    step's graph takes many times the memory of the one state that a segment keeps.
     """
     buffers = None
     for count in itertools.count():
@@ -179,7 +185,7 @@ def _segments(
 
 
 def run_in_segments(problem: Problem, take_steps: TakeSteps, participants: Sequence[Any]) -> None:
-    """Run a stepper, `participants[0]`, and its listeners to the end."""
+    """Run a stepper, `participants[0]`, and its listeners to the end, with checkpointing."""
     segments = _segments(problem, take_steps, participants)
     expected: dict[int, Tensor] = {}
     differentiates = False

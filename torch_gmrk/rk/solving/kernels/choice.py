@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 
 def wants_kernel(problem: Problem) -> bool:
-    """Whether the solve asks for one, and has anything to compute."""
+    """Return whether the solve has `compile=True`, a state with elements and time to cover."""
     if problem.options.compile is not True or not problem.layout.size:
         return False
     t = problem.times.values
@@ -30,11 +30,15 @@ def wants_kernel(problem: Problem) -> bool:
 
 
 def without_kernel(problem: Problem) -> Problem:
+    """Return the problem with `compile=False`."""
     return replace(problem, options=replace(problem.options, compile=False))
 
 
 def grid_for_kernel(problem: Problem) -> Grid | None:
-    """Return the grid of a fixed-step method, with one column if that serves all members."""
+    """Return the grid of a fixed-step method, or None for an adaptive one.
+
+    The grid has a single column if all members can share it.
+    """
     if problem.tableau.adaptive:
         return None
     times = one_column(problem.times)
@@ -73,7 +77,10 @@ def _obstacle(problem: Problem, grid: Grid | None) -> str | None:
 def prepare_kernel(
     problem: Problem, grid: Grid | None, make: Callable[[Problem, Grid | None], Job]
 ) -> Job | None:
-    """Return the job along `grid`, or with adaptive steps; or None after a warning."""
+    """Return the job `make(problem, grid)`, or None after a warning if no kernel is possible.
+
+    A `grid` of None stands for adaptive steps.
+    """
     if not can_compile(problem):
         return None
     if cause := _obstacle(problem, grid):
@@ -87,9 +94,10 @@ def prepare_kernel(
 
 
 def run_kernel(job: Job | None, run: Callable[[Job], Result], results: Results) -> Result | None:
-    """Return `run(job)`; or None after a warning, if the kernel cannot be built or finished.
+    """Return `run(job)`, or None after a warning if the kernel cannot be built or finished.
 
-    On a GPU, `results` first compares it with the eager solver.
+    Without a job it returns None silently. Before a GPU kernel is first used, `verify` compares
+    `results` between the kernel and the eager solver.
     """
     if job is None:
         return None

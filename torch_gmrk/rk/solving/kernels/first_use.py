@@ -16,15 +16,19 @@ from ....errors import NotCompiled, SolverError
 from ...inputs.problem import Problem
 from .job import KernelJob
 
-Results = Callable[[Problem], Sequence[Tensor]]  # of a problem, by whichever route it asks for
+# Solves a problem, eagerly or in a kernel as its options say, and returns the tensors to compare.
+Results = Callable[[Problem], Sequence[Tensor]]
 
-_MEMBERS, _SHARE = 4, 1 / 16  # of the batch, and of the solved interval
+_MEMBERS, _SHARE = 4, 1 / 16  # how many members are compared, over what fraction of the interval
 _DIFFERS = "the kernel's first results on this GPU differ from the eager ones. Please report that"
 _UNCHECKED = "the kernel could not be compared with an eager solve"
 
 
 def _shortened(problem: Problem) -> Problem:
-    """Return the problem with a shorter interval. With per-sample steps, a few members move."""
+    """Return the problem cut to the start of its interval, unless it has a `grid_constructor`.
+
+    With per-sample steps, all but a few members get an interval of length zero.
+    """
     t = problem.times.values
     lengths = t[-1] - t[0]
     moving = np.flatnonzero(lengths > 0)
@@ -41,6 +45,10 @@ def _shortened(problem: Problem) -> Problem:
 
 
 def _with_gradients(job: KernelJob, problem: Problem, results: Results) -> list[Tensor]:
+    """Return the results and, if the job is differentiated, the gradients of the first one.
+
+    The gradients are with respect to `y0` and the captured tensors. Non-finite values become zero.
+    """
     y0 = problem.y0.detach().requires_grad_(job.differentiated)
     found = list(replace(problem, y0=y0).solved_by(results))
     if job.differentiated:
@@ -53,8 +61,8 @@ def _with_gradients(job: KernelJob, problem: Problem, results: Results) -> list[
 def verify(job: KernelJob, results: Results) -> None:
     """Raise `NotCompiled` unless the job's kernels give the eager `results`, or did so before.
 
-    The first of the results is differentiated too. Each must agree in proportion to its own size,
-    or to that of the first.
+    The gradients of the first result are compared too. Each tensor's allowed difference is relative
+    to its own largest element, plus a floor for the rounding error of the first result.
     """
     kernels = job.kernels()
     if all(x.is_verified is not False for x in kernels):

@@ -22,7 +22,7 @@ from ...inputs.knots import current_log, with_log
 from ...inputs.problem import Problem
 from ...stepping.grid.jump_values import JumpValues
 from ...stepping.grid.jumping import jumped
-from .members import Axes, Members, ways_to_cut
+from .members import Axes, Members, possible_member_axes
 
 _LARGEST_MEMBER = 64  # elements; the steps are written out for each of them
 _LARGEST_JACOBIAN = 20_000  # operations for one member
@@ -45,12 +45,13 @@ _HIDDEN = (
 
 
 class Further(NamedTuple):
-    """A further function `trace(t, x)` of the user's. Its result has the members' axes first.
+    """A user's function besides `func` and the jumps, such as a filter's `observe`.
 
     Attributes:
-        users: The user's callable inside it.
-        x: A contiguous tensor like its argument, with those axes first too; None for the state.
-        result: A tensor like its result.
+        trace: The function to trace, called as `trace(t, x)`.
+        users: The user's own callable, which `trace` wraps.
+        x: A contiguous example of its argument, with the members' axes first; None for the state.
+        result: An example of its result, with the members' axes first.
     """
 
     name: str
@@ -61,7 +62,10 @@ class Further(NamedTuple):
 
 
 def checked_jacobian(function: Function, name: str) -> Function:
-    """Return `with_jacobian` of a user's function, if autograd's is true and not too large."""
+    """Return a function that gives the value of `function` and then its Jacobian.
+
+    Raise `NotCompiled` if autograd would miss a part of the Jacobian, or if it is too large.
+    """
     if function.hides_slopes:
         raise NotCompiled(_HIDDEN.format(name))
     found = with_jacobian(function)
@@ -80,6 +84,7 @@ class _JumpMap:
         self.values = JumpValues(problem.jumps.given, problem.layout, many_per_backward=False)
 
     def trace(self, t: Tensor, y: Tensor, row: Tensor) -> Tensor:
+        """Return `y` after the jump whose index in the user's list is `row`."""
         if self.values.by_member:
             members = torch.arange(len(row), device=row.device)
             parts = self.values.of_members(row, row * len(row) + members)
@@ -89,19 +94,22 @@ class _JumpMap:
 
 
 def _in_rows(tensor: Tensor, count: int) -> list[complex]:
-    """Return the offsets of a member's elements in a tensor that has one row for each."""
+    """Return the offsets of a member's elements in a tensor with one row for each member.
+
+    They are encoded as in `Members.offsets`.
+    """
     size = tensor.numel() // count
     return [complex(i, size * (count > 1)) for i in range(size)]
 
 
 class Functions:
-    """The lowered functions of a problem, and the kernels that have been made with them.
+    """The lowered functions of a problem, and a cache of the kernels that call them.
 
     Attributes:
-        further: Those that are neither `func` nor the jumps, by name.
+        further: The functions that are neither `func` nor the jumps, by name.
         trained: The positions of the arguments that can get a gradient.
         precision: The dtype whose rounding `func`'s result carries.
-        kernels: For each kind of solve, its kernels, or why it has none.
+        kernels: For each form and variant of a solve, its kernels or the reason that it has none.
     """
 
     def __init__(
@@ -132,23 +140,30 @@ class Functions:
         first = len(functions) - len(further)
         self.func, self.jump = functions[0], functions[1] if first > 1 else None
         self.further = {f.name: x for f, x in zip(further, functions[first:], strict=True)}
-        for function in self.further.values():  # which need not be defined in the gaps of the data
+        # These functions need not be defined where data are missing.
+        for function in self.further.values():
             function.guarded = True
         effects = [x for f in functions if torch.is_grad_enabled() for x in reverse_of(f).effects]
         self.trained, self.precision = self.arguments.changed_by(effects), precision
 
     @cached_property
     def with_jacobian(self) -> Function:
-        """`func`, with its Jacobian after its value."""
+        """A lowered function that returns the value of `func` and then its Jacobian."""
         return checked_jacobian(self.func, "func")
 
 
 def _lowered(
-    captures: list[Capture], further: Sequence[Further], ways: list[Members], precision: torch.dtype
+    captures: list[Capture],
+    further: Sequence[Further],
+    candidates: list[Members],
+    precision: torch.dtype,
 ) -> Functions | str:
-    """Return the functions for the first way of cutting the state that works, or else the cause."""
+    """Lower the functions with the first of the `candidates` for the members that works.
+
+    If none does, return the reason as a string.
+    """
     causes = []
-    for members in ways:
+    for members in candidates:
         try:
             return Functions(captures, further, members, precision)
         except (Coupled, TooLarge) as error:
@@ -159,6 +174,7 @@ def _lowered(
 
 
 def _captured(problem: Problem, t: Tensor, further: Sequence[Further]) -> list[Capture]:
+    """Trace `func`, then the jumps if there are any, and then the `further` functions."""
     field, layout, jumps = problem.field, problem.layout, problem.jumps
     with_gradient = torch.is_grad_enabled()
     # A custom autograd function is traced with its backward only if an input needs a gradient.
@@ -181,11 +197,13 @@ def _captured(problem: Problem, t: Tensor, further: Sequence[Further]) -> list[C
 
 
 def functions_of(
-    problem: Problem, t: Tensor, further: Sequence[Further], cuts: tuple[Axes, ...] | None
+    problem: Problem, t: Tensor, further: Sequence[Further], member_axes: tuple[Axes, ...] | None
 ) -> tuple[Functions, list[Tensor], list[Tensor]]:
-    """Return the functions, their arguments' present values, and the tensors that those come from.
+    """Return the lowered functions, their arguments' values, and the tensors that they capture.
 
-    `t` is the first time, as `func` sees it. It raises `NotCompiled`.
+    The arguments are computed from the captured tensors. `t` is the first time, as `func` sees it.
+    `member_axes` lists the axes to try for the members; None tries all. Raise `NotCompiled` if a
+    function cannot be lowered.
     """
     with without_saved_tensor_hooks():  # only the first of a checkpoint's two runs would trace
         captures = with_log(None, _captured, problem, t, further)
@@ -195,13 +213,16 @@ def functions_of(
         notes["is quiet"] = not (has_warned or log is None or log.seen())
         notes["precision"] = problem.field.precision
 
-    variants = notes.setdefault((cuts, *(x.trace for x in captures[1:])), [])
+    variants = notes.setdefault((member_axes, *(x.trace for x in captures[1:])), [])
     tensors = [x.tensors for x in captures]
     for number in range(_MOST_INDICES):
         if number == len(variants):
-            ways = [Members(problem.layout, x) for x in cuts or ways_to_cut(problem.layout)]
+            candidates = [
+                Members(problem.layout, x)
+                for x in member_axes or possible_member_axes(problem.layout)
+            ]
             with without_saved_tensor_hooks():
-                variants.append(_lowered(captures, further, ways, notes["precision"]))
+                variants.append(_lowered(captures, further, candidates, notes["precision"]))
         if isinstance(variants[number], str):
             raise NotCompiled(variants[number])
         values = variants[number].arguments.values(tensors)

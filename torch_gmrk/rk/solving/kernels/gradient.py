@@ -22,17 +22,20 @@ _KEYS = itertools.count()
 
 @torch.library.custom_op("torch_gmrk::linear_map", mutates_args=())
 def _linear_map(vector: Tensor, key: int) -> Tensor:
-    """Under vmap, PyTorch runs an operation without a batching rule once for each vector."""
+    """Apply the function `_MAPS[key]` to a vector.
+
+    This is a custom operation with no batching rule, so vmap calls it once for each vector.
+    """
     return _MAPS[key](vector)
 
 
 class Reversal(NamedTuple):
-    """What the backward kernel needs, besides the cotangents and the tensors that have a gradient.
+    """The backward kernel, with all that it needs besides the cotangents and the saved inputs.
 
     Attributes:
         constants: The kernel's arguments, with None for each trained one.
-        results: The buffers from which it reads the cotangents.
-        inputs: Those to which it writes the gradients of the inputs that are no arguments.
+        results: The names of the buffers from which the kernel reads the cotangents.
+        inputs: The names of the buffers to which it writes the gradients of inputs such as `y0`.
         optional: Whether it takes a buffer without rows for a result that has no cotangent.
     """
 
@@ -46,7 +49,10 @@ class Reversal(NamedTuple):
     optional: bool
 
     def gradients(self, cotangents: Sequence[Tensor], given: Sequence[Tensor]) -> list[Tensor]:
-        """Return those of `given`, which are the inputs and then the trained arguments."""
+        """Run the backward kernel, and return the gradient of each tensor in `given`.
+
+        `given` has the inputs and then the trained arguments.
+        """
         remaining = iter(given[len(self.inputs) :])
         arguments = [next(remaining) if x is None else x for x in self.constants]
         found = [x.new_zeros(x.shape) for x in given[: len(self.inputs)]]
@@ -65,7 +71,7 @@ class Reversal(NamedTuple):
     def batched_gradients(
         self, cotangents: Sequence[Tensor], given: Sequence[Tensor]
     ) -> list[Tensor]:
-        """The same for cotangents that vmap has batched, as in `jacobian(vectorize=True)`."""
+        """Return `gradients` for cotangents batched by vmap, as in `jacobian(vectorize=True)`."""
 
         def flat_map(vector: Tensor) -> Tensor:
             return _flat(self.gradients(_parts(vector, cotangents), given))
@@ -83,15 +89,18 @@ def _flat(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def _parts(vector: Tensor, likes: Sequence[Tensor]) -> list[Tensor]:
+    """Undo `_flat`: split a vector into tensors with the shapes and dtypes of `likes`."""
     pairs = zip(vector.split([x.numel() for x in likes]), likes, strict=True)
     return [part.reshape(x.shape).to(x.dtype) for part, x in pairs]
 
 
 class Solved(torch.autograd.Function):
-    """Makes a forward kernel's results depend on its inputs and its trained arguments."""
+    """The autograd node of a forward kernel's results. Its backward runs the backward kernel."""
 
     @staticmethod
-    def forward(ctx: Any, reversal: Reversal, results: list[Tensor], *inputs: Tensor) -> Any:
+    def forward(
+        ctx: Any, reversal: Reversal, results: list[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.reversal = reversal
         ctx.save_for_backward(*inputs)
         if reversal.optional:
@@ -100,7 +109,7 @@ class Solved(torch.autograd.Function):
         return tuple(x.detach() for x in results)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         inputs, reversal = ctx.saved_tensors, ctx.reversal
         cotangents = [ctx.absent[i] if x is None else x for i, x in enumerate(grads)]
         with torch.no_grad():

@@ -1,4 +1,4 @@
-"""What all solves in kernels share: their functions, their form, their launch and its gradient."""
+"""The base class of solves in kernels: compiling, buffers, launching and the link to autograd."""
 
 import abc
 import contextlib
@@ -38,11 +38,13 @@ _SPLIT = "a step of the finer solve had to be split, which a kernel cannot diffe
 
 
 class Outcome(NamedTuple):
-    """How a kernel's steps went, for each member that has its own.
+    """The counts and failures of a kernel's solve.
+
+    The arrays have one entry for each member with per-sample steps, and otherwise one in all.
 
     Attributes:
-        reached: The last forward time of those steps.
-        newton: The counts of Jacobians and of iterations.
+        reached: The forward time at which the steps ended.
+        newton: The counts of Jacobians and of Newton iterations.
     """
 
     accepted: Array
@@ -52,6 +54,7 @@ class Outcome(NamedTuple):
     newton: tuple[int, int]
 
     def stats(self, per_sample: bool, calls: int, extra: int) -> Stats:
+        """Return the public `Stats`. `extra` is the number of calibration calls."""
         accepted, rejected = (
             torch.from_numpy(x.copy()) if per_sample else int(x[0]) for x in self[:2]
         )
@@ -59,11 +62,14 @@ class Outcome(NamedTuple):
 
 
 class KernelJob(abc.ABC):
-    """Prepares a solve along `grid`, or with adaptive steps. It raises `NotCompiled`.
+    """A solve in a kernel, along `grid` or, if that is None, with adaptive steps.
+
+    The constructor traces and lowers the user's functions, and raises `NotCompiled` if no kernel is
+    possible. A subclass writes the programs and runs them.
 
     Args:
         inputs: The tensors that reach the kernel through buffers, and may need a gradient.
-        cuts: The axes to try for the members; by default, each in turn.
+        member_axes: The axes to try for the members; by default, each in turn.
 
     Attributes:
         captured: The tensors that the user's functions read.
@@ -75,13 +81,15 @@ class KernelJob(abc.ABC):
         grid: Grid | None,
         inputs: Sequence[Tensor],
         further: Sequence[Further] = (),
-        cuts: tuple[Axes, ...] | None = None,
+        member_axes: tuple[Axes, ...] | None = None,
     ) -> None:
         self.problem, self.grid = problem, grid
         on_gpu = check_platform(problem.layout.device)
         stage_times = StageTimes(problem.layout, problem.times, ())
         t = stage_times.at(problem.times.values[0])
-        self.functions, self._arguments, self.captured = functions_of(problem, t, further, cuts)
+        self.functions, self._arguments, self.captured = functions_of(
+            problem, t, further, member_axes
+        )
         self.members, wanted = self.functions.members, self.functions.trained
         self._trained = [i in wanted and x.requires_grad for i, x in enumerate(self._arguments)]
         self.differentiated = torch.is_grad_enabled() and (
@@ -91,7 +99,7 @@ class KernelJob(abc.ABC):
         self.form = self._form_for(stage_times.dtype)
         if problem.tableau.implicit and self.members.size > _LARGEST_IMPLICIT:
             raise NotCompiled(_IMPLICIT)
-        if on_gpu and self.form.pools:
+        if on_gpu and self.form.shares_steps:
             raise NotCompiled(_SHARED_STEPS)
 
     def _form_for(self, time_dtype: torch.dtype) -> Form:
@@ -107,13 +115,13 @@ class KernelJob(abc.ABC):
             method=(tableau.c, tableau.b, tableau.implicit, tableau.adaptive, options.interp),
             time_dtype=time_dtype,
             rules=rules,
-            pools=grid is None and not problem.layout.per_sample and self.members.count > 1,
+            shares_steps=grid is None and not problem.layout.per_sample and self.members.count > 1,
             has_tolerance=grid is None or (tableau.implicit and tableau.adaptive),
             has_stops=stops is not None and stops.table is not None,
             has_sides=grid is None or grid.after is not None or grid.before is not None,
             has_first_step=grid is None and options.first_step is not None,
             outputs_after=problem.jumps is not None and problem.jumps.after,
-            watches=grid is not None
+            detects_divergence=grid is not None
             and options.on_failure == "nan"
             and not problem.repeats_a_solve,
             splits=tableau.implicit and problem.repeats_a_solve,
@@ -123,22 +131,23 @@ class KernelJob(abc.ABC):
     @property
     @abc.abstractmethod
     def variant(self) -> Hashable:
-        """All that the programs depend on, besides the functions and the form."""
+        """The subclass's part of the key for cached kernels, besides the functions and form."""
 
     @abc.abstractmethod
     def write(self, programs: Sequence[Program]) -> None:
         """Write the forward program and, if the solve is differentiated, the backward one."""
 
     def solver(self, program: Program) -> Solver:
-        """Call it while the program is tracing."""
+        """Return the problem as a `Solver` inside `program`, which must be tracing."""
         problem = self.problem
         return Solver(self.functions, problem.tableau, problem.layout.dtype, self.form, program)
 
     def is_large(self) -> bool:
-        """Whether the programs take so long to compile that their size matters."""
+        """Return whether the programs take so long to compile that their size matters."""
         return self.problem.tableau.implicit
 
     def kernels(self) -> list[Kernel]:
+        """Return the forward kernel and any backward one. They are compiled on first use."""
         known, key, layout = self.functions.kernels, (self.form, self.variant), self.problem.layout
         if key not in known:
             programs = [Program(self.functions.arguments) for _ in range(1 + self.differentiated)]
@@ -156,21 +165,24 @@ class KernelJob(abc.ABC):
     def states(
         self, rows: int, width: int | None = None, dtype: torch.dtype | None = None
     ) -> Tensor:
-        """Return an empty buffer on the state's device. By default an entry is a state."""
+        """Return an uninitialised buffer of shape (rows, members, width) on the state's device.
+
+        By default `width` is a member's size, and `dtype` is the state's.
+        """
         layout, shape = self.problem.layout, (rows, self.members.count, width or self.members.size)
         return torch.empty(shape, dtype=dtype or layout.dtype, device=layout.device)
 
     def step_buffers(self) -> dict[str, Table]:
-        """Return those through which a program chooses its steps and reports on them."""
+        """Return the buffers from which a program chooses its steps, and those for its reports."""
         problem, members, batch = self.problem, self.members, self.problem.layout.batch
-        found: dict[str, Table] = {**buffers.of_times(problem), **buffers.of_jumps(problem)}
+        found: dict[str, Table] = {**buffers.time_buffers(problem), **buffers.jump_buffers(problem)}
         if self.grid is not None:
-            found |= buffers.of_grid(self.grid)
+            found |= buffers.grid_buffers(self.grid)
         elif self._stops is not None:
-            found |= buffers.of_control(problem, self.form, members, self._stops)
+            found |= buffers.control_buffers(problem, self.form, members, self._stops)
             found["last"] = self.states(1)
         if self.form.has_tolerance:
-            found |= buffers.of_tolerance(problem, members)
+            found |= buffers.tolerance_buffers(problem, members)
         if problem.tableau.implicit:
             found["newton"] = np.empty((1, members.count, len(NEWTON)))
         found["counts"] = np.empty((1, batch, len(COUNTS)))
@@ -178,7 +190,7 @@ class KernelJob(abc.ABC):
         return found
 
     def launch(self, tables: dict[str, Table]) -> Tape | None:
-        """Run the forward kernel."""
+        """Run the forward kernel on these buffers. Return its tape if it is differentiated."""
         kernel, problem, count = self.kernels()[0], self.problem, self.members.count
         tape = kernel.new_tape(count) if self.differentiated else None
         given = count, self.functions.arguments.fixed()[1], self._arguments, tables, tape
@@ -197,16 +209,17 @@ class KernelJob(abc.ABC):
         inputs: dict[str, Tensor],
         optional: bool = False,
     ) -> Sequence[Tensor]:
-        """Return the results with their dependence on the inputs and on the arguments.
+        """Return the results, connected by autograd to the inputs and the trained arguments.
 
-        Both are named as in the backward program, to which cotangents may be `optional`.
+        The keys of `results` and `inputs` are the names of the backward program's buffers. With
+        `optional`, a result without a cotangent gets a buffer with no rows instead of zeros.
         """
         if tape is None:
             return list(results.values())
         pairs = list(zip(self._arguments, self._trained, strict=True))
-        # As eagerly, the caller may refill a tensor that has no gradient before backward.
+        # Copied, because the caller may overwrite a constant before backward, as in an eager solve.
         constants = [None if trained else x.detach().clone() for x, trained in pairs]
-        slots, times = self.functions.arguments.fixed()[1], buffers.of_times(self.problem)
+        slots, times = self.functions.arguments.fixed()[1], buffers.time_buffers(self.problem)
         names = tuple(results), tuple(inputs)
         reversal = Reversal(self.kernels()[1], tape, slots, times, constants, *names, optional)
         return Solved.apply(
@@ -214,9 +227,9 @@ class KernelJob(abc.ABC):
         )
 
     def outcome(self, tables: dict[str, Table], outputs: Callable[[Array], object]) -> Outcome:
-        """Count the calls, and warn or raise as an eager solve would have.
+        """Read the kernel's reports, count the calls, and warn or raise as an eager solve would.
 
-        `outputs` gives those of a `SolverError`, for the forward times that were reached.
+        `outputs` takes the forward times that were reached, and returns `SolverError.outputs`.
         """
         problem, grid = self.problem, self.grid
         counts, notes = np.asarray(tables["counts"])[0], np.asarray(tables["trouble"])[0]
@@ -224,15 +237,15 @@ class KernelJob(abc.ABC):
         reached = problem.times.values[-1] if grid is None else grid.points[-1]
         failures, newton = {} if problem.diverged is None else problem.diverged.causes, (0, 0)
         if problem.tableau.implicit:
-            newton = self._of_newton(np.asarray(tables["newton"])[0], reached, outputs)
+            newton = self._newton_counts(np.asarray(tables["newton"])[0], reached, outputs)
         problem.field.count(int(most[2]))
         if most[3] and grid is not None:
-            trouble.on_grid(problem, grid, counts[:, 3] > 0, notes)
+            trouble.handle_fixed_steps(problem, grid, counts[:, 3] > 0, notes)
         elif most[3]:
-            reached = trouble.reached_by(problem, counts[:, 3] > 0, notes)
+            reached = trouble.times_reached(problem, counts[:, 3] > 0, notes)
             try:
                 last = self.members.join(torch.as_tensor(tables["last"]))
-                failures = trouble.with_control(problem, counts, notes, last)
+                failures = trouble.handle_adaptive_steps(problem, counts, notes, last)
             except SolverError as error:
                 error.outputs = outputs(reached)
                 raise
@@ -240,9 +253,13 @@ class KernelJob(abc.ABC):
             counts[:, 0].astype(int), counts[:, 1].astype(int), reached, failures, newton
         )
 
-    def _of_newton(
+    def _newton_counts(
         self, notes: Array, ends: Array, outputs: Callable[[Array], object]
     ) -> tuple[int, int]:
+        """Return the counts of Jacobians and iterations, or raise if Newton's method failed.
+
+        `notes` is the buffer "newton", and `ends` has the forward times at which the members end.
+        """
         problem, (jacobians, iterations, failed_at, has_split) = self.problem, notes.T
         if self.differentiated and has_split.any():
             raise NotCompiled(_SPLIT)

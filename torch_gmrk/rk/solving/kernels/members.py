@@ -1,4 +1,4 @@
-"""How a state is cut into the members that a kernel puts into its lanes."""
+"""The division of a state into members, which a kernel solves in parallel lanes."""
 
 import math
 
@@ -11,11 +11,14 @@ Axes = tuple[int, ...]
 
 
 class Members:
-    """The slices of a state along these axes of each of its tensors. Without any, it is one member.
+    """The slices of a state along `axes` of each of its tensors.
+
+    Without any axes, the whole state is one member.
 
     Attributes:
-        shapes: Those of one member's tensors.
-        size: Its number of elements.
+        shapes: The shapes of one member's tensors.
+        size: The number of elements in one member.
+        count: The number of members.
     """
 
     def __init__(self, layout: Layout, axes: Axes) -> None:
@@ -31,7 +34,7 @@ class Members:
         self._in_order |= axes == self._leading and not layout.structured
 
     def split(self, y: Tensor) -> Tensor:
-        """Return a tensor of the solver's shape as (count, size)."""
+        """Rearrange a tensor in the solver's shape for a state to shape (count, size)."""
         if self._in_order:
             return in_shape(y, (self.count, self.size))
         parts = [x.movedim(self._axes, self._leading) for x in leaves(self._layout.split(y))]
@@ -39,7 +42,7 @@ class Members:
         return torch.cat([x.reshape(self.count, n) for x, n in pairs], 1)
 
     def join(self, series: Tensor) -> Tensor:
-        """Return a tensor of shape (T, count, size) as (T, layout.batch, layout.size)."""
+        """Rearrange a tensor of shape (T, count, size) to (T, layout.batch, layout.size)."""
         layout, length = self._layout, len(series)
         if self._in_order:
             return in_shape(series, (length, layout.batch, layout.size))
@@ -53,14 +56,21 @@ class Members:
         return torch.cat(parts, 2)
 
     def offsets(self) -> list[complex]:
-        """Return where the elements of member m are in the state, as a + bj for a + b m."""
+        """Return the position in the flat state of each element of a member.
+
+        The complex number a + bj encodes the position a + b * m for member m.
+        """
         shape = self._layout.shape
         rows = self.split(torch.arange(shape.numel(), device="cpu").view(shape))[:2].tolist()
         return [complex(a, b - a) for a, b in zip(rows[0], rows[-1], strict=True)]
 
 
-def ways_to_cut(layout: Layout) -> list[Axes]:
-    """Return those to try, the usual one first. Members with their own steps allow only that."""
+def possible_member_axes(layout: Layout) -> list[Axes]:
+    """Return the choices of axes that could index the members, in the order to try them.
+
+    These are each axis that has the same length, other than 1, in all tensors of the state, and
+    then no axis at all. With per-sample steps the only choice is axis 0.
+    """
     if layout.per_sample:
         return [(0,)]
     axes = range(min(map(len, layout.shapes)))

@@ -21,23 +21,27 @@ _FIRST_TABLE_BYTES = 2**26  # if an adaptive solve's table needs more, the solve
 
 
 class Extension(Protocol):
-    """Further work for the forward kernel."""
+    """Extra work for the forward kernel, such as computing error bars."""
 
     @property
     def listener(self) -> Callable[[Solver, Tensor], Any] | None:
-        """Makes the program's `Listener`. Equal ones must write equal statements."""
+        """A factory for the program's `Listener`, or None.
+
+        It is part of the key under which kernels are cached, so factories that compare equal must
+        write the same statements.
+        """
 
     def buffers(self, job: KernelJob) -> dict[str, Table]:
-        """Return the buffers that the listener names."""
+        """Return the buffers that the listener reads and writes."""
 
 
 class KernelSolve(NamedTuple):
     """The results of a kernel.
 
     Attributes:
-        series: The outputs, of shape (T, B, size), as if there were no jump at the first time.
+        series: The outputs, of shape (T, B, size), before `with_first_outputs` is applied.
         table: If it was asked for, the end and the stages of each step: (N, 1 + stages, B, size).
-        grid: The steps; for adaptive ones, only together with the table.
+        grid: The times of the steps. With adaptive steps it is None unless there is a table.
     """
 
     series: Tensor
@@ -47,7 +51,10 @@ class KernelSolve(NamedTuple):
 
 
 def with_first_outputs(problem: Problem, series: Tensor) -> Tensor:
-    """Return the outputs with the right side of the jumps at the first time."""
+    """Return `series` with the outputs at the first time corrected for jumps at that time.
+
+    Such jumps are applied before the kernel starts, so those outputs are `problem.first_output`.
+    """
     if problem.jumps is None or problem.first_output is None:
         return series
     t = problem.times.values[: len(series)]
@@ -56,10 +63,10 @@ def with_first_outputs(problem: Problem, series: Tensor) -> Tensor:
 
 
 class KernelRun(KernelJob):
-    """The job of `odeint` and `odeint_posterior`.
+    """The kernel job behind `odeint` and `odeint_posterior`.
 
     Args:
-        tabulates: Whether the end and the stages of every step are a result too.
+        tabulates: Whether to also return a table with the end state and the stages of every step.
     """
 
     def __init__(
@@ -85,7 +92,10 @@ class KernelRun(KernelJob):
                 write_backward(self.solver(program), self._tabulates)
 
     def _with_table(self, tables: dict[str, Table]) -> tuple[Tape | None, Tensor]:
-        """Run the forward kernel, and once more if its steps outnumber the rows of the table."""
+        """Run the forward kernel, and return its tape and its table of steps.
+
+        If the steps outnumber the rows of the table, run it again with a larger one.
+        """
         grid, width = self.grid, (1 + len(self.problem.tableau.c)) * self.members.size
         rows = min(_FIRST_TABLE_BYTES // (8 * tables["y0"].nbytes), 1024)
         rows = rows if grid is None else len(grid.points) - 1
@@ -99,6 +109,7 @@ class KernelRun(KernelJob):
             rows = needed
 
     def run(self) -> KernelSolve:
+        """Launch the kernel, link its results to autograd, and warn or raise for any failure."""
         problem, members, grid = self.problem, self.members, self.grid
         y0, results = members.split(problem.y0), {"series": self.states(len(problem.times.values))}
         tables = self.step_buffers() | results | {"y0": y0.detach().contiguous().unsqueeze(0)}
@@ -123,6 +134,7 @@ class KernelRun(KernelJob):
         return KernelSolve(series, table, grid, outcome)
 
     def _by_stage(self, table: Tensor) -> Tensor:
+        """Rearrange a table from (N, count, (1 + stages) * size) to (N, 1 + stages, B, size)."""
         members, width = self.members, 1 + len(self.problem.tableau.c)
         rows = table.unflatten(2, (width, members.size)).transpose(1, 2).flatten(0, 1)
         return members.join(rows).unflatten(0, (len(table), width))

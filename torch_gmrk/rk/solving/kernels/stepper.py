@@ -1,4 +1,4 @@
-"""A stepper that shows a kernel's steps to listeners, for what the kernel does not compute."""
+"""Replaying a kernel's recorded steps to listeners that have no version inside a kernel."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ from .run import KernelSolve, with_first_outputs
 
 
 class _TabulatedSteps(StepFunction):
-    """Returns the rows of a kernel's table, one after another."""
+    """A step function that computes nothing: each call returns the next step in a table."""
 
     def __init__(self, problem: Problem, table: Tensor, counts: tuple[int, int]) -> None:
         self.nodes, self._width, self._counts = problem.tableau.c, table.shape[1], counts
@@ -31,7 +31,7 @@ class _TabulatedSteps(StepFunction):
 
 
 class KernelStepper(FixedStepper):
-    """The steps have been taken already.
+    """A stepper over the steps that a kernel has already taken and recorded.
 
     Attributes:
         outputs: The solution at the output times, of shape (T, B, size).

@@ -1,4 +1,8 @@
-"""The warnings and errors of a solve in a kernel. They are those of an eager solve."""
+"""Turning a kernel's reports of trouble into the warnings and errors of an eager solve.
+
+`troubled` marks the members that have a report. `trouble` has one row for each member, and only the
+rows of those members are valid.
+"""
 
 import numpy as np
 from torch import Tensor
@@ -15,25 +19,34 @@ from ...stepping.grid.grid import Grid
 from ...stepping.grid.namespaces import ARRAYS
 
 
-def on_grid(problem: Problem, grid: Grid, troubled: Array, trouble: Array) -> None:
-    """Ask for the solve to be repeated without the steps on which members have diverged."""
+def handle_fixed_steps(problem: Problem, grid: Grid, troubled: Array, trouble: Array) -> None:
+    """Ask for a fixed-step solve to be repeated without the steps on which members diverged.
+
+    The columns of `trouble` are the number of finite states, and the 1-norm of the last of them.
+    """
     points = np.broadcast_to(grid.points, (len(grid.points), len(troubled)))
     counts, last = np.where(troubled[:, None], trouble, [len(points), 0]).T
     start = download(problem.y0.reshape(len(troubled), -1).abs().sum(1))
     repeat_without_diverged(problem, points, counts, last > 1e3 * start)
 
 
-def reached_by(problem: Problem, troubled: Array, trouble: Array) -> Array:
+def times_reached(problem: Problem, troubled: Array, trouble: Array) -> Array:
     """Return the forward time that each member's adaptive steps have reached."""
     return np.where(troubled, trouble[:, 0], problem.times.values[-1])
 
 
-def with_control(problem: Problem, counts: Array, trouble: Array, last: Tensor) -> dict[int, str]:
-    """Warn, and raise or return the causes of failure. The arrays are the program's buffers."""
+def handle_adaptive_steps(
+    problem: Problem, counts: Array, trouble: Array, last: Tensor
+) -> dict[int, str]:
+    """Give the warnings of an adaptive solve, and handle the members that failed.
+
+    Raise `SolverError` or, with `on_failure="nan"`, return the cause for each failed member.
+    `counts`, `trouble` and `last` are the program's buffers of those names.
+    """
     troubled = counts[:, 3] > 0
-    usual = [0, 1, 1, 0, 0, 0, np.inf, 0]
+    defaults = [0, 1, 1, 0, 0, 0, np.inf, 0]
     _, h, shrunk, attempts, failed, gave_up, stiff_t, stiff_h = np.where(
-        troubled[:, None], trouble, usual
+        troubled[:, None], trouble, defaults
     ).T
     if gave_up.any():
         warn_of_unresolved_rest()
@@ -45,8 +58,8 @@ def with_control(problem: Problem, counts: Array, trouble: Array, last: Tensor) 
     if problem.options.on_failure == "raise":  # an eager solve would have ended with the first
         tried = counts[:, 0] + counts[:, 1]
         stuck &= tried == tried[stuck].min()
-    t, nobody = reached_by(problem, troubled, trouble), np.zeros_like(stuck)
-    control = Control(t, Proposal(h, shrunk), t, False, attempts, counts[:, 1], nobody, stuck)
+    t, all_false = times_reached(problem, troubled, trouble), np.zeros_like(stuck)
+    control = Control(t, Proposal(h, shrunk), t, False, attempts, counts[:, 1], all_false, stuck)
     y = last.reshape(problem.layout.shape)
     idle = problem.y0.detach() if problem.layout.per_sample else None
     controller = Controller(problem.options, problem.tableau.order, ARRAYS)

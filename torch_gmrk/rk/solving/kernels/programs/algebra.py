@@ -26,7 +26,7 @@ from .solver import Solver
 
 
 class _Field:
-    """What an implicit step needs of a `Field`."""
+    """The part of `Field`'s interface that an implicit step uses, inside a program."""
 
     typical = None
 
@@ -41,7 +41,10 @@ class _Field:
 
 
 class ProgramSpace(StageSpace):
-    """One member is one block. Its memory changes only while it is among `everyone`."""
+    """The `StageSpace` of a program, in which each member is one block of the Jacobian.
+
+    Variables from `memory` are updated only for the members in the mask `everyone`.
+    """
 
     def __init__(self, solver: Solver, tableau: Collocation) -> None:
         field: Any = _Field(solver)
@@ -50,24 +53,24 @@ class ProgramSpace(StageSpace):
         self.solver, self.xp = solver, control_flow(solver)
         self.everyone, self.zero = solver.zero == 0, solver.zero
 
-    def memory(self, **first: Any) -> Any:
+    def memory(self, **first: Any) -> Variables:
         return Variables(self.solver.program, first, lambda: self.everyone)
 
-    def read(self, values: Tensor) -> Any:
+    def read(self, values: Tensor) -> Tensor:
         return values.double().reshape(1)
 
-    def norms(self, scaled: Tensor) -> Any:
+    def norms(self, scaled: Tensor) -> Tensor:
         return self.read(self.solver.layout.pooled(scaled.square().mean(), "mean").sqrt())
 
-    def largest(self, values: Tensor) -> Any:
+    def largest(self, values: Tensor) -> Tensor:
         return self.read(self.solver.layout.pooled(values.abs().amax(), "max"))
 
-    def choose(self, members: Any, chosen: Tensor, other: Tensor | float) -> Any:
+    def choose(self, members: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
         return torch.where(members.reshape([1] * chosen.ndim), chosen, other)
 
 
 class _Jacobians:
-    """A stack of `count` exact Jacobians. Differences replace the entries that are not finite."""
+    """A stack of `count` exact Jacobians. Finite differences replace any non-finite entries."""
 
     def __init__(self, space: ProgramSpace, count: int) -> None:
         self._space, self._solver, self._program = space, space.solver, space.solver.program
@@ -77,7 +80,7 @@ class _Jacobians:
         )
 
     def fill(self, times: Sequence[Tensor], points: Tensor, members: Tensor) -> None:
-        """`points` has shape (1, count, n)."""
+        """Compute the members' Jacobians at `times` and `points`, which has shape (1, count, n)."""
         count, rows = self.sizes[0], points.unbind(1)
         if count == 1:
             self._fill_one(times[0], rows[0], members, members)
@@ -89,6 +92,7 @@ class _Jacobians:
             self._fill_one(t, y, members, members & (torch.arange(count) == stage))
 
     def _fill_one(self, t: Tensor, y: Tensor, members: Tensor, chosen: Tensor) -> None:
+        """Compute the Jacobian at (t, y), and store it where the mask `chosen` (count,) is set."""
         space, solver, routine, size = (
             self._space,
             self._solver,
@@ -110,7 +114,10 @@ class _Jacobians:
 
 
 class _Factors:
-    """The LU factors of x_r - J_r sum_c w_rc x_c, for `blocks` vectors x_r."""
+    """The LU factors of a Newton matrix with `blocks` by `blocks` blocks.
+
+    The matrix maps the vectors x_r to x_r - J_r sum_c w_rc x_c, for Jacobians J and weights w.
+    """
 
     def __init__(self, solver: Solver, blocks: int) -> None:
         self._program, self._blocks, self._size = (
@@ -132,7 +139,11 @@ class _Factors:
 
 
 def _real_form(tableau: Collocation) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Return the method's matrix as real blocks of size 1 or 2, and the maps there and back."""
+    """Return the real block-diagonal form of the method's matrix A, and the change of basis.
+
+    A real eigenvalue gives a block of size 1, and a complex pair one of size 2. The two matrices
+    map the stages to that basis and back.
+    """
     blocks, there, back = [], [], []
     given = tableau.eigenvalues, tableau.to_eigenbasis, tableau.from_eigenbasis.T
     for value, row, column in zip(*given, strict=True):
@@ -165,14 +176,14 @@ class ProgramAlgebra:
     def _at_stages(self) -> _Jacobians:
         return _Jacobians(self._space, len(self._space.tableau.c))
 
-    def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Any) -> None:
+    def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Tensor) -> None:
         self._jacobian.fill([t], y, members)
         self._state.is_stale |= members
         self.counts.jacobians += members
 
     def growth(
-        self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Any
-    ) -> Any:
+        self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Tensor
+    ) -> Tensor:
         space, program, size = self._space, self._solver.program, self._solver.layout.size
         h: Any = equations.h
         signs = unseen_elements(equations, slopes, tolerance) * h.sign() * members
@@ -182,7 +193,7 @@ class ProgramAlgebra:
         longest = longest_step(TENSORS, tolerance.rtol.amin().double())
         return space.largest(torch.where(rate > 0, rate / longest, 0.0))
 
-    def simplified(self, equations: StageEquations, sizes: Any) -> Solve:
+    def simplified(self, equations: StageEquations, sizes: Tensor) -> Solve:
         space, state, before = self._space, self._state, self._state.size
         changed = space.everyone & (state.is_stale | ((sizes - before).abs() > 1e-6 * before.abs()))
         for _ in space.xp.branch(changed):
@@ -192,7 +203,7 @@ class ProgramAlgebra:
                 factors.factorise(self._jacobian, torch.from_numpy(block.copy()) * size)
         return self._solve_simplified
 
-    def _solve_simplified(self, residuals: Tensor, scale: Tensor) -> tuple[Tensor, Any]:
+    def _solve_simplified(self, residuals: Tensor, scale: Tensor) -> tuple[Tensor, bool]:
         space, sizes = self._space, list(map(len, self._blocks))
         parts = space.product(space.for_each_block(self._there), residuals).split(sizes, 1)
         solved = [factors.solve(x) for factors, x in zip(self._factors, parts, strict=True)]
@@ -202,7 +213,11 @@ class ProgramAlgebra:
         return torch.cat([self._factors[0].solve(row) for row in right.split(1, 1)], 1)
 
     def full(self, equations: StageEquations, points: Tensor) -> Solve:
-        """It replaces the last solver for such equations; decoupled ones have their own."""
+        """Return the linear solver of full Newton, with the Jacobian at each stage's own point.
+
+        This overwrites the factors of the previous call. Coupled and decoupled equations have
+        separate factors.
+        """
         solver, members = self._solver, self._space.everyone
         if equations.is_decoupled not in self._coupled:
             self._coupled[equations.is_decoupled] = _Factors(solver, len(equations.times))
@@ -212,7 +227,7 @@ class ProgramAlgebra:
         factors.factorise(self._at_stages, equations.weights)
         return lambda residuals, _: (factors.solve(residuals), True)
 
-    def count(self, iterations: Any) -> None:
+    def count(self, iterations: Tensor) -> None:
         self.counts.iterations += iterations
 
 
@@ -224,10 +239,11 @@ def pull_back_stages(
     stages: Tensor,
     cotangents: Tensor,
 ) -> Tensor:
-    """Return the cotangent of `y0`, given those (1, s, n) of the stages that solve a step from it.
+    """Backpropagate through the stage equations of an implicit step from `y0`.
 
-    It adds to the gradients of the arguments too, for the solver's active members. By the implicit
-    function theorem, the slopes get the cotangents that solve the transposed Newton system.
+    Given the `cotangents` of the stages, of shape (1, s, n), return the cotangent of `y0`, and add
+    to the gradients of the kernel's arguments for the active members. By the implicit function
+    theorem, the cotangents of `func`'s values solve the transposed Newton system.
     """
     assert isinstance(solver.tableau, Collocation)
     space, program, members = ProgramSpace(solver, solver.tableau), solver.program, solver.active

@@ -29,12 +29,13 @@ class _Backward:
         self.cotangent = program.variable(self._zeros)
 
     def add_outputs(self, wanted: Callable[[Tensor], Tensor]) -> None:
-        """For outputs that are the present state itself."""
+        """Add the cotangents of the outputs at the `wanted` times, which equal the state."""
         with self._outputs.each(wanted, -1) as (row, _, held):
             added = self.cotangent.value + self._solver.load_state("series", row)
             self.cotangent.set_where(held, added)
 
     def undo_jumps(self) -> None:
+        """Pop the jumps at the current time from the tape, and backpropagate through them."""
         solver, program, t = self._solver, self._program, self.t.value
         if solver.form.outputs_after:
             self.add_outputs(lambda due: (due >= t) & (t > solver.start))
@@ -48,6 +49,7 @@ class _Backward:
             count.value -= 1
 
     def undo_step(self, tabulates: bool) -> None:
+        """Pop one attempt from the tape, and backpropagate through it for members that moved."""
         solver, program, form, t1 = self._solver, self._program, self._solver.form, self.t.value
         tableau, zeros = solver.tableau, self._zeros
         t0, *others = program.pop((1 + form.has_sides + tabulates, 1)).unbind()
@@ -82,7 +84,10 @@ class _Backward:
             self.cotangent.set_where(moved, found)
 
     def _add_outputs_inside(self, step: Step, sums: list[Variable]) -> None:
-        """Add to the cotangents of the step's start and of its stages."""
+        """Backpropagate from the outputs that were interpolated inside the step.
+
+        The results are added to `sums`: the cotangents of the step's start and of its stages.
+        """
         solver, moved = self._solver, step.t1 > step.t0
         with self._outputs.each(lambda due: moved & (due > step.t0), -1) as (row, due, held):
             value, g = (
@@ -95,7 +100,11 @@ class _Backward:
 
 
 def write_backward(solver: Solver, tabulates: bool) -> None:
-    """The buffers "series" and "table" hold the results' cotangents, and "y0" gets the first."""
+    """Write the backward program.
+
+    It reads the cotangents of the results from the buffers "series" and, with `tabulates`, "table".
+    It writes the gradient of the initial state to "y0".
+    """
     program, backward = solver.program, _Backward(solver)
     with program.loop(lambda: backward.attempts.value > 0, lambda: solver.zero):
         if solver.functions.jump is not None:

@@ -23,12 +23,12 @@ from .steps import step_function
 from .trajectory import SteppedState
 
 SETTINGS = (*CONTROLS, "first_step", "budget", "level")  # the rows of the buffer "settings"
-# The columns of the buffer "trouble", which is written only for the members that have any.
+# The columns of the buffer "trouble", which is written only for members with something to report.
 TROUBLE = ("t", "h", "shrunk", "attempts", "failed", "gave_up_rest", "stiff_t", "stiff_h")
 
 
 class _Backend(TracedBackend):
-    """Finds stops through cursors, and has branches."""
+    """The backend of an attempt in a program. It finds stops with cursors, and can branch."""
 
     def __init__(self, solver: Solver, nodes: tuple[float, ...]) -> None:
         super().__init__(solver.layout, solver.clock, nodes, (None, None, None))
@@ -37,7 +37,8 @@ class _Backend(TracedBackend):
             self._next = TimeCursor(solver.program, "stops")
             self._next_break = TimeCursor(solver.program, "breaks")
 
-    def next_stop(self, t: Tensor) -> tuple[Tensor, Any]:
+    def next_stop(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the first stop after `t`, or else the end, and whether `t` is on a break."""
         self._next.skip_to(t)
         with self._next_break.each(lambda due: due < t):
             pass
@@ -46,6 +47,7 @@ class _Backend(TracedBackend):
     def when(
         self, members: Tensor, compute: Callable[[], Any], otherwise: Callable[[], Any]
     ) -> Any:
+        """Return `compute()` if any active member is in `members`, and else `otherwise()`."""
         solver, result = self._solver, Structure(self._solver.program, otherwise())
         with solver.only(solver.active & members), solver.program.when(solver.active):
             result.set(compute())
@@ -53,7 +55,11 @@ class _Backend(TracedBackend):
 
 
 class _Stiffness:
-    """Notes the time and the size of the step at which a member is found to be stiff."""
+    """The stiffness test of explicit methods.
+
+    `t` and `h` are the end and the size of the step at which a member was first found to be stiff.
+    Until then `t` is infinite.
+    """
 
     def __init__(self, solver: Solver) -> None:
         self._solver, variable, zero = solver, solver.program.variable, solver.zero
@@ -78,7 +84,7 @@ class _Stiffness:
 
 
 class ControlledSteps:
-    """Makes one attempt for all active members in each call of `advance`."""
+    """Adaptive steps. Each call of `advance` makes one attempt for all active members."""
 
     def __init__(self, solver: Solver, trajectory: SteppedState) -> None:
         form, program, y0 = solver.form, solver.program, trajectory.y.value
@@ -109,7 +115,7 @@ class ControlledSteps:
             self._attempts.attempter.rest_check,
         )
         self._perturbed = None
-        if tableau.implicit:  # whose controller and steps remember the last ones
+        if tableau.implicit:  # its controller and step function keep state between steps
             never = solver.zero + math.inf
             control = control._replace(
                 proposal=control.proposal._replace(last_size=never, last_error=never)
@@ -149,7 +155,10 @@ class ControlledSteps:
         return plan.choice, carry.step
 
     def finish(self) -> tuple[Tensor, Tensor]:
-        """Return each member's count of rejected steps, and whether it has had trouble."""
+        """Write the buffers "trouble" and "last" for the members that have something to report.
+
+        Return each member's count of rejected steps, and the mask of those members.
+        """
         control, rest, stiffness = self._control.get(), self._rest.get(), self._stiffness
         gave_up = self._solver.zero > 0 if rest is None else rest.given_up
         troubled = control.failed | gave_up | stiffness.t.value.isfinite()

@@ -1,7 +1,7 @@
 """Branches, loops and variables of a program, for code that also runs eagerly.
 
-`rk/stepping/grid/namespaces.py` describes the interface. A body is traced once, and runs for a
-whole block.
+`rk/stepping/grid/namespaces.py` describes the interface. The body of a branch or a loop is traced
+once. In the kernel it runs for a whole block of members if its condition holds for any of them.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ from .solver import Solver
 
 
 class Structure:
-    """A variable for each tensor in a structure."""
+    """A nested structure of tensors, with each tensor held in a variable of the program."""
 
     def __init__(self, program: Program, first: Any) -> None:
         self._like = first
@@ -43,7 +43,10 @@ def _tensors(tree: Any) -> list[Tensor]:
 
 
 class Variables:
-    """Attributes that are variables. An assignment is for those whom `members` returns."""
+    """A namespace whose attributes are variables of the program.
+
+    An assignment changes only the members in the mask `members()`, or all if that is None.
+    """
 
     def __init__(
         self, program: Program, first: dict[str, Any], members: Callable[[], Tensor | None]
@@ -58,8 +61,11 @@ class Variables:
         self._structures[name].set(value, self._members())
 
 
-def control_flow(solver: Solver) -> Any:
-    """Return `TENSORS` with control flow. Calls of `func` in a body count for its members."""
+def control_flow(solver: Solver) -> SimpleNamespace:
+    """Return the namespace `TENSORS`, extended with `branch`, `loop`, `each` and `variables`.
+
+    A call of `func` in a body is counted only for the members that meet the body's condition.
+    """
     program = solver.program
 
     def branch(members: Tensor, unless: Tensor | None = None) -> Iterator[None]:

@@ -19,16 +19,16 @@ COUNTS = ("accepted", "rejected", "calls", "troubled")  # the columns of the buf
 
 
 class Listener(Protocol):
-    """Adds statements of its own to the program. It is made from the solver and the first state."""
+    """Adds its own statements to the forward program. It is built from the solver and `y0`."""
 
     def __call__(self, choice: Choice, step: Step, number: Tensor) -> None:
-        """Follow an attempt. `number` counts each member's earlier steps."""
+        """Write what follows each attempt. `number` is each member's count of earlier steps."""
 
     def finish(self) -> None: ...
 
 
 class _GridSteps:
-    """Takes the next step of the buffer "points" in each call of `advance`."""
+    """Fixed steps. Each call of `advance` steps to the next time in the buffer "points"."""
 
     def __init__(self, solver: Solver, trajectory: SteppedState) -> None:
         program, self._solver, self._trajectory = solver.program, solver, trajectory
@@ -58,33 +58,35 @@ class _GridSteps:
         return choice, self._trajectory.take(choice)
 
     def _note_state(self) -> None:
-        if self._solver.form.watches:
+        """Count the current state if it and all earlier ones are finite."""
+        if self._solver.form.detects_divergence:
             size = self._trajectory.y.value.abs().sum(1).double()
             alive = size.isfinite() & (self._finite.value == self._row.value)
             self._finite.value += alive
             self._size.set_where(alive, size)
 
     def finish(self) -> tuple[Tensor, Tensor]:
+        """Write the buffer "trouble". Return zero rejected steps, and the members that diverged."""
         self._note_state()
         solver = self._solver
-        troubled = (self._finite.value <= self._row.value) & solver.form.watches
+        troubled = (self._finite.value <= self._row.value) & solver.form.detects_divergence
         trouble = torch.stack([self._finite.value, self._size.value])
         solver.program.store("trouble", trouble, 0, troubled)
         return solver.zero, troubled
 
 
 def own_step_function(solver: Solver) -> StepFunction:
-    """Return that of the solve's method. Its steps come with an error norm if they are adaptive."""
+    """Return the step function of the solve's method, with an error norm if steps are adaptive."""
     tolerance = None if solver.form.rules is None else solver.tolerance
     return step_function(solver, solver.tableau, tolerance, solver.form.splits)
 
 
 class StepLoop:
-    """The loop over the attempts of a state, on a grid or with control.
+    """The loop over a solve's attempts at steps, fixed or adaptive.
 
     Attributes:
         accepted: Each member's count of steps before the present attempt.
-        attempts: The block's count of attempts before it.
+        attempts: The number of earlier attempts, which is the same for a whole block of members.
     """
 
     def __init__(self, solver: Solver, state: SteppedState) -> None:
@@ -94,16 +96,16 @@ class StepLoop:
 
     @contextlib.contextmanager
     def each_attempt(self) -> Iterator[tuple[Choice, Step]]:
-        """The body must move the state to the end of the step."""
+        """Loop over the attempts. The body must move the state to the end of the yielded step."""
         solver, steps = self._solver, self.steps
-        with solver.program.loop(steps.active, lambda: solver.share_done(steps.t)):
+        with solver.program.loop(steps.active, lambda: solver.fraction_done(steps.t)):
             choice, step = steps.advance()
             yield choice, step
             self.accepted.value += step.t1 > step.t0
             self.attempts.value += 1
 
     def report(self, step_fn: StepFunction) -> None:
-        """Write the counts, also those of the result of `own_step_function`."""
+        """Write the buffer "counts" and, if `step_fn` is implicit, the buffer "newton"."""
         solver, (rejected, troubled) = self._solver, self.steps.finish()
         counts = self.accepted.value, rejected, solver.calls.value, troubled
         solver.program.store("counts", torch.stack(counts))
@@ -114,9 +116,12 @@ class StepLoop:
 def write_forward(
     solver: Solver, tabulates: bool, make_listener: Callable[[Solver, Tensor], Listener] | None
 ) -> None:
-    """The tape gets each attempt's start, then its jumps, and at the end what has been reached.
+    """Write the forward program.
 
-    An implicit step's stages follow its start, so that the backward program need not iterate.
+    If the solve is differentiated, each attempt pushes onto the tape its starting state, its
+    starting time and then its jumps. An implicit step pushes its stages with the state, so that the
+    backward program need not iterate. Last come the time reached, the number of attempts and the
+    row of the last output.
     """
     program, form, y0 = solver.program, solver.form, solver.load_state("y0")
     step_fn = own_step_function(solver)

@@ -1,4 +1,4 @@
-"""The step functions of a program: the eager ones, with their memory in variables."""
+"""The step functions of a program: the eager ones, with their state held in variables."""
 
 import math
 from collections.abc import Sequence
@@ -31,14 +31,18 @@ NEWTON = ("jacobians", "iterations", "failed_at", "has_split")  # the columns of
 def step_function(
     solver: Solver, tableau: Tableau, tolerance: Tolerance | None = None, may_split: bool = False
 ) -> StepFunction:
-    """Return that of a method. With a `tolerance`, its steps come with an error norm."""
+    """Return the step function of a method. With a `tolerance`, it also gives an error norm."""
     if not isinstance(tableau, Collocation):
         return RungeKutta(solver.func, tableau, tolerance)
     return ProgramImplicitStep(solver, tableau, tolerance, may_split)
 
 
 class ProgramImplicitStep(StepFunction):
-    """An implicit step for the solver's active members. One that fails gives NaN, and is noted."""
+    """An implicit step for the solver's active members.
+
+    A fixed step whose Newton iteration fails gives NaN. Unless the step may be split, the time of
+    the first such failure is recorded for `report`.
+    """
 
     def __init__(
         self, solver: Solver, tableau: Collocation, tolerance: Tolerance | None, may_split: bool
@@ -51,12 +55,13 @@ class ProgramImplicitStep(StepFunction):
         )
         self._algebra, self.nodes = ProgramAlgebra(self._space), self._step.nodes
         self._step.prepare(self._space, self._algebra)
-        nobody = solver.zero > 0
+        all_false = solver.zero > 0
         self._notes = self._space.xp.variables(
-            failed_at=solver.zero + math.nan, has_split=nobody, tried=nobody
+            failed_at=solver.zero + math.nan, has_split=all_false, tried=all_false
         )
 
     def report(self) -> None:
+        """Write the buffer "newton", whose columns are `NEWTON`."""
         counts, notes = self._algebra.counts, self._notes
         columns = counts.jacobians, counts.iterations, notes.failed_at, notes.has_split.double()
         self._solver.program.store("newton", torch.stack(columns))
@@ -77,7 +82,7 @@ class ProgramImplicitStep(StepFunction):
         return self._step.accepted(y1, stages)
 
     def judged(self, accepted: Any) -> None:
-        """Only the members that have made an attempt since the last call learn anything."""
+        """Pass on which attempts were accepted, for members that made one since the last call."""
         self._space.everyone = self._notes.tried
         self._step.judged(accepted)
         self._notes.tried = self._solver.zero > 0
@@ -96,18 +101,24 @@ class ProgramImplicitStep(StepFunction):
         return y1, stages, None
 
     def _attempt(
-        self, times: Any, h: Tensor, y: Tensor, splits: Any
+        self, times: Sequence[Tensor], h: Tensor, y: Tensor, splits: Tensor | bool
     ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+        """Solve the stage equations. Return the end state, the stages and the mask of failures."""
         equations, stages, failed = self._step.solve(times, h, y, splits)
         stages = self._space.choose(~failed, stages, math.nan)
         self._solver.program.evaluate(stages)
         return *self._step.finish(equations, stages), failed
 
-    def _in_parts(self, times: Any, h: Tensor, y0: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        """Take the step whole, or as `ImplicitStep._in_parts` does, with a loop for its recursion.
+    def _in_parts(
+        self, times: Sequence[Tensor], h: Tensor, y0: Tensor
+    ) -> tuple[Tensor, Sequence[Tensor]]:
+        """Take a step, and split it recursively into parts wherever Newton's method fails.
 
-        A part runs from `left` to `left + width`. The digits of `path` number the parts that
-        hold it.
+        This is `ImplicitStep._in_parts` with a loop in place of its recursion. The current part
+        covers the fractions `left` to `left + width` of the step, and has been split `depth` times.
+        `path` is the stack: each of its digits, in base `len(thetas) - 1`, is the index of a part
+        within its parent. `going` marks the members that have not finished the step, and `leaving`
+        those that have just finished a part.
         """
         space, xp, tableau, zero = (
             self._space,
@@ -147,7 +158,10 @@ class ProgramImplicitStep(StepFunction):
         return now.y, [space.choose(has_split, *x) for x in pairs]
 
     def _next_part(self, now: Any, thetas: list[float]) -> None:
-        """Move the `leaving` members on. Those that have ended the whole step stay marked."""
+        """Move the `leaving` members to their next part, going up a level after a last part.
+
+        Afterwards `leaving` marks only the members that have finished the whole step.
+        """
         space, count = self._space, len(thetas) - 1
         widths = torch.tensor(thetas, dtype=torch.float64).diff()
         for _ in space.xp.loop(lambda: now.leaving & (now.depth > 0)):

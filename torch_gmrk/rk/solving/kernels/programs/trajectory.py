@@ -1,4 +1,4 @@
-"""One solution on its way through a program: its state, its jumps and its outputs."""
+"""A solution as a program advances it: its state, its jumps and its outputs."""
 
 import math
 
@@ -14,12 +14,12 @@ from .solver import Solver, TimeCursor
 
 
 class SteppedState:
-    """A state `y` that steps move on.
+    """A state `y` in a variable, with what its method carries from one step to the next.
 
     Attributes:
         k: The next step's first stage, for a method that reuses its last.
-        stale: The members for which `k` does not hold.
-        outputs: Each member's next output time.
+        stale: The members for which `k` must be recomputed.
+        outputs: A cursor at each member's next output time.
     """
 
     def __init__(self, solver: Solver, y: Variable, step_fn: StepFunction) -> None:
@@ -28,7 +28,11 @@ class SteppedState:
         self.outputs = TimeCursor(program, "times")
 
     def first_stage(self, plan: Plan, y: Tensor) -> Tensor | None:
-        """Return that of the planned step, if the method reuses its last stage."""
+        """Return the first stage of the planned step, or None if the method is not FSAL.
+
+        An FSAL method reuses the last stage of the previous step. It is recomputed where it is
+        stale.
+        """
         solver, stale = self._solver, self.stale.value & plan.choice.active
         if self.step_fn.fsal:
             with solver.program.when(stale):
@@ -39,7 +43,7 @@ class SteppedState:
         return self.k.value if self.step_fn.fsal else None
 
     def take(self, choice: Choice) -> Step:
-        """Take a step without control. The state does not move yet."""
+        """Compute the chosen step without error control, and return it. `y` is not updated."""
         plan, y = self._solver.plan(choice, self.step_fn.nodes), self.y.value
         if choice.after is not False:
             self.stale.value |= choice.after
@@ -47,10 +51,10 @@ class SteppedState:
 
 
 class Trajectory(SteppedState):
-    """Writes its outputs to the buffer `name`.
+    """A stepped state that also applies the jumps and writes its outputs to the buffer `name`.
 
     Args:
-        taped: Whether to push what the backward program needs of its jumps.
+        taped: Whether to record the jumps on the tape, for the backward program.
 
     Attributes:
         jumps_made: How many jumps each member has made in the last call of `complete`.
@@ -76,7 +80,10 @@ class Trajectory(SteppedState):
             self._jumps.skip_to(solver.start)
 
     def complete(self, step: Step) -> Step:
-        """Move the members of a step to its end, through their jumps, and write their outputs."""
+        """Move `y` to the end of the step, apply the jumps there, and write the outputs passed.
+
+        Return the step, with the state after any jumps in its field `jumped`.
+        """
         solver, program = self._solver, self._solver.program
         program.evaluate(*step.stages)
         self.y.value = step.select(step.y1, step.y0)
@@ -92,6 +99,7 @@ class Trajectory(SteppedState):
         return step
 
     def _jump(self, jumps: TimeCursor, t: Tensor) -> Tensor:
+        """Apply all jumps that are due by the time `t`, and return the new state."""
         solver, program = self._solver, self._solver.program
         count = program.variable(solver.zero)
         self.jumps_made.value = solver.zero
