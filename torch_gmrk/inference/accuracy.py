@@ -26,9 +26,10 @@ from .infer import FlatPosterior, infer
 from .richardson import rounding_share
 from .settings import PosteriorSettings, posterior_settings
 
-_ACCEPTED, _AIM = 0.8, 0.4  # scaled errors
-# The most by which one round multiplies fixed steps. An error that large says little about how fast
-# it will fall.
+# The scaled error at which a round is accepted, and the one that the next round aims for.
+_ACCEPTED, _AIM = 0.8, 0.4
+# The largest factor by which one round multiplies the number of fixed steps. An error that calls
+# for more says little about how fast it will fall.
 _MOST_PARTS = 16
 
 _ADVICE = {
@@ -47,7 +48,7 @@ _ADVICE = {
 
 
 class _Round(NamedTuple):
-    """What is kept of a round that fell short."""
+    """The outputs and errors of a round that missed the tolerance, for the error message."""
 
     outputs: Tensor
     errors: Array  # (T, B), scaled
@@ -56,13 +57,14 @@ class _Round(NamedTuple):
 def infer_within_tolerance(
     problem: Problem, solver: SolverSettings, settings: PosteriorSettings
 ) -> FlatPosterior:
-    """`infer`, with steps so small that each member's scaled error is at most 1."""
+    """Return `infer`'s posterior, with steps so small that each scaled error is at most 1."""
     return _refined_and_inferred(problem, solver, settings)[1]
 
 
 def _refined_and_inferred(
     problem: Problem, solver: SolverSettings, settings: PosteriorSettings
 ) -> tuple[Problem, FlatPosterior]:
+    """Return the refinement of `problem` that meets the tolerance, and its posterior."""
     tolerance = problem.tolerance or Tolerance(
         problem.layout, solver.rtol, solver.atol, problem.options.norm
     )
@@ -83,14 +85,14 @@ def _refined_and_inferred(
 
 
 def solve_within_tolerance(problem: Problem, solver: SolverSettings) -> tuple[State, Problem]:
-    """The solution alone, and the refinement of `problem` that gave it."""
+    """Return a solution that meets the tolerance, and the refinement of `problem` that gave it."""
     measuring = posterior_settings(problem, "chain", "global", detach=True, dense=False)
     refined, found = problem.solved_by(lambda x: _refined_and_inferred(x, solver, measuring))
     return problem.layout.unpack_series(found.marginals.mean), refined
 
 
 def refined_alike(other: SolverSettings, problem: Problem, refined: Problem) -> SolverSettings:
-    """`other`, made as much more accurate as `refined` is than `problem`."""
+    """Return the settings `other`, refined by the factor by which `refined` refines `problem`."""
     if problem.tolerance is not None and refined.tolerance is not None:
         sizes = (x.rtol.sum() + x.atol.sum() for x in (refined.tolerance, problem.tolerance))
         factor = float(next(sizes) / next(sizes))
@@ -112,7 +114,10 @@ def refined_alike(other: SolverSettings, problem: Problem, refined: Problem) -> 
 def _search(
     problem: Problem, tolerance: Tolerance, settings: PosteriorSettings
 ) -> tuple[Problem, FlatPosterior]:
-    """The first refinement of `problem` that is accurate enough, and its posterior."""
+    """Return the first refinement of `problem` that is accurate enough, and its posterior.
+
+    If no round reaches the safety margin, the last one that met the tolerance itself is returned.
+    """
     met: list[tuple[Problem, FlatPosterior]] = []
     try:
         return _refine(problem, tolerance, settings, met)
@@ -128,7 +133,11 @@ def _refine(
     settings: PosteriorSettings,
     met: list[tuple[Problem, FlatPosterior]],
 ) -> tuple[Problem, FlatPosterior]:
-    """`met` gets the last round that met the tolerance, but without the wanted margin."""
+    """Solve in ever finer rounds, and return the first whose scaled errors are within `_ACCEPTED`.
+
+    If there is none, raise `SolverError`. The list `met` is set to the last round that met the
+    tolerance without that margin, for the caller to fall back on.
+    """
     refined, search, layout = problem, ToleranceSearch(_ACCEPTED, _AIM), problem.layout
     stats: Stats | None = None
     best: _Round | None = None
@@ -176,7 +185,7 @@ def _refine(
 def _scaled_errors(
     problem: Problem, tolerance: Tolerance, found: FlatPosterior, steps: Array
 ) -> tuple[Array, Array]:
-    """At each time (T, B), and the part (B,) that rounding alone would cause."""
+    """Return the scaled errors (T, B), and the scaled error (B,) that rounding alone causes."""
     layout, mean, stddev = problem.layout, found.marginals.mean, found.marginals.stddev
     with torch.no_grad():
         both = [tolerance.scaled_errors(x, mean) for x in (stddev, mean.abs())]
@@ -187,13 +196,17 @@ def _scaled_errors(
 
 
 def _rounding_floor(problem: Problem, tolerance: Tolerance, best: _Round) -> Array:
-    """Return each member's factor on the tolerances at which a step may be one ulp wrong."""
+    """Return each member's factor on the tolerances at which they allow an error of one ulp."""
     with torch.no_grad():
         sizes = download(tolerance.scaled_errors(best.outputs.abs(), best.outputs))
     return torch.finfo(problem.layout.work_dtype).eps * np.nan_to_num(sizes).max(0)
 
 
 def _with_smaller_steps(problem: Problem, best: _Round, wanted: float, steps: int) -> Problem:
+    """Return `problem` with fixed steps that should multiply the error by `wanted`.
+
+    A step is cut into at most about `_MOST_PARTS`. Raise if the steps would exceed the budget.
+    """
     options = problem.options
     needed = wanted ** (-1 / problem.tableau.order)
     parts = min(needed, _MOST_PARTS)
@@ -211,6 +224,7 @@ def _with_smaller_steps(problem: Problem, best: _Round, wanted: float, steps: in
 
 
 def _refuse(problem: Problem, best: _Round, cause: str, rounding: float = 0.0) -> NoReturn:
+    """Raise the `SolverError` for a tolerance that cannot be met, with the best round's outputs."""
     layout, times, short = problem.layout, problem.times, best.errors > _ACCEPTED
     members = np.flatnonzero(short.any(0))
     first = members[0]

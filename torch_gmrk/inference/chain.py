@@ -21,7 +21,7 @@ from .solution import Uncertainty
 
 @dataclass
 class IndependentSteps:
-    """The unit process of both modes; errors `accumulate` in `chain`."""
+    """The process of both modes for sigma = 1. Step errors `accumulate` only in `chain`."""
 
     nodes: Nodes
     grid: Grid
@@ -40,7 +40,7 @@ class IndependentSteps:
 
 
 def solve_in_steps(problem: Problem, settings: PosteriorSettings) -> ModeResult:
-    """`odeint`'s own solve, with listeners that keep what the calibration needs."""
+    """Solve as `odeint` does, with a listener that keeps what the calibration needs."""
     probed = settings.rule == "global" and not settings.dense
     stepper = stepper_for(problem, True, probe_times(problem.times) if probed else None)
     listener = _listener(problem, settings, stepper)
@@ -76,6 +76,7 @@ def _calibrate(
     grid: Grid,
     kept: DenseOutput | StatesNearOutputs | StepScales | None,
 ) -> Uncertainty:
+    """Return the source of the error bars, given what the listener `kept` of the solve."""
     process = IndependentSteps(problem.tableau.nodes, grid, settings.mode == "chain")
     if kept is None or settings.rule == "constant":
         return settings.constant(process, problem.layout)

@@ -23,7 +23,7 @@ from .solution import Uncertainty
 
 
 class _Filtering(StepFunction):
-    """A step function whose steps are the filter's. Its stages are the slopes at the nodes."""
+    """A step function that advances the `MeanFilter`. Its stages are the slopes at the nodes."""
 
     tensor_attributes = ("_derivatives", "_last_slope")
 
@@ -59,6 +59,7 @@ class _Filtering(StepFunction):
 
 
 def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, DenseOutput, SmoothedMean]:
+    """Filter along `grid`, and return the stepper, the recorded steps and the smoothed mean."""
     means = MeanFilter(gains_for(problem, grid, values=False), problem.y0)
     stepper = FixedStepper(problem, grid, _Filtering(problem, means))
     recorder = Recorder(problem)
@@ -68,6 +69,7 @@ def _continued(problem: Problem, grid: Grid) -> tuple[FixedStepper, DenseOutput,
 
 
 def _calibrate_globally(problem: Problem, grid: Grid, mean: SmoothedMean) -> GlobalScale:
+    """Run the half-step solve in the same mode, and compare it with `mean` at every grid point."""
     # Filtering gains an order, but the first step's inexact stages limit it to three.
     order = min(problem.tableau.order + 1, 3)
     fine_grid = refinement(grid, order)[0]
@@ -80,6 +82,7 @@ def _calibrate_globally(problem: Problem, grid: Grid, mean: SmoothedMean) -> Glo
 
 
 def solve_and_continue(problem: Problem, settings: PosteriorSettings) -> ModeResult:
+    """Solve and calibrate in the mode `continue`."""
     grid = markov_grid(problem)
     stepper, dense_output, mean = _continued(problem, grid)
     calls = problem.field.calls

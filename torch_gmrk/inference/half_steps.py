@@ -17,12 +17,13 @@ from ..rk.inputs.times import Times
 from ..rk.methods.names import reference_for
 from ..rk.solving.loop.dense import DenseOutput, Recorder
 from ..rk.solving.loop.loop import integrate, stepper_on
-from ..rk.solving.loop.readout import OutputRows
+from ..rk.solving.loop.rows import Rows
 from ..rk.step import Step
 from ..rk.stepping.control.stepper import Stepper
 from ..rk.stepping.grid.grid import Grid
 from ..rk.stepping.grid.outputs import PlannedFinder
 from .richardson import (
+    PROBES,
     FinerMean,
     FinerOutputs,
     GlobalScale,
@@ -36,8 +37,14 @@ from .solution import UnitProcess
 
 
 class StatesNearOutputs:
-    """A listener that keeps the states at the probes, and at the ends of each step with an output
-    and of the step before it."""
+    """A listener that keeps the states of the first solve that the global calibration compares.
+
+    These are the states at both ends of each step that holds an output, at the start of the step
+    before it, and at the end of each step that holds a probe (see `PROBES`).
+
+    With shared steps, neighbouring outputs need the same states. They are then kept once each, by
+    grid point, instead of in `Rows`, which would store them once for each step with an output.
+    """
 
     tensor_attributes = ("_previous", "_states", "_at_outputs", "_at_probes")
 
@@ -47,26 +54,28 @@ class StatesNearOutputs:
         # With shared steps: pairs of a grid point and its state, and the latest of those points.
         self._states: list[tuple[float, Tensor]] = [(0, problem.y0)]
         self._latest_points: set[float] = {-1, 0}
-        # The points of `_previous`, and of the next start.
+        # The grid points of `_previous`, and of the start of the next step.
         self._starts: tuple[float, float] = (-1, 0)
         # With per-sample steps:
-        self._at_outputs = OutputRows(problem.layout, 3 + (problem.jumps is not None))
-        self._at_probes = OutputRows(problem.layout, 1)
+        self._at_outputs = Rows(len(problem.times.values), problem.layout.batch)
+        self._at_probes = Rows(len(PROBES), problem.layout.batch)
 
     def __call__(self, step: Step) -> None:
         probes = step.probes
         if self.problem.layout.per_sample:
-            if step.outputs is not None:
-                after = [] if self.problem.jumps is None else [step.next_start]
-                self._at_outputs.keep(step.outputs, self._previous, step.y0, step.y1, *after)
+            if (outputs := step.outputs) is not None:
+                after = None if self.problem.jumps is None else step.next_start
+                states = {"before": self._previous, "start": step.y0, "end": step.y1}
+                self._at_outputs.keep(outputs.slots, outputs.members, **states, after=after)
             if probes is not None:
-                self._at_probes.keep(probes, step.y1)
+                self._at_probes.keep(probes.slots, probes.members, end=step.y1)
         elif step.outputs is not None or probes is not None:
             self._keep_shared(step)
         self._previous = step.select(step.y0, self._previous)
         self._starts = self._starts[1], step.number + (1 if step.jumped is None else 1.5)
 
     def _keep_shared(self, step: Step) -> None:
+        """Keep those states around a shared step that the previous steps have not kept."""
         (before, start), end = self._starts, step.number + 1
         wanted: list[tuple[float, Tensor]] = [(end, step.y1)]
         if step.outputs is not None:
@@ -76,7 +85,7 @@ class StatesNearOutputs:
         self._latest_points = {point for point, _ in wanted} | (self._latest_points & {start})
 
     def states(self, grid: Grid) -> GridStates:
-        """What was kept. Call it once."""
+        """Return the kept states with their grid points, and release them. Call it only once."""
         layout, times = self.problem.layout, self.problem.times
         states, self._states = dict(self._states), []
         order = sorted(states)
@@ -86,50 +95,59 @@ class StatesNearOutputs:
         if not layout.per_sample:
             return GridStates(np.array(order)[:, None], table)
         points, tables = [np.zeros((1, layout.batch), dtype=int)], [table]
-        jumps = jumps_of(self.problem, grid)
+        jumps, zeros = jumps_of(self.problem, grid), torch.zeros_like(self.problem.y0)
         for rows, sought in ((self._at_outputs, times), (self._at_probes, probe_times(times))):
             step, found = grid.locate(sought).step, grid.contains(sought)
-            kept = [step + 1]
+            kept = {"end": step + 1}
             if rows is self._at_outputs:
-                kept = [leaving(jumps, (step - 1).clip(min=0)), leaving(jumps, step), step + 1]
-                kept += [] if jumps is None else [leaving(jumps, step + 1)]
-            points += [np.where(found, each, -1) for each in kept]
-            tables += rows.tables(len(step), torch.zeros_like(self.problem.y0))
+                before, start = leaving(jumps, (step - 1).clip(min=0)), leaving(jumps, step)
+                kept = {"before": before, "start": start, **kept}
+                if jumps is not None:
+                    kept["after"] = leaving(jumps, step + 1)
+            points += [np.where(found, each, -1) for each in kept.values()]
+            tables += [rows.pop_states(name, zeros, layout) for name in kept]
         return GridStates(np.vstack(points), torch.cat(tables))
 
 
 class _StatesAtPoints:
-    """A listener that keeps the states at grid points (R, B) known in advance.
+    """A listener that keeps the states of the half-step solve at given grid points (R, B).
 
-    The first row is point 0. With shared steps and without jumps, the points increase.
-    `after` marks the entries that are wanted after their jump.
+    Unlike `StatesNearOutputs`, it knows its points in advance, so it keeps only the ends of steps
+    and need not carry an earlier state along.
+
+    The first row of `points` is point 0. With shared steps and without jumps, the points increase.
+    `after` marks the entries for which the state after the jump is wanted.
     """
 
     tensor_attributes = ("_rows",)
 
     def __init__(self, problem: Problem, grid: Grid, points: Array, after: Array) -> None:
         self._y0, self._points, self._after = problem.y0, points, after
-        self._layout, self._width = problem.layout, 1 + (problem.jumps is not None)
+        self._layout, self._has_jumps = problem.layout, problem.jumps is not None
         times = Times(np.where(points > 0, take(grid.points, points), np.inf), grid.sign)
         self._finder = PlannedFinder(grid, times, None, problem.layout)
-        self._rows = OutputRows(problem.layout, self._width)
+        self._rows = Rows(len(points), problem.layout.batch)
 
     def __call__(self, step: Step) -> None:
         found = self._finder.find(step.number)
         if found is not None:
-            self._rows.keep(found, *(step.y1, step.next_start)[: self._width])
+            after = step.next_start if self._has_jumps else None
+            self._rows.keep(found.slots, found.members, end=step.y1, after=after)
 
     def values(self) -> Tensor:
-        tables = self._rows.tables(len(self._points), self._y0)
-        if self._width == 1:
-            return tables[0]
+        """Return the states, of shape (R, B, size), and release them. Call it only once."""
+        ends = self._rows.pop_states("end", self._y0, self._layout)
+        if not self._has_jumps:
+            return ends
+        jumped = self._rows.pop_states("after", self._y0, self._layout)
         if not self._layout.per_sample:  # the tables have one row for each distinct point
             rows = np.unique(self._points[:, 0], return_inverse=True)[1][:, None]
-            tables = [take_rows(table, rows) for table in tables]
-        return torch.where(upload(self._after[..., None], self._y0.device), tables[1], tables[0])
+            ends, jumped = take_rows(ends, rows), take_rows(jumped, rows)
+        return torch.where(upload(self._after[..., None], self._y0.device), jumped, ends)
 
 
 def all_states(problem: Problem, dense_output: DenseOutput) -> GridStates:
+    """Return the states at every grid point, and after every jump, of a solve that kept them."""
     grid, states, starts = dense_output.grid, dense_output.states, dense_output.starts
     points = np.minimum(np.arange(len(states))[:, None], grid.counts)
     if starts is None:
@@ -146,7 +164,7 @@ def calibrate_globally(
     process: UnitProcess,
     dense: bool,
 ) -> GlobalScale:
-    """Run the half-step solve of the solve that `first` made, and compare the two."""
+    """Repeat the solve that the stepper `first` made with halved steps, and compare the two."""
     tableau = reference_for(problem.tableau)
     if first.failures and not dense:
         grid = _up_to_last_output(grid, problem.times)
@@ -169,7 +187,11 @@ def calibrate_globally(
 
 
 def _halved_problem(problem: Problem, first: Stepper, grid: Grid) -> Problem:
-    """It fires no callbacks. A member that failed at once starts from another's initial value."""
+    """Return the problem of the half-step solve, which fires no callbacks.
+
+    A member that failed before its first step starts from another's initial value, so that it
+    brings no NaN into the gradients.
+    """
     y0, layout = problem.y0, problem.layout
     if first.failures:
         failed_at_start = (grid.counts == 0) & np.isin(np.arange(layout.batch), [*first.failures])
@@ -180,6 +202,6 @@ def _halved_problem(problem: Problem, first: Stepper, grid: Grid) -> Problem:
 
 
 def _up_to_last_output(grid: Grid, times: Times) -> Grid:
-    """The grid without the steps on which a member went on into its failure."""
+    """Return `grid` without the steps after the last output that each member reached."""
     counts = np.where(grid.contains(times), grid.locate(times).step, -1).max(0) + 1
     return grid.first_steps(counts)

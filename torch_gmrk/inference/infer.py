@@ -48,12 +48,16 @@ class FlatPosterior(NamedTuple):
 
 
 def infer(problem: Problem, settings: PosteriorSettings) -> FlatPosterior:
+    """Solve `problem`, and return its posterior at the output times."""
     interpolated = settings.rule == "global" and not settings.detach
     return _infer(at_first_step(problem, interpolated), problem.times, settings)
 
 
 def _infer(problem: Problem, span: Times, settings: PosteriorSettings) -> FlatPosterior:
-    """`problem` is as its first step sees it, and `span` has the times as they were given."""
+    """Return the posterior from a kernel if possible, and otherwise from the mode's own solve.
+
+    `problem` is the result of `at_first_step`, and `span` holds the times from before that call.
+    """
     if (span.values[0] == span.values[-1]).all():  # without a step, every mode is the same
         settings = replace(settings, mode="chain")
     in_steps = settings.mode in ("chain", "restart") and settings.rule != "constant"
@@ -94,6 +98,7 @@ def _of_kernel(problem: Problem, bars: BarsInKernel, solve: KernelSolve) -> Flat
 
 
 def _mean_and_stddev(settings: PosteriorSettings, problem: Problem) -> list[Tensor]:
+    """Return the posterior's mean and stddev, against which `run_kernel` can check a kernel."""
     marginals = _infer(problem, problem.times, settings).marginals
     return [marginals.mean, marginals.stddev]
 
@@ -101,7 +106,7 @@ def _mean_and_stddev(settings: PosteriorSettings, problem: Problem) -> list[Tens
 def posteriors(
     layout: Layout, marginals: Marginals, stats: Stats, dense_solution: DenseSolution | None
 ) -> Any:
-    """Cut the marginals of the flat state into the user's structure."""
+    """Return a `Posterior` for each tensor of the user's state, in the state's structure."""
     if not layout.structured:
         return assemble(marginals, layout.shape, layout.dtype, stats, dense_solution)
     parts = []
@@ -118,6 +123,7 @@ def posteriors(
 
 
 def stats_of(problem: Problem, stepper: Stepper, grid: Grid, calls: int, extra: int) -> Stats:
+    """Return the statistics of a solve. `extra` counts the calibration's calls of `func`."""
     newton = stepper.step_fn.newton_counts()
     outcome = Outcome(grid.counts, stepper.rejected(), grid.points[-1], stepper.failures, newton)
     return outcome.stats(problem.layout.per_sample, calls, extra)

@@ -19,14 +19,14 @@ from ..gp.stepwise import Stepwise, share_of_end
 from ..rk.inputs.problem import Problem
 from ..rk.methods.tableau import Tableau
 from ..rk.solving.loop.dense import DenseOutput
-from ..rk.solving.loop.readout import OutputRows, output_row_index
+from ..rk.solving.loop.rows import Rows, output_row_index
 from ..rk.step import Step, combine
 from ..rk.stepping.control.stepper import Stepper
 from .solution import ErrorBars, Query
 
 
 def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
-    """`unit * sigma * |h|^(q + 1/2)` for one step, up to its sign."""
+    """Return `unit * sigma * |h|^(q + 1/2)` for one step, up to its sign."""
     terms = tableau.top_derivative
     top = combine(terms, stages)
     return (top.abs() if top.is_complex() else top) * (abs(h) ** 1.5 * (terms.weight * unit))
@@ -34,9 +34,11 @@ def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) 
 
 @dataclass
 class LocalScale:
-    """The stddev of each step's own error (`full`) and of all before it (`carried`, if any).
+    """The error bars of the local calibration.
 
-    The tables have a row per step or, if `at_outputs`, those of `OutputRows`.
+    `full` is the stddev of each step's own error at its end. `carried` is that of the summed errors
+    of all earlier steps, or None if errors do not accumulate. Both have a row for each step or, if
+    `at_outputs`, the rows of `Rows.pop_states`.
     """
 
     nodes: Nodes
@@ -81,7 +83,7 @@ class _GridTotals:
     """The stddev of the summed errors, for outputs that all lie on grid points."""
 
     nodes: Nodes
-    totals: Tensor  # in the rows of `OutputRows`
+    totals: Tensor  # in the rows of `Rows.pop_states`
 
     def at(self, query: Query, mean: Tensor) -> ErrorBars:
         where = query.where
@@ -94,13 +96,17 @@ class _GridTotals:
 
 
 class StepScales:
-    """A listener that adds up step errors on the way, keeping only those at the outputs."""
+    """A listener that accumulates the stddev of the step errors, and keeps it at the outputs.
+
+    Unlike the listeners that keep states, it has to work in every step when errors accumulate. If
+    all outputs lie on a fixed grid, it keeps only the total, which halves its memory.
+    """
 
     tensor_attributes = ("_carried", "_output_rows")
 
     def __init__(self, problem: Problem, stepper: Stepper, accumulate: bool, detach: bool) -> None:
         self.layout, self.tableau, self.detach = problem.layout, problem.tableau, detach
-        self._length, self._unit = len(problem.times.values), end_stddev(problem.tableau.nodes)
+        self._unit = end_stddev(problem.tableau.nodes)
         self._zeros = torch.zeros_like(problem.y0, dtype=problem.layout.real_dtype)
         self._hypot = hypot_for(self._zeros)
         self._carried = nonzero_floor(self._zeros) if accumulate else None
@@ -108,7 +114,7 @@ class StepScales:
         if self._on_grid:
             grid, times = stepper.grid(), problem.times.values[1:]
             self._on_grid = grid.tangent is None and bool(np.isin(times, grid.points[1:]).all())
-        self._output_rows = OutputRows(problem.layout, 1 + accumulate - self._on_grid)
+        self._output_rows = Rows(len(problem.times.values), problem.layout.batch)
 
     def __call__(self, step: Step) -> None:
         carried, outputs = self._carried, step.outputs
@@ -120,23 +126,29 @@ class StepScales:
         full = step_error(self.tableau, stages, h, self._unit)
         if step.moved is not None:
             full = torch.where(step.moved, full, 0.0)
-        kept = [full]
         if carried is not None:
             self._carried = self._hypot(carried, full)
-            kept = [self._carried] if self._on_grid else [full, carried]
         if outputs is not None:
-            self._output_rows.keep(outputs, *kept)
+            kept = {"total": self._carried} if self._on_grid else {"full": full, "carried": carried}
+            self._output_rows.keep(outputs.slots, outputs.members, **kept)
 
     def uncertainty(self) -> LocalScale | _GridTotals:
-        first, *carried = self._output_rows.tables(self._length, self._zeros)
+        """Return the error bars from what was kept. Call it only once."""
+
+        def table(name: str) -> Tensor:
+            return self._output_rows.pop_states(name, self._zeros, self.layout)
+
         if self._on_grid:
-            return _GridTotals(self.tableau.nodes, first)
-        carry = carried[0] if carried else None
-        return LocalScale(self.tableau.nodes, carry, first, True, self.layout.per_sample)
+            return _GridTotals(self.tableau.nodes, table("total"))
+        full, carried = table("full"), None if self._carried is None else table("carried")
+        return LocalScale(self.tableau.nodes, carried, full, True, self.layout.per_sample)
 
 
 def average_scale(dense_output: DenseOutput) -> tuple[Tensor, float]:
-    """The root mean square of sigma over the steps, as a tensor (1, size) and a unit."""
+    """Return the root mean square of sigma over the steps, as a tensor (1, size) and a factor.
+
+    The two are to be multiplied. The factor stays a Python float, whose range is wider.
+    """
     tableau, like = dense_output.tableau, dense_output.stages.real
     sizes = abs(dense_output.grid.points[1:] - dense_output.grid.points[:-1])
     longest, q = float(sizes.max()), tableau.order

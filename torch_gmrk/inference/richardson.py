@@ -30,11 +30,12 @@ from ..rk.solving.loop.readout import fill_missed
 from ..rk.stepping.grid.grid import Grid, Location, subdivide
 from .solution import HOST, ErrorBars, Mean, Query, UnitProcess
 
+# The shares in the slack's first part: of e at the point before, and of the change since.
 _LAGGED, _CHANGE = 0.3, 0.5
-# The peak error over the peak size at which the last part sets in, and at which it is whole.
+# The ratios of peak error to peak size at which the slack's third part starts, and is complete.
 _LOST_FROM, _LOST_AT = 0.15, 0.3
-# Where the solves are compared for that part, as shares of the interval. A fixed number keeps
-# memory from growing with the steps.
+# The probes: the times at which the solves are compared for the third part, as fractions of the
+# interval. Their number is fixed, so that memory does not grow with the steps.
 PROBES = np.array([0, 1 / 1024, 1 / 256, 1 / 64, 1 / 16, *np.arange(1, 9) / 8])[:, None]
 
 
@@ -47,35 +48,41 @@ def first_parts(order: int) -> int:
 
 
 def gain_of(order: int) -> float:
+    """Return the factor that turns the difference between the solves into the first's error."""
     return 1 / (1 - 2.0**-order)
 
 
 def slack_of(rounding: Tensor, gaps: Tensor, gaps_before: Tensor, gain: float) -> Tensor:
-    """Return the first two parts of the slack at a grid point."""
+    """Return the first two parts of the slack at a grid point.
+
+    `gaps` is the difference between the two solves there, and `gaps_before` at the point before.
+    """
     slack = rounding.add(gaps_before.abs(), alpha=_LAGGED * gain)
     return slack.add_((gaps - gaps_before).abs(), alpha=_CHANGE * gain)
 
 
 def stddev_of(error: Tensor, slack: Tensor) -> Tensor:
+    """Return hypot(|error|, slack), with inf in place of NaN."""
     stddev = remove_floor(hypot(error.abs() if error.is_complex() else error, slack))
     stddev.detach().nan_to_num_(torch.inf, torch.inf)
     return stddev
 
 
 def refinement(grid: Grid, order: int) -> tuple[Grid, Array]:
-    """The half-step solve's grid, and the index in it of each point of `grid`."""
+    """Return the half-step solve's grid, and the index in it of each point of `grid`."""
     parts = np.full(len(grid.points) - 1, 2)
     parts[:1] = first_parts(order)
     return subdivide(grid, parts), np.append(0, np.cumsum(parts))
 
 
 def probe_times(times: Times) -> Times:
+    """Return the times (K, B) of the `PROBES` between the first and the last of `times`."""
     start, end = times.values[0], times.values[-1]
     return Times(np.where(PROBES == 1, end, start + PROBES * (end - start)), times.sign)
 
 
 def _probe_points(grid: Grid, span: Times) -> Array:
-    """The index (K, B) of the first grid point at or after each probe."""
+    """Return the index (K, B) of the first grid point at or after each probe."""
     return search_columns(grid.points, probe_times(span).values).clip(max=grid.counts)
 
 
@@ -93,17 +100,20 @@ class GridStates(NamedTuple):
 
 
 def jumps_of(problem: Problem, grid: Grid) -> Array | None:
-    """Return the grid points (N + 1, B) at which the state jumps, if the problem has jumps."""
+    """Return whether the state jumps at each grid point (N + 1, B), or None without jumps."""
     return None if problem.jumps is None else problem.jumps.at(grid.points)
 
 
 def leaving(jumps: Array | None, points: Array) -> Array:
-    """Return the points of `GridStates` from which the steps after these grid points start."""
+    """Return the `GridStates` index of the state with which a step leaves each grid point.
+
+    That is n + 1/2 if the state jumps at point n, and otherwise n.
+    """
     return points if jumps is None else points + take(jumps, points.clip(0, len(jumps) - 1)) / 2
 
 
 def _rows(points: Array, wanted: Array) -> Array:
-    """The row of `points` in which each wanted grid point stands."""
+    """Return the row of `points` that holds each `wanted` grid point, column by column."""
     order = np.argsort(points, axis=0, kind="stable")
     found = search_columns(take(points, order), wanted.clip(min=0))
     return take(order, found.clip(max=len(order) - 1))
@@ -111,7 +121,7 @@ def _rows(points: Array, wanted: Array) -> Array:
 
 @dataclass
 class FinerOutputs:
-    """The finer solve, known at the output times only."""
+    """The half-step solve, known at the output times only."""
 
     outputs: Tensor
 
@@ -121,7 +131,7 @@ class FinerOutputs:
 
 @dataclass
 class FinerMean:
-    """The finer solve, known at any time."""
+    """The half-step solve, known at any time."""
 
     grid: Grid = field(metadata=HOST)
     mean: Mean
@@ -137,8 +147,8 @@ class GlobalScale:
     Attributes:
         gain: 1 / (1 - 2^-p).
         slack: Shape (R, B, size), at the grid points `points`.
-        lost: Likewise; see `SignedError`.
-        jumps: See `jumps_of`.
+        lost: At the same points, 1 where the solution is lost; see `Peaks.lost`.
+        jumps: Shape (N + 1, B), whether the state jumps at each grid point.
         after: Whether an output at a jump sees the state after it.
     """
 
@@ -162,6 +172,7 @@ class GlobalScale:
         finer: FinerOutputs | FinerMean,
         process: UnitProcess,
     ) -> Self:
+        """Return the calibration, given the states of both solves at `states.points`."""
         gain = gain_of(order)
         gaps = states.values - finer_states
         gaps.detach().nan_to_num_(0.0, 0.0, 0.0)  # a half-step solve that is not finite shows in e
@@ -198,7 +209,7 @@ class GlobalScale:
         return ErrorBars(stddev, correlation, SignedError(error, lost, steps))
 
     def _slack_at(self, where: Location) -> Tensor:
-        """It is linear between grid points, and as good as zero at the very start."""
+        """Return the slack at `where`: linear between grid points, and almost zero at the start."""
         count, batch, size = self.slack.shape
         slack = torch.cat([self.slack, nonzero_floor(self.slack.new_zeros(1, batch, size))])
         at_start = where.position == 0
@@ -218,11 +229,16 @@ class GlobalScale:
 
 
 def rounding_share(work_dtype: torch.dtype, dtype: torch.dtype, steps: Any) -> Any:
-    """Half an ulp for each step taken, and half an ulp of the dtype in which the user sees it."""
+    """Return the relative rounding error after this many `steps`.
+
+    It adds in quadrature half an ulp of `work_dtype` for each step, and half an ulp of the `dtype`
+    in which the user sees the result.
+    """
     return (torch.finfo(work_dtype).eps ** 2 * steps + torch.finfo(dtype).eps ** 2) ** 0.5 / 2
 
 
 def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
+    """Return the second part of the slack, from the larger of each state and the one before it."""
     share = rounding_share(layout.work_dtype, layout.dtype, states.points.clip(min=0))[..., None]
     sizes = states.values.detach().abs().nan_to_num_(0.0, 0.0)
     sizes = torch.maximum(sizes, take_rows(sizes, previous))
@@ -230,19 +246,25 @@ def _rounding(layout: Layout, states: GridStates, previous: Array) -> Tensor:
 
 
 class Peaks(NamedTuple):
-    """How far the solves have parted, as seen at the probes. A grid point takes the next one's."""
+    """The largest difference between the solves up to each probe, and the solution's size.
+
+    A grid point uses the values of the next probe.
+    """
 
     gaps: Tensor  # (K, B, size), the largest so far
     sizes: Tensor  # (B, size), the largest of the solution at any probe
 
     def slack(self) -> Tensor:
+        """Return the third part of the slack, which rises from zero to half of the peak gap."""
         share = (self.gaps / self.sizes).clamp(_LOST_FROM, _LOST_AT) - _LOST_FROM
         return self.gaps * (share * (0.5 / (_LOST_AT - _LOST_FROM)))
 
     def lost(self, gain: float, leaf_sizes: list[int]) -> Tensor:
-        """Where a tensor's mean error is 30% of its mean size, or an element's 60% of both sizes.
+        """Return 1 where the solution is lost, that is too wrong to be corrected, and 0 elsewhere.
 
-        An element that merely stays near zero has a large relative error, but is not lost.
+        A whole tensor of the state is lost if its mean error exceeds 30% of its mean size. One
+        element is lost if its error exceeds 60% of both its own size and that mean size. So an
+        element that merely stays near zero is not lost, although its relative error is large.
         """
         flags, errors = [], self.gaps.detach() * (gain / _LOST_AT)
         leaves = errors.split(leaf_sizes, -1), self.sizes.detach().split(leaf_sizes, -1)
@@ -259,7 +281,7 @@ def have_parted(gaps: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _peaks(states: GridStates, gaps: Tensor, probes: Array) -> Peaks | None:
-    """None if the solves are known to be close everywhere."""
+    """Return the peaks at the probes, or None if the solves are known to be close everywhere."""
     rows = _rows(states.points, probes)
     distinct = np.unique(rows)[:, None] if rows.shape[1] == 1 else rows
     sizes = nonzero_floor(take_rows(states.values, distinct).abs().nan_to_num(0.0, 0.0).amax(0))

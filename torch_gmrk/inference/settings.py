@@ -4,7 +4,7 @@ import math
 import numbers
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -22,11 +22,11 @@ _GLOBAL_MODES = ("chain", "continue")
 
 
 class ModeResult(NamedTuple):
-    """What a mode makes of a problem."""
+    """The result of solving and calibrating a problem in one of the modes."""
 
     stepper: Stepper
     grid: Grid
-    calls: int  # before calibration
+    calls: int  # of func, before the calibration
     outputs: Tensor | None  # the mean at the output times, if the loop has read it already
     mean: Mean | None  # the mean at any time, if the steps were kept
     uncertainty: Uncertainty
@@ -34,17 +34,20 @@ class ModeResult(NamedTuple):
 
 @dataclass
 class PosteriorSettings:
+    """The checked arguments of a posterior. `sigma` is the user's scale, for rule "constant"."""
+
     mode: str
     rule: str  # "global", "local" or "constant"
-    sigma: Any
+    sigma: CalibrationLike
     detach: bool
     dense: bool
 
     def calibrating(self, problem: Problem, mean: Tensor) -> AbstractContextManager[None]:
-        """The context in which to compute the error bars of `mean`."""
+        """Return the context in which to compute the error bars of `mean`."""
         return problem.field.without_graph(mean.requires_grad) if self.detach else nullcontext()
 
     def constant(self, process: UnitProcess, layout: Layout) -> ConstantScale:
+        """Return error bars that scale `process` by the user's sigma."""
         sigma, unit = self.sigma, 1.0
         if isinstance(sigma, (float, int)):
             sigma, unit = 1.0, float(sigma)
@@ -53,6 +56,7 @@ class PosteriorSettings:
 
 
 def calibration_rule(calibration: CalibrationLike) -> str:
+    """Check `calibration`, and return its rule: "global", "local" or "constant"."""
     if isinstance(calibration, str):
         if calibration not in ("global", "local"):
             message = unknown("calibration", calibration, ["global", "local"])
@@ -71,7 +75,7 @@ def calibration_rule(calibration: CalibrationLike) -> str:
 
 
 def check_mode(mode: str, calibration: CalibrationLike) -> str:
-    """The calibration rule that these two arguments select."""
+    """Check both arguments, and return the calibration rule that they select."""
     if mode not in MODES:
         raise ValueError(unknown("mode", mode, MODES))
     if calibration is None:
@@ -85,6 +89,7 @@ def check_mode(mode: str, calibration: CalibrationLike) -> str:
 def posterior_settings(
     problem: Problem, mode: str, calibration: CalibrationLike, detach: bool, dense: bool
 ) -> PosteriorSettings:
+    """Check the arguments against each other and against `problem`, and return them as settings."""
     rule = check_mode(mode, calibration)
     if rule == "constant":
         problem.layout.broadcast(calibration, "calibration")  # a wrong shape fails before the solve

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.hints import Func, State, TimeLike
+from ..common.hints import CalibrationLike, Func, State, TimeLike
 from ..common.tensors import cast_and_move, host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
@@ -27,7 +27,7 @@ from .infer import posteriors
 from .local import step_error
 from .solution import HOST
 
-# For the precision of its times, a step counts as part of a solve of this many.
+# The dtype of a step's times is chosen as if it were the first of this many steps.
 _STEPS_AHEAD = 256
 
 
@@ -60,6 +60,7 @@ class _OneStep:
     refined: bool
 
     def read(self, t: TimeLike) -> Marginals:
+        """Return the posterior at the times `t`."""
         if self.refined:
             raise ValueError(
                 "estimate_error can refine the end of a GMRKStep, but not its posterior at other "
@@ -99,6 +100,7 @@ class _OneStep:
 
 
 def _scalar(value: Any, name: str) -> float | Tensor:
+    """Check that `value` is one real number, and return it as a float or a 0-d tensor."""
     if isinstance(value, Tensor):
         if value.numel() != 1 or value.is_complex():
             raise ValueError(
@@ -116,13 +118,17 @@ def step_posterior(
     func: Func,
     tableau: Tableau,
     unit: float,
-    sigma: Any,
+    sigma: CalibrationLike,
     t0: TimeLike,
     y0: State,
     h: Any,
     jacobian: str | Func | None,
 ) -> Any:
-    """The posterior at [t0, t0 + h]. `unit` is the stddev of R(1); `sigma` None means "local"."""
+    """Take one step, and return the posterior at [t0, t0 + h] in the structure of `y0`.
+
+    `unit` is the stddev at the end of a step with h = 1 and sigma = 1. If `sigma` is None, the
+    local calibration estimates it.
+    """
     layout, t0, h = Layout(y0), _scalar(t0, "t0"), _scalar(h, "h")
     y = layout.pack(y0)
     end = t0 + h

@@ -23,7 +23,7 @@ from .solution import HOST, ConstantScale
 
 @dataclass
 class MarkovProcess:
-    """The unit process of `smooth` and `continue`."""
+    """The process of the modes `smooth` and `continue` for sigma = 1."""
 
     gains: Gains
 
@@ -49,16 +49,20 @@ class SmoothedMean:
 
 
 def markov_grid(problem: Problem) -> Grid:
-    """Slopes at nearly equal times would pass their small errors off as huge derivatives."""
+    """Return the fixed grid, with a remainder under 2% of a step joined to the last step.
+
+    Slopes at nearly equal times would turn their small errors into huge higher derivatives.
+    """
     return fixed_grid(problem, sliver=0.02)
 
 
 def gains_for(problem: Problem, grid: Grid, values: bool) -> Gains:
+    """Return the Kalman gains on `grid`. `values` says whether states are observed, too."""
     return filter_gains(problem.tableau.nodes, grid.sizes()[:, 0], values)
 
 
 def smoothed(dense_output: DenseOutput, means: MeanFilter) -> SmoothedMean:
-    """Condition on the slopes of `dense_output` and, if the gains say so, on its values."""
+    """Return the mean given the slopes of `dense_output` and, if the gains say so, its states."""
     nodes, count, like = (
         dense_output.tableau.nodes,
         len(dense_output.stages),
@@ -83,13 +87,14 @@ def smoothed(dense_output: DenseOutput, means: MeanFilter) -> SmoothedMean:
 def constant_scale(
     problem: Problem, settings: PosteriorSettings, dense_output: DenseOutput, gains: Gains
 ) -> ConstantScale:
-    """One sigma for the whole solve: the user's, or the paper's rule averaged over the steps."""
+    """Return error bars with one sigma: the user's, or the local rule's average over the steps."""
     if settings.rule == "local":
         return ConstantScale(MarkovProcess(gains), *average_scale(dense_output))
     return settings.constant(MarkovProcess(gains), problem.layout)
 
 
 def solve_and_smooth(problem: Problem, settings: PosteriorSettings) -> ModeResult:
+    """Solve and calibrate in the mode `smooth`."""
     step_by_step(problem, "mode='smooth' keeps every step")
     grid, recorder = markov_grid(problem), Recorder(problem)
     stepper = FixedStepper(problem, grid, step_function_for(problem))

@@ -16,6 +16,7 @@ from ..rk.solving.loop.dense import read_inside
 from ..rk.solving.loop.readout import fill_missed
 from ..rk.stepping.grid.grid import Grid, Location
 
+# Marks a dataclass field that stays on the host when a posterior is moved to a device.
 HOST = {"host": True}
 
 
@@ -28,8 +29,10 @@ class Query(NamedTuple):
 
 
 class Mean(Protocol):
+    """The mean of a solve, which can be read at any time."""
+
     def at(self, where: Location) -> Tensor:
-        """The mean, of shape (T, B, size)."""
+        """Return the mean, of shape (T, B, size)."""
 
 
 class ErrorBars(NamedTuple):
@@ -39,6 +42,8 @@ class ErrorBars(NamedTuple):
 
 
 class Uncertainty(Protocol):
+    """The result of a calibration, which gives the error bars of the `mean` at a query."""
+
     def at(self, query: Query, mean: Tensor) -> ErrorBars: ...
 
 
@@ -48,7 +53,7 @@ class UnitProcess(Protocol):
     def correlation(self, where: Location) -> Correlation: ...
 
     def stddev(self, where: Location) -> Tensor:
-        """Of shape (T, B), on the host."""
+        """Return the stddev, of shape (T, B), on the host."""
 
 
 @dataclass
@@ -71,6 +76,7 @@ class ConstantScale:
 
 
 def locate(grid: Grid, times: Times) -> Query:
+    """Return where `times` fall in `grid`, and which of them a failed member did not reach."""
     missed = times.values > grid.points[-1]
     if missed.any():
         times = Times(
@@ -82,7 +88,7 @@ def locate(grid: Grid, times: Times) -> Query:
 def marginals_at(
     t: Tensor, query: Query, mean: Tensor, uncertainty: Uncertainty, detach: bool
 ) -> Marginals:
-    """The posterior at the times `t`, given its mean there."""
+    """Return the posterior at the times `t`, given its mean there."""
     with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
         bars = uncertainty.at(query, mean)
     if detach:
@@ -105,6 +111,7 @@ class Solution:
     detach: bool
 
     def read(self, t: TimeLike) -> Marginals:
+        """Return the posterior at the times `t`, which must lie in the solved interval."""
         query = locate(self.grid, read_inside(t, self.span, self.per_sample))
         mean = fill_missed(self.mean.at(query.where), query.missed)
         given = torch.atleast_1d(as_time_tensor(t))

@@ -45,7 +45,7 @@ class Estimate:
 
 
 def _describe(mean: float, stddev: float, corrected: float) -> str:
-    """As many digits as the bar leaves meaningful, and two more."""
+    """Format one element, with the digits that its error bar leaves meaningful and two more."""
     digits = 6
     if 0 < stddev < np.inf and 0 < abs(mean) < np.inf:
         digits = int(np.clip(np.log10(abs(mean)) - np.log10(stddev) + 3, 3, 16))
@@ -53,20 +53,25 @@ def _describe(mean: float, stddev: float, corrected: float) -> str:
 
 
 def rms(values: Tensor) -> Tensor:
-    """Over the finite elements, without leaving the dtype's range."""
+    """Return the root mean square without overflow. Elements that are not finite count as zero."""
     sizes = widened(values).abs().nan_to_num(0.0, 0.0).flatten()
     peak = nonzero_floor(torch.nn.functional.pad(sizes.detach(), (0, 1)).amax())
     return peak * torch.linalg.vector_norm(sizes / peak) / max(len(sizes), 1) ** 0.5
 
 
 def widened(values: Tensor) -> Tensor:
+    """Return `values` in at least single precision."""
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 def make_estimate(
     value: Tensor, error: Tensor, slacks: list[Tensor], lost: Tensor | None = None
 ) -> Estimate:
-    """The bar is the root of the summed squares of `error` and the `slacks`."""
+    """Return an `Estimate` whose stddev is the root of the summed squares of `error` and `slacks`.
+
+    Where any of these is not finite, the stddev is inf. There, and where `lost` is true, the
+    corrected value is NaN.
+    """
     sizes = [widened(error).abs(), *slacks]
     unknown = functools.reduce(torch.logical_or, [x.isfinite().logical_not() for x in sizes])
     total = functools.reduce(hypot, [nonzero_floor(x.masked_fill(unknown, 0)) for x in sizes])
@@ -77,7 +82,7 @@ def make_estimate(
 
 
 def result_leaves(result: object, source: str) -> list[Tensor | None]:
-    """The numbers in what a user's function returned, as tensors."""
+    """Return the leaves of a user's result as tensors. `source` names the function in errors."""
     return [None if leaf is None else _as_tensor(leaf, source) for leaf in leaves(result)]
 
 
@@ -100,6 +105,7 @@ def _as_tensor(leaf: object, source: str) -> Tensor:
 
 
 def check_same_shapes(first: list[Tensor | None], second: list[Tensor | None], source: str) -> None:
+    """Check that two results of the function called `source` have the same shapes."""
     shapes = [[None if x is None else tuple(x.shape) for x in each] for each in (first, second)]
     if shapes[0] != shapes[1]:
         raise ValueError(

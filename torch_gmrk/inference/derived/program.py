@@ -37,7 +37,7 @@ def estimate_error(
     program: Callable[Arguments, Any], /, *args: Arguments.args, **kwargs: Arguments.kwargs
 ) -> Any: ...
 def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """An `Estimate` of whatever `program(*args, **kwargs)` returns, in the same structure.
+    """Return an `Estimate` of whatever `program(*args, **kwargs)` returns, in the same structure.
 
     The program may make any number of solves, with events, gradients, the adjoint and torchdiffeq's
     methods. It runs as it is, and then again with every solve made much more accurate, which
@@ -100,6 +100,7 @@ def _check_has_solved(has_solved: bool, missed: str | None) -> None:
 
 
 def _missed(run: ProgramRun, on_other_threads: bool) -> str | None:
+    """Return a message that says why some solves may have escaped `run`, or None if none did."""
     if run.used_torchdiffeq:
         return (
             "The program ran torchdiffeq itself. Call patch_torchdiffeq() before anything stores "
@@ -114,7 +115,10 @@ def _missed(run: ProgramRun, on_other_threads: bool) -> str | None:
 
 
 def _start_differently(first: ProgramRun, second: ProgramRun) -> bool:
-    """Beyond the rounding of kernels that are not deterministic."""
+    """Return whether the two runs' first calls of `func` differ by more than rounding.
+
+    Some rounding is allowed because device kernels need not be deterministic.
+    """
     calls = first.first_call or [], second.first_call or []
     if first.precision is None or [len(call) for call in calls] != [3, 3]:
         return False
@@ -125,7 +129,11 @@ def _start_differently(first: ProgramRun, second: ProgramRun) -> bool:
 
 
 def _compare(value: Tensor, refined: Tensor, precision: torch.dtype) -> Estimate:
-    """An element's difference may vanish by chance, so its slack comes from the whole tensor's."""
+    """Return the `Estimate` of `value`, given the same result from the `refined` run.
+
+    One element's difference may vanish by chance, so the margin on its error bar comes from the
+    differences of the whole tensor.
+    """
     error = value - refined
     eps = max(torch.finfo(precision).eps, torch.finfo(value.dtype).eps)
     size = torch.maximum(widened(value).abs(), widened(error).abs()).detach()

@@ -31,7 +31,7 @@ def propagate(fn: Callable[[Any], Tensor | float], post: State) -> Estimate: ...
 @overload
 def propagate(fn: Callable[[Any], Any], post: State) -> Any: ...
 def propagate(fn: Callable[[Any], Any], post: State) -> Any:
-    """An `Estimate` of `fn(solution)`: a loss, a likelihood, an energy, logits.
+    """Return an `Estimate` of `fn(solution)`, such as a loss, a likelihood, an energy or logits.
 
     The error is `fn(mean) - fn(corrected)`, so it has the direction that real errors share and
     samples lack. The bar adds a margin, from the change of `fn` under two perturbations of random
@@ -101,9 +101,12 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
     return rebuild(result, iter(estimates))
 
 
-def _differ(first: list[Any], second: list[Any]) -> bool:
-    """Beyond the rounding of kernels that are not deterministic; False if that cannot be read."""
-    pairs = [(a, b) for a, b in zip(first, second, strict=True) if a is not None]
+def _differ(first: list[Tensor | None], second: list[Tensor | None]) -> bool:
+    """Return whether two results differ by more than nondeterministic rounding can explain.
+
+    Tensors whose values cannot be read, as under vmap, count as equal.
+    """
+    pairs = [(a, b) for a, b in zip(first, second, strict=True) if a is not None and b is not None]
     readable = [
         (a.detach(), b.detach()) for a, b in pairs if has_values(a) and not is_transformed(a)
     ]
@@ -115,9 +118,10 @@ def _finite(values: Tensor) -> Tensor:
 
 
 def _narrowed(slacks: list[Tensor], error: Tensor, least_share: Tensor) -> list[Tensor]:
-    """Slacks that outweigh the error are cut down towards it.
+    """Return `slacks`, scaled down towards the size of `error` if they outweigh it.
 
     Real errors stay near the level surfaces of a conserved quantity, and random directions do not.
+    The factor is never below `least_share`.
     """
     total = nonzero_floor(rms(torch.stack(slacks)).detach() * len(slacks) ** 0.5)
     share = (rms(error).detach() / total).clamp_max(1)
@@ -125,7 +129,7 @@ def _narrowed(slacks: list[Tensor], error: Tensor, least_share: Tensor) -> list[
 
 
 def _rounding(post: Posterior) -> Tensor:
-    """Enlarged so that all of it reaches the slack."""
+    """Return the rounding error of the mean, divided by `_UNDIRECTED` so that it counts in full."""
     mean, steps = widened(post.mean.detach()), signed_error(post).steps
     share = rounding_share(mean.dtype, post.mean.dtype, steps) * (steps > 0) / _UNDIRECTED
     shape = (len(mean), -1, *[1] * (mean.ndim - 2))[: mean.ndim]
@@ -133,14 +137,21 @@ def _rounding(post: Posterior) -> Tensor:
 
 
 def _least_share(post: Posterior) -> Tensor:
-    """That of the slack which stays: rounding has no direction, and few steps show it poorly."""
+    """Return the smallest factor by which `_narrowed` may scale the slacks.
+
+    It is large if rounding dominates, since rounding errors have no direction, and if there are few
+    steps, since those estimate the error's direction poorly.
+    """
     rounding, steps = rms(_rounding(post)), max(int(signed_error(post).steps.max(initial=0)), 1)
     share = 2 * rounding / nonzero_floor(rounding + rms(post.stddev.detach()))
     return share.clamp_min(max(_FEW_STEPS / steps, _NARROWEST)).clamp_max(1).float()
 
 
 def _perturbation(post: Posterior, signs: np.random.Generator) -> Tensor:
-    """Of the size of `stddev`. An element's sign is the same at all times: its error persists."""
+    """Return a change of the solution with the size of its stddev and random signs.
+
+    An element has the same sign at all times, because its error persists.
+    """
     mean, size = post.mean, _finite(widened(post.stddev) + _rounding(post))
 
     def random_signs() -> Tensor:
@@ -153,12 +164,17 @@ def _perturbation(post: Posterior, signs: np.random.Generator) -> Tensor:
 
 
 def _may_be_lost(post: Posterior) -> bool:
+    """Return False only if the solution is known to be nowhere lost, with no infinite stddev."""
     infinite = cpu_values(post.stddev.isinf().any())
     return signed_error(post).lost is not None or infinite is None or bool(infinite)
 
 
 def _lost_change(post: Posterior) -> Tensor:
-    """Half a bar further on where the solution is lost, and NaN where the bar is infinite."""
+    """Return a change of the corrected solution that shows whether `fn` reads lost elements.
+
+    It is half a stddev in the direction of the correction where the solution is lost, NaN where the
+    stddev is infinite, and zero elsewhere.
+    """
     estimate = signed_error(post)
     change = torch.zeros_like(estimate.value)
     if estimate.lost is not None:

@@ -29,12 +29,13 @@ def solve_dense(
     settings: SolverSettings,
     args: Args,
 ) -> Callable[[TimeLike], State]:
+    """Solve from `t0` to `t1`, and return a function that gives the solution at times between."""
     ends = [as_time_tensor(t0, "t0").cpu().squeeze(), as_time_tensor(t1, "t1").cpu().squeeze()]
     t = torch.stack(torch.broadcast_tensors(*ends))
     if is_handed_over(settings.method):
-        series = _solving_again(func, y0, t, settings, args)
+        series = _solve_per_query(func, y0, t, settings, args)
     else:
-        series = define(func, y0, t, settings, args).solved_by(_keeping_steps)
+        series = define(func, y0, t, settings, args).solved_by(_interpolate_steps)
 
     def solution(t: TimeLike) -> State:
         states = series(t)
@@ -45,7 +46,8 @@ def solve_dense(
     return solution
 
 
-def _keeping_steps(problem: Problem) -> Callable[[TimeLike], State]:
+def _interpolate_steps(problem: Problem) -> Callable[[TimeLike], State]:
+    """Solve once, and return a function that interpolates the recorded steps."""
     problem.refuse_with(DENSE)
     problem = replace(at_first_step(problem), read_anywhere=True, moving=None)
     layout, span = problem.layout, problem.times
@@ -63,10 +65,10 @@ def _keeping_steps(problem: Problem) -> Callable[[TimeLike], State]:
     return series
 
 
-def _solving_again(
+def _solve_per_query(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args
 ) -> Callable[[TimeLike], State]:
-    """torchdiffeq keeps no steps of these methods, so every query is a solve through its times."""
+    """Return a function that solves anew for each query, since torchdiffeq keeps no steps."""
     span = read_times(t, None)
     solve_with_torchdiffeq(func, y0, t, settings, None, args)  # errors come now, not later
 

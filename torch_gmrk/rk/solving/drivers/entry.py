@@ -1,4 +1,4 @@
-"""What surrounds every solve that an entry point starts."""
+"""The wrapper through which the entry points start an eager solve."""
 
 from collections.abc import Callable
 from typing import TypeVar

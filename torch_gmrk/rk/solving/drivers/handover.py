@@ -1,4 +1,4 @@
-"""The methods that torchdiffeq runs for us, given the states, times and `args` that we accept."""
+"""Solves that are handed to torchdiffeq, with our forms of states, times and `args` converted."""
 
 import warnings
 from collections.abc import Mapping
@@ -25,10 +25,11 @@ from ...stepping.grid.stage_times import time_dtype
 from ..events.function import signed
 from ..events.search import EventResult
 
-_PARTS = 8  # into which a refined solve cuts fixed steps
+_PARTS = 8  # a refined solve cuts each fixed step into this many
 
 
 def _torchdiffeq_options(options: Mapping[str, Any], t: Tensor) -> dict[str, Any]:
+    """Return the options to pass on, after refusing those that torchdiffeq cannot honour."""
     refuse_pairs(features_of(None, options, t.ndim))
     kept = {name: value for name, value in options.items() if name not in OURS_ONLY}
     for name in ("step_t", "jump_t"):  # torchdiffeq reverses only tensors with time
@@ -40,7 +41,10 @@ def _torchdiffeq_options(options: Mapping[str, Any], t: Tensor) -> dict[str, Any
 def _without_float64(
     t: Tensor, options: dict[str, Any], method: str | None
 ) -> tuple[Tensor, dict[str, Any]]:
-    """torchdiffeq puts its times on the state's device, in float64 unless it is told otherwise."""
+    """Return `t` and `options` in float32, for a device that has no float64.
+
+    torchdiffeq puts its times on the state's device, in float64 unless it is told otherwise.
+    """
     options = map_leaves(options, lambda x: x.float() if x.dtype is torch.float64 else x)
     if "adams" not in str(method) and method != "scipy_solver" and "step_size" not in options:
         options.setdefault("dtype", torch.float32)
@@ -48,6 +52,7 @@ def _without_float64(
 
 
 def _refined(settings: SolverSettings, layout: Layout) -> SolverSettings:
+    """Return much more accurate settings, for the second run of `estimate_error`."""
     refined = refined_settings(settings, layout.func_precision(), _PARTS)
     constructor = settings.options.get("grid_constructor")
     adams = "adams" in str(settings.method)
@@ -69,7 +74,10 @@ def solve_with_torchdiffeq(
     event_fn: Func | None,
     args: Args,
 ) -> Any:
-    """`torchdiffeq.odeint`, with other structures passed to it as flat tuples."""
+    """Return the solution from `torchdiffeq.odeint`, or an `EventResult` if there is `event_fn`.
+
+    A structured state is passed to torchdiffeq as a flat tuple.
+    """
 
     def solve(knots: tuple[Any, ...]) -> Any:
         refuse_pairs([HANDED_OVER, KNOTS] if knots else [])
@@ -96,15 +104,15 @@ def _solve(
     if not has_float64(layout.device):
         tensor, options = _without_float64(tensor, options, method)
 
-    def theirs(tree: Any, name: str) -> Any:
+    def theirs(tree: State, name: str) -> State:
         return tuple(layout.align(tree, name)) if layout.structured else tree
 
-    def ours(parts: Any) -> State:
+    def ours(parts: State) -> State:
         return rebuild(layout.template, iter(parts)) if layout.structured else parts
 
     meter = current_meter()
 
-    def field(t: Tensor, y: Any) -> Any:
+    def field(t: Tensor, y: State) -> State:
         if meter is not None:
             meter.calls += 1
         k, wrote = call_on_copies(func, t, ours(y), args)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ....common.compat import check_in_graph, value_when_traced
+from ....common.hints import Func
 from ....common.tensors import cast_and_move, has_float64
 from ...inputs.field import Field
 from ...inputs.options import Options
@@ -24,7 +25,11 @@ _TOO_COARSE = (
 
 
 def traced_time_dtype(layout: Layout, start: Any, length: Any) -> torch.dtype:
-    """`time_dtype` for floats and tensors. A graph is made for the times that it is traced with."""
+    """Return the dtype of `func`'s times, like `time_dtype`, for floats or traced tensors.
+
+    A graph keeps the dtype that suits the times it was traced with. If that is float32 for float64
+    tensors of times, the graph checks at run time that it is still precise enough.
+    """
     if layout.real_dtype is torch.float64:
         return torch.float64
     if isinstance(start, Tensor) and start.dtype is not torch.float64:
@@ -41,6 +46,7 @@ def traced_time_dtype(layout: Layout, start: Any, length: Any) -> torch.dtype:
 
 
 def on_device(value: float | Tensor, layout: Layout, dtype: torch.dtype) -> Tensor:
+    """Return `value` as a tensor of `dtype` on the state's device."""
     if isinstance(value, Tensor):
         return cast_and_move(value, layout.device, dtype)
     return torch.full((), value, dtype=dtype, device=layout.device)
@@ -50,7 +56,7 @@ class SingleSteps:
     """Steps of one method, in which `func` gets times of `dtype`."""
 
     def __init__(
-        self, field: Field, tableau: Tableau, dtype: torch.dtype, jacobian: Any = None
+        self, field: Field, tableau: Tableau, dtype: torch.dtype, jacobian: str | Func | None = None
     ) -> None:
         self.field, self.tableau, self.dtype = field, tableau, dtype
         self.implicit: ImplicitStep | None = None
@@ -58,7 +64,7 @@ class SingleSteps:
             self.implicit = ImplicitStep(field, tableau, Options(jacobian=jacobian))
 
     def take(self, t0: Any, t1: Any, h: Any, y0: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        """The end and the stages. `h` is `t1 - t0`, but may be more precise."""
+        """Return the state at `t1` and the stages. `h` is `t1 - t0`, but may be more precise."""
         field, layout = self.field, self.field.layout
         backwards = t1 < t0
         sign = 1.0 - 2.0 * (backwards.to(t1.dtype) if isinstance(t1, Tensor) else backwards)
@@ -73,7 +79,7 @@ class SingleSteps:
         return rk_step(func, self.tableau, times, h, y0)
 
     def refined_end(self, t0: Any, t1: Any, h: Any, y: Tensor) -> Tensor:
-        """The end of a step that is cut into parts, for `estimate_error`."""
+        """Return the state at `t1` from several smaller steps, for `estimate_error`."""
         parts = subdivisions(self.tableau.order)
         points = [t0 + h * (part / parts) for part in range(parts)] + [t1]
         for part in range(parts):

@@ -16,7 +16,7 @@ from .traced import solve_traced, traceable
 def solve(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, event_fn: Func | None, args: Args
 ) -> State:
-    """The solution; with `event_fn`, an `EventResult`."""
+    """Return the solution at the times `t` or, with `event_fn`, an `EventResult`."""
     if is_handed_over(settings.method):
         return solve_with_torchdiffeq(func, y0, t, settings, event_fn, args)
     try:

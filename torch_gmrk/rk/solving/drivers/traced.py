@@ -22,19 +22,23 @@ from ...stepping.grid.grid import SLIVER, count_steps
 from .single_step import SingleSteps, on_device, traced_time_dtype
 from .traced_adaptive import NUMBERS, STOPS, solve_adaptive_traced
 
-_LONGEST = 1000  # steps; every one is unrolled into the graph
+_MAX_STEPS = 1000  # each step is unrolled into the graph
 
 
 def _switched_on(settings: SolverSettings) -> dict[str, Any]:
     return {name: value for name, value in settings.options.items() if is_on(name, value)}
 
 
-def _is_trained(value: object) -> bool:
+def _needs_grad(value: object) -> bool:
     return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
 
 
 def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
-    """Whether the steps follow from shapes and Python numbers alone, or fit a loop in the graph."""
+    """Return whether the solve can be traced into a graph.
+
+    Fixed steps can if they follow from shapes and Python numbers alone. Adaptive steps can if the
+    graph must be whole and the options are ones that a loop in the graph supports.
+    """
     method, options = settings.method or DEFAULT_METHOD, _switched_on(settings)
     if method not in TABLEAUS or TABLEAUS[method].implicit:
         return False
@@ -43,7 +47,7 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
     others = ("per_sample", "on_failure") if adaptive else PARAMETERS.get(method, ())
     for name, value in options.items():
         if adaptive and name in STOPS and isinstance(value, (Tensor, tuple, list)):
-            if any([_is_trained(x) for x in leaves(value)]):  # noqa: C419
+            if any([_needs_grad(x) for x in leaves(value)]):  # noqa: C419
                 return False
         elif not (
             isinstance(value, (float, int)) if name in numbers else name in ("compile", *others)
@@ -53,7 +57,7 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
         return False
     if adaptive:
         in_one_graph = torch.compiler.is_compiling() and graph_must_be_whole()
-        return HAS_COMPILED_LOOPS and in_one_graph and not _is_trained(t)
+        return HAS_COMPILED_LOOPS and in_one_graph and not _needs_grad(t)
     size = options.get("step_size")
     if isinstance(t, Tensor):
         return t.ndim == 1 and len(t) > 0 and t.is_floating_point() and size is None
@@ -62,11 +66,11 @@ def traceable(func: Func, t: TimeLike, settings: SolverSettings) -> bool:
     for i, time in enumerate(t):
         if not isinstance(time, (float, int)) or (i and not (time - t[i - 1]) * (t[-1] - t[0]) > 0):
             return False
-    return size is None or abs(t[-1] - t[0]) < _LONGEST * size
+    return size is None or abs(t[-1] - t[0]) < _MAX_STEPS * size
 
 
 def is_better_outside_graph(y0: State, t: Any) -> bool:
-    """Whether `func` may need float64 times, which only an eager solve can adapt to."""
+    """Return whether `func` may need float64 times, which only an eager solve can adapt to."""
     if graph_must_be_whole() or all([x.dtype is torch.float64 for x in leaves(y0)]):  # noqa: C419
         return False
     if isinstance(t, Tensor):
@@ -85,7 +89,7 @@ def warn_of_fixed_trace() -> None:
 
 
 def solve_traced(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> State:
-    """Return the solution; or None if `func` calls a signal that needs stops."""
+    """Return the solution, or None if `func` calls a signal at whose knots steps must stop."""
     try:
         return with_log(IN_GRAPH, _solve, func, y0, t, settings, args)
     except NewKnots:
@@ -115,7 +119,7 @@ def _solve(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: A
 def _along_uniform_grid(
     steps: SingleSteps, times: list[float], size: float, y: Tensor
 ) -> list[Tensor]:
-    """The solution at the times after the first."""
+    """Take steps of `size`, and return the solution at each of `times` after the first."""
     layout, tableau, sign = steps.field.layout, steps.tableau, 1 if times[-1] > times[0] else -1
     count = count_steps(sign * times[0], sign * times[-1], size, 2.0**-52, SLIVER)[0]
     points = [times[0] + sign * size * n for n in range(count)] + [times[-1]]

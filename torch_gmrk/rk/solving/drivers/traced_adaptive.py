@@ -36,7 +36,7 @@ _RANDOM = (
 
 
 def _deterministic(func: Derivative) -> Derivative:
-    """`func`, called twice and checked to give the same but for rounding."""
+    """Return a wrapper that calls `func` twice, and checks that both agree up to rounding."""
 
     def checked(t: Tensor, y: Tensor, disposable: bool) -> Tensor:
         k = func(t, y, False)
@@ -49,9 +49,9 @@ def _deterministic(func: Derivative) -> Derivative:
 
 
 def _read(tableau: Tableau, layout: Layout, weights: Tensor, times: Tensor, step: Step) -> Tensor:
-    """Return the step's interpolant at every output time. It is used at those that it holds.
+    """Return the step's interpolant at every output time, of shape (T, B, size).
 
-    `weights` are the tableau's `dense_rows`.
+    The caller keeps only the times that the step holds. `weights` are the tableau's `dense_rows`.
     """
     flat, zero = (layout.batch, layout.size), torch.zeros_like(step.y0)
     size = torch.where(step.t1 > step.t0, step.t1 - step.t0, 1.0)
@@ -73,6 +73,7 @@ def _columns(t: TimeLike, layout: Layout) -> Tensor:
 def _stops_and_breaks(
     options: Mapping[str, Any], layout: Layout, sign: Tensor
 ) -> tuple[Tensor | None, Tensor | None]:
+    """Return the forward times at which steps must end, and those of them where `func` jumps."""
     given = {name: _columns(options[name], layout) * sign for name in STOPS if name in options}
     given = {name: times for name, times in given.items() if len(times)}
     return torch.cat(list(given.values())) if given else None, given.get("jump_t")
@@ -81,6 +82,7 @@ def _stops_and_breaks(
 def solve_adaptive_traced(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args
 ) -> State:
+    """Return the solution at `t`, from a `torch.while_loop` over attempts at a step."""
     given = t.detach() if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64)
     options = settings.options
     own_times = [getattr(x, "ndim", 1) == 2 for x in (given, *[options.get(x) for x in STOPS])]
@@ -103,7 +105,10 @@ def solve_adaptive_traced(
     coefficients = torch.tensor(tableau.dense_rows, dtype=layout.real_dtype, device=layout.device)
 
     def attempts(follows_flow: bool) -> TracedAttempts:
-        """Made anew inside the loop, which cannot close over the shapes of a dynamic batch."""
+        """Return the attempter and its backend, built anew in each function of the loop.
+
+        The loop cannot close over the shapes of a dynamic batch.
+        """
         own = Layout(y0, per_sample)
         backend = TracedBackend(own, clock, tableau.c, tables)
         rules = Rules(goes_on=options.get("on_failure") == "nan", follows_flow=follows_flow)

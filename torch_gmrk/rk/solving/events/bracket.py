@@ -9,7 +9,10 @@ from ....common.tensors import Array
 
 
 class Bracket(NamedTuple):
-    """A function is positive at `low`, and zero or negative at `high`."""
+    """An interval for each member, with a function's values at its ends.
+
+    The function is positive at `low`, and zero or negative at `high`.
+    """
 
     low: Array
     high: Array
@@ -18,18 +21,22 @@ class Bracket(NamedTuple):
 
 
 def shrink(
-    function: Callable[[Array], Array], bracket: Bracket, resolution: Array | float, turns: int
+    function: Callable[[Array], Array],
+    bracket: Bracket,
+    resolution: Array | float,
+    max_iterations: int,
 ) -> Bracket:
-    """Anderson and Bjorck's method with some bisection, down to `resolution` or to the floats.
+    """Return `bracket`, shrunk until it is within `resolution` or its ends are adjacent floats.
 
-    From an exact zero it steps back ever further, to find where the zeros begin.
+    This is the Anderson-Bjorck variant of regula falsi, with a bisection in every fourth iteration.
+    After it hits an exact zero it steps back by growing distances, to find where the zeros begin.
     """
     low, high, at_low, at_high = bracket
     weight_low, weight_high = at_low, at_high  # reduced while the other end moves
-    last_moved, least = np.zeros_like(low), np.zeros_like(low)
-    for turn in range(turns):
-        least = np.maximum(
-            least, np.maximum(resolution, np.spacing(np.minimum(abs(low), abs(high))))
+    last_moved, min_move = np.zeros_like(low), np.zeros_like(low)
+    for iteration in range(max_iterations):
+        min_move = np.maximum(
+            min_move, np.maximum(resolution, np.spacing(np.minimum(abs(low), abs(high))))
         )
         width = high - low
         unsettled = (width > resolution) & (np.nextafter(low, np.inf) < high)
@@ -37,17 +44,18 @@ def shrink(
             break
         with np.errstate(all="ignore"):
             share = weight_low / (weight_low - weight_high)
-        share = np.where(np.isfinite(share) & ((turn % 4 != 3) | (at_high == 0)), share, 0.5)
-        margin = np.minimum(least, width / 2)
+        share = np.where(np.isfinite(share) & ((iteration % 4 != 3) | (at_high == 0)), share, 0.5)
+        margin = np.minimum(min_move, width / 2)
         guess = np.minimum(np.maximum(low + share * width, low + margin), high - margin)
-        guess = np.where(
-            (low < 0) & (high > 0) & (turn > 0), 0.0, guess
-        )  # floats are densest there
+        # Floats are densest around zero, so a bracket that contains zero is split there.
+        guess = np.where((low < 0) & (high > 0) & (iteration > 0), 0.0, guess)
 
         value = function(np.where(unsettled, guess, low))
         early = unsettled & (value > 0)
         late = unsettled & ~early
-        least = np.where(late & (at_high == 0), 8 * least, np.where(at_high == 0, least, 0.0))
+        min_move = np.where(
+            late & (at_high == 0), 8 * min_move, np.where(at_high == 0, min_move, 0.0)
+        )
         with np.errstate(all="ignore"):
             factor = 1 - value / np.where(early, at_low, at_high)
         factor = np.where(

@@ -1,4 +1,4 @@
-"""Where in its last step each member's event happened."""
+"""Locating each member's event within its last step."""
 
 from typing import NamedTuple
 
@@ -18,13 +18,15 @@ from ..loop.dense import read_table
 from .bracket import Bracket, shrink
 from .function import SignChanges
 
-# A component that has grown this many times from its value at the start has left zero.
+# A component that has grown to this multiple of its initial value counts as having left zero.
 _LEFT_ZERO = 4
-_ROUNDING = 4  # of the state, in units of its precision
+_ROUNDING = 4  # the rounding error assumed for the state, in units of eps
 
 
 class LastStep:
-    """A listener that keeps each member's latest step: in the end, the one with its event.
+    """A listener that keeps each member's latest step, which in the end is the one with its event.
+
+    `rows` holds the state at the start of that step, followed by the stages of its interpolant.
 
     Attributes:
         end: With jumps, the state that an output at the step's end would see.
@@ -51,7 +53,7 @@ class Crossing(NamedTuple):
     """Each member's event.
 
     Attributes:
-        time: In forward time.
+        time: Shape (B,), in forward time.
         state: Shape (1, B, size). It lies just before the crossing, so that a ball can bounce.
         component: The component of `event_fn` that crossed; -1 for none.
         repeated: Whether it is only the crossing from which the solve was restarted.
@@ -64,6 +66,11 @@ class Crossing(NamedTuple):
 
 
 class CrossingFinder:
+    """Finds the root of `event_fn` along the interpolant of each member's last step.
+
+    `initial` holds the values (B, C) of `event_fn` at the start of the solve.
+    """
+
     def __init__(
         self, problem: Problem, last: LastStep, signs: SignChanges, initial: Array
     ) -> None:
@@ -81,6 +88,7 @@ class CrossingFinder:
         self._ends = [Times(t[None], sign, stops.tangent_at(t[None])) for t in (last.t0, last.t1)]
 
     def state_at(self, t: Array) -> Tensor:
+        """Return the interpolated state (1, B, size) at the forward times `t` (B,)."""
         (start, end), sign = self._ends, self.problem.times.sign
         where = locate_between(start, end, Times(t[None], sign), self._first)
         weights = dense_weights(self.problem.tableau, where.theta, where.h)
@@ -91,12 +99,14 @@ class CrossingFinder:
         return download(self.signs.function(self._stage_times.at(t), y))
 
     def _distance_at(self, t: Array) -> Array:
+        """Return a value for each member that is positive until its first component crosses."""
         return self.signs.distance(self._values(t, self.state_at(t))).min(1)
 
     def find(self) -> Crossing:
+        """Return the events. Only the state is differentiable, and at a constant time."""
         with torch.no_grad():
             bracket, left_zero = self._bracket()
-            # It must also tell apart the times that `event_fn` can see.
+            # The resolution must be fine enough to separate the times that `event_fn` can see.
             width = self.last.t1 - self.last.t0
             seen_apart = self._stage_times.spacing(np.minimum(abs(bracket.low), abs(bracket.high)))
             resolution = np.clip(seen_apart / 2, self._eps**2 * width, self._eps * width)
@@ -111,7 +121,12 @@ class CrossingFinder:
         return Crossing(time, early + approach, np.where(self._found, component, -1), repeated)
 
     def _bracket(self) -> tuple[Bracket, Array]:
-        """The last step. If that starts near zero, it may leave zero and come back within it."""
+        """Return the first bracket, and which members were seen to leave zero inside the step.
+
+        The bracket is the last step. But if that is also the first step and `event_fn` starts near
+        zero, it may leave zero and come back within the step, as a bouncing ball does. The bracket
+        then starts at a time when it is clearly away from zero.
+        """
         last, signs = self.last, self.signs
         low, high = last.t0, np.where(self._found, last.t1, last.t0)
         at_low, at_high = (signs.distance(x).min(1) for x in (signs.before, signs.after))
@@ -128,12 +143,16 @@ class CrossingFinder:
         return Bracket(low, np.where(at_low > 0, high, low), at_low, at_high), left_zero
 
     def _component(self, t: Array, y: Tensor) -> Array:
+        """Return the index of the component that crossed first, given a point just past it."""
         if self.signs.crossed.sum(1).max() <= 1:
             return self.signs.crossed.argmax(1)
         return self.signs.distance(self._values(t, y)).argmin(1)
 
     def _approach(self, bracket: Bracket, early: Tensor, late: Tensor) -> Tensor:
-        """How much further the state can move without crossing. It is finer than time is."""
+        """Return how far the state can move from `early` towards `late` without crossing.
+
+        The state can resolve the crossing more finely than the time can.
+        """
         gap = late - early
 
         def change(share: Array) -> Tensor:
@@ -145,15 +164,17 @@ class CrossingFinder:
         whole = Bracket(
             np.zeros(len(bracket.low)), 1.0 * (bracket.high > bracket.low), *bracket[2:]
         )
-        jumps = (self._found & (bracket.at_low >= 1)).any()  # as a boolean does
-        turns = 50 if jumps else 3
-        return change(shrink(distance, whole, 64 * self._eps, turns).low)
+        # A function that jumps across zero, as a boolean does, needs bisection all the way.
+        discontinuous = (self._found & (bracket.at_low >= 1)).any()
+        iterations = 50 if discontinuous else 3
+        return change(shrink(distance, whole, 64 * self._eps, iterations).low)
 
     def _lead(self, bracket: Bracket, early: Tensor) -> Array:
-        """The time that the state takes to move `event_fn` by twice its rounding.
+        """Return the time that the state takes to change `event_fn` by twice its rounding error.
 
-        The event's time is earlier by that. Another solve up to it then ends short of the crossing,
-        and a search from there finds it at once, while one from the returned state passes it.
+        The event is reported earlier by this much. Another solve up to that time then ends short of
+        the crossing, and a search from there finds it at once, while a search from the returned
+        state passes it.
         """
         low, width = bracket.low, self.last.t1 - self.last.t0
         back = np.minimum(1e-3 * width, low - self.last.t0)
@@ -173,12 +194,12 @@ class CrossingFinder:
         return np.where(self._found & (rate > 0), np.minimum(lead, back), 0.0)
 
     def _time(self, bracket: Bracket, lead: Array) -> tuple[Array, Array]:
-        """The time, and whether `event_fn` is exactly zero there or has just flipped."""
+        """Return the event's time, and whether `event_fn` is exactly zero or just flipped there."""
         low, high = (self._stage_times.clock.rounded(t) for t in bracket[:2])
         exact = (bracket.at_high == 0) | self.signs.function.boolean
         time = np.where(exact, np.where(low < high, high, bracket.high), bracket.low)
         time = np.where(lead > 0, bracket.low - lead, time)
-        # It is later than the start also once it is rounded to the dtype of the user's times.
+        # The time must be later than the start even after rounding to the dtype of the user's `t`.
         kind = np.float64 if self.problem.t.dtype is torch.float64 else np.float32
         later = np.nextafter(self._start.astype(kind), kind(np.inf)).astype(np.float64)
         return np.where(self._found, np.maximum(time, later), self._start), exact & (low < high)
@@ -186,7 +207,10 @@ class CrossingFinder:
     def _is_repeated(
         self, bracket: Bracket, state: Tensor, component: Array, left_zero: Array, exact: Array
     ) -> Array:
-        """Whether the component was within rounding of zero from the start until it crossed."""
+        """Return whether each crossing is only the one from which the solve was restarted.
+
+        That is so if the component stayed within rounding of zero from the start until it crossed.
+        """
         signs, start, y0 = self.signs, self._start, self.problem.y0
         chosen = np.arange(len(component)), component
         initial = self.initial[chosen] * signs.side[chosen]
@@ -212,7 +236,7 @@ class CrossingFinder:
         return certain | suspect
 
     def _is_within_rounding(self, t: Array, y: Tensor) -> Array:
-        """For each component, whether changing `t` and `y` by a few ulps can change its sign."""
+        """Return whether changing `t` and `y` by a few ulps can flip each component's sign."""
         layout = self.problem.layout
         sign, near = np.sign(self._values(t, y)), np.zeros(self.initial.shape, dtype=bool)
         ulp = np.maximum(

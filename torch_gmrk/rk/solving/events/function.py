@@ -12,7 +12,7 @@ from ...inputs.state import Layout
 
 
 def signed(value: object) -> Tensor:
-    """A result of `event_fn` as real numbers: True is 1, and False is -1."""
+    """Check a result of `event_fn` and return it as real numbers: 1 for True, and -1 for False."""
     if not isinstance(value, Tensor) or value.is_complex() or not value.numel():
         raise TypeError(
             "event_fn must return a real tensor that changes sign at the event, or a boolean "
@@ -41,7 +41,7 @@ class EventFunction:
 
 
 def directions_for(given: Array | None, shape: tuple[int, ...]) -> Array:
-    """`options["event_direction"]` for components of shape (B, C)."""
+    """Return `options["event_direction"]`, checked and broadcast to the components' (B, C)."""
     directions = np.zeros(1) if given is None else given
     if directions.size not in (1, shape[1], shape[0] * shape[1]):
         raise ValueError(
@@ -57,13 +57,13 @@ class SignChanges(NamedTuple):
 
     Attributes:
         side: The sign that each component last had; zero while that is not known.
-        stale_side: That of a component whose crossing at the start is behind it, for as long as
-            rounding keeps it there.
+        stale_side: For a component that ignores its crossing at the start, its initial sign. It is
+            not taken as `side`, and is cleared once the component has the other sign.
         crossed: The components that changed sign in a member's last step.
         before: The values at the start of that step.
         after: The values at its end.
-        peak: The largest size of each component before then.
-        at_jump: The members whose event was brought about by a jump, so that none `crossed`.
+        peak: The largest absolute value of each component before that step's end.
+        at_jump: The members whose event was caused by a jump. No component of theirs is `crossed`.
     """
 
     function: EventFunction
@@ -80,14 +80,14 @@ class SignChanges(NamedTuple):
     def at_start(
         cls, function: EventFunction, initial: Array, directions: Array, passed: Array
     ) -> "SignChanges":
-        """The components marked as `passed` have their crossing at the start behind them."""
+        """Return the signs at the start. The components in `passed` ignore a crossing there."""
         side = np.where(initial == 0, -directions, np.sign(initial)) * ~passed
         stale_side, crossed = np.sign(initial) * passed, np.zeros(initial.shape, dtype=bool)
         values = initial, initial, abs(initial)
         return cls(function, directions, side, stale_side, crossed, *values, crossed[:, 0])
 
     def after_step(self, values: Array, accepted: Array) -> tuple["SignChanges", Array]:
-        """Return the signs given the values at the ends of steps, and whose event has happened."""
+        """Return the signs after a step that ends with `values`, and which members had an event."""
         sign, accepted = np.sign(values), accepted[:, None]
         armed = (self.side != 0) & (self.side != self.directions)
         crossed = accepted & armed & (sign != self.side)
@@ -111,5 +111,5 @@ class SignChanges(NamedTuple):
         return signs._replace(crossed=self.crossed, at_jump=self.at_jump | happened), happened
 
     def distance(self, values: Array) -> Array:
-        """For each component that crossed, a value that is positive before it does."""
+        """Return `values`, signed to be positive before the crossing; inf if there was none."""
         return np.where(self.crossed, self.side * values, np.inf)

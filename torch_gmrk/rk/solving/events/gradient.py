@@ -25,7 +25,10 @@ _BOOLEAN = (
 
 
 class FollowedEvent:
-    """An `event_fn` whose final state is to move with its time, as in `odeint_event`."""
+    """Marks an `event_fn` whose final state moves with the event's time, as in `odeint_event`.
+
+    `link_event_time` sets `linked`, so that the caller can tell that the derivative is in place.
+    """
 
     def __init__(self, event_fn: Func) -> None:
         self.event_fn, self.linked = event_fn, False
@@ -37,11 +40,11 @@ class FollowedEvent:
 def link_event_time(
     func: Func, event_fn: Func, args: Args, t0: Tensor, y0: State, found: EventResult
 ) -> tuple[Tensor, State]:
-    """Give the event's time its derivative.
+    """Return the event's time with its derivative attached, and the solution.
 
-    By the implicit function theorem a change dg of the event's value at a constant time moves the
-    event by -dg / (dg/dt). Unless it is a `FollowedEvent`, the state's derivative stays that at a
-    constant time, as in torchdiffeq's `odeint`.
+    By the implicit function theorem, a change dg of the event's value at a constant time moves the
+    event by -dg / (dg/dt). If `event_fn` is a `FollowedEvent`, the final state moves with that
+    time. Otherwise it is differentiated at a constant time, as in torchdiffeq's `odeint`.
     """
     if isinstance(event_fn, FollowedEvent):
         event_fn.linked = True
@@ -92,7 +95,10 @@ def link_event_time(
 
 
 def _components(values: Tensor, known: Array | None, at_start: Tensor) -> tuple[Tensor, Tensor]:
-    """Each member's column of `values`, of shape (B, 1), and whether it has none."""
+    """Return the index (B, 1) of the component that caused each event, and whether none did.
+
+    If the index is not `known`, the component nearest to zero is taken.
+    """
     if known is None:
         nearest, index = values.detach().abs().min(1, keepdim=True)
         return index, (nearest == 0) & at_start.reshape(-1, 1)
@@ -101,6 +107,7 @@ def _components(values: Tensor, known: Array | None, at_start: Tensor) -> tuple[
 
 
 def _partials(event: Func, t: Tensor, y: Tensor) -> Sequence[Tensor]:
+    """Return the partial derivatives of the scalar `event` with respect to `t` and `y`."""
     if is_transformed(y):
         return torch.func.grad(event, (0, 1))(t, y)
     return torch.autograd.functional.vjp(event, (t, y))[1]  # which lets event_fn call autograd

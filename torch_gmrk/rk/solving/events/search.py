@@ -26,14 +26,14 @@ from .function import EventFunction, SignChanges, directions_for
 
 
 class EventsAtJumps(NamedTuple):
-    """The members whose event was brought about by a jump, and its forward time."""
+    """The members whose event was caused by a jump, and the forward times of those jumps."""
 
     jumps: JumpTimes
     members: Array
     t: Array
 
     def delay(self) -> Tensor | None:
-        """Return host zeros (B,) with the derivative of these members' times, if there is one."""
+        """Return the time tangent (B,) of these members' jumps, or None if there is none."""
         tangent = self.jumps.tangent_at(self.t[None])
         return None if tangent is None else tangent[0] * torch.from_numpy(self.members)
 
@@ -43,9 +43,9 @@ class EventResult(NamedTuple):
 
     Attributes:
         solution: The states at the start and at `time`.
-        component: For each member, the one of `event_fn` that crossed; -1 for none. It is not known
-            if torchdiffeq found the event.
-        time_dtype: That in which `func` got its times, if it is known.
+        component: For each member, the index of the component of `event_fn` that crossed, or -1.
+            It is None if torchdiffeq found the event.
+        time_dtype: The dtype of the times that `func` received, if it is known.
     """
 
     time: Tensor
@@ -56,13 +56,14 @@ class EventResult(NamedTuple):
 
 
 def event_span(t0: TimeLike, reverse: bool) -> Tensor:
-    """The start, and a second time that gives the direction."""
+    """Return the `t` of a search for an event: `t0`, and a second time that gives the direction."""
     start = as_time_tensor(t0, "t0").squeeze()
     distance = 1 + start.detach().abs()
     return torch.stack([start, start.detach() + (-distance if reverse else distance)])
 
 
 def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
+    """Step until each member's `event_fn` changes sign, and locate the crossings."""
     problem.refuse_with(EVENTS)
     step_by_step(problem, "an event is looked for after each step")
     layout, y0, problem = problem.layout, problem.y0, at_first_step(_without_end(problem))
@@ -102,7 +103,10 @@ def solve_to_event(problem: Problem, event_fn: Func) -> EventResult:
 
 
 def _at_jumps(problem: Problem, crossing: Crossing, last: LastStep, members: Array) -> Crossing:
-    """Return the crossing with the end of the last step for these members, at a constant time."""
+    """Return `crossing`, with the end of the last step as the event of these `members`.
+
+    Like any other event's state, theirs is differentiated at a constant time.
+    """
     y, tangent = last.end, Stops(problem).tangent_at(last.t1)
     if tangent is not None and problem.jumps is not None:
         y = move_in_time(problem, y, last.t1, members, (tangent, 0 * tangent), problem.jumps.after)
@@ -112,6 +116,7 @@ def _at_jumps(problem: Problem, crossing: Crossing, last: LastStep, members: Arr
 
 
 def _without_end(problem: Problem) -> Problem:
+    """Check that the problem can search for an event, and return it with an infinite end time."""
     given, start = problem.times, problem.times.values[0]
     if len(given.values) != 2 or (given.values[1] == start).any():
         raise ValueError(

@@ -17,7 +17,10 @@ from ...stepping.grid.grid import Grid, Location, distinct_rows
 
 
 def read_table(base: Tensor, table: Tensor, step: Array, weights: Host) -> Tensor:
-    """`interpolate` in each `step` of a table (N, B, stages, size), with weights from the host."""
+    """Return `base` plus the weighted stages of each `step` (T, B), of shape (T, B, size).
+
+    `table` has shape (N, B, stages, size). `weights` are on the host.
+    """
     weights = upload(weights, table.device, table.dtype.to_real())
     return interpolate(base, take_rows(table, step), weights)
 
@@ -30,8 +33,8 @@ class DenseOutput:
         states: Shape (N + 1, B, size), at the ends of the steps.
         stages: Shape (N, B, stages, size); N is at least 1.
         starts: With jumps, the states after them, in the shape of `states`.
-        read_after: Shape (N + 1, B): the points at which the solution is that after the jump.
-        first: The solution at the first time, of shape (B, size), if it is that before a jump.
+        read_after: Shape (N + 1, B): the points at which a query gets the state after the jump.
+        first: Shape (B, size): the state before a jump at the first time, if queries are to get it.
     """
 
     tableau: Tableau
@@ -43,7 +46,7 @@ class DenseOutput:
     first: Tensor | None = None
 
     def at(self, where: Location) -> Tensor:
-        """The solution at `where`, of shape (T, B, size)."""
+        """Return the solution at `where`, of shape (T, B, size)."""
         values = self._interpolated(self._past_jumps(where))
         if self.first is None:
             return values
@@ -97,6 +100,7 @@ class Recorder:
         self._steps.append(step._replace(stages=tuple(step.stages), outputs=None))
 
     def dense_output(self, tableau: Tableau, grid: Grid) -> DenseOutput:
+        """Return the recorded steps as tables, in which row n is each member's own n-th step."""
         batch, size, steps = self.layout.batch, self.layout.size, self._steps
         zeros = torch.zeros_like(self.y0)
         width = len(steps[0].stages) if steps else len(tableau.c)
@@ -128,7 +132,7 @@ class Recorder:
 
 
 def read_inside(t: TimeLike, span: Times, per_sample: bool) -> Times:
-    """Query times, checked to lie between the first and last times of `span` but for rounding."""
+    """Return `t` as query times, after checking that they lie within `span` up to rounding."""
     times = read_queries(t, span.sign, len(span.sign) if per_sample else None)
     start, end = span.values[0], span.values[-1]
     eps = max(torch.finfo(times.dtype).eps, torch.finfo(span.dtype).eps)

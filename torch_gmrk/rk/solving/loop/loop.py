@@ -41,16 +41,17 @@ from .stiffness import StiffnessDetector
 
 
 def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None = None) -> Stepper:
-    """An adaptive stepper can tell its `grid()` afterwards only with `keep_grid`.
+    """Return the stepper that the problem's method and options call for.
 
-    Each step says which of the `probes` it holds.
+    An adaptive stepper can return its `grid()` afterwards only with `keep_grid`. `probes` are
+    further times: each `Step` reports which of them it holds, as it does for the outputs.
     """
     if not problem.tableau.adaptive:
         return stepper_on(fixed_grid(problem), problem, probes)
     if problem.subdivisions == 1:
         fused = _kernel_stepper(problem, None, probes)
         return fused or ControlledStepper(problem, keep_grid=keep_grid, probes=probes)
-    # Tighter tolerances would not refine steps that stops or rounding limit. Cutting them does.
+    # Tighter tolerances would not refine steps that stops or rounding limit. Subdividing does.
     first = ControlledStepper(problem, keep_grid=True)
     run(problem, first, [])
     grid = subdivide(first.grid(), problem.subdivisions)
@@ -59,7 +60,7 @@ def stepper_for(problem: Problem, keep_grid: bool = False, probes: Times | None 
 
 
 def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Stepper:
-    """A stepper that takes the steps of `grid`."""
+    """Return a stepper that takes the steps of `grid`."""
     if (fused := _kernel_stepper(problem, grid, probes)) is not None:
         return fused
     kind = FewStepsStepper if has_few_steps(problem, grid) else FixedStepper
@@ -67,6 +68,7 @@ def stepper_on(grid: Grid, problem: Problem, probes: Times | None = None) -> Ste
 
 
 def _kernel_stepper(problem: Problem, grid: Grid | None, probes: Times | None) -> Stepper | None:
+    """Solve in a native kernel and return a stepper over its steps, or None if none is used."""
     if not wants_kernel(problem):
         return None
 
@@ -82,7 +84,7 @@ def _kernel_stepper(problem: Problem, grid: Grid | None, probes: Times | None) -
 
 
 def solve_problem(problem: Problem) -> Tensor:
-    """The solution at the output times, for `Layout.unpack_series`."""
+    """Return the solution at the output times, in the form that `Layout.unpack_series` takes."""
     order = problem.tableau.order
     if problem.subdivisions == 1 and wants_kernel(problem):
         job = prepare_kernel(problem, grid_for_kernel(problem), KernelRun)
@@ -99,6 +101,7 @@ def solve_problem(problem: Problem) -> Tensor:
 
 
 def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
+    """Take up to `steps` steps, or all if None. `participants` is a stepper and its listeners."""
     stepper, *listeners = participants
     for _ in itertools.repeat(None) if steps is None else range(steps):
         step = None if stepper.done else stepper.advance()
@@ -123,6 +126,7 @@ def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> No
 
 
 def _run_all(problem: Problem, participants: list[Any]) -> None:
+    """Take all steps, in checkpointed segments if the options and the grad mode call for it."""
     if problem.options.checkpoint and torch.is_grad_enabled() and not transforms_active():
         run_in_segments(problem, _take_steps, participants)
     else:
@@ -132,18 +136,21 @@ def _run_all(problem: Problem, participants: list[Any]) -> None:
 
 
 def integrate(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
-    """The solution at the output times, of shape (T, B, size)."""
+    """Take all steps, and return the solution at the output times, of shape (T, B, size)."""
     series = outputs_of(problem, stepper, listeners)
     return series.reshape(series.shape[0], problem.layout.batch, problem.layout.size)
 
 
 def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener] = ()) -> Tensor:
-    """`integrate`, in whichever shape with time first takes no further view."""
+    """Do what `integrate` does, but skip its reshape: only the leading time axis is certain.
+
+    If the solve fails, the outputs so far are attached to the `SolverError`.
+    """
     if isinstance(stepper, KernelStepper):
         if listeners:
             run(problem, stepper, listeners)
         return stepper.outputs
-    readout: Any = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
+    readout = PerSampleReadout(problem) if problem.layout.per_sample else Readout(problem)
     listeners = [readout, *listeners]
     at_jumps = None if problem.jumps is None else JumpOutputs(problem)
     try:
@@ -163,7 +170,10 @@ def outputs_of(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]
 
 
 def _with_idle_slopes(problem: Problem, series: Tensor) -> Tensor:
-    """A member whose times are all equal takes no step, but still has a derivative in them."""
+    """Return `series` with the time derivatives of members whose output times are all equal.
+
+    Such a member takes no step, so its derivative func(t0, y0) has to be added here.
+    """
     times, layout = problem.times, problem.layout
     if times.tangent is None or len(times.values) == 1:
         return series

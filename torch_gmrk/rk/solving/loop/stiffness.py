@@ -11,7 +11,7 @@ from ...stepping.grid.namespaces import ARRAYS
 
 
 class StiffnessDetector:
-    """Warns once if stability limits the steps, and very many are to come."""
+    """A listener that warns once if stability limits the step size and very many steps remain."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._due = problem, stability.FIRST_TEST
@@ -35,6 +35,7 @@ class StiffnessDetector:
             stability.warn_of_stiffness(time[member], size[member])
 
     def _is_limited(self, step: Step) -> np.ndarray:
+        """Return whether stability seems to limit each member's step, of shape (B,)."""
         layout = self._problem.layout
         with torch.no_grad():
             both = stability.compared_sums(self._problem.tableau, step.stages)
