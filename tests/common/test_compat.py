@@ -1,6 +1,8 @@
 """The unofficial corners of PyTorch still behave as the package assumes."""
 
+import contextlib
 import math
+import sys
 import types
 
 import pytest
@@ -8,6 +10,7 @@ import torch
 from fields import ONE, decay, needs_torch, settings, tensor
 from torch import nn
 from torch._subclasses import FakeTensorMode
+from torch.utils.checkpoint import checkpoint
 
 from torch_gmrk import odeint
 from torch_gmrk.common import compat
@@ -232,3 +235,104 @@ def test_a_full_graph_and_its_loop_are_noticed(fullgraph):
     loops = []
     result = torch.compile(program, backend=backend, fullgraph=fullgraph)(torch.ones(()))
     assert (result.item(), loops) == ((5, [1]) if fullgraph else (0, [0]))
+
+
+def test_a_compiled_module_or_function_is_unwrapped():
+    for original in (nn.Tanh(), lambda x: x.sin()):
+        assert compat.uncompiled(torch.compile(original, backend="eager")) is original
+        assert compat.uncompiled(original) is original
+    assert compat.uncompiled(ONE) is ONE
+
+
+def test_a_function_that_is_kept_from_the_compiler_stays_wrapped():
+    disabled = torch.compiler.disable(lambda x: x.sin())
+    assert compat.uncompiled(disabled) is disabled
+
+
+def test_a_wrapper_that_is_not_recognised_is_returned_as_it_is(monkeypatch):
+    module, function = (torch.compile(x, backend="eager") for x in (nn.Tanh(), lambda x: x.sin()))
+    del function._torchdynamo_orig_callable
+    monkeypatch.delitem(sys.modules, "torch._dynamo")
+    assert compat.uncompiled(module) is module and compat.uncompiled(function) is function
+    assert "torch._dynamo" not in sys.modules  # importing it takes a second
+
+
+def test_the_attributes_of_a_module_are_listed_without_its_compiled_call():
+    layer = nn.Tanh()
+    before = dict(vars(layer))
+    assert compat.uncompiled_attributes(layer) == before
+    layer.compile(backend="eager")
+    assert compat.uncompiled_attributes(layer) == before != vars(layer)
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_functions_that_are_compiled_apart_share_no_graphs():
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    graphs = []
+    for _ in range(2):
+        compiled = compat.compile_apart(doubled, backend=backend)
+        assert compiled(ONE) == compiled(ONE) == 2
+    assert len(graphs) == 2
+
+
+def test_the_reason_for_a_failed_trace_is_one_line():
+    with pytest.raises(Exception, match="\n") as caught:
+        torch.compile(lambda x: x if x > 0 else -x, backend="eager", fullgraph=True)(ONE)
+    reason = compat.reason_for(caught.value)
+    assert "\n" not in reason and ("branching" in reason or "control flow" in reason)
+    assert compat.reason_for(ValueError("Too large.\nTry less.")) == "Too large"
+    assert compat.reason_for(ValueError()) == "ValueError"
+
+
+def test_only_the_node_of_a_leaf_has_a_leaf():
+    x = torch.ones(1, requires_grad=True)
+    node = x.sin().grad_fn
+    assert compat.leaf_of(node) is None and compat.leaf_of(node.next_functions[0][0]) is x
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("available", [True, False])
+def test_the_recomputation_of_a_checkpoint_is_in_a_backward_pass(available, reentrant, monkeypatch):
+    def function(x):
+        seen.append(compat.in_backward_pass())
+        return x.sin()
+
+    if not available:
+        monkeypatch.setattr(compat, "torch", Lacking(torch, "torch._C._current_graph_task_id"))
+    seen = []
+    checkpoint(function, torch.ones((), requires_grad=True), use_reentrant=reentrant).backward()
+    assert seen == [False, available] and not compat.in_backward_pass()
+
+
+def validates_arguments():
+    try:
+        torch.distributions.Normal(0.0, -1.0)
+    except ValueError:
+        return True
+    return False
+
+
+@pytest.mark.parametrize("raises", [False, True])
+@pytest.mark.parametrize("before", [True, False])
+def test_argument_validation_is_off_for_a_block_and_then_as_before(before, raises, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", before)
+    with contextlib.suppress(KeyError), compat.without_argument_validation():
+        assert not validates_arguments()
+        if raises:
+            raise KeyError
+    assert validates_arguments() == before
+
+
+def test_argument_validation_returns_to_its_default_if_the_setting_cannot_be_read(monkeypatch):
+    values = []
+    distribution = types.SimpleNamespace(set_default_validate_args=values.append)
+    monkeypatch.setattr(torch.distributions, "Distribution", distribution)
+    with compat.without_argument_validation():
+        assert values == [False]
+    assert values == [False, True]

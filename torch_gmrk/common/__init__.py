@@ -1,1 +1,1 @@
-"""What `rk` and `gp` share: tensors on the host and the device, and PyTorch's differences."""
+"""Utilities that all layers share: host and device tensors, arithmetic, PyTorch compatibility."""

@@ -1,5 +1,4 @@
-"""Arithmetic that is right on every device and under every precision setting, and safe to
-differentiate."""
+"""Arithmetic that is accurate on every device and precision setting, and safe to differentiate."""
 
 import contextlib
 from collections.abc import Callable
@@ -23,7 +22,10 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def products_are_exact(like: Tensor) -> bool:
-    """In float32 a GPU may multiply matrices in TF32, and a CPU in bfloat16 if it is told to."""
+    """Return whether matrix products of tensors like this use the dtype's full precision.
+
+    In float32 a GPU may multiply matrices in TF32, and a CPU in bfloat16 if it is told to.
+    """
     if like.dtype in (torch.float64, torch.complex128):
         return True
     try:
@@ -33,9 +35,9 @@ def products_are_exact(like: Tensor) -> bool:
 
 
 def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None = None) -> Tensor:
-    """`plus + a @ b` for a short inner axis, in the dtype's full precision.
+    """Return `plus + a @ b` in the dtype's full precision. The inner axis should be short.
 
-    With `plus`, `a` and `b` are matrices.
+    With `plus`, `a` and `b` must be matrices. `out` is used only together with `plus`.
     """
     if products_are_exact(b):
         with without_autocast(b.device):
@@ -49,7 +51,10 @@ def matmul(a: Tensor, b: Tensor, plus: Tensor | None = None, out: Tensor | None 
 
 
 def batched_product_for(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """`torch.bmm` in the dtype's full precision, for many products under the present settings."""
+    """Return a function that computes `torch.bmm` in the dtype's full precision.
+
+    The precision settings are checked once, here, so that many products can follow.
+    """
     if not products_are_exact(like):
         return lambda a, b: (a.unsqueeze(-1) * b.unsqueeze(-3)).sum(-2)
     if like.dtype is torch.float32 and autocasting(like.device):  # which leaves float64 alone
@@ -58,11 +63,12 @@ def batched_product_for(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
 
 
 def hypot(a: Tensor, b: Tensor) -> Tensor:
+    """Return sqrt(a^2 + b^2) without overflow or underflow of the squares, on any device."""
     return hypot_for(a)(a, b)
 
 
 def hypot_for(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """A `hypot` with the dtype's whole range.
+    """Return a `hypot` function that covers the dtype's whole range on the device of `like`.
 
     Some backends, such as MPS, take the root of a sum of squares. PyTorch's own is used only where
     that can be ruled out without reading a device.
@@ -82,13 +88,13 @@ def _scaled_hypot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def safe_sqrt(square: Tensor, floor: float = 0.0) -> Tensor:
-    """The square root; it and its gradient are zero at or below `floor`."""
+    """Return the square root, with a value and a gradient of zero where `square <= floor`."""
     vanishes = square <= floor
     return square.masked_fill(vanishes, 1).sqrt().masked_fill(vanishes, 0)
 
 
 def safe_divide(above: Tensor, below: Tensor) -> Tensor:
-    """`above / below`, for an `above` that vanishes wherever `below` does."""
+    """Return `above / below` with 0 / 0 = 0. `above` must be zero wherever `below` is."""
     return above / below.masked_fill(below == 0, 1)
 
 
@@ -98,5 +104,5 @@ def nonzero_floor(size: Tensor) -> Tensor:
 
 
 def remove_floor(size: Tensor) -> Tensor:
-    """Turn what `nonzero_floor` left of exact zeros back into zeros."""
+    """Undo `nonzero_floor`: set values up to twice the smallest normal number to zero."""
     return torch.threshold(size, 2 * torch.finfo(size.dtype).tiny, 0.0)

@@ -5,6 +5,7 @@ what it uses, and `tests/common/test_compat.py` tests both.
 """
 
 import contextlib
+import itertools
 import re
 import sys
 import threading
@@ -15,6 +16,7 @@ from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import Node
 from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -27,10 +29,11 @@ _BACKENDS_TRACE_UNANNOUNCED = TORCH < "2.13"
 _CHANGING_FLOATS_BECOME_TENSORS = TORCH < "2.10"  # in a trace, even with dynamic=False
 # Whether `torch.while_loop` can hold a whole adaptive solve, with its gradient.
 HAS_COMPILED_LOOPS = TORCH >= "2.13" and hasattr(torch, "while_loop")
+_COPY_NUMBERS = itertools.count()
 
 
 def _find(path: str) -> Any:
-    """What has this name below `torch`, or None."""
+    """Return the attribute at this dotted path below `torch`, or None if there is none."""
     found: Any = torch
     for name in path.split("."):
         found = getattr(found, name, None)
@@ -38,7 +41,7 @@ def _find(path: str) -> Any:
 
 
 def is_transformed(value: Tensor) -> bool:
-    """Whether `value` is a wrapper made by vmap or another transform of torch.func."""
+    """Return whether `value` is a wrapper made by vmap or another transform of torch.func."""
     if hasattr(torch.func, "debug_unwrap"):
         return torch.func.debug_unwrap(value, recurse=False) is not value
     if hasattr(torch._C, "_functorch"):
@@ -47,7 +50,10 @@ def is_transformed(value: Tensor) -> bool:
 
 
 def has_no_storage(value: Tensor) -> bool:
-    """So it is with those wrappers, and with the gradients of `jacobian(vectorize=True)`."""
+    """Return whether `value` has no memory of its own to point to.
+
+    That is true of torch.func's wrappers, and of the gradients in `jacobian(vectorize=True)`.
+    """
     try:
         value.data_ptr()
     except RuntimeError:
@@ -56,14 +62,17 @@ def has_no_storage(value: Tensor) -> bool:
 
 
 def transforms_active() -> bool:
-    """Whether the caller runs inside a transform of torch.func."""
+    """Return whether the caller runs inside a transform of torch.func."""
     if hasattr(torch._C, "_are_functorch_transforms_active"):
         return torch._C._are_functorch_transforms_active()
     return is_transformed(torch.empty(0, device="cpu"))  # this sees every transform but vmap
 
 
 def transform_depth() -> int:
-    """How many transforms of torch.func the caller runs inside; in doubt, a deep nest's worth."""
+    """Return how many transforms of torch.func the caller runs inside.
+
+    If some are active but this release cannot count them, assume a deep nest of four.
+    """
     if not transforms_active():
         return 0
     level = _find("_C._functorch.maybe_current_level")
@@ -71,19 +80,22 @@ def transform_depth() -> int:
 
 
 def is_being_compiled() -> bool:
-    """`torch.compiler.is_compiling()`, which in older releases misses the backend's own tracing."""
+    """Return whether the compiler is tracing the caller.
+
+    In older releases `torch.compiler.is_compiling()` misses the backend's own tracing.
+    """
     if torch.compiler.is_compiling():
         return True
     return _BACKENDS_TRACE_UNANNOUNCED and torch._guards.TracingContext.try_get() is not None
 
 
 def is_fake(tensor: Tensor) -> bool:
-    """Whether `tensor` is a stand-in without values, such as export and compile trace with."""
+    """Return whether `tensor` is a FakeTensor, which has no values and is used for tracing."""
     return any(kind.__name__ == "FakeTensor" for kind in type(tensor).__mro__)
 
 
 def to_list(values: Tensor) -> Any:
-    """`values.tolist()`, which older releases refuse under torch.func's `grad` and `jvp`."""
+    """Return `values.tolist()`, which older releases refuse under torch.func's `grad` and `jvp`."""
     try:
         return values.tolist()
     except RuntimeError:
@@ -95,18 +107,21 @@ def to_list(values: Tensor) -> Any:
 
 
 def write_count(tensor: Tensor) -> int | None:
-    """How often the tensor has been written in place. Inference tensors do not count."""
+    """Return how often the tensor has been written in place, or None if that is unknown.
+
+    Inference tensors keep no count.
+    """
     return None if tensor.is_inference() else getattr(tensor, "_version", None)
 
 
 def view_base(tensor: Tensor) -> Tensor:
-    """The tensor of which `tensor` is a view, or itself."""
+    """Return the tensor of which `tensor` is a view, or else `tensor` itself."""
     base = getattr(tensor, "_base", None)
     return tensor if base is None else base
 
 
 def module_parameters(module: nn.Module) -> list[Tensor]:
-    """`module.parameters()`, also for DataParallel's replicas, where they are plain attributes."""
+    """Return the module's parameters, which in DataParallel's replicas are plain attributes."""
     if not vars(module).get("_is_replica"):
         return list(module.parameters())
     return [x for part in module.modules() for x in vars(part).values() if isinstance(x, Tensor)]
@@ -134,7 +149,10 @@ class GlobalPreHook:
             self.keys.add(self._handle.id)
 
     def _only_while_used(self) -> Callable[..., None]:
-        """The hook in a form that can stay: strict export fails if it is compiled by itself."""
+        """Return a hook that can stay registered, because it does nothing while it has no users.
+
+        Dynamo is told to skip it: strict export fails if the hook is compiled by itself.
+        """
 
         def hook(module: nn.Module, inputs: object) -> None:
             if not torch.compiler.is_compiling() and self._users:
@@ -146,6 +164,7 @@ class GlobalPreHook:
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
+        """Keep the hook active inside this block. Blocks may nest, and may overlap in threads."""
         filters: Any = warnings.filters  # `catch_warnings` would make others' warnings repeat
         with self._lock:
             self._users += 1
@@ -168,14 +187,20 @@ _GLOBAL_HOOKS = [
 
 
 def global_hook_keys() -> tuple[int, ...]:
-    """Those of the user's hooks on all modules. Compiled code does not notice a first one."""
+    """Return the keys of the user's global module hooks, without those of `GlobalPreHook`.
+
+    Compiled code does not notice when the first such hook is added, so callers must check.
+    """
     tables = [getattr(nn.modules.module, name, ()) for name in _GLOBAL_HOOKS]
     return tuple(key for table in tables for key in table if key not in GlobalPreHook.keys)
 
 
 @contextlib.contextmanager
 def _dynamo_settings(**wanted: bool) -> Iterator[None]:
-    """As `config.patch`, but quicker, and without the settings that this release lacks."""
+    """Change Dynamo's configuration for a block, skipping the settings that this release lacks.
+
+    It is faster than `config.patch`.
+    """
     config = _find("_dynamo.config")
     earlier = {name: getattr(config, name, value) for name, value in wanted.items()}
     changed = [name for name in wanted if earlier[name] != wanted[name]]
@@ -189,12 +214,16 @@ def _dynamo_settings(**wanted: bool) -> Iterator[None]:
 
 
 def guarding_hooks() -> contextlib.AbstractContextManager[None]:
-    """Code that is compiled in this block notices a hook that a module gets later."""
+    """Return a context in which compiled code is guarded against module hooks added later."""
     return _dynamo_settings(skip_nnmodule_hook_guards=False)
 
 
 def tracing_plainly() -> contextlib.AbstractContextManager[None]:
-    """As `guarding_hooks`. DDP also leaves the graph whole, and Python floats stay constants."""
+    """Return a context for tracing a function into one plain graph.
+
+    It guards against new hooks as `guarding_hooks` does. It also stops DDP from splitting the
+    graph, and keeps Python floats constant.
+    """
     wanted = {"skip_nnmodule_hook_guards": False}
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         wanted["optimize_ddp"] = False
@@ -205,7 +234,7 @@ def tracing_plainly() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def without_argument_validation() -> Iterator[None]:
-    """Turn off the checks of `torch.distributions`. Their setting has no public getter."""
+    """Turn off the checks of `torch.distributions` for a block. The flag has no public getter."""
     distribution = torch.distributions.Distribution
     before = getattr(distribution, "_validate_args", __debug__)
     distribution.set_default_validate_args(False)
@@ -243,8 +272,39 @@ def uncompiled(value: Any) -> Any:
     return value
 
 
+def uncompiled_attributes(module: nn.Module) -> dict[str, Any]:
+    """Return a copy of `vars(module)` without the compiled call that `Module.compile` adds.
+
+    That call is bound to `module`, so a copy of the module that kept it would run the original.
+    """
+    return {name: x for name, x in vars(module).items() if name != "_compiled_call_impl"}
+
+
+def compile_apart(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+    """Apply `torch.compile` to a renamed copy of `function`, which must have no closure.
+
+    Dynamo keeps only a few graphs for each code object. The copy has a cache of its own.
+    """
+    name = f"{function.__name__}_{next(_COPY_NUMBERS)}"
+    code = function.__code__.replace(co_name=name)
+    return torch.compile(types.FunctionType(code, function.__globals__, name), **settings)
+
+
+def reason_for(error: BaseException) -> str:
+    """Return an error's reason in one line, without Dynamo's preamble and advice."""
+    if "Scroll up" in str(error) and error.__cause__ is not None:  # as in torch 2.5
+        error = error.__cause__
+    reason = re.split("graph break/error:|' raised:", str(error))[-1].strip().partition("\n")[0]
+    return reason.removeprefix("HOP: ").rstrip(".:")[:200] or type(error).__name__
+
+
+def leaf_of(node: Node) -> Tensor | None:
+    """Return the leaf whose gradient an autograd node accumulates, or None for any other node."""
+    return getattr(node, "variable", None)
+
+
 def in_backward_pass() -> bool:
-    """Whether autograd is running this code, as when it recomputes a checkpoint."""
+    """Return whether autograd is running this code, as when it recomputes a checkpoint."""
     task = _find("_C._current_graph_task_id")
     return task is not None and task() != -1
 
@@ -255,11 +315,11 @@ def schema_of(operation: Any) -> Any:
 
 
 class DispatchMode(TorchDispatchMode):
-    """Sees each ATen operation that runs inside it. PyTorch documents it, in a private module."""
+    """A base class that intercepts ATen operations. It is documented, but in a private module."""
 
 
 def is_custom_function(node: torch.fx.Node) -> bool:
-    """Whether a node of Dynamo's graph applies a custom autograd function."""
+    """Return whether a node of Dynamo's graph applies a custom autograd function."""
     return node.op == "call_function" and "autograd_function_apply" in str(node.target)
 
 
@@ -273,19 +333,23 @@ def _once(condition: object, body: Callable[..., Any], carried: Any, others: Any
 
 
 def _constant_when_compiled(function: Function) -> Function:
-    """`torch.compiler.assume_constant_result`, without the second that importing Dynamo takes."""
+    """Mark `function` as `torch.compiler.assume_constant_result` does.
+
+    That decorator would import Dynamo, which takes a second.
+    """
     vars(function)["_dynamo_marked_constant"] = True
     return function
 
 
 @_constant_when_compiled
 def graph_must_be_whole() -> bool:
-    """Whether the caller is being traced by `torch.export` or with `fullgraph=True`."""
+    """Return whether the caller is being traced by `torch.export` or with `fullgraph=True`."""
     tracer = getattr(_find("_dynamo.symbolic_convert.tls"), "current_tx", None)
     return bool(_is_exporting() or getattr(tracer, "one_graph", False))
 
 
 def is_exporting_strictly() -> bool:
+    """Return whether the caller is being traced by `torch.export` with `strict=True`."""
     return torch.compiler.is_dynamo_compiling() and _is_exporting()
 
 
@@ -296,19 +360,23 @@ def _is_exporting() -> bool:
 
 @_constant_when_compiled
 def is_exporting_to_onnx() -> bool:
-    """`torch.onnx.is_in_onnx_export()`, which Dynamo takes to be false."""
+    """Return `torch.onnx.is_in_onnx_export()`, which Dynamo would otherwise take to be false."""
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 @_constant_when_compiled
 def value_when_traced(flag: Tensor) -> bool | None:
-    """That of the example which a graph is traced with, or the present one; None if it has none."""
+    """Return the value of a boolean tensor, or None if it cannot be read.
+
+    Under Dynamo this is its value for the example inputs with which the graph is traced.
+    """
     if is_fake(flag) or flag.is_meta or has_no_storage(flag) or torch.jit.is_tracing():
         return None
     return bool(flag)
 
 
 def is_while_loop(node: torch.fx.Node) -> bool:
+    """Return whether a node of Dynamo's graph is a `torch.while_loop`."""
     return node.op == "call_function" and node.target is torch.ops.higher_order.while_loop
 
 

@@ -12,6 +12,8 @@ from torch.autograd.graph import (
     saved_tensors_hooks,
 )
 
+from .compat import leaf_of
+
 Edge = tuple[Node, int]  # a node of the graph, and which of its outputs
 
 
@@ -20,6 +22,7 @@ def needs_grad(value: object) -> TypeGuard[Tensor]:
 
 
 def edge(tensor: Tensor) -> Edge:
+    """Return the edge of autograd's graph through which `tensor` receives its gradient."""
     if tensor.grad_fn is not None:
         return tensor.grad_fn, tensor.output_nr
     found = get_gradient_edge(tensor)
@@ -27,9 +30,11 @@ def edge(tensor: Tensor) -> Edge:
 
 
 class Ancestry(NamedTuple):
+    """The part of autograd's graph that a walk back from some outputs has visited."""
+
     operations: set[Node]
     leaves: list[Tensor]
-    ends: set[Edge]  # those that were reached
+    ends: set[Edge]  # the stopping edges that the walk reached
 
 
 def ancestry(outputs: Sequence[Tensor], ends: Container[Edge]) -> Ancestry:
@@ -44,15 +49,19 @@ def ancestry(outputs: Sequence[Tensor], ends: Container[Edge]) -> Ancestry:
         elif node is not None and node not in seen:
             seen.add(node)
             pending += node.next_functions
-            if hasattr(node, "variable"):
-                found.leaves.append(node.variable)
+            if (leaf := leaf_of(node)) is not None:
+                found.leaves.append(leaf)
             else:
                 found.operations.add(node)
     return found
 
 
 def without_saved_tensor_hooks() -> contextlib.AbstractContextManager[None]:
-    """For a graph that is no part of the one around it, which may be checkpointed or offloaded."""
+    """Return a context in which the caller's saved-tensor hooks do not apply.
+
+    Use it for a graph that is separate from the surrounding one, which may be checkpointed or
+    offloaded.
+    """
     try:
         with disable_saved_tensors_hooks(""):  # it raises if there are any
             return contextlib.nullcontext()

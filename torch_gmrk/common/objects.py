@@ -13,10 +13,10 @@ def shallow_copy(original: Kind) -> Kind:
 
 
 class Wrapper:
-    """A callable around a user's function. Traces and warnings are filed under that function.
+    """A callable around a user's function. Traces and warnings are keyed by that function.
 
     Attributes:
-        variant: Whatever else tells apart two wrappers that cannot share a trace.
+        variant: An extra key, for wrappers of one function that cannot share a trace.
     """
 
     function: Any

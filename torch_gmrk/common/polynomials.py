@@ -8,7 +8,7 @@ Number = TypeVar("Number", float, Fraction)
 
 
 def lagrange_integrals(nodes: Sequence[Number]) -> list[list[Number]]:
-    """For each node, the coefficients of theta^1 .. theta^q in b_i(theta).
+    """Return, for each node i, the coefficients of theta^1 .. theta^q in b_i(theta).
 
     b_i is the integral from 0 to theta of the i-th Lagrange polynomial on the q nodes. The result
     is exact if the nodes are fractions.

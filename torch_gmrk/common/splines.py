@@ -20,6 +20,7 @@ class Band(NamedTuple):
 
 
 def _at(values: Array, offset: int) -> Array:
+    """Return the array whose row i is `values[i + offset]`, wrapping around at the ends."""
     return np.roll(values, -offset, 0)
 
 

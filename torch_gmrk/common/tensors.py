@@ -1,7 +1,7 @@
-"""Data on the host, and its traffic to and from the state's device.
+"""Data on the host, and its transfer to and from the state's device.
 
-Times and everything derived from them alone live on the host in float64: as NumPy arrays, or as
-CPU tensors when `t` is being differentiated. Control flow looks at arrays only.
+Times and everything derived from them alone live on the host in float64: as NumPy arrays, or as CPU
+tensors when `t` is being differentiated. Control flow looks at arrays only.
 """
 
 import hashlib
@@ -23,22 +23,22 @@ Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a deriva
 
 
 def host_tensor(values: Host) -> Tensor:
-    """Host data as a CPU tensor, whatever the default device is."""
+    """Return an array as a CPU tensor, whatever the default device is. A tensor passes through."""
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
 
 
 def with_tangent(values: Array, tangent: Tensor | None) -> Host:
-    """`values`, with the derivative of `tangent`, whose own value is zero."""
+    """Return `values` with a time tangent added: zeros that carry the derivative of the times."""
     return values if tangent is None else host_tensor(values) + tangent
 
 
 def same_kind(constant: Array, other: Host) -> Host:
-    """`constant`, as a tensor if `other` is one, so that the two can be combined."""
+    """Return `constant` as a tensor if `other` is one, so that the two can be combined."""
     return host_tensor(constant) if isinstance(other, Tensor) else constant
 
 
 def powers(x: Host, highest: int) -> Host:
-    """x^0 .. x^highest along a new last axis."""
+    """Return x^0 .. x^highest along a new last axis."""
     if not isinstance(x, Tensor):
         table = np.ones((highest + 1, *x.shape))
         for power in range(highest):
@@ -51,19 +51,22 @@ def powers(x: Host, highest: int) -> Host:
 
 
 def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """`tensor.to(dtype)`, which is slow to find that it has nothing to do."""
+    """Return `tensor.to(dtype)`, but faster if the dtype is already right."""
     return tensor if tensor.dtype is dtype else tensor.to(dtype)
 
 
 def cast_and_move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The cast is made apart from the copy and on the CPU, since MPS has no float64."""
+    """Return `tensor.to(device, dtype)`, in two steps.
+
+    A CPU tensor is cast before it moves, and any other after it, since MPS has no float64.
+    """
     if not tensor.is_cpu:
         return cast(tensor.to(device), dtype)
     return cast(tensor, dtype) if device.type == "cpu" else cast(tensor, dtype).to(device)
 
 
 def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """`cast_and_move` for host data, without a transfer if the same was uploaded recently."""
+    """Return host data on `device`, without a transfer if equal data was uploaded recently."""
     tensor = host_tensor(values)
     dtype = dtype or tensor.dtype
     if device.type in ("cpu", "meta") or not is_plain_cpu(tensor) or is_differentiated(tensor):
@@ -72,7 +75,10 @@ def upload(values: Host, device: torch.device, dtype: torch.dtype | None = None)
 
 
 class _Uploads:
-    """Recent uploads by content. An upload blocks a GPU, and a CUDA graph cannot capture one."""
+    """A cache of recent uploads, keyed by their content.
+
+    An upload blocks a GPU, and a CUDA graph cannot capture one.
+    """
 
     MOST_BYTES, MOST_ENTRIES = 2**26, 1024
 
@@ -115,7 +121,7 @@ _UPLOADS = _Uploads()
 def upload_together(
     parts: Sequence[tuple[Host | None, torch.dtype]], device: torch.device
 ) -> list[Any]:
-    """`upload` for pairs of values and a dtype, with all the arrays in one transfer."""
+    """Upload pairs of values and a dtype, with all arrays in one transfer. None stays None."""
     arrays = {i: x for i, (x, _) in enumerate(parts) if isinstance(x, np.ndarray)}
     wide = any(parts[i][1] is torch.float64 for i in arrays)
     exact = wide or all(x.max(initial=0) <= 2**24 for x in arrays.values() if x.dtype.kind == "i")
@@ -133,13 +139,13 @@ def upload_together(
 
 
 def is_capturing(device: torch.device) -> bool:
-    """Whether a CUDA graph is being captured, so that nothing may wait for the device."""
+    """Return whether a CUDA graph is being captured, so that nothing may wait for the device."""
     cuda = device.type == "cuda" and torch.cuda.is_initialized()
     return cuda and torch.cuda.is_current_stream_capturing()
 
 
 def has_float64(device: torch.device) -> bool:
-    """Apple's MPS has none."""
+    """Return whether the device supports float64. Apple's MPS does not."""
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -163,7 +169,7 @@ def download(values: Tensor) -> Array:
 
 
 def is_plain_cpu(tensor: Tensor) -> bool:
-    """Whether this is an ordinary CPU tensor, whose values cost nothing to look at."""
+    """Return whether this is an ordinary CPU tensor, whose values cost nothing to read."""
     if torch.compiler.is_compiling() or not tensor.is_cpu:
         return False
     tensor = tensor.detach()  # under a transform or a fake mode, this makes a wrapper or a fake
@@ -171,19 +177,19 @@ def is_plain_cpu(tensor: Tensor) -> bool:
 
 
 def cpu_values(values: Tensor) -> Array | None:
-    """The values of an ordinary CPU tensor; None for any other."""
+    """Return an ordinary CPU tensor as an array of at least float32, and None for any other."""
     if not is_plain_cpu(values):
         return None
     return values.detach().to(torch.promote_types(values.dtype, torch.float32)).numpy(force=True)
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether it can be read: it is not meta or fake, and no CUDA graph is being captured."""
+    """Return whether `tensor` is neither meta nor fake, and no CUDA graph is being captured."""
     return not (tensor.is_meta or is_fake(tensor) or is_capturing(tensor.device))
 
 
 def search_columns(columns: Array, queries: Array) -> Array:
-    """`searchsorted` of each column of `queries` (M, B) in that of `columns` (N, B)."""
+    """Return `searchsorted` of each column of `queries` (M, B) in that of `columns` (N, B)."""
     length, batch = columns.shape
     if batch == 1:
         return np.searchsorted(columns[:, 0], queries)
@@ -192,19 +198,19 @@ def search_columns(columns: Array, queries: Array) -> Array:
 
 
 def column_keys(values: Array) -> Array:
-    """Keys that sort by column, then by value: NumPy orders complex numbers that way."""
+    """Return complex keys that sort by column and then by value, as NumPy orders them."""
     keys = np.empty(values.shape, dtype=np.complex128)
     keys.real, keys.imag = np.arange(values.shape[-1]), values
     return keys
 
 
 def take(values: Host, index: Array) -> Host:
-    """`values[index[m, b], b]` for host data of shape (N, B)."""
+    """Return `values[index[m, b], b]`, of shape (M, B), for host data of shape (N, B)."""
     return values[same_kind(index, values), same_kind(np.arange(index.shape[-1]), values)]
 
 
 def take_rows(table: Tensor, index: Array) -> Tensor:
-    """`table[index[m, b], b]` for a table of shape (N, B, ...) on any device."""
+    """Return `table[index[m, b], b]` for a table of shape (N, B, ...) on any device."""
     batch = table.shape[1]
     flat = (index * batch + np.arange(batch)).ravel()
     if len(index) == len(table) and (flat == np.arange(len(flat))).all():
@@ -214,22 +220,26 @@ def take_rows(table: Tensor, index: Array) -> Tensor:
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
-    """`dtype.to_real()`, in a form that torch.compile traces."""
+    """Return `dtype.to_real()`, in a way that torch.compile can trace."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
 
 
 def has_tangent(value: Tensor) -> bool:
+    """Return whether `value` is a dual tensor of forward-mode differentiation."""
     return forward_ad.unpack_dual(value).tangent is not None
 
 
 def in_forward_mode() -> bool:
-    """Whether any tensor may have a tangent. Outside a dual level, unpacking makes no view."""
+    """Return whether a dual level of forward-mode differentiation is open.
+
+    Outside one, `unpack_dual` returns the tensor itself instead of a view.
+    """
     probe = torch.empty(0, device="cpu")
     return forward_ad.unpack_dual(probe).primal is not probe
 
 
 def is_differentiated(value: Tensor) -> bool:
-    """Whether autograd, forward mode or a torch.func transform may be following `value`."""
+    """Return whether autograd, forward mode or a torch.func transform may be tracking `value`."""
     return (
         (value.requires_grad and torch.is_grad_enabled())
         or is_transformed(value)
@@ -238,7 +248,7 @@ def is_differentiated(value: Tensor) -> bool:
 
 
 def flags_if_readable(flags: Tensor) -> Array | None:
-    """Read booleans; or return None on a meta or fake device, in a CUDA graph, and under vmap."""
+    """Return booleans as an array; None on a meta or fake device, in a CUDA graph or under vmap."""
     try:
         return download(flags.float()) > 0 if has_values(flags) else None
     except RuntimeError:
@@ -246,6 +256,7 @@ def flags_if_readable(flags: Tensor) -> Array | None:
 
 
 def known_any(flags: Tensor) -> bool:
+    """Return whether any flag is set, or False if the flags cannot be read."""
     return bool(flags_if_readable(flags.any()))
 
 

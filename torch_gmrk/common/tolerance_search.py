@@ -1,7 +1,8 @@
-"""The search for the factor on `rtol` and `atol` with which a solve meets a request.
+"""The search for the factor on `rtol` and `atol` with which a solve meets a requested accuracy.
 
 `global_tolerance`, `tune` and the launcher's `--accuracy` all use it. It rests on two rules of
-thumb: the global error is proportional to the tolerances, and the calls to their -1/order.
+thumb: the global error is proportional to the factor, and the number of calls of `func` is
+proportional to factor^(-1/order).
 """
 
 import math
@@ -26,10 +27,10 @@ class ToleranceSearch:
     Args:
         accepted: The largest error that meets the request.
         aim: The error that a new factor is chosen for.
-        floor: The factor below which rounding rules the error.
+        floor: The factor below which rounding dominates the error. Guesses are clamped to it.
         loosest: The largest factor.
-        order: The method's, if the search is to go on to looser tolerances once one has met the
-            request. Otherwise a member keeps the first that does.
+        order: The method's order. If it is given, the search goes on to looser tolerances once a
+            factor has met the request. Otherwise a member keeps the first factor that does.
 
     Attributes:
         is_stuck: Whether a member has failed at the floor.
@@ -55,6 +56,11 @@ class ToleranceSearch:
 
     @np.errstate(all="ignore")
     def report(self, error: Array | float) -> None:
+        """Record the error of the current factor, and choose the next factor.
+
+        The next one is `factor * aim / error`, within the limits. If that is not strictly between
+        the last factor that met the request and the last that failed, it is their geometric mean.
+        """
         factor, is_met = self._factor, np.asarray(error) <= self._accepted
         self._meets = meets = np.where(is_met, factor, self._meets)
         self._fails = fails = np.where(is_met, self._fails, factor)

@@ -1,4 +1,4 @@
-"""From programs to kernels, for the CPU or for a GPU."""
+"""Compiling programs into kernels, for the CPU or for a GPU."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +20,10 @@ _CPU = torch.device("cpu")
 
 
 def check_platform(device: torch.device) -> bool:
-    """Return whether a member gets a thread of a GPU. It raises `NotCompiled` without the tools."""
+    """Check that kernels can be built for `device`, and return whether they run on a GPU.
+
+    It raises `NotCompiled` if the device is unsupported or its compiler is missing.
+    """
     if cuda.driver_for(device) is not None:
         return True
     toolchain()
@@ -39,11 +42,13 @@ def compile_programs(
     device: torch.device = _CPU,
     dtype_if_large: torch.dtype | None = None,
 ) -> list[Kernel]:
-    """Return a kernel for each program. They are compiled side by side, or found in the cache.
+    """Return a kernel for each program. They are compiled in parallel, or found in the cache.
 
     Args:
-        dtype_if_large: That of most values, if the programs are so large that the time to compile
-            them matters. In float64 a block then has the lanes of one vector instead of two.
+        single_member: Whether to use plain scalars on the CPU, for a batch of one.
+        dtype_if_large: The dtype of most values. Give it if the programs are so large that their
+            compile time matters. Long branches and loops then become separate C functions, and
+            in float64 a block has the lanes of one vector instead of two.
     """
     is_large, parts = dtype_if_large is not None, 1 if dtype_if_large is torch.float64 else 2
     if (driver := cuda.driver_for(device)) is not None:

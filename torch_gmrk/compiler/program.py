@@ -1,7 +1,8 @@
 """Writing a kernel as PyTorch code for one member, with variables, branches and loops.
 
-Inside `Program.tracing`, tensors are stand-ins without meaningful values. What is computed from
-them is recorded, and is lowered once a statement needs it. A stand-in's axis 0 has length 1.
+Inside `Program.tracing`, tensors are placeholders without meaningful values. Operations on them are
+recorded, and are lowered once a statement needs the result. Axis 0 of a placeholder is the member
+axis, and has length 1.
 """
 
 import contextlib
@@ -25,7 +26,7 @@ from .tracing.record import Node, Recorder
 
 
 class Subroutine(NamedTuple):
-    """A traced function of a program's own, with a tensor like each of its results."""
+    """A function traced by `Program.subroutine`, with a placeholder for each of its results."""
 
     function: Function
     results: Sequence[Tensor]
@@ -39,13 +40,15 @@ class Results(NamedTuple):
 
 
 class _Detaching(TorchFunctionMode):
-    """Records `detach`, which otherwise leaves no trace since stand-ins have no graph."""
+    """Records `detach`, which otherwise leaves no trace since placeholders have no graph."""
 
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
         self._recorder = recorder
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, func: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
         if func is not Tensor.detach:
             return func(*args, **(kwargs or {}))
         copy, view = args[0].clone(), self._recorder.view(args[0])
@@ -59,7 +62,7 @@ def _storage(dtype: torch.dtype) -> str:
 
 
 class Variable:
-    """A tensor that statements can replace. `value` gives it as it is at that point."""
+    """A mutable tensor in a kernel. Reading or setting `value` adds a statement at that point."""
 
     def __init__(self, program: "Program", first: Tensor) -> None:
         self._program, self._shape, self._dtype = program, first.shape, first.dtype
@@ -81,7 +84,7 @@ class Variable:
 
 
 class Program:
-    """The statements of one kernel. A block of members runs them together."""
+    """Builds the statements of one kernel. A block of members runs them together."""
 
     def __init__(self, arguments: Arguments) -> None:
         self.arguments, self._graph = arguments, arguments.graph
@@ -94,10 +97,12 @@ class Program:
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
+        """Record the PyTorch operations in this block. Write all statements inside it."""
         with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"), self._recorder:
             yield
 
     def _scalars(self, *tensors: Tensor) -> list[Expr]:
+        """Lower the tensors, and return the expressions of all their elements in one list."""
         found = []
         for tensor in tensors:
             view, self._recorder.paused = self._recorder.view(tensor), True
@@ -107,6 +112,7 @@ class Program:
         return found
 
     def _tensors(self, values: Sequence[Expr], likes: Sequence[Tensor]) -> list[Tensor]:
+        """Split expressions into placeholders with the shapes and dtypes of `likes`."""
         remaining = iter(values)
         return [
             self._tensor(list(itertools.islice(remaining, x.numel())), x.shape, x.dtype)
@@ -114,28 +120,31 @@ class Program:
         ]
 
     def _tensor(self, values: Sequence[Expr], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """Return a placeholder whose elements, in row-major order, are these expressions."""
         tensor = torch.zeros(tuple(shape), dtype=dtype)
         node = self._recorder.define(tensor, Node("input", {}, tensor, True))
         self._low.known |= {(node, offset): x for offset, x in enumerate(values)}
         return tensor
 
     def add(self, op: str, *inputs: Tensor, data: object = None) -> Statement:
+        """Append a statement that reads the elements of `inputs`, and return it."""
         self.body.append(Statement(op, self._scalars(*inputs), [], data))
         return self.body[-1]
 
     def receive(
         self, op: str, inputs: list[Tensor], shape: Sequence[int], dtype: torch.dtype, data: object
     ) -> Tensor:
-        """Add a statement that defines a tensor, and return that."""
+        """Append a statement that produces a tensor, and return the tensor's placeholder."""
         results = [self._graph.unknown(kind_of(dtype)) for _ in range(math.prod(shape))]
         self.add(op, *inputs, data=data).results = results
         return self._tensor(results, shape, dtype)
 
     def variable(self, first: Tensor) -> Variable:
+        """Return a new variable with the initial value `first`."""
         return Variable(self, first)
 
     def evaluate(self, *tensors: Tensor) -> None:
-        """Compute these here. If not, each branch and loop that needs them would do so itself."""
+        """Compute the tensors now, so that later branches and loops do not each compute them."""
         self.add("evaluate", *tensors)
 
     @contextlib.contextmanager
@@ -164,6 +173,7 @@ class Program:
             yield mask
 
     def _buffer(self, name: str, width: int, storage: torch.dtype, written: bool) -> int:
+        """Return the number of a buffer, declaring it on first use."""
         buffer = Buffer(name, width, _storage(storage), written)
         if buffer not in self.buffers:
             self.buffers.append(buffer)
@@ -199,24 +209,27 @@ class Program:
         mask: Tensor | None = None,
         storage: torch.dtype | None = None,
     ) -> None:
-        """Write the entries of the members in `mask`. A row that the buffer lacks is dropped."""
+        """Write `value` to a buffer for the members in `mask`. A row out of range is skipped."""
         number = self._buffer(name, value.numel(), storage or value.dtype, True)
         mask = torch.ones(1, dtype=torch.bool) if mask is None else mask
         value = value if value.is_floating_point() else value.double()
         self.add("store", _as_row(row), mask, value, data=number)
 
     def push(self, *values: Tensor) -> None:
-        """Push tensors of one dtype, which can be popped as one."""
+        """Push tensors of one dtype onto the tape. They can be popped as one flat tensor."""
         self.uses_tape = True
         self.add("push", *values)
 
     def pop(self, shape: Sequence[int] = (1,), dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return the last tensor that the earlier kernel has pushed and this one has not popped."""
+        """Pop a tensor from the tape that an earlier kernel has written, last in, first out."""
         self.uses_tape = True
         return self.receive("pop", [], shape, dtype, None)
 
     def pooled(self, value: Tensor, op: str) -> Tensor:
-        """Return the "mean" or the "max" over all members. All must get here equally often."""
+        """Return the "mean" or the "max" of `value` over all members of the batch.
+
+        All members must reach this statement equally often.
+        """
         how = "max" if op == "max" else "sum"
         found = self.receive("pool", [value.double()], value.shape, torch.float64, how)
         if op == "mean":
@@ -224,7 +237,10 @@ class Program:
         return found.to(value.dtype)
 
     def call(self, function: Function, active: Tensor, like: Tensor, *inputs: Tensor) -> Tensor:
-        """Return the result of a function, which counts for the `active` members."""
+        """Call a lowered function, and return its result with the shape and dtype of `like`.
+
+        Only the `active` members can report a bad index or add to a gradient.
+        """
         found = items(function.call(self._scalars(active, *inputs)))
         return self._tensor(found, like.shape, like.dtype)
 
@@ -249,14 +265,12 @@ class Program:
         differentiable: Sequence[Tensor],
         constants: Sequence[Tensor],
     ) -> Subroutine:
-        """Trace `compute(active, *differentiable, *constants)`, for tensors like these.
+        """Trace `compute(active, *differentiable, *constants)` for tensors of these shapes.
 
         It may call functions, but may add no statement and use no other value of the program.
         """
-        likes, length = (
-            [torch.ones(1, dtype=torch.bool), *differentiable, *constants],
-            len(self.body),
-        )
+        likes = [torch.ones(1, dtype=torch.bool), *differentiable, *constants]
+        length = len(self.body)
         inputs = [self._graph.unknown(kind_of(x.dtype)) for x in likes for _ in range(x.numel())]
         with _Detaching(self._recorder):
             results = compute(*self._tensors(inputs, likes))
@@ -265,6 +279,7 @@ class Program:
         return Subroutine(Function(inputs, self._scalars(*results), wanted), results)
 
     def run(self, subroutine: Subroutine, active: Tensor, *inputs: Tensor) -> list[Tensor]:
+        """Call a subroutine, and return its results."""
         call = subroutine.function.call(self._scalars(active, *inputs))
         return self._tensors(items(call), subroutine.results)
 
@@ -275,7 +290,11 @@ class Program:
         inputs: Sequence[Tensor],
         cotangents: Sequence[Tensor],
     ) -> list[Tensor]:
-        """Like `pull_back`, from the first results of a subroutine to its differentiable inputs."""
+        """Return the cotangents of a subroutine's differentiable inputs.
+
+        `cotangents` belong to its first results. Like `pull_back`, this also adds to the gradients
+        of the kernel's arguments.
+        """
         self.has_gradients = True
         if subroutine.function not in self._pullbacks:
             outputs = sum(x.numel() for x in cotangents)
@@ -289,6 +308,7 @@ class Program:
         return self._tensors(items(call), inputs[:count])
 
     def workspace(self, size: int, dtype: torch.dtype) -> Workspace:
+        """Return a new array of `size` values for each member, for the use of `routine`."""
         return Workspace(next(self.numbers), kind_of(dtype), size)
 
     def routine(
@@ -298,19 +318,22 @@ class Program:
         sizes: Sequence[int],
         like: Tensor | None = None,
     ) -> Any:
-        """Call a function of `native/c/matrices.h`, and return its result, which is `like` this.
+        """Call a function of `native/c/matrices.h`, and return its result in the shape of `like`.
 
-        The tensors are converted to the kind of the workspaces.
+        Without `like` it returns None. The tensors in `arrays` are converted to the precision of
+        the workspaces.
         """
         kind = next(x.kind for x in arrays if isinstance(x, Workspace))
-        statement, given = Statement("routine"), list[Any]()
+        statement, given = Statement("routine"), list[Workspace | Expr | list[Expr]]()
         for x in arrays:
             if isinstance(x, Tensor):
-                given.append([value.to(kind) for value in self._scalars(x)])
-                statement.inputs += given[-1]
+                values = [value.to(kind) for value in self._scalars(x)]
+                given.append(values)
+                statement.inputs += values
             elif isinstance(x, Results):
-                given.append(x.function.call(self._scalars(*x.inputs)))
-                statement.inputs += given[-1].args
+                call = x.function.call(self._scalars(*x.inputs))
+                given.append(call)
+                statement.inputs += call.args
             else:
                 given.append(x)
         statement.results = [

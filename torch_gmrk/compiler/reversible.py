@@ -1,8 +1,9 @@
 """Programs whose backward pass is derived from their statements.
 
 The forward program pushes, for each operation that it runs, the operation's inputs and then its
-number. The backward program pops one number after another and undoes that operation. So it needs no
-copy of the forward program's branches and loops, however deeply they are nested.
+number. The backward program pops one number after another and backpropagates through that
+operation. So it needs no copy of the forward program's branches and loops, however deeply they are
+nested.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,8 @@ from torch import Tensor
 
 from .program import Program, Subroutine, Variable
 
-# Is given the backward program, the members that took part, and what was saved.
+# Writes an operation's backward step, given the mask of the members that ran it and its saved
+# tensors.
 Undo = Callable[["Reversal", Tensor, list[Tensor]], None]
 
 
@@ -23,7 +25,7 @@ class _Operation(NamedTuple):
 
 
 def _by_dtype(tensors: Sequence[Tensor]) -> list[list[int]]:
-    """Return the positions of the float32 tensors, if there are any, and those of the others."""
+    """Group the tensors' positions into float32 and all others, leaving out an empty group."""
     single = [x.dtype is torch.float32 for x in tensors]
     groups = [[i for i, x in enumerate(single) if x is wanted] for wanted in (True, False)]
     return [group for group in groups if group]
@@ -34,10 +36,10 @@ def _stored_dtype(tensor: Tensor) -> torch.dtype:
 
 
 class Reversible:
-    """The differentiable statements of a forward program.
+    """Writes differentiable statements into a forward program, and derives the backward program.
 
     A variable that has a cotangent must be written only through these methods, and starts as a
-    constant. Unless the program is `taped`, they are plain statements.
+    constant. If `taped` is false, the methods write plain statements and push nothing.
     """
 
     def __init__(self, program: Program, taped: bool) -> None:
@@ -55,7 +57,10 @@ class Reversible:
         return variable
 
     def record(self, members: Tensor, saved: Sequence[Tensor], undo: Undo) -> None:
-        """Note an operation that the caller has written itself."""
+        """Put an operation that the caller has just written on the tape.
+
+        In the backward program, `undo` gets the values of `members` and `saved` back.
+        """
         if self._taped:
             self._operations.append(_Operation([members, *saved], undo))
             given = [x.to(_stored_dtype(x)) for x in (members, *saved)]
@@ -120,6 +125,10 @@ class Reversible:
         self.record(members, [row], undo)
 
     def write_backward(self, program: Program) -> None:
+        """Write the backward pass into `program`: a loop that pops and undoes operations.
+
+        It ends at the number 0, which the forward program pushes first.
+        """
         reversal, number = Reversal(program, self._variables), program.variable(program.pop())
         with program.loop(lambda: number.value > 0, lambda: torch.zeros(1)):
             for own, operation in enumerate(self._operations, 1):
@@ -137,6 +146,7 @@ class Reversal:
         self._cotangents = {x: program.variable(torch.zeros_like(y)) for x, y in variables.items()}
 
     def popped(self, likes: Sequence[Tensor]) -> list[Tensor]:
+        """Pop the tensors that `Reversible.record` pushed, in the shapes and dtypes of `likes`."""
         found: dict[int, Tensor] = {}
         for group in reversed(_by_dtype(likes)):
             sizes = [likes[i].numel() for i in group]
@@ -152,13 +162,17 @@ class Reversal:
         return found
 
     def add(self, members: Tensor, sources: Sequence[Variable], terms: Sequence[Tensor]) -> None:
+        """For the `members`, add each term to the cotangent of its source."""
         for source, term in zip(sources, terms, strict=True):
             cotangent = self._cotangents[source]
             cotangent.set_where(members, cotangent.value + term)
 
     @staticmethod
     def concerned(members: Tensor, cotangents: Sequence[Tensor]) -> Tensor:
-        """Return the members that have any cotangent. The others' values need not be finite."""
+        """Return the mask of the `members` that have a nonzero cotangent.
+
+        The others must be skipped, since their values need not be finite.
+        """
         return members & torch.cat([x.flatten() != 0 for x in cotangents]).any()
 
     def through(
@@ -169,6 +183,7 @@ class Reversal:
         targets: Sequence[Variable],
         sources: Sequence[Variable],
     ) -> None:
+        """Backpropagate through one `Reversible.assign`, from its targets to its sources."""
         cotangents = self.take(members, targets)
         if not sources:
             return

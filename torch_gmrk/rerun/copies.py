@@ -23,7 +23,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..common.compat import uncompiled
+from ..common.compat import uncompiled, uncompiled_attributes
 from .ownership import is_users, is_users_class
 from .stand_ins import (
     Absent,
@@ -282,9 +282,10 @@ def _parts_of(value: Any, kind: type) -> Any:
         for name, member in vars(base).items()
         if isinstance(member, types.MemberDescriptorType) and hasattr(value, name)
     }
-    own = dict(vars(value)) if kind.__dictoffset__ else {}
     if issubclass(kind, nn.Module):
-        own.pop("_compiled_call_impl", None)  # which `Module.compile` sets
+        own = uncompiled_attributes(value)
+    else:
+        own = dict(vars(value)) if kind.__dictoffset__ else {}
     return object.__new__, (kind,), (own, slots)
 
 

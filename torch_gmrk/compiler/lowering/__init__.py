@@ -1,1 +1,1 @@
-"""From ATen operations on a batch to scalar expressions for one of its members."""
+"""Lowering: from ATen operations on a batch to scalar expressions for one of its members."""

@@ -18,6 +18,7 @@ from ..tracing.replay import Replay
 
 # The tables of slots. A "shared" slot has one value for all members, an "own" slot one for each.
 TABLES = (("shared", "f"), ("shared", "d"), ("own", "f"), ("own", "d"))
+_STORED = (torch.float32, torch.float64)  # other dtypes are passed as float64
 
 
 def stored_kind(dtype: torch.dtype) -> str:
@@ -29,9 +30,11 @@ class Arguments:
     """The arguments of one kernel.
 
     Attributes:
-        slots: For each of `TABLES`, rows of an argument, an offset and a stride between members.
-        sources: For each argument but the first, the number of its trace and its node there.
-        assumed: Indices whose values the lowering has relied on, with their trace's number.
+        slots: For each of `TABLES`, one row for each slot: the argument's position, the offset in
+            it, and the stride between members.
+        sources: The position of each argument but the first, keyed by its trace's number and node.
+        assumed: The values of the index tensors that the lowering has relied on, keyed by their
+            trace's number and view.
     """
 
     def __init__(self) -> None:
@@ -44,10 +47,11 @@ class Arguments:
         self._fixed: tuple[Tensor, Array] | None = None
 
     def position(self, trace: int, node: Node) -> int:
+        """Return the position of a trace's node among the arguments, adding it if it is new."""
         return self.sources.setdefault((trace, node), len(self.sources) + 1)
 
     def element(self, position: int, kind: str, offset: complex) -> Expr:
-        """Return the element of an argument at an offset that may depend on the member."""
+        """Return the element of an argument at an offset a + bj, which is a + b m in member m."""
         table, row = "own" if offset.imag else "shared", (int(offset.real), int(offset.imag))
         return self.graph.node(table, kind, (), self._reserve((table, kind), [(position, *row)]))
 
@@ -56,11 +60,15 @@ class Arguments:
         return self._reserve(("shared", kind), [(position, x, 0) for x in offsets.ravel().tolist()])
 
     def number(self, value: float, kind: str) -> Expr:
-        """Return a Python number. Each use has its own slot, so equal values change nothing."""
+        """Return an expression that reads a Python number from argument 0.
+
+        Each use has its own slot, so the source does not depend on which numbers are equal.
+        """
         self._numbers.append(float(value))
         return detached(self.element(0, kind, len(self._numbers) - 1))
 
     def _reserve(self, table: tuple[str, str], rows: list[tuple[int, int, int]]) -> int:
+        """Return the first of consecutive slots that hold these rows, adding them if new."""
         key = table, tuple(rows)
         if key not in self._first_slots:
             self._first_slots[key] = len(self.slots[table])
@@ -89,7 +97,10 @@ class Arguments:
         return self._fixed
 
     def values(self, captured: Sequence[Sequence[Tensor]]) -> list[Tensor] | None:
-        """Return the arguments, given each trace's tensors; None if an index has changed."""
+        """Return the arguments' values, given each trace's captured tensors.
+
+        Return None if one of the `assumed` indices has changed, which makes the kernel invalid.
+        """
         replays = [Replay(tensors) for tensors in captured]
         for (trace, view), assumed in self.assumed.items():
             if not torch.equal(replays[trace].of_view(view).cpu(), assumed):
@@ -99,6 +110,3 @@ class Arguments:
             tensor = replays[trace].of_node(node)
             found.append(tensor if node.dtype in _STORED else tensor.double())
         return found
-
-
-_STORED = (torch.float32, torch.float64)

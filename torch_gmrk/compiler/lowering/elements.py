@@ -1,8 +1,8 @@
-"""Single elements of recorded tensors as scalar expressions, with the member left symbolic.
+"""Lowering single elements of recorded tensors to expressions, with the member left symbolic.
 
-An index or an offset is a complex number a + bj, which stands for a + b m in member m. Python can
-add, scale and hash such pairs. Asking for a result's elements leads back to the inputs, and if a
-member then asks only for its own, the members are independent.
+An index or an offset is a complex number a + bj, which stands for a + b m in member m. Complex
+numbers are used because Python can add, scale and hash them. Lowering a result's elements leads
+back to elements of the inputs. If each member needs only its own, the members are independent.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -37,11 +37,11 @@ class TooLarge(NotCompiled):
 
 
 class _Deep(Exception):
-    """This element must be lowered first, from the top of the stack."""
+    """The recursion is too deep. `Lowering.results` lowers this element first, and then retries."""
 
 
 class Source(NamedTuple):
-    """Where a trace's tensors come from: the kernel's arguments, its number, and their values."""
+    """The kernel's arguments, the number of the trace being lowered, and that trace's values."""
 
     arguments: Arguments
     trace: int
@@ -49,23 +49,25 @@ class Source(NamedTuple):
 
 
 def kind_of(dtype: torch.dtype) -> str:
+    """Return the kind of expression that holds this dtype, or raise `NotCompiled`."""
     if dtype is not torch.bool and dtype not in _KINDS:
         raise NotCompiled(f"func computes in {dtype}, which kernels lack. Use float32 or float64")
     return _KINDS.get(dtype, "md")
 
 
 def broadcast(index: Index, shape: Sequence[int]) -> Index:
-    """Return the index into a tensor of this shape, given that into its broadcast."""
+    """Map an index into a broadcast result to the index into an operand of this shape."""
     own = index[len(index) - len(shape) :]
     return tuple(0 if size == 1 else i for i, size in zip(own, shape, strict=True))
 
 
 def offset_of(view: View, index: Iterable[complex]) -> complex:
+    """Return the offset of a view's element in its node's storage."""
     return view.offset + sum(i * stride for i, stride in zip(index, view.strides, strict=True))
 
 
 def as_affine(values: Array) -> complex | None:
-    """Return a + bj if the members' values are a + b m."""
+    """Return a + bj if `values[m]` is a + b m for all members m, and else None."""
     step = values[1] - values[0] if len(values) > 1 else 0
     return complex(values[0], step) if (np.diff(values) == step).all() else None
 
@@ -75,12 +77,14 @@ class Lowering:
 
     Args:
         rules: For each operation's name, how to lower an element of its result.
-        source: Without one, nothing is an argument and all is lowered.
+        members: The size of the batch.
+        source: With one, tensors that depend on no input become arguments of the kernel. Without
+            one, they are lowered too.
         budget: The most elements to lower.
 
     Attributes:
         known: The expression for each node and offset. The caller enters those of the inputs.
-        notes: What the rules have worked out for a whole node or row.
+        notes: A cache for what the rules compute once for a whole node or row.
         hidden: The values whose derivative the recorded code has cut off or replaced.
     """
 
@@ -99,7 +103,10 @@ class Lowering:
         self.hidden: set[Expr] = set()
 
     def results(self, view: View, indices: Iterable[Index]) -> list[Expr]:
-        """Return these elements. This is the entry for all but the rules."""
+        """Return the expressions for these elements of `view`, however deep the graph is.
+
+        Callers outside the rules must use this instead of `element`.
+        """
         found = []
         for index in indices:
             pending = [(view.node, offset_of(view, index))]
@@ -113,6 +120,7 @@ class Lowering:
         return found
 
     def element(self, view: View, index: Index) -> Expr:
+        """Return the expression for one element of `view`, detached if no gradient flows."""
         value = self.at(view.node, offset_of(view, index))
         if view.flows:
             return value
@@ -134,6 +142,7 @@ class Lowering:
         return self.known[node, offset]
 
     def spend(self, operations: float) -> None:
+        """Count operations against the budget, and raise `TooLarge` if it is exceeded."""
         self._budget -= operations
         if self._budget < 0:
             raise TooLarge
@@ -159,6 +168,7 @@ class Lowering:
         return value if value.is_mask and kind == "md" else value.to(kind)
 
     def is_argument(self, node: Node) -> bool:
+        """Return whether the node's value is computed in PyTorch and passed to the kernel."""
         return self.source is not None and not node.varies
 
     def position(self, node: Node) -> int:
@@ -167,7 +177,11 @@ class Lowering:
         return self.source.arguments.position(self.source.trace, node)
 
     def number(self, value: float, kind: str) -> Expr:
-        """Return a Python number, in such a way that another value needs no other kernel."""
+        """Return an expression for a Python number.
+
+        With a source, any number but a boolean is an argument, so that another value needs no new
+        kernel.
+        """
         if self.source is None or len(kind) > 1:
             return self.graph.constant(value, kind)
         return self.source.arguments.number(value, kind)
@@ -181,21 +195,21 @@ class Lowering:
         return self.notes[key]
 
     def assume(self, view: View) -> Tensor:
-        """Return `values`, and have each launch check that they have not changed."""
+        """Return `values(view)`, and have each launch check that they have not changed."""
         if self.source is not None:
             self.source.arguments.assumed[self.source.trace, view] = self.values(view)
         return self.values(view)
 
     def of_members(self, table: Array, index: Index) -> Array:
-        """Return each member's entry of a table."""
+        """Return `table[index]` for each member, or just once if the index is the same for all."""
         members = np.arange(self.members if any(i.imag for i in index) else 1)
         return np.atleast_1d(table[tuple(int(i.real) + int(i.imag) * members for i in index)])
 
     def unravel(self, offset: complex, shape: Sequence[int], strides: Sequence[int]) -> Index:
-        """Return the index of an offset into a dense tensor.
+        """Convert an offset into a dense tensor to an index, or raise `Coupled`.
 
-        If the line through the first two members' indices is still inside the tensor at the last
-        member, it is right for all of them.
+        The index is extrapolated from those of the first two members. If it is still inside the
+        tensor at the last member, it is right for all of them.
         """
         first, second = int(offset.real), int(offset.real + offset.imag)
         index: list[complex] = []

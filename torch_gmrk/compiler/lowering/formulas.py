@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch.nn import functional
@@ -19,7 +18,8 @@ PRIMITIVES = (
 _SIXTH = 0.1666666716337204  # in float32, as PyTorch has it for every dtype
 
 
-def _sloped(value: Expr, x: Expr, slope: Expr) -> Expr:
+def _with_slope(value: Expr, x: Expr, slope: Expr) -> Expr:
+    """Return `value`, with `slope` as its derivative with respect to `x`."""
     return with_pullback(value, [x], lambda g: [g * slope])
 
 
@@ -42,7 +42,7 @@ def _clipped(x: Expr, low: float, high: float) -> Expr:
 
 
 def _raised(x: Expr, p: float) -> Expr:
-    """Return x^p, by products or a root where those do."""
+    """Return x^p, by products for small whole exponents and by a square root for +-0.5."""
     if abs(p) != 0.5 and (p % 1 or abs(p) > 16):
         return x.apply("pow", p)
     if p <= 0:
@@ -53,63 +53,65 @@ def _raised(x: Expr, p: float) -> Expr:
 def power(x: Expr, p: Expr | float) -> Expr:
     if isinstance(p, Expr):
         return x.apply("pow", p)
-    return _sloped(_raised(x, p), x, p * _raised(x, p - 1)) if p else x.like(1)
+    return _with_slope(_raised(x, p), x, p * _raised(x, p - 1)) if p else x.like(1)
 
 
 def rsqrt(x: Expr) -> Expr:
     z = _raised(x, -0.5)
-    return _sloped(z, x, -0.5 * (z * z * z))
+    return _with_slope(z, x, -0.5 * (z * z * z))
 
 
 def sigmoid(x: Expr) -> Expr:
-    """The slope is written in the result itself, so that a second derivative cannot overflow."""
+    """Return the sigmoid z. Its slope is (1 - z) z, so a second derivative cannot overflow."""
     z: Expr = with_pullback(1 / (1 + (-x).apply("exp")), [x], lambda g: [g * ((1 - z) * z)])
     return z
 
 
 def _silu(x: Expr) -> Expr:
     s = sigmoid(x)
-    return _sloped(x * s, x, s * (1 + x * (1 - s)))
+    return _with_slope(x * s, x, s * (1 + x * (1 - s)))
 
 
 def _softplus(x: Expr, beta: float, threshold: float) -> Expr:
     linear = x * beta > threshold
     z = where(linear, 0, x * beta).apply("exp")
-    return _sloped(where(linear, x, z.apply("log1p") / beta), x, where(linear, 1, z / (z + 1)))
+    return _with_slope(where(linear, x, z.apply("log1p") / beta), x, where(linear, 1, z / (z + 1)))
 
 
 def _mish(x: Expr) -> Expr:
     z = x.apply("exp").apply("log1p").apply("tanh")
-    return _sloped(x * z, x, z + x * sigmoid(x) * (1 - z * z))
+    return _with_slope(x * z, x, z + x * sigmoid(x) * (1 - z * z))
 
 
 def _elu(x: Expr, alpha: float, scale: float = 1, input_scale: float = 1) -> Expr:
     inner, outer = x * input_scale, alpha * scale
     value = where(x > 0, x * scale, inner.apply("expm1") * outer)
-    return _sloped(value, x, where(x > 0, scale, inner.apply("exp") * (outer * input_scale)))
+    return _with_slope(value, x, where(x > 0, scale, inner.apply("exp") * (outer * input_scale)))
 
 
 def _gelu(x: Expr, approximate: str) -> Expr:
     if approximate == "none":
         below = 0.5 * (1 + (x * math.sqrt(0.5)).apply("erf"))
-        return _sloped(x * below, x, below + x * (x * x * -0.5).apply("exp") / math.sqrt(math.tau))
+        return _with_slope(
+            x * below, x, below + x * (x * x * -0.5).apply("exp") / math.sqrt(math.tau)
+        )
     scale, cubic = math.sqrt(2 / math.pi), 0.044715
     z = (scale * (x + cubic * x * x * x)).apply("tanh")
     slope = 0.5 * (1 + z) + 0.5 * x * (1 - z * z) * (scale * (1 + 3 * cubic * x * x))
-    return _sloped(0.5 * x * (1 + z), x, slope)
+    return _with_slope(0.5 * x * (1 + z), x, slope)
 
 
 def _log_sigmoid(x: Expr) -> Expr:
     z = (-abs(x)).apply("exp")
     value = smaller(x, x.like(0)) - z.apply("log1p")
-    return _sloped(value, x, where(x < 0, 1, z) / (1 + z))
+    return _with_slope(value, x, where(x < 0, 1, z) / (1 + z))
 
 
 def _hardswish(x: Expr) -> Expr:
     slope = where(x < -3, 0, where(x < 3, x / 3 + 0.5, 1))
     for kink in (-3.0, 3.0):
         slope = where(x.eq(kink), eagerly(functional.hardswish, (kink,))[1][0], slope)
-    return _sloped(x * _clipped(x + 3, 0, 6) / 6, x, slope)
+    return _with_slope(x * _clipped(x + 3, 0, 6) / 6, x, slope)
 
 
 def _softshrink(x: Expr, width: float) -> Expr:
@@ -120,7 +122,7 @@ def _softshrink(x: Expr, width: float) -> Expr:
     )
 
 
-def _angle(a: Expr, b: Expr) -> Expr:
+def _atan2(a: Expr, b: Expr) -> Expr:
     square = a * a + b * b
     scale = where(square.eq(0), eagerly(torch.atan2, (0.0, 0.0))[1][0], 1 / square)
     return with_pullback(a.apply("atan2", b), [a, b], lambda g: [g * b * scale, -g * a * scale])
@@ -145,7 +147,7 @@ def _signs_differ(rest: Expr, b: Expr) -> Expr:
 
 
 def _floor_divide(a: Expr, b: Expr) -> Expr:
-    """Python's rule, by which a = b (a // b) + a % b even where a / b rounds to a whole number."""
+    """Return a // b as Python does: a = b (a // b) + a % b, even if a / b rounds to an integer."""
     rest = a.apply("fmod", b)
     whole = ((a - rest) / b).apply("round") - _signs_differ(rest, b).to(a.kind)
     return detached(where(b.eq(0), a / b, whole))
@@ -183,7 +185,8 @@ def _rounded(x: Expr, decimals: int = 0) -> Expr:
     return (x * 10.0**decimals).apply("round") / 10.0**decimals
 
 
-def _converted(x: Expr, *ignored: Any) -> Expr:
+def _converted(x: Expr, *ignored: object) -> Expr:
+    """Return `x`, which the caller has already converted to the result's dtype."""
     return x
 
 
@@ -191,7 +194,8 @@ def _primitive(name: str) -> Callable[..., Expr]:
     return lambda x, *others: x.apply(name, *others)
 
 
-# Each takes the operation's arguments in their order.
+# Each formula takes the operation's arguments in their order. The operations in `CHOOSING` return
+# one of their operands, and get their derivatives from `kinks.py`.
 CHOOSING: dict[str, Callable[..., Expr]] = {
     "maximum": larger,
     "minimum": smaller,
@@ -208,7 +212,7 @@ FORMULAS: dict[str, Callable[..., Expr]] = {
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "mul": lambda a, b: a & b if a.is_mask else a * b,
     "div": _divide,
-    "atan2": _angle,
+    "atan2": _atan2,
     "floor_divide": _floor_divide,
     "remainder": _remainder,
     "addcmul": lambda x, a, b, value: fma(a, b * value, x),
@@ -236,7 +240,7 @@ FORMULAS: dict[str, Callable[..., Expr]] = {
     "_prelu_kernel": lambda x, slope: where(x > 0, x, x * slope),
     "threshold": lambda x, threshold, value: where(x <= threshold, value, x),
     "hardtanh": lambda x, low, high: where(x <= low, low, where(x >= high, high, x)),
-    "hardsigmoid": lambda x: _sloped(
+    "hardsigmoid": lambda x: _with_slope(
         _clipped(x + 3, 0, 6) / 6, x, (abs(x) < 3).to(x.kind) * _SIXTH
     ),
     "hardswish": _hardswish,

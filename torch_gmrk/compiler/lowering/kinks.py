@@ -1,4 +1,4 @@
-"""Derivatives at ties and at NaN. PyTorch's releases differ there, so we ask the one in use."""
+"""Derivatives at ties and at NaN. They differ between PyTorch's releases, so they are measured."""
 
 import functools
 import itertools
@@ -40,9 +40,10 @@ def eagerly(
 
 
 def chosen_by_order(node: Node, value: Expr, operands: Sequence[Expr]) -> Expr:
-    """Return `value` with the derivative of an operation that chooses one of its operands.
+    """Return `value` with PyTorch's derivative of an operation that selects one of its operands.
 
-    That derivative depends only on the order of the operands, and on which of them are NaN.
+    That derivative depends only on the order of the operands, and on which of them are NaN. So it
+    is tabulated at one point for each such case.
     """
     op, count = node.op, len(operands)
     kinds = tuple(
@@ -59,9 +60,10 @@ def chosen_by_order(node: Node, value: Expr, operands: Sequence[Expr]) -> Expr:
 
 
 def _looked_up(g: Expr, table: dict[Point, float], operands: Sequence[Expr]) -> Expr:
-    """Return g times the slope of the point that is ordered like the operands.
+    """Return g times the slope of the point in `table` that is ordered like the operands.
 
-    It is a decision tree on comparisons. That of an operand with itself is false for NaN alone.
+    The result is a decision tree on comparisons `a <= b`. Comparing an operand with itself tests
+    for NaN.
     """
     slope, *others = set(table.values())
     if not others:
@@ -79,5 +81,5 @@ def _looked_up(g: Expr, table: dict[Point, float], operands: Sequence[Expr]) -> 
 
 
 def _impurity(table: dict[Point, float]) -> float:
-    """Return Gini's, times the number of points."""
+    """Return the Gini impurity of the table's slopes, times the number of points."""
     return len(table) - sum(n * n for n in Counter(table.values()).values()) / len(table)

@@ -12,7 +12,7 @@ from .arguments import stored_kind
 from .elements import Index, Lowering, Rule, as_affine, broadcast, offset_of
 from .pointwise import checked
 
-Position = complex | Expr  # on one axis
+Position = complex | Expr  # on one axis: known when lowering, or computed by the kernel
 
 
 def _position(
@@ -33,6 +33,7 @@ def _position(
 
 
 def _offset(low: Lowering, view: View, positions: Sequence[Position]) -> Expr:
+    """Return an expression for the storage offset of the element at these positions."""
     known = offset_of(view, [0 if isinstance(x, Expr) else x for x in positions])
     offset = low.number(known.real, "d")
     if known.imag:
@@ -44,7 +45,11 @@ def _offset(low: Lowering, view: View, positions: Sequence[Position]) -> Expr:
 
 
 def _read(low: Lowering, source: View, positions: Sequence[Position]) -> Expr:
-    """An argument is read from memory. Any other tensor's candidates are all computed."""
+    """Return the element of `source` at these positions.
+
+    A kernel argument is read from memory. For any other tensor, all candidate elements are computed
+    and one is selected.
+    """
     if low.is_argument(source.node):
         kind, offset = stored_kind(source.node.dtype), _offset(low, source, positions)
         value = low.graph.node("lookup", kind, [offset], low.position(source.node))
@@ -66,7 +71,7 @@ def _read(low: Lowering, source: View, positions: Sequence[Position]) -> Expr:
 
 
 def _along_axis(low: Lowering, node: Node, index: Index) -> Expr:
-    """`index_select` and `gather`."""
+    """Lower `index_select` and `gather`."""
     source, given = node.args["self"], node.args["index"]
     if not source.shape:
         return low.element(source, ())
@@ -89,7 +94,11 @@ def _embedding(low: Lowering, node: Node, index: Index) -> Expr:
 
 
 def _advanced_index(low: Lowering, node: Node, index: Index) -> Expr:
-    """The indices' axes stand in their place if they are adjacent, and else come first."""
+    """Lower `x[indices]`, which is advanced indexing.
+
+    In the result, the axes of the index tensors replace the indexed axes if those are adjacent, and
+    else come first.
+    """
     source, given = node.args["self"], node.args["indices"]
     given = [*given, *[None] * (len(source.shape) - len(given))]
     axes = [axis for axis, x in enumerate(given) if x is not None]
@@ -106,12 +115,10 @@ def _advanced_index(low: Lowering, node: Node, index: Index) -> Expr:
 
 
 def _search(low: Lowering, node: Node, index: Index) -> Expr:
-    """`searchsorted` and `bucketize`."""
+    """Lower `searchsorted` and `bucketize`."""
     args = node.args
-    table, sought = (
-        args["boundaries" if node.name == "bucketize" else "sorted_sequence"],
-        args["self"],
-    )
+    table = args["boundaries" if node.name == "bucketize" else "sorted_sequence"]
+    sought = args["self"]
     if not low.is_argument(table.node) or args.get("sorter") or not isinstance(sought, View):
         raise NotCompiled("func searches a table that depends on t or y, or one with a sorter")
     value = low.element(sought, index)

@@ -1,4 +1,4 @@
-"""A recorded function of a batch, as a function of one member."""
+"""Turning a recorded function of a batch into a function of one member."""
 
 import math
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ from ..tracing.record import Node, Recording
 from . import lookups, movement, pointwise, products, reductions
 from .elements import Coupled, Index, Lowering, Rule, Source, kind_of, offset_of
 
-# Of one function, for one member. Beyond it, compiling takes long and BLAS is as fast.
+# The limit for one function and one member. Beyond it, compiling takes long and BLAS is as fast.
 _MOST_OPERATIONS = 6000
 _CUSTOM = "func has a custom autograd function that does not act on each element alone"
 
 
 def _custom(low: Lowering, node: Node, index: Index) -> Expr:
-    """The result of a custom autograd function, whose backward pass has been recorded too."""
+    """Lower an elementwise custom autograd function, with its recorded backward as derivative."""
     pairs = [x for x in zip(node.args["inputs"], node.args["grads"], strict=True) if x[1]]
     if any(x.shape != node.shape for x, _ in pairs):
         raise NotCompiled(_CUSTOM)
@@ -58,10 +58,11 @@ def lower(
     """Return the function of one member. It raises `Coupled`, `TooLarge` or `NotCompiled`.
 
     Args:
-        offsets: For each input, where a member's own elements are.
-        differentiable: The one input that has a gradient.
-        results: Where a member's own elements are in the contiguous result. By default it is laid
-            out like the differentiable input.
+        members: The size of the batch.
+        offsets: For each input, the offsets of a member's own elements; a + bj means a + b m.
+        differentiable: The position of the one input that has a gradient.
+        results: The offsets of a member's own elements in the contiguous result. By default they
+            are those of the differentiable input.
     """
     graph = source.arguments.graph
     low = Lowering(graph, RULES, members, source, _MOST_OPERATIONS)

@@ -1,4 +1,7 @@
-"""Operations that only move elements. Each is run on their numbers, to see where they go."""
+"""Operations that only move elements, such as `cat`, `flip` and `scatter`.
+
+Each is run once on tensors that hold the elements' serial numbers, to see where they go.
+"""
 
 import math
 from typing import Any
@@ -23,6 +26,7 @@ _MOVING = (
 
 
 def _known_index(low: Lowering, node: Node, view: View) -> Tensor:
+    """Return the values of an index tensor, which must not depend on an input."""
     if view.node.varies:
         raise NotCompiled(
             f"func calls {node.name} with an index that depends on t or y. Use torch.where"
@@ -31,9 +35,10 @@ def _known_index(low: Lowering, node: Node, view: View) -> Tensor:
 
 
 def _numbered(low: Lowering, node: Node) -> tuple[Array, list[tuple[int, View]]]:
-    """Return the number of each element's source, and each source with its first number.
+    """Run the operation on serial numbers that start at 1.
 
-    Zero stands for the operation's own `value`.
+    Return the result, and each source tensor with its first number. In the result, zero marks an
+    element that the operation fills in itself, as padding does.
     """
     sources: list[tuple[int, View]] = []
 
@@ -55,7 +60,7 @@ def _numbered(low: Lowering, node: Node) -> tuple[Array, list[tuple[int, View]]]
 def _from_table(
     low: Lowering, table: Array, sources: list[tuple[int, View]], index: Index
 ) -> tuple[View, Index] | None:
-    """Return the source of an element with the index there; None if it is not from any."""
+    """Return the tensor and the index that an element comes from, or None if it is filled in."""
     number = as_affine(low.of_members(table, index))
     if number is None:
         raise Coupled
@@ -70,6 +75,7 @@ def _from_table(
 
 
 def _moved(low: Lowering, node: Node, index: Index) -> Expr:
+    """Lower one of the operations that only move elements."""
     if node.args.get("accumulate") or node.args.get("reduce"):
         raise NotCompiled(f"func accumulates with {node.name}, which kernels lack. Use index_add")
     if node not in low.notes:
@@ -82,7 +88,7 @@ def _moved(low: Lowering, node: Node, index: Index) -> Expr:
 
 
 def _written(low: Lowering, node: Node, index: Index) -> Expr:
-    """A write into a part of a tensor."""
+    """Lower a write into a part of a tensor."""
     target, value = node.args["target"], node.args["value"]
     if node not in low.notes:
         table = torch.zeros(math.prod(node.shape), dtype=torch.int64)
@@ -94,7 +100,7 @@ def _written(low: Lowering, node: Node, index: Index) -> Expr:
 
 
 def _index_put(low: Lowering, node: Node, index: Index) -> Expr:
-    """`x[mask] = value` is a choice between two values."""
+    """Lower `x[indices] = values`. A boolean mask with a single value becomes a `where`."""
     mask, *others = node.args["indices"]
     values = node.args["values"]
     if others or mask is None or mask.node.dtype is not torch.bool or values.numel != 1:
@@ -105,7 +111,7 @@ def _index_put(low: Lowering, node: Node, index: Index) -> Expr:
 
 
 def _added_at(low: Lowering, node: Node, index: Index) -> Expr:
-    """`index_add` and `scatter_add`, with positions that are the same for all members."""
+    """Lower `index_add` and `scatter_add`, whose positions must be the same for all members."""
     axis = node.args["dim"] % len(index)
     source = node.args["source" if node.name == "index_add" else "src"]
     positions = _known_index(low, node, node.args["index"]).numpy()

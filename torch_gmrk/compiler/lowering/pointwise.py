@@ -1,4 +1,4 @@
-"""Operations that make each element alone: their operands' dtypes, and filled tensors."""
+"""Elementwise operations, with their type promotion, and operations that fill a tensor."""
 
 import torch
 
@@ -31,7 +31,10 @@ def _working_dtype(node: Node) -> torch.dtype:
 
 
 def converted(value: Expr, source: torch.dtype, target: torch.dtype) -> Expr:
-    """Return `value` in another dtype. What fits no integer becomes the least, as on x86."""
+    """Convert `value` from the dtype `source` to `target`.
+
+    A float that does not fit an integer dtype becomes that dtype's minimum, as on x86.
+    """
     if target is torch.bool:
         return value if value.is_mask else value.ne(0)
     if source.is_floating_point and not target.is_floating_point:
@@ -41,6 +44,7 @@ def converted(value: Expr, source: torch.dtype, target: torch.dtype) -> Expr:
 
 
 def _pointwise(low: Lowering, node: Node, index: Index) -> Expr:
+    """Lower an elementwise operation by its formula, after converting its operands."""
     dtype, given = _working_dtype(node), []
     for name, x in node.args.items():
         if name == "self" and node.name in ("copy", "fill"):
@@ -60,7 +64,7 @@ def _pointwise(low: Lowering, node: Node, index: Index) -> Expr:
 
 
 def checked(value: Expr, low: Expr | float, high: Expr | float) -> Expr:
-    """Return a whole number that should lie in [low, high). If it does not, the launch fails."""
+    """Return the whole number `value`, and make the launch fail unless it lies in [low, high)."""
     return value.apply("checked", low, high)
 
 

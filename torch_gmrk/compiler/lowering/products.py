@@ -9,7 +9,7 @@ from .elements import Index, Lowering, Rule, broadcast, kind_of, offset_of
 from .reductions import along
 
 _LEAST_LOOP = 24  # weights; fewer are faster when they are written out
-_WEIGHTS_PER_OPERATION = 8  # what a loop's weights count for in the budget
+_WEIGHTS_PER_OPERATION = 8  # so many weights in a loop count as one operation in the budget
 
 # The names of the two factors.
 _FACTORS = {
@@ -29,7 +29,7 @@ def _transposed(view: View) -> View:
 
 
 def _product(low: Lowering, node: Node, index: Index) -> Expr:
-    """Both factors are brought into a form with the inner axis last."""
+    """Lower one element of a matrix product. Both factors are viewed with the inner axis last."""
     left, right = (node.args[name] for name in _FACTORS[node.name])
     if len(right.shape) == 1:
         sides = [(left, (*index, 0)), (right, (0,))]
@@ -53,7 +53,10 @@ def _product(low: Lowering, node: Node, index: Index) -> Expr:
 def _by_loop(
     low: Lowering, node: Node, weights: View, row: Index, vector: View, position: Index
 ) -> Expr | None:
-    """Return the element from a loop over `weights`, if those are a shared matrix worth a loop."""
+    """Return an element of a product that a loop over `weights` computes.
+
+    Return None unless `weights` is a matrix that all members share and that is worth a loop.
+    """
     if len(row) < 2 or not (low.is_argument(weights.node) and node.dtype.is_floating_point):
         return None
     (rows, columns), kind = weights.shape[-2:], kind_of(node.dtype)

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from ..scalar.derivatives import sign
 from ..scalar.expressions import Expr, any_of, detached, total, where, with_pullback
@@ -14,7 +13,7 @@ from .formulas import larger, power, rsqrt, sigmoid, smaller
 from .pointwise import converted
 
 
-def _axes(view: View, dims: Any) -> list[int]:
+def _axes(view: View, dims: int | Sequence[int] | None) -> list[int]:
     """Return the sorted axes that an argument `dim` names. None and an empty list name all."""
     rank = len(view.shape)
     dims = [dims] if isinstance(dims, int) else dims or range(rank)
@@ -22,7 +21,7 @@ def _axes(view: View, dims: Any) -> list[int]:
 
 
 def along(low: Lowering, view: View, index: Sequence[complex], axes: Sequence[int]) -> list[Expr]:
-    """Return the elements that differ from `index` on these axes only."""
+    """Return all elements of `view` along `axes`, at `index` on the other axes."""
     found, own = [], list(index)
     for inner in itertools.product(*[range(view.shape[axis]) for axis in axes]):
         for axis, i in zip(axes, inner, strict=True):
@@ -32,6 +31,8 @@ def along(low: Lowering, view: View, index: Sequence[complex], axes: Sequence[in
 
 
 def _reduction(combine: Callable[[list[Expr], Node], Expr]) -> Rule:
+    """Return the rule for a reduction, given the function that combines its terms."""
+
     def rule(low: Lowering, node: Node, index: Index) -> Expr:
         source, full = node.args["self"], list(index)
         axes = _axes(source, node.args.get("dim"))
@@ -54,7 +55,7 @@ def _mean(terms: Sequence[Expr]) -> Expr:
 
 
 def _shared_extreme(terms: list[Expr], largest: bool) -> Expr:
-    """Equal extremes share the cotangent."""
+    """Return the maximum or the minimum. Tied terms share its cotangent equally."""
     value = functools.reduce(larger if largest else smaller, terms)
     if value.is_mask or len(terms) == 1:
         return value
@@ -68,7 +69,11 @@ def _shared_extreme(terms: list[Expr], largest: bool) -> Expr:
 
 
 def _extreme(terms: list[Expr], node: Node) -> Expr:
-    """With a `dim`, the first extreme or the first NaN counts alone."""
+    """Return the maximum, the minimum or the position of either.
+
+    Where PyTorch picks one position, as `max(dim)` does, the first NaN or else the first extreme
+    gets the whole gradient.
+    """
     largest, wants_position = "max" in node.name, node.position or node.name.startswith("arg")
     if node.name in ("amax", "amin") or (node.args.get("dim") is None and not wants_position):
         return _shared_extreme(terms, largest)
@@ -80,7 +85,7 @@ def _extreme(terms: list[Expr], node: Node) -> Expr:
     return position if wants_position else best
 
 
-def _of_extreme_size(g: Expr, value: Expr, terms: list[Expr]) -> list[Expr]:
+def _pull_back_infinity_norm(g: Expr, value: Expr, terms: list[Expr]) -> list[Expr]:
     hits = [(abs(x).eq(value) | x.ne(x)).to(g.kind) for x in terms]
     return [g / total(hits) * hit * sign(x) for x, hit in zip(terms, hits, strict=True)]
 
@@ -92,7 +97,7 @@ def _norm(terms: list[Expr], node: Node) -> Expr:
         return total(x.ne(0).to(x.kind) for x in terms)
     if math.isinf(order):
         value = _shared_extreme(sizes, order > 0)
-        return with_pullback(value, terms, lambda g: _of_extreme_size(g, value, terms))
+        return with_pullback(value, terms, lambda g: _pull_back_infinity_norm(g, value, terms))
     if order == 1:
         return total(sizes)
     if order == 2:
@@ -127,8 +132,8 @@ def _logsumexp(terms: list[Expr], node: Node) -> Expr:
     return with_pullback(value, terms, lambda g: [g * (x - value).apply("exp") for x in terms])
 
 
-def _of_rows(transform: Callable[[list[Expr], Node], list[Expr]]) -> Rule:
-    """For an operation that maps each row along `dim` to one of the same length."""
+def _row_rule(transform: Callable[[list[Expr], Node], list[Expr]]) -> Rule:
+    """Return the rule for an operation that maps each row along `dim` to one of the same length."""
 
     def rule(low: Lowering, node: Node, index: Index) -> Expr:
         source = node.args["self"]
@@ -152,6 +157,7 @@ def _softmax(terms: list[Expr], node: Node) -> list[Expr]:
 
 
 def _affine(low: Lowering, value: Expr, node: Node, index: Index) -> Expr:
+    """Apply a normalisation layer's weight and bias, if it has them."""
     for name, combine in (("weight", Expr.__mul__), ("bias", Expr.__add__)):
         if (view := node.args[name]) is not None:
             value = combine(value, low.element(view, broadcast(index, view.shape)))
@@ -171,8 +177,12 @@ def _layer_norm(low: Lowering, node: Node, index: Index) -> Expr:
     return _affine(low, (low.element(source, index) - mean) * scale, node, index)
 
 
-def _frozen_batch_norm(low: Lowering, node: Node, index: Index) -> Expr:
-    """In training it changes tensors or couples members, and is refused for that."""
+def _batch_norm(low: Lowering, node: Node, index: Index) -> Expr:
+    """Lower batch norm.
+
+    In training mode it usually updates its statistics or couples the members, and is then refused
+    elsewhere.
+    """
     source, channel = node.args["input"], index[1:2]
     if node.args.get("training"):
         terms = along(low, source, index, [0, *range(2, len(index))])
@@ -213,11 +223,11 @@ _COMBINED: dict[str, Callable[[list[Expr], Node], Expr]] = {
 }
 RULES: dict[str, Rule] = {
     **{name: _reduction(combine) for name, combine in _COMBINED.items()},
-    **dict.fromkeys(["_softmax", "_log_softmax"], _of_rows(_softmax)),
-    "cumsum": _of_rows(lambda terms, node: list(itertools.accumulate(terms))),
-    "cumprod": _of_rows(lambda terms, node: list(itertools.accumulate(terms, Expr.__mul__))),
+    **dict.fromkeys(["_softmax", "_log_softmax"], _row_rule(_softmax)),
+    "cumsum": _row_rule(lambda terms, node: list(itertools.accumulate(terms))),
+    "cumprod": _row_rule(lambda terms, node: list(itertools.accumulate(terms, Expr.__mul__))),
     "native_layer_norm": _layer_norm,
-    "native_batch_norm": _frozen_batch_norm,
+    "native_batch_norm": _batch_norm,
     "glu": _glu,
     "linalg_cross": _cross,
 }

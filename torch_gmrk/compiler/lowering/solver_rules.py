@@ -1,7 +1,8 @@
-"""Rules for a program's own code, as opposed to the functions that it calls.
+"""Lowering rules for a program's own code, as opposed to the user's functions that it calls.
 
 That code may use factorisations, which here neither raise nor symmetrise their gradients as
-PyTorch's do. A factor that is known to be zero gives zero, whatever the other one is.
+PyTorch's do. A product with a factor that is the constant zero is zero, even if the other factor is
+not finite.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from .elements import Index, Lowering, Rule, broadcast, kind_of
 
 
 def _matrix(low: Lowering, view: View, batch: Index) -> Matrix:
+    """Return the matrix of expressions at this index of the batch axes."""
     lead = broadcast(batch, view.shape[:-2])
     entries = [low.element(view, (*lead, *index)) for index in np.ndindex(view.shape[-2:])]
     return matrices.as_matrix(entries, view.shape[-2])
@@ -53,7 +55,10 @@ def _operand(low: Lowering, node: Node, name: str, index: Index) -> Expr:
 
 
 def _skipping_zeros(plus: str | None, *factors: str) -> Rule:
-    """Return the rule for an operand and the product of others."""
+    """Return the rule for `plus + product(factors)` that drops constant zeros.
+
+    `plus` and `factors` are names of the operation's arguments.
+    """
 
     def rule(low: Lowering, node: Node, index: Index) -> Expr:
         if node.dtype.is_floating_point:

@@ -1,1 +1,1 @@
-"""From scalar statements to C, to machine code, and to a running job."""
+"""Printing scalar statements as C, compiling it, and running the result."""

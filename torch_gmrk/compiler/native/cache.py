@@ -28,7 +28,7 @@ def _digest(data: bytes) -> str:
 
 
 def cache_folder() -> Path | None:
-    """Return the folder, or None if it cannot be made or others could put code into it."""
+    """Return the cache's folder, or None if it cannot be made or others have access to it."""
     if not hasattr(os, "getuid"):  # Windows
         return None
     try:
@@ -43,7 +43,7 @@ def cache_folder() -> Path | None:
 
 
 def library_for(source: str, tools: Toolchain) -> ctypes.CDLL:
-    """Return the compiled source, loaded."""
+    """Return the loaded library for a C source, compiling it unless it is cached."""
 
     def build(scratch: Path) -> bytes:
         text, built = scratch / "kernel.c", scratch / "kernel.so"
@@ -58,9 +58,10 @@ def library_for(source: str, tools: Toolchain) -> ctypes.CDLL:
 def cached(
     key: object, suffix: str, build: Callable[[Path], bytes], load: Callable[[Path], Loaded]
 ) -> Loaded:
-    """Return `load` of the file whose bytes `build` makes, given a scratch folder.
+    """Return `load(path)` for the file that is cached under `key`, building it if need be.
 
-    Without a usable cache it is built for this process alone.
+    `build` gets a scratch folder and returns the file's bytes. Without a usable cache, the file is
+    built in a temporary folder for this process alone.
     """
     folder = cache_folder()
     if folder is not None:
@@ -78,6 +79,7 @@ def cached(
 
 
 def _stored(entry: Path, suffix: str, load: Callable[[Path], Loaded]) -> Loaded | None:
+    """Load an undamaged file from a cache entry and mark it as used, or return None."""
     for path in entry.glob(f"*{suffix}"):
         with contextlib.suppress(OSError):
             if _digest(path.read_bytes()) == path.stem:
@@ -87,6 +89,7 @@ def _stored(entry: Path, suffix: str, load: Callable[[Path], Loaded]) -> Loaded 
 
 
 def _built(entry: Path, suffix: str, build: Callable[[Path], bytes]) -> Path:
+    """Build a file into a cache entry, evict old entries if need be, and return its path."""
     entry.mkdir(0o700, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=entry) as scratch:
         data, written = build(Path(scratch)), Path(scratch) / "result"

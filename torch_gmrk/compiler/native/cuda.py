@@ -8,6 +8,7 @@ import importlib
 import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,18 +25,19 @@ _THREADS = 64  # in a block; a kernel needs many registers, and its threads shar
 _FIRST_TAPE_WORDS = 256  # for each member; a longer tape costs a second launch, once
 _EXTRA = "kernels for a GPU need NVIDIA's cuda.core. Install the extra 'cuda' of torch_gmrk"
 
-# Starts the entry point of this name, with so many blocks and threads, on a `Launch`'s address.
+# Launches an entry point. It takes the name, the number of blocks, the threads per block, and the
+# device address of the C struct `Launch`.
 Start = Callable[[str, int, int, int], None]
 
 
 class Driver(Protocol):
-    """All that needs a real GPU."""
+    """The only part that needs a real GPU, so that tests can replace it."""
 
     def load(self, source: str) -> Start:
-        """Compile the source. It raises `NotCompiled`."""
+        """Compile the source and return a function that launches it, or raise `NotCompiled`."""
 
 
-def _core() -> Any:
+def _core() -> ModuleType:
     try:
         return importlib.import_module("cuda.core")
     except ImportError:
@@ -54,10 +56,9 @@ def compile_cubin(source: str, architecture: str) -> tuple[bytes, str]:
         ptxas_options="--verbose",
     )
     try:
-        return bytes(
-            core.Program(source, "c++", options).compile("cubin", logs=log).code
-        ), log.getvalue()
-    except Exception as error:  # its kinds differ between releases, and include a missing NVRTC
+        compiled = core.Program(source, "c++", options).compile("cubin", logs=log)
+        return bytes(compiled.code), log.getvalue()
+    except Exception as error:  # the types differ between releases, and NVRTC may be missing
         lines = [x for x in str(error).splitlines() if "error" in x] or [str(error)]
         raise NotCompiled(f"NVRTC failed ({lines[0][-200:]})") from None
 
@@ -92,7 +93,7 @@ class _CudaDriver:
 
 
 def driver_for(device: torch.device) -> Driver | None:
-    """Return None for the CPU. It raises `NotCompiled` for a device without kernels."""
+    """Return the GPU's driver, or None for the CPU. Other devices raise `NotCompiled`."""
     if device.type == "cpu":
         return None
     if device.type != "cuda" or torch.version.hip:
@@ -112,16 +113,18 @@ class _DeviceTape(Tape):
         self.words = torch.empty(capacity, members, dtype=torch.int32, device=device)
 
     def clear(self, capacity: int) -> None:
+        """Empty the stacks, and reallocate them with a new capacity."""
         del self.words
-        self.capacity, self.words = (
-            capacity,
-            self.sizes.new_empty(capacity, self.members, dtype=torch.int32),
-        )
+        self.words = self.sizes.new_empty(capacity, self.members, dtype=torch.int32)
+        self.capacity = capacity
         self.sizes.zero_()
 
 
 class DeviceKernel(Kernel):
-    """Buffers that are arrays are copied to the device, or from it if they are written."""
+    """A kernel on a GPU.
+
+    Buffers that are NumPy arrays are copied to the device, or back from it if they are written.
+    """
 
     is_verified: bool | None = False
 
@@ -175,7 +178,7 @@ class DeviceKernel(Kernel):
     def _attempt(
         self, members: int, slots: int, request: list[int], tape: _DeviceTape | None
     ) -> int:
-        """Launch both entry points and wait for them. Return the longest stack of the tape."""
+        """Launch both entry points, wait, and return how many words the longest stack needed."""
         device = self._device
         shared = torch.empty(2, slots + 1, dtype=torch.float64, device=device)
         status = torch.zeros(1, dtype=torch.int32, device=device)

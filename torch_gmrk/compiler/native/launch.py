@@ -30,6 +30,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
 
 
 def check_status(status: int | None) -> None:
+    """Raise the error for a kernel's status, unless it finished. None means it could not start."""
     if status == _BAD_INDEX:
         raise NotCompiled("func computes an index or an integer that is out of range")
     if status != _FINISHED:
@@ -37,7 +38,7 @@ def check_status(status: int | None) -> None:
 
 
 class Tape:
-    """What one kernel pushes and another pops."""
+    """The stacks of values that a forward kernel pushes and its backward kernel pops."""
 
     members: int
 
@@ -73,10 +74,11 @@ class Kernel(abc.ABC):
         """Run all members, and return the gradients of the arguments that are `trained`.
 
         Args:
+            slots: The tables of slots, from `Arguments.fixed`.
             arguments: Dense tensors in float32 or float64.
             buffers: Arrays, or tensors on the kernel's device, of shape (rows, members, width); or
                 (rows, 1, width) if all members share them. A last axis of width 1 may be left out.
-            report: Is told now and then which share of the work is done.
+            report: Called now and then with the fraction of the work that is done.
         """
         assert self._uses_tape == (tape is not None and tape.members == members)
         starts, size = [], 0
@@ -102,7 +104,10 @@ class Kernel(abc.ABC):
         size: int,
         report: Callable[[float], None] | None,
     ) -> Table:
-        """Return `size` gradients in float64. An argument's begin at its entry of `starts`."""
+        """Run the kernel, and return all gradients as one float64 vector of length `size`.
+
+        The gradient of argument i begins at `starts[i]`, which is -1 if it has none.
+        """
 
     def _described(
         self,
@@ -111,7 +116,7 @@ class Kernel(abc.ABC):
         starts: Sequence[int],
         buffers: Mapping[str, Table],
     ) -> list[int]:
-        """Return the fields of the arguments and of the buffers in a `Request`.
+        """Return the fields of the C struct `Request` that describe arguments and buffers.
 
         The kernel checks the rows of a buffer, and this checks the other axes.
         """
@@ -134,7 +139,7 @@ class Kernel(abc.ABC):
 
 
 def _like(argument: Tensor, values: Table) -> Tensor:
-    """Return values in the order of an argument's memory, as a tensor like it."""
+    """Return flat `values`, which are in the order of an argument's memory, as a tensor like it."""
     if isinstance(values, Tensor):
         own = values.to(argument.device, argument.dtype, copy=True)
     else:
@@ -192,6 +197,7 @@ class HostKernel(Kernel):
         return sums[0] if workers == 1 else sums.sum(0)
 
     def _finish(self, request: "array.array[int]", report: Callable[[float], None] | None) -> None:
+        """Run a request to its end, in short slices between which Python can handle Ctrl-C."""
         library, status = self.library, None
         if job := library.start(request.buffer_info()[0]):
             try:

@@ -1,13 +1,13 @@
-"""The C source of a kernel. Its names are generated, so it holds no text of the user's.
+"""Printing the C source of a kernel. All names are generated, so it holds no text of the user's.
 
-A kernel's `run` can return at a pause or at a pooling, and go on from there in its next call. What
-must outlive such a return is kept in the block's frame.
+The C function `run` can return to pause, or to pool values over all blocks, and resumes there in
+its next call. Variables that must outlive such a return are kept in the block's frame.
 """
 
 import functools
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..lowering.arguments import TABLES, Arguments
 from ..scalar.expressions import Expr
@@ -24,7 +24,7 @@ _POINTERS = "const float *shared_f = b->shared_f; const double *shared_d = b->sh
 
 
 class Dialect(NamedTuple):
-    """How a block's members are laid out.
+    """The target of a C source, and how a block's members are laid out in vectors.
 
     Attributes:
         tools: The C compiler; None for CUDA, whose kernels can neither pause nor pool.
@@ -57,13 +57,14 @@ def _header(name: str) -> str:
 
 
 class _RunPrinter(ValuePrinter):
-    """Prints the statements of `run`.
+    """Prints the body of the C function `run`. `_print_<op>` prints one kind of statement.
 
     Attributes:
         kept: The kind of each C variable that is in the frame.
-        returns: How many points there are at which `run` can go on.
+        returns: The number of points at which `run` can return and later resume.
+        pooled: The most values that one statement pools.
         accessors: The lines that define the functions which read and write buffers.
-        workspaces: Those that the routines use. They are in the frame.
+        workspaces: The workspaces that the routines use. They are in the frame.
         outlined: The lines of the functions that hold branches and loops.
     """
 
@@ -74,15 +75,16 @@ class _RunPrinter(ValuePrinter):
         self._buffers, self.returns, self.pooled = buffers, 0, 0
         self.kept: dict[str, str] = {}
         self.accessors: set[str] = set()
-        # For each variable: its kind, its line, and the returns and the open bodies before it.
+        # For each variable: its kind, its line, the number of returns before it, and its depth.
         self._declared: dict[str, tuple[str, int, int, int]] = {}
-        self._used_inside: list[set[str]] = []  # for each open body, those from outside it
+        self._used_inside: list[set[str]] = []  # for each open body, the outer variables it uses
 
     def declare(self, kind: str, name: str, value: str) -> None:
         self._declared[name] = kind, len(self.lines), self.returns, len(self._used_inside)
         super().declare(kind, name, value)
 
     def use(self, node: Expr) -> list[str]:
+        """Return the C names of a value, moving it to the frame if it must outlive a return."""
         for name in self.names[node]:
             if name in self._declared:
                 _, _, returns, depth = self._declared[name]
@@ -93,11 +95,13 @@ class _RunPrinter(ValuePrinter):
         return self.names[node]
 
     def _keep(self, name: str) -> None:
+        """Move a local variable to the frame. Its declaration becomes an assignment."""
         if name not in self.kept:
             kind, line, *_ = self._declared[name]
             self.kept[name], self.lines[line] = kind, self.lines[line].partition(" ")[2]
 
     def block(self, statements: Sequence[Statement]) -> None:
+        """Print a sequence of statements. The values that they compute go out of scope after it."""
         outer = dict(self.names)
         for statement in statements:
             if statement.op != "pause":
@@ -110,6 +114,7 @@ class _RunPrinter(ValuePrinter):
         return f"any_d({' | '.join(self.use(mask))})"
 
     def _return(self, status: str) -> None:
+        """Print a return from `run`, and the label at which its next call resumes."""
         assert self._may_return
         self.returns += 1
         self.lines.append(f"b->resume = {self.returns}; return {status}; resume{self.returns}:;")
@@ -122,27 +127,28 @@ class _RunPrinter(ValuePrinter):
     def _print_evaluate(self, statement: Statement) -> None:
         pass
 
-    def _print_read(self, statement: Any) -> None:
+    def _print_read(self, statement: Statement) -> None:
         for number, node in zip(statement.data, statement.results, strict=True):
             self.define(node, self._variable(number, node.kind))
 
-    def _print_write(self, statement: Any) -> None:
+    def _print_write(self, statement: Statement) -> None:
         for number, node in zip(statement.data, statement.inputs, strict=True):
             pairs = zip(self._variable(number, node.kind), self.use(node), strict=True)
             self.lines += [f"{name} = {value};" for name, value in pairs]
 
     def _accessor(self, verb: str, number: int, kind: str) -> str:
+        """Declare the function that loads from or stores to a buffer. Return its call's start."""
         _, width, storage, _ = self._buffers[number]
         c_type = _TYPES.get(storage, f"{storage}_t")
         self.accessors.add(f"{verb.upper()}({kind}, {storage}, {c_type}, {width})")
         return f"{verb}_{kind}_{storage}_{width}(b, {number}"
 
-    def _print_load(self, statement: Any) -> None:
+    def _print_load(self, statement: Statement) -> None:
         values, rows = statement.results, self.array(statement.inputs)
         call = self._accessor("load", statement.data, values[0].kind)
         self.received(values, f"{call}, {rows}, OUT);")
 
-    def _print_store(self, statement: Any) -> None:
+    def _print_store(self, statement: Statement) -> None:
         row, mask, *values = statement.inputs
         given = ", ".join(map(self.array, ([row], [mask], values)))
         call = self._accessor("store", statement.data, values[0].kind)
@@ -159,7 +165,7 @@ class _RunPrinter(ValuePrinter):
             statement.results, "if (!pop(&b->reader, OUT, sizeof OUT)) b->failure = BAD_INDEX;"
         )
 
-    def _print_routine(self, statement: Any) -> None:
+    def _print_routine(self, statement: Statement) -> None:
         routine, kind, arrays = statement.data
         self.workspaces.update(x for x in arrays if isinstance(x, Workspace))
         self.call_routine(routine, kind, arrays, statement.results)
@@ -181,6 +187,7 @@ class _RunPrinter(ValuePrinter):
         self._print_body(statement, "for (;;) {")
 
     def _print_body(self, statement: Statement, opening: str) -> None:
+        """Print the body of a branch or a loop, as a separate C function if it is outlined."""
         returns, first = self.returns, len(self.lines)
         self._used_inside.append(set())
         self.lines.append(opening)
@@ -229,7 +236,7 @@ def _struct(unit: Unit, name: str, values: Sequence[Expr]) -> str:
 
 
 def _function(unit: Unit, function: Function, name: str) -> tuple[list[str], list[str]]:
-    """Return its declarations and its definition."""
+    """Return the lines that declare a function and its structs, and the lines that define it."""
     printer, active = ValuePrinter(unit), function.inputs[0]
     for node, fields in zip(function.inputs, _fields(unit, function.inputs), strict=True):
         printer.names[node] = [f"in->{field}" for field in fields]
@@ -253,7 +260,7 @@ def _function(unit: Unit, function: Function, name: str) -> tuple[list[str], lis
 
 
 def _functions(unit: Unit) -> list[str]:
-    """Return all that are called, also by each other."""
+    """Return the lines of all functions that the kernel calls, directly or indirectly."""
     printed: list[tuple[list[str], list[str]]] = []
     while len(printed) < len(unit.functions):
         printed.append(_function(unit, *list(unit.functions.items())[len(printed)]))
@@ -262,6 +269,7 @@ def _functions(unit: Unit) -> list[str]:
 
 
 def _math(unit: Unit, dialect: Dialect) -> list[str]:
+    """Return the macro calls that define the math functions in use, by vector versions if any."""
     lines = []
     for op, kind, arity in sorted(unit.math):
         scalar, size, vector = op + "f" * (kind == "f"), 4 if kind == "f" else 8, None
@@ -274,7 +282,7 @@ def _math(unit: Unit, dialect: Dialect) -> list[str]:
 
 
 def _routines(unit: Unit) -> list[str]:
-    """Return the loops over matrices, and a copy of each that is used, with its sizes filled in."""
+    """Return the lines of the matrix routines, and a wrapper with fixed sizes for each use."""
     kinds = sorted({kind for _, kind, _ in unit.routines})
     lines = [_header("eigenvalues")] * bool(kinds)
     lines += [f"#define KIND {kind}\n{_header('matrices')}" for kind in kinds]
@@ -293,6 +301,7 @@ def source_of(
     dialect: Dialect,
     has_gradients: bool,
 ) -> Printed:
+    """Return the complete source of a kernel with these statements, headers included."""
     unit, on_host = Unit(dialect.parts, has_gradients), dialect.tools is not None
     run = _RunPrinter(unit, buffers, dialect)
     run.block(body)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from ...errors import NotCompiled
 
-# Contraction is off so that every kernel rounds one expression alike, and a b - b a stays zero.
+# Implicit fused multiply-adds are off, so that every kernel rounds an expression the same way and
+# a b - b a stays zero.
 _FLAGS = ("-std=gnu11", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing")
 _LINKING = ("-shared", "-fPIC", "-pthread", "-w")
 _TIMEOUT = 600  # seconds
@@ -22,11 +23,12 @@ _INSTALL = "Install gcc or clang, or name one in the environment variable CC"
 
 
 class Toolchain(NamedTuple):
-    """A compiler that works.
+    """A working C compiler, with its flags.
 
     Attributes:
-        macros: Those that it predefines, which name its version and the CPU's features.
-        vector_math: The GNU C library's functions on vectors, if they are there.
+        macros: Its predefined macros, which name its version and the CPU's features.
+        vector_bytes: The width of the SIMD vectors to use.
+        vector_math: The GNU C library's vector functions (libmvec), if they are available.
     """
 
     command: tuple[str, ...]
@@ -46,6 +48,7 @@ class Toolchain(NamedTuple):
 
 
 def _run(command: list[str]) -> str:
+    """Run the compiler and return its output. A failure raises `NotCompiled`."""
     try:
         done = subprocess.run(command, input="", capture_output=True, text=True, timeout=_TIMEOUT)
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -58,7 +61,7 @@ def _run(command: list[str]) -> str:
 
 
 def toolchain() -> Toolchain:
-    """Return the compiler that `CC` names, or else the system's. It raises `NotCompiled`."""
+    """Return the compiler that `CC` names, or else the system's, or raise `NotCompiled`."""
     found = _probed(os.environ.get("CC", ""), os.environ.get("PATH"))
     if isinstance(found, str):
         raise NotCompiled(found)
@@ -67,6 +70,7 @@ def toolchain() -> Toolchain:
 
 @functools.cache
 def _probed(named: str, path: str | None) -> Toolchain | str:
+    """Return the toolchain for these values of `CC` and `PATH`, or the reason why there is none."""
     if sys.platform == "win32":
         return "kernels need Linux or macOS"
     words = shlex.split(named) or [next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")]

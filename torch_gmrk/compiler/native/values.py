@@ -1,4 +1,8 @@
-"""C for expressions. Each becomes one variable for each of its parts; see `vectors.h`."""
+"""Printing expressions as C.
+
+A value takes one or two SIMD vectors, which are called its parts; see `vectors.h`. Each part
+becomes one C variable.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,7 +20,7 @@ _IN_HEADER = ("abs", "copysign", "fma", "sqrt", "floor", "ceil", "trunc", "round
 
 @dataclass
 class Unit:
-    """What the functions of one source file need to be declared before them.
+    """The state of one C source file: the helpers that its code uses, which must be declared first.
 
     Attributes:
         parts: How many vectors a float64 value takes.
@@ -36,11 +40,12 @@ class Unit:
         return range(self.parts if kind[-1] == "d" else 1)
 
     def results_of(self, function: Function) -> list[Expr]:
-        """Return the outputs, and then what the function's derivative reads."""
+        """Return a function's outputs, followed by its residuals if the kernel has gradients."""
         return function.outputs + function.residuals * self.has_gradients
 
 
 def literal(value: float) -> str:
+    """Return the exact C literal for a float."""
     if math.isfinite(value):
         return value.hex()
     return "NAN" if math.isnan(value) else "-" * (value < 0) + "INFINITY"
@@ -48,6 +53,8 @@ def literal(value: float) -> str:
 
 class ValuePrinter:
     """Prints the body of one C function. An expression is computed where it is first needed.
+
+    The method `_<op>` prints the operation `op`. `_elementwise` prints those without a method.
 
     Attributes:
         names: The C expression for each part of each value that is in scope.
@@ -61,10 +68,12 @@ class ValuePrinter:
         self._primal_calls: list[Expr] = []
 
     def fresh(self, prefix: str) -> str:
+        """Return a new C identifier."""
         self._count += 1
         return f"{prefix}{self._count}"
 
     def define(self, node: Expr, values: Iterable[str]) -> None:
+        """Declare a variable for each part of `node`, initialised with these C expressions."""
         name = self.fresh("v")
         self.names[node] = [f"{name}_{part}" for part in self.unit.parts_of(node.kind)]
         for own, value in zip(self.names[node], values, strict=True):
@@ -74,9 +83,11 @@ class ValuePrinter:
         self.lines.append(f"v{kind} {name} = {value};")
 
     def use(self, node: Expr) -> list[str]:
+        """Return the C expression for each part of a value that has been computed."""
         return self.names[node]
 
     def compute(self, roots: Iterable[Expr]) -> None:
+        """Print the code for the roots, and for all that they need and that is not in scope."""
         for node in in_order(roots, self.names, value_arguments):
             if node not in self.names:  # a call or a product names all its items at once
                 getattr(self, f"_{node.op}", self._elementwise)(node)
@@ -87,10 +98,11 @@ class ValuePrinter:
             self.names.pop(self._primal_calls.pop(), None)
 
     def flat(self, nodes: Iterable[Expr]) -> str:
+        """Return all parts of these values as a comma-separated list."""
         return ", ".join(name for node in nodes for name in self.use(node))
 
     def array(self, nodes: Sequence[Expr]) -> str:
-        """Return a pointer to copies of values of one kind."""
+        """Copy values of one kind into a new C array, and return its name."""
         return self._listed(nodes[0].kind, [self.flat(nodes)])
 
     def _listed(self, kind: str, names: Iterable[str]) -> str:
@@ -100,7 +112,7 @@ class ValuePrinter:
         return name
 
     def received(self, nodes: Sequence[Expr], statement: str) -> None:
-        """Define values of one kind from the array that `statement` fills and calls OUT."""
+        """Print `statement`, which fills an array named OUT, and define `nodes` from that array."""
         out, parts = self.fresh("r"), self.unit.parts_of(nodes[0].kind)
         self.lines.append(f"v{nodes[0].kind} {out}[{len(nodes) * len(parts)}];")
         self.lines.append(statement.replace("OUT", out))
@@ -128,7 +140,10 @@ class ValuePrinter:
         self.define(node, [form.format(*names) for names in self._by_part(node.args)])
 
     def _pow(self, node: Expr) -> None:
-        """All parts' roots come before any branch, so that the processor overlaps them."""
+        """Print a power, without `pow` for a cube, fourth or fifth root in float64.
+
+        The roots of all parts come before any branch, so that the processor overlaps them.
+        """
         degree = _ROOTS.get(node.args[1].constant)
         if degree is None or node.kind != "d":
             return self._elementwise(node)
@@ -138,13 +153,14 @@ class ValuePrinter:
         return self.define(node, [f"root_d({x}, {root}, {degree})" for x, root in pairs])
 
     def _where(self, node: Expr) -> None:
-        """A choice of the larger or the smaller of two values is one instruction."""
+        """Print a selection. That of the larger or the smaller of two values is one instruction."""
         condition, a, b = node.args
         forms = {(b, a): "larger_{}({{1}}, {{2}})", (a, b): "smaller_{}({{1}}, {{2}})"}
         form = forms.get(condition.args) if condition.op == "lt" else None  # type: ignore[arg-type]
         self._formatted(node, (form or "select_{}({{}}, {{}}, {{}})").format(node.kind))
 
     def _named(self, node: Expr, form: str) -> None:
+        """Give `node` a C expression that is repeated at each use, instead of a variable."""
         self.names[node] = [form.format(part) for part in self.unit.parts_of(node.kind)]
 
     def _constant(self, node: Expr) -> None:

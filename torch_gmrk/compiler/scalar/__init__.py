@@ -1,1 +1,1 @@
-"""Expressions on one number of each member, their derivatives, and statements on them."""
+"""The compiler's intermediate form: scalar expressions, their derivatives, and statements."""

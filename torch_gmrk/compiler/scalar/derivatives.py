@@ -14,7 +14,7 @@ from .expressions import Expr, any_of, in_order, total, value_arguments, where
 from .functions import Function, items, multiply
 from .matrices import pull_back_routine
 
-_READS = ("shared", "own", "lookup")  # of a kernel's arguments
+_READS = ("shared", "own", "lookup")  # the operations that read a kernel's arguments
 
 
 def sign(x: Expr) -> Expr:
@@ -26,11 +26,12 @@ def _power(g: Expr, z: Expr, x: Expr, p: Expr) -> tuple[Expr, Expr]:
     return of_base, g * where(x.eq(0) & (p >= 0), 0, z * x.apply("log"))
 
 
-def _gaussian(x: Expr) -> Expr:
+def _erf_slope(x: Expr) -> Expr:
     return 2 / math.sqrt(math.pi) * (-(x * x)).apply("exp")
 
 
-# From the result's cotangent, the result and the arguments to the arguments' cotangents.
+# Each rule takes the result's cotangent g, the result z and the arguments. It returns the
+# arguments' cotangents.
 _RULES: dict[str, Callable[..., Any]] = {
     "add": lambda g, z, a, b: (g, g),
     "sub": lambda g, z, a, b: (g, -g),
@@ -65,18 +66,18 @@ _RULES: dict[str, Callable[..., Any]] = {
     "asinh": lambda g, z, x: g / (x * x + 1).apply("sqrt"),
     "acosh": lambda g, z, x: g / (x * x - 1).apply("sqrt"),
     "atanh": lambda g, z, x: g / (1 - x * x),
-    "erf": lambda g, z, x: _gaussian(x) * g,
-    "erfc": lambda g, z, x: -_gaussian(x) * g,
+    "erf": lambda g, z, x: _erf_slope(x) * g,
+    "erfc": lambda g, z, x: -_erf_slope(x) * g,
 }
-_FLAT = ("detached", "floor", "ceil", "trunc", "round", "checked", "search")
+_ZERO_DERIVATIVE = ("detached", "floor", "ceil", "trunc", "round", "checked", "search")
 _LINEAR = ("add", "sub", "where", "convert", "neg")
 _CHEAP = (*_LINEAR, "mul", "fma", "copysign", "abs")
 _EXPENSIVE = {*_RULES, "item", "lookup", "search"}.difference(_CHEAP)
 
 
-def _carriers(node: Expr) -> Sequence[Expr]:
+def _differentiable_arguments(node: Expr) -> Sequence[Expr]:
     """Return the arguments through which a derivative may flow."""
-    if node.op in _FLAT or node.op in _READS:
+    if node.op in _ZERO_DERIVATIVE or node.op in _READS:
         return ()
     if node.op == "call":
         return [node.args[i] for i in node.data.differentiable]
@@ -84,16 +85,17 @@ def _carriers(node: Expr) -> Sequence[Expr]:
 
 
 def _is_trained(node: Expr) -> bool:
+    """Return whether `node` may itself pass a gradient to one of the kernel's arguments."""
     return node.op in (*_READS, "call") or (node.op == "product" and node.data.trained)
 
 
 def depends_on(values: Iterable[Expr], inputs: Iterable[Expr]) -> bool:
     """Return whether a derivative can flow from any of `values` to any of `inputs`."""
-    return not set(inputs).isdisjoint(in_order(values, (), _carriers))
+    return not set(inputs).isdisjoint(in_order(values, (), _differentiable_arguments))
 
 
 def _guarded(g: Expr, term: Expr | None) -> Expr | None:
-    """Return a cotangent's `term`, with zero for zero times a slope that is not finite."""
+    """Return `term`, a slope times `g`, with 0 in place of the NaN from 0 times inf or NaN."""
     if term is None or term is g or g.constant:
         return term
     return where(g.eq(0).to("m" + term.kind) & term.ne(term), 0, term)
@@ -108,13 +110,13 @@ def pull_back(
 ) -> tuple[list[Expr], list[Expr]]:
     """Return the cotangents of `inputs`, and the effects that add to the arguments' gradients.
 
-    An argument has a gradient unless it is read through `detached`. Only the `active` members add.
-    For `guarded`, see `Function`.
+    A kernel argument gets a gradient unless it is read through `detached`. Only the `active`
+    members add to it. With `guarded`, a zero cotangent times a slope that is not finite gives zero.
     """
     following = set(inputs)
     order = []
-    for node in in_order(outputs, set(inputs), _carriers):
-        if _is_trained(node) or not following.isdisjoint(_carriers(node)):
+    for node in in_order(outputs, set(inputs), _differentiable_arguments):
+        if _is_trained(node) or not following.isdisjoint(_differentiable_arguments(node)):
             following.add(node)
             order.append(node)
 
@@ -129,7 +131,7 @@ def pull_back(
             given = [of_items[node].get(i, node.like(0)) for i in range(node.data.results)]
             found = pull_back_routine(node, given)
         elif node in of_items:
-            reverse = _of_call if node.op == "call" else _of_product
+            reverse = _pull_back_call if node.op == "call" else _pull_back_product
             found = reverse(node, of_items[node], active, effects)
         elif node in terms:
             g = total(terms[node])
@@ -151,9 +153,10 @@ def pull_back(
     return [total(terms[x]) if x in terms else x.like(0) for x in inputs], effects
 
 
-def _of_product(
+def _pull_back_product(
     node: Expr, cotangents: dict[int, Expr], active: Expr, effects: list[Expr]
 ) -> list[Expr]:
+    """Return the cotangents of a product's vector, and add the matrix's gradient to `effects`."""
     product = node.data
     g = [cotangents.get(i, node.like(0)) for i in range(product.results)]
     if product.trained:
@@ -163,10 +166,13 @@ def _of_product(
     return multiply(product._replace(transposed=not product.transposed), g)
 
 
-def _of_call(
+def _pull_back_call(
     node: Expr, cotangents: dict[int, Expr], active: Expr, effects: list[Expr]
 ) -> list[Expr | None]:
-    """A member without any cotangent takes no part, as a result that nothing uses takes none."""
+    """Return the cotangents of a call's arguments, and add the reverse call to `effects`.
+
+    A member whose cotangents are all zero is skipped, just as autograd skips an unused result.
+    """
     function = node.data
     g = [cotangents.get(i, x.like(0)) for i, x in enumerate(function.outputs)]
     wanted = active & any_of(x.ne(0) for x in g)
@@ -177,7 +183,11 @@ def _of_call(
 
 
 def reverse_of(function: Function) -> Function:
-    """Return the function from the inputs and the outputs' cotangents to the inputs' cotangents."""
+    """Return the vector-Jacobian product of `function`, and store it there.
+
+    It maps the inputs and the outputs' cotangents to the inputs' cotangents. It reuses the
+    expensive values of the forward call.
+    """
     if function.reverse is None:
         function.reverse = reverse = pullback_of(function, len(function.outputs))
         reverse.primal = function
@@ -186,7 +196,10 @@ def reverse_of(function: Function) -> Function:
 
 
 def pullback_of(function: Function, count: int) -> Function:
-    """Return `reverse_of` for the first `count` outputs. It computes all that it needs itself."""
+    """Return the vector-Jacobian product for the first `count` outputs of `function`.
+
+    Unlike the result of `reverse_of`, it recomputes all the values that it needs.
+    """
     active, outputs = function.inputs[0], function.outputs[:count]
     cotangents = [active.graph.unknown(x.kind) for x in outputs]
     inputs = [function.inputs[i] for i in function.differentiable]
@@ -196,13 +209,15 @@ def pullback_of(function: Function, count: int) -> Function:
 
 
 def with_jacobian(function: Function) -> Function:
-    """Return the function whose outputs are followed by their Jacobian, row by row.
+    """Return a function that gives the same outputs, followed by their Jacobian row by row.
 
     An entry is the constant zero if its output does not depend on its input. The branch that a
-    `where` does not take has no part in it.
+    `where` does not take contributes nothing, even if its slope is not finite.
     """
     active, inputs = function.inputs[0], [function.inputs[i] for i in function.differentiable]
-    guarded = any(x.op == "where" for x in in_order(function.outputs, (), _carriers))
+    guarded = any(
+        x.op == "where" for x in in_order(function.outputs, (), _differentiable_arguments)
+    )
     rows = [pull_back([x], [x.like(1)], inputs, active, guarded)[0] for x in function.outputs]
     outputs = [*function.outputs, *itertools.chain.from_iterable(rows)]
     return Function(function.inputs, outputs, function.differentiable, guarded=function.guarded)

@@ -38,17 +38,17 @@ class Expr:
 
     @property
     def constant(self) -> float | None:
-        """The value, if it is known."""
+        """The value of a constant, and None for any other expression."""
         return float(self.data) if self.op == "constant" else None
 
     def like(self, other: Operand) -> "Expr":
-        """Return a number or an expression in this one's kind."""
+        """Return a number or an expression converted to this expression's kind."""
         if isinstance(other, Expr):
             return other.to(self.kind)
         return self.graph.constant(other, self.kind)
 
     def to(self, kind: str) -> "Expr":
-        """Convert as PyTorch does: a number is true unless it is zero."""
+        """Convert to another kind as PyTorch does: a number is true unless it is zero."""
         if kind == self.kind:
             return self
         if self.constant is not None:
@@ -59,7 +59,7 @@ class Expr:
         return where(self, self.graph.constant(1, kind), 0) if self.is_mask else self.ne(0).to(kind)
 
     def apply(self, op: str, *others: Operand) -> "Expr":
-        """Return the primitive operation `op` on this and the others, in this one's kind."""
+        """Apply the primitive operation `op` to `self` and `others`, converted to its kind."""
         args = self, *map(self.like, others)
         if op not in _COMPARISONS:
             return self.graph.node(op, self.kind, args)
@@ -134,24 +134,28 @@ class Expr:
 
 
 class Graph:
-    """Makes expressions, and merges those that are equal."""
+    """Creates expressions, and merges equal ones (common subexpression elimination)."""
 
     def __init__(self) -> None:
         self._known: dict[object, Expr] = {}
         self._serial = itertools.count()
 
     def node(self, op: str, kind: str, args: Sequence[Expr] = (), data: Any = None) -> Expr:
+        """Return the expression with these fields, creating it if it is new."""
         key = op, kind, tuple(args), data
         if key not in self._known:
             self._known[key] = Expr(self, *key)
         return self._known[key]
 
     def effect(self, op: str, kind: str, args: Sequence[Expr], data: Any) -> Expr:
-        """Return an expression that may change something, and so is merged with no other."""
+        """Return an expression that may have a side effect, and so is merged with no other."""
         return Expr(self, op, kind, tuple(args), data)
 
     def constant(self, value: float, kind: str) -> Expr:
-        """The value is kept as text, which tells 0.0 from -0.0 and makes NaN equal itself."""
+        """Return a constant, rounded to `kind`.
+
+        The value is kept as text, which tells 0.0 from -0.0 and makes NaN equal itself.
+        """
         if kind == "f":
             with np.errstate(over="ignore"):
                 value = float(np.float32(value))
@@ -163,7 +167,7 @@ class Graph:
 
 
 def where(condition: Expr, chosen: Operand, other: Operand) -> Expr:
-    """At least one of the two choices must be an expression."""
+    """Return `chosen` where `condition` holds, and else `other`. One must be an expression."""
     like = chosen if isinstance(chosen, Expr) else other
     assert isinstance(like, Expr)
     chosen, other = like.like(chosen), like.like(other)
@@ -181,7 +185,7 @@ def fma(a: Expr, b: Operand, c: Operand) -> Expr:
 
 
 def total(terms: Iterable[Expr]) -> Expr:
-    """Add up in pairs, which is both more accurate and faster than one by one."""
+    """Return the sum by pairwise addition, which is more accurate and faster than one by one."""
     terms = list(terms)
     while len(terms) > 1:
         pairs = [a + b for a, b in zip(terms[::2], terms[1::2], strict=False)]
@@ -201,7 +205,7 @@ def detached(value: Expr) -> Expr:
 
 
 def with_pullback(value: Expr, inputs: Sequence[Expr], pullback: Pullback) -> Expr:
-    """Return `value` with a derivative of its own, which maps a cotangent to those of `inputs`."""
+    """Return `value` with a custom derivative: `pullback` maps its cotangent to the inputs'."""
     return value.graph.node("custom", value.kind, (detached(value), *inputs), pullback)
 
 
@@ -210,7 +214,10 @@ def in_order(
     known: Container[Expr] = (),
     children: Callable[[Expr], Sequence[Expr]] = lambda node: node.args,
 ) -> Iterator[Expr]:
-    """Yield all that the roots need and that is not `known`, each after its own arguments."""
+    """Yield the roots and all that they depend on, each after its arguments (topological order).
+
+    The walk neither yields nor enters an expression that is `known`.
+    """
     seen: set[Expr] = set()
     pending: list[tuple[Expr | None, Iterator[Expr]]] = [(None, iter(roots))]
     while pending:
@@ -227,7 +234,7 @@ def in_order(
 
 
 def value_arguments(node: Expr) -> Sequence[Expr]:
-    """Return those arguments that the value needs, as opposed to only its derivative."""
+    """Return the arguments that the value needs, without those that only its derivative needs."""
     return node.args[:1] if node.op == "custom" else node.args
 
 

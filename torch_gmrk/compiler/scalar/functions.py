@@ -39,17 +39,17 @@ class Routine(NamedTuple):
 
 @dataclass(eq=False)
 class Function:
-    """Outputs as expressions of the inputs.
+    """A function of one member, given by its outputs as expressions of its inputs.
 
     Attributes:
         differentiable: The positions of the inputs that have a gradient.
         effects: Expressions that are evaluated for what they add to the arguments' gradients.
-        reverse: Its vector-Jacobian product, once that is made.
-        residuals: The expensive values that `reverse` takes from a call, to save their time.
+        reverse: Its vector-Jacobian product, once `reverse_of` has built it.
+        residuals: The expensive values that `reverse` takes from a call, instead of recomputing.
         primal: The function whose `reverse` this is.
         guarded: Whether an output without a cotangent adds nothing to the derivative, even if its
             own slope is not finite.
-        hides_slopes: Whether its derivative may differ from that of its values, as after `detach`.
+        hides_slopes: Whether its derivative may differ from the true slope, as after `detach`.
     """
 
     inputs: list[Expr]
@@ -63,12 +63,16 @@ class Function:
     hides_slopes: bool = False
 
     def call(self, args: Sequence[Expr], *primal_call: Expr) -> Expr:
-        """Return the call as a whole. `items` takes it apart."""
+        """Return an expression for a call of this function. `items` gives its results.
+
+        A `reverse` function also takes the forward call whose residuals it reads.
+        """
         own = [x.to(wanted.kind) for x, wanted in zip(args, self.inputs, strict=True)]
         return own[0].graph.effect("call", "d", [*own, *primal_call], self)
 
 
 def multiply(product: Product, vector: Sequence[Expr]) -> list[Expr]:
+    """Return the elements of the product of a shared matrix with `vector`."""
     return items(vector[0].graph.node("product", vector[0].kind, vector, product))
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .expressions import Expr, fma, where
 from .functions import Routine, items
 
-Matrix = NDArray[Any]
+Matrix = NDArray[Any]  # of `Expr`
 
 LARGEST_SYSTEM = 96  # unknowns, as in `native/c/eigenvalues.h`
 _LEAST_LOOP = 150  # multiplications; a product with fewer is faster when it is written out
@@ -27,7 +27,7 @@ def as_matrix(entries: Sequence[Expr], rows: int) -> Matrix:
 
 
 def dot(a: Iterable[Expr], b: Iterable[Expr], plus: Expr) -> Expr:
-    """Return `plus` and the sum of the products."""
+    """Return `plus + sum(a * b)`, skipping the terms with a factor that is the constant zero."""
     for x, y in zip(a, b, strict=True):
         if 0 not in (x.constant, y.constant):
             plus = x * y if plus.constant == 0 else fma(x, y, plus)
@@ -35,12 +35,14 @@ def dot(a: Iterable[Expr], b: Iterable[Expr], plus: Expr) -> Expr:
 
 
 def _by_routine(name: str, a: Matrix, b: Matrix, *sizes: int) -> Matrix:
+    """Return the result of the C routine `name` for two matrices."""
     routine, first = Routine(name, sizes, len(a) * b.shape[1]), a.flat[0]
     whole = first.graph.node("routine", first.kind, [*a.flat, *b.flat], routine)
     return as_matrix(items(whole), len(a))
 
 
 def product(a: Matrix, b: Matrix) -> Matrix:
+    """Return a @ b, written out if it is small or sparse, and else by a loop."""
     nonzero = [np.vectorize(lambda x: int(x.constant != 0))(each) for each in (a, b)]
     if (nonzero[0] @ nonzero[1]).sum() >= _LEAST_LOOP:
         return _by_routine("product", a, b, *a.shape, b.shape[1])
@@ -78,11 +80,12 @@ def cholesky(a: Matrix) -> Matrix:
 
 
 def _divided(above: Expr, below: Expr) -> Expr:
-    """All divisions by one value share its reciprocal."""
+    """Return `above / below`, through a reciprocal that all divisions by `below` share."""
     return above if above.constant == 0 else above * (1 / below)
 
 
 def solve_triangular(a: Matrix, b: Matrix, upper: bool) -> Matrix:
+    """Return x with a x = b for a triangular a, by substitution."""
     if upper:
         return solve_triangular(a[::-1, ::-1], b[::-1], False)[::-1]
     x = b.copy()

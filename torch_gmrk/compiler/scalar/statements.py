@@ -1,7 +1,7 @@
 """The statements of a kernel. A block of members runs them together, one member in each lane."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .expressions import Expr
 
@@ -37,8 +37,8 @@ class Statement:
     - "load" takes a row, and "store" a row, a mask and the values; `data` is the buffer's number.
     - "push" and "pop" access the block's tape.
     - "pool" combines each input over all members; `data` is "sum" or "max".
-    - "routine" calls a `Routine`. `data` has that and its arrays: each is a `Workspace`, a list of
-      values, or a call whose results are meant.
+    - "routine" calls a `Routine`. `data` has the routine, its kind and its arrays. Each array is a
+      `Workspace`, a list of values, or a call that stands for its results.
     - "if" runs `body` if its input holds for any member of the block.
     - "loop" repeats `body`, up to a "break" whose input holds for no member.
     - "pause" lets the caller regain control, now and then.
@@ -47,5 +47,5 @@ class Statement:
     op: str
     inputs: list[Expr] = field(default_factory=list)
     results: list[Expr] = field(default_factory=list)
-    data: object = None
+    data: Any = None
     body: list["Statement"] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""A Python function as a recording, with the tensors that it reads.
+"""Capturing a Python function as a recording of ATen operations, with the tensors that it reads.
 
 `torch.compile` finds those tensors, and checks before each use that its trace still holds. A kernel
 cannot repeat side effects, so a function that changes anything, or draws random numbers, is
@@ -8,11 +8,8 @@ refused.
 import contextlib
 import copy
 import functools
-import itertools
 import random
-import re
 import threading
-import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -23,8 +20,10 @@ from torch.fx import GraphModule
 from torch.nn.parameter import is_lazy
 
 from ...common.compat import (
+    compile_apart,
     is_custom_function,
     is_while_loop,
+    reason_for,
     run_once,
     tracing_plainly,
 )
@@ -35,24 +34,16 @@ from .record import RANDOM, WRITES, Recorder, Recording
 # Each value of a Python number that the function reads needs a trace of its own. A failed trace
 # costs a second or so, and a new lambda or wrapper would repeat it.
 _MOST_TRACES, _MOST_FAILURES = 6, 3
-_KEPT = 256
-_COPIES = itertools.count()
+_MOST_TRACERS = 256
 _SHAPES = weakref.WeakKeyDictionary[nn.Module, tuple[torch.Size, ...]]()
 
 _SUBCLASS = "func reads a tensor of a subclass, such as a distributed one"
 _SWITCHED_OFF = "torch.compile, which traces func, is switched off"
-_CHANGES = "func keeps changing. Pass a number that changes between solves as a tensor"
-
-
-def compile_apart(function: Any, **settings: Any) -> Callable[..., Any]:
-    """`torch.compile` for a copy of `function`, since it keeps only a few graphs for each."""
-    name = f"{function.__name__}_{next(_COPIES)}"
-    twin = types.FunctionType(function.__code__.replace(co_name=name), function.__globals__, name)
-    return torch.compile(twin, **settings)
+_KEEPS_CHANGING = "func keeps changing. Pass a number that changes between solves as a tensor"
 
 
 def kind_of(func: object) -> object:
-    """Return what functions have in common if one trace may serve them."""
+    """Return a key that is equal for functions that may be able to share a trace."""
     if isinstance(func, functools.partial):
         return functools.partial, kind_of(func.func)
     if isinstance(func, Wrapper):
@@ -61,7 +52,7 @@ def kind_of(func: object) -> object:
 
 
 def _shapes_in(func: object) -> tuple[torch.Size, ...]:
-    """Return the shapes that a module's parameters had at first, since listing them is slow."""
+    """Return the shapes of a module's parameters when it was first seen. Listing them is slow."""
     if not isinstance(func, nn.Module):
         return ()
     if (shapes := _SHAPES.get(func)) is None:
@@ -74,39 +65,45 @@ class Trace:
 
     Attributes:
         recording: Its operations. The arguments are the captured tensors, in their order.
-        fault: Why there is no recording, if there is none.
-        notes: Whatever the trace's users have derived from it.
+        fault: The reason why the function could not be recorded, or None.
+        notes: A cache for what callers derive from the trace.
     """
 
     def __init__(self, graph: GraphModule) -> None:
         self._graph = copy.deepcopy(graph)
-        self._roles: list[int | None] | None = None  # which of the inputs each of the graph's is
+        # For each input of the graph, its position among the function's inputs; None if captured.
+        self._roles: list[int | None] | None = None
         self.recording: Recording | None = None
         self.fault: str | None = None
         self.notes: dict[Hashable, Any] = {}
 
-    def captured(self, inputs: Sequence[Tensor], of_graph: Sequence[Tensor]) -> list[Tensor]:
-        """Return those of the graph's inputs that are not the function's own."""
+    def captured(self, inputs: Sequence[Tensor], graph_inputs: Sequence[Tensor]) -> list[Tensor]:
+        """Return the graph's inputs that the function captures, such as a module's parameters.
+
+        These are the ones that are not among `inputs`. The first call also sets `recording` or
+        `fault`.
+        """
         if self._roles is None:
             own = {id(x): i for i, x in enumerate(inputs)}
-            roles = [own.get(id(x)) for x in of_graph]
+            roles = [own.get(id(x)) for x in graph_inputs]
             try:
-                self.recording = self._record(inputs, of_graph, roles)
+                self.recording = self._record(inputs, graph_inputs, roles)
             except NotCompiled as error:
                 self.fault = str(error)
             self._roles = roles
-        return [x for x, role in zip(of_graph, self._roles, strict=True) if role is None]
+        return [x for x, role in zip(graph_inputs, self._roles, strict=True) if role is None]
 
     def _record(
-        self, inputs: Sequence[Tensor], of_graph: Sequence[Tensor], roles: list[int | None]
+        self, inputs: Sequence[Tensor], graph_inputs: Sequence[Tensor], roles: list[int | None]
     ) -> Recording:
-        if any(type(x) not in (Tensor, nn.Parameter) for x in of_graph):
+        """Run the graph once on copies of its inputs, and return the operations that it ran."""
+        if any(type(x) not in (Tensor, nn.Parameter) for x in graph_inputs):
             raise NotCompiled(_SUBCLASS)
         with_gradient = torch.is_grad_enabled()
         recorder = Recorder(with_gradient, inputs[1].device)
         graph = self._runnable(recorder)
         with torch.inference_mode(False), torch.set_grad_enabled(with_gradient):
-            tensors = [x for x, role in zip(of_graph, roles, strict=True) if role is None]
+            tensors = [x for x, role in zip(graph_inputs, roles, strict=True) if role is None]
             own, others = ([_copy(x) for x in each] for each in (inputs, tensors))
             nodes = [recorder.leaf("input", x) for x in own]
             for i, x in enumerate(others):
@@ -117,7 +114,7 @@ class Trace:
                     result = graph(*[next(remaining) if i is None else own[i] for i in roles])[0]
                     recording = Recording(nodes, recorder.view(result))
             except (RuntimeError, IndexError) as error:
-                raise NotCompiled(f"func fails when it is traced ({summary(error)})") from None
+                raise NotCompiled(f"func fails when it is traced ({reason_for(error)})") from None
         recorder.release()
         # Batch norm updates its statistics without declaring a write.
         pairs = zip(others, tensors, strict=True)
@@ -143,6 +140,8 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def _recording_backward(apply: Callable[..., Any], recorder: Recorder) -> Callable[..., Any]:
+    """Wrap a custom autograd function so that `recorder` also records its backward pass."""
+
     def applied(*args: Any, **kwargs: Any) -> Any:
         own = [x.clone() if isinstance(x, Tensor) else x for x in args]
         inputs = [x for x in own if isinstance(x, Tensor) and x.requires_grad]
@@ -159,7 +158,11 @@ def _recording_backward(apply: Callable[..., Any], recorder: Recorder) -> Callab
 
 
 def _in_a_loop(function: Callable[..., Tensor], like: Tensor, *inputs: Tensor) -> Tensor:
-    """`torch.while_loop` refuses a body that changes Python objects. The result is `like` this."""
+    """Call `function(*inputs)` in a `torch.while_loop` of one iteration.
+
+    The loop is there because Dynamo refuses a loop body that changes Python objects, which proves
+    that the function does not. `like` has the shape and dtype of the result.
+    """
     if not torch.compiler.is_dynamo_compiling():
         raise NotCompiled(_SWITCHED_OFF)
 
@@ -175,8 +178,12 @@ def _in_a_loop(function: Callable[..., Tensor], like: Tensor, *inputs: Tensor) -
     return torch.while_loop(lambda count, last: count < 1, body, (start, first))[1]
 
 
-def _signature(graph: GraphModule, examples: Sequence[Any]) -> object:
-    """Equal for two traces that compute the same, such as one under `tune` and one outside it."""
+def _signature(graph: GraphModule, examples: Sequence[Tensor]) -> object:
+    """Return a key that is equal for two graphs that compute the same on the same kind of input.
+
+    A trace made under `tune` can then serve outside it. A graph that holds modules or tensors of
+    its own equals no other.
+    """
     parts = list(graph.modules())
     if any(not isinstance(x, GraphModule) or x.state_dict() for x in parts):
         return object()
@@ -185,28 +192,22 @@ def _signature(graph: GraphModule, examples: Sequence[Any]) -> object:
     return tuple(x.code for x in parts), tuple(forms), modes
 
 
-def summary(error: BaseException) -> str:
-    """Return the compiler's own reason, without its advice."""
-    if "Scroll up" in str(error) and error.__cause__ is not None:  # as in torch 2.5
-        error = error.__cause__
-    reason = re.split("graph break/error:|' raised:", str(error))[-1].strip().partition("\n")[0]
-    return reason.removeprefix("HOP: ").rstrip(".:")[:200] or type(error).__name__
-
-
 class Capture(NamedTuple):
+    """A function's trace, and the tensors that the function captures in this call."""
+
     trace: Trace
     tensors: list[Tensor]
 
 
 class _Tracer:
-    """A backend of `torch.compile` whose graphs compute nothing, and report their inputs.
+    """Traces functions through a `torch.compile` backend whose graphs only report their inputs.
 
-    It serves one kind of function and one shape. A failure counts against that function alone,
-    until several in a row have failed.
+    One tracer serves one kind of function and one shape. A function that has failed is not tried
+    again. After several failures in a row, no other function is tried either.
     """
 
     def __init__(self) -> None:
-        self._traces: Any = weakref.WeakValueDictionary()
+        self._traces = weakref.WeakValueDictionary[object, Trace]()
         self._thread = threading.local()
         self._failed: dict[int, tuple[weakref.ref[Any], str]] = {}
         self._failures: list[str] = []  # since the last success
@@ -214,12 +215,12 @@ class _Tracer:
             _in_a_loop, backend=self._backend, fullgraph=True, dynamic=False
         )
 
-    def _backend(self, graph: GraphModule, examples: Sequence[Any]) -> Callable[..., Any]:
+    def _backend(self, graph: GraphModule, examples: Sequence[Tensor]) -> Callable[..., Any]:
         signature = _signature(graph, examples)
         trace = self._traces.get(signature)
         if trace is None:
             if len(self._traces) >= _MOST_TRACES:
-                raise NotCompiled(_CHANGES)
+                raise NotCompiled(_KEEPS_CHANGING)
             trace = self._traces[signature] = Trace(graph)
 
         def report(*inputs: Tensor) -> tuple[None]:
@@ -243,20 +244,20 @@ class _Tracer:
         except Exception as error:  # the eager solve reports any fault of `func` itself
             if str(error) == _SWITCHED_OFF:
                 raise
-            cause = f"func cannot be traced whole ({summary(error)}). Keep Python state, NumPy, "
-            cause += "autograd calls and branches on values out of it"
-            cause = _CHANGES if _CHANGES in str(error) else cause
+            cause = f"func cannot be traced whole ({reason_for(error)}). Keep Python state, "
+            cause += "NumPy, autograd calls and branches on values out of it"
+            cause = _KEEPS_CHANGING if _KEEPS_CHANGING in str(error) else cause
             self._failures.append(cause)
             with contextlib.suppress(TypeError):  # it has no weak references
                 self._failed[id(owner)] = weakref.ref(owner), cause
             raise NotCompiled(cause) from None
         self._failures = []
-        trace, of_graph = vars(self._thread).pop("found")
+        trace, graph_inputs = vars(self._thread).pop("found")
         # Dynamo draws from Python's generator before the graph, and passes the numbers in.
         if trace.recording is None and random.getstate() != before:
             random.setstate(before)
             trace.fault = RANDOM
-        tensors = [] if trace.fault else trace.captured(inputs, of_graph)
+        tensors = [] if trace.fault else trace.captured(inputs, graph_inputs)
         if trace.fault:
             raise NotCompiled(trace.fault)
         return Capture(trace, tensors)
@@ -268,24 +269,25 @@ _TRACERS: dict[Hashable, _Tracer] = {}
 def capture(
     function: Callable[..., Tensor],
     inputs: Sequence[Tensor],
-    users: object,
+    user_function: object,
     form: Hashable,
     like: Tensor | None = None,
 ) -> Capture:
-    """Return the trace of `function(t, y, ...)`. It has no effect.
+    """Return the trace of `function(t, y, ...)`, without any side effect.
 
     It raises `NotCompiled` unless the function is pure and traceable.
 
     Args:
-        users: The user's callable inside `function`, by which traces and failures are filed.
-        form: Whatever else tells calls apart that should not count as changes of one function.
-        like: A tensor like the result, unless that is like `y`.
+        inputs: Examples of `t`, `y` and any further arguments.
+        user_function: The user's callable inside `function`. Traces and failures are keyed by it.
+        form: The rest of that key. Calls of different forms have separate limits on their traces.
+        like: A tensor with the result's shape and dtype. The default is `y`.
     """
-    key = kind_of(users), form
+    key = kind_of(user_function), form
     if key not in _TRACERS:
-        if len(_TRACERS) == _KEPT:
+        if len(_TRACERS) == _MOST_TRACERS:
             del _TRACERS[next(iter(_TRACERS))]
         _TRACERS[key] = _Tracer()
-    # A method is made anew at each access.
-    owner = getattr(users, "__self__", users)
+    # A bound method is a new object at each access, so its instance identifies it.
+    owner = getattr(user_function, "__self__", user_function)
     return _TRACERS[key](function, inputs, inputs[1] if like is None else like, owner)

@@ -26,6 +26,7 @@ class Node:
 
     Attributes:
         op: An ATen operation, or one of "input", "argument", "constant", "write" and "custom".
+            A "write" replaces part of a tensor; "custom" is a custom autograd function's result.
         args: The operation's arguments by name, with a `View` for each tensor.
         like: The tensor that was computed. It gives the shape, the strides and the dtype.
         varies: Whether it depends on an input, as opposed to arguments and constants alone.
@@ -45,7 +46,10 @@ class Node:
 
 
 class View(NamedTuple):
-    """A tensor as an operation saw it. `flows` says whether a gradient passes from it."""
+    """A strided view of a node's storage, as an operation saw it.
+
+    `flows` says whether a gradient passes through the view to the node.
+    """
 
     node: Node
     shape: tuple[int, ...]
@@ -63,18 +67,22 @@ class View(NamedTuple):
 
 
 class Recording(NamedTuple):
-    """A function, as the node of each input and the view that it returned."""
+    """A recorded function: the node of each input, and the view that it returned."""
 
     inputs: list[Node]
     result: View
 
 
 def whole(node: Node, flows: bool = True) -> View:
+    """Return the view that has the node's own shape and strides."""
     return View(node, node.shape, node.strides, 0, flows)
 
 
 def map_views(value: Any, function: Callable[[Any], Any], kind: type = View) -> Any:
-    """Return an operation's arguments with `function` applied to each view, or other `kind`."""
+    """Apply `function` to each instance of `kind` in nested dicts, lists and tuples.
+
+    The result has the same structure, with lists in the place of tuples.
+    """
     if isinstance(value, kind):
         return function(value)
     if isinstance(value, dict):
@@ -84,7 +92,8 @@ def map_views(value: Any, function: Callable[[Any], Any], kind: type = View) -> 
     return value
 
 
-def views_in(value: Any) -> list[View]:
+def views_in(value: object) -> list[View]:
+    """Return all the views in an operation's arguments."""
     found: list[View] = []
     map_views(value, found.append)
     return found
@@ -113,7 +122,7 @@ class Recorder(DispatchMode):
     Args:
         follows_autograd: Whether a gradient passes only where autograd would pass one. If not, it
             passes everywhere.
-        device: One that tensors may be on, besides the CPU.
+        device: The device that tensors may be on, besides the CPU.
 
     Attributes:
         paused: While it is set, operations run without being recorded.
@@ -141,11 +150,13 @@ class Recorder(DispatchMode):
         return node
 
     def define(self, tensor: Tensor, node: Node) -> Node:
+        """Make `node` stand for the present contents of the tensor's storage, and return it."""
         self._current[_address(tensor)] = node
         self._nodes.append(node)
         return node
 
     def view(self, tensor: Tensor) -> View:
+        """Return `tensor` as a view of its storage's node. An unknown tensor is a constant."""
         is_here = tensor.is_cpu or tensor.device == self._device
         if tensor.layout is not torch.strided or tensor.is_complex() or not is_here:
             raise NotCompiled("func uses a sparse or complex tensor, or one on another device")
@@ -159,7 +170,7 @@ class Recorder(DispatchMode):
         return View(node, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()), flows)
 
     def __torch_dispatch__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+        self, func: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs, schema, name = kwargs or {}, schema_of(func), func.overloadpacket.__name__
         if self.paused:
@@ -194,6 +205,7 @@ class Recorder(DispatchMode):
         return result
 
     def _write(self, op: Any, named: dict[str, Any], tensor: Tensor, varies: bool) -> None:
+        """Record an in-place write into `tensor`, where `op` is its out-of-place form."""
         target: View = named["self"]
         if target.node in self._read_only:
             raise NotCompiled(WRITES)
@@ -209,7 +221,11 @@ class Recorder(DispatchMode):
         self.define(tensor, value)
 
     def with_custom_backward(self, result: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-        """Return a copy of the result of a custom autograd function, whose backward is recorded."""
+        """Record the backward pass of a custom autograd function, and return a copy of `result`.
+
+        The copy's node holds the gradients of `inputs` as functions of a placeholder cotangent, the
+        "seed".
+        """
         seed = torch.zeros_like(result)
         parts = {"value": self.view(result), "inputs": [self.view(x) for x in inputs]}
         parts["seed"] = whole(self.leaf("input", seed))

@@ -13,14 +13,14 @@ from .record import Node, View, map_views, views_in
 
 
 class Replay:
-    """The values of nodes for the given arguments. Each is computed once."""
+    """Computes the values of nodes from a function's captured tensors, each value once."""
 
     def __init__(self, arguments: Sequence[Tensor]) -> None:
         self._arguments = arguments
         self._values: dict[Node, Tensor] = {}
 
     def of_node(self, wanted: Node) -> Tensor:
-        """Return a tensor with the node's own strides."""
+        """Return the node's value, as a tensor with the node's strides."""
         if wanted.op == "argument":
             return self._arguments[wanted.position].contiguous()
         pending = [wanted]
@@ -33,6 +33,7 @@ class Replay:
         return self._values[wanted]
 
     def of_view(self, view: View) -> Tensor:
+        """Return the view's value, detached if no gradient flows through the view."""
         tensor = self.of_node(view.node)
         if not view.is_whole:
             tensor = tensor.as_strided(
