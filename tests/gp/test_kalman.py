@@ -13,7 +13,7 @@ from torch_gmrk.gp.kalman.full import Full
 
 @pytest.mark.parametrize("outputs", [None, 2, 6])
 @pytest.mark.parametrize("full", [True, False])
-def test_a_trace_on_fake_tensors_gives_the_same_on_other_values(full, outputs):
+def test_a_trace_on_fake_tensors_matches_eager_results_on_other_values(full, outputs):
     def row(variance, factor, matrix, innovation, seen, jacobian):
         algebra = Full(3, variance) if full else Diagonal()
         plain, matrix = algebra.diagonal(variance), matrix if full else matrix[:, 0]
@@ -21,7 +21,7 @@ def test_a_trace_on_fake_tensors_gives_the_same_on_other_values(full, outputs):
         predicted = algebra.predict(covariance, Transition(matrix, plain))
         measurement = Measurement(innovation, innovation + 1, seen, jacobian if outputs else None)
         update = algebra.update(predicted, measurement)
-        return update.shift, update.spread, algebra.variance(update.covariance)
+        return update.shift, update.innovation_variance, algebra.variance(update.covariance)
 
     def arguments():
         rows = outputs or 3

@@ -1,10 +1,13 @@
-"""The Gauss-Markov filter's and smoother's covariances, which depend on the grid alone.
+"""The gains and covariances of the Gauss-Markov filter and smoother. They depend only on the grid.
 
 The first step is a GMRK step. Each later one observes slopes at the nodes, and the end of every
-step observes the next step's first slope and, when smoothing, its starting value. The state is
-(x, h x', ..., h^q x^(q)) in the units of the current step, and its covariance is a factor acting on
-white noise u. One QR factorisation per step rotates u and the step's own noise into the
-innovations, the next u, and a remainder that nothing later sees. Rotating back is the smoother.
+step observes the next step's first slope and, when smoothing, its starting value. Each observation
+of a step is called a slot.
+
+This is a square-root filter. The state is (x, h x', ..., h^q x^(q)) in the units of the current
+step, and its error is a factor times a standard normal vector u. One QR factorisation per step
+rotates u and the step's process noise into the whitened innovations, the next u, and a remainder on
+which nothing later depends. The smoother applies the same rotations backwards.
 """
 
 from dataclasses import dataclass
@@ -19,22 +22,31 @@ from .white_noise import error_rows, prior_rows, quadrature, taylor
 
 
 def slots(nodes: Nodes, values: bool) -> list[tuple[float, int]]:
-    """A step's observations in time order, as theta and the order of the derivative."""
+    """Return a step's observations in time order, as pairs (theta, order of the derivative).
+
+    `values` says whether the value at the step's end is observed, besides the slopes.
+    """
     inner = sorted(c for c in nodes if 0 < c < 1)
     return [*((c, 1) for c in inner), (1.0, 1), *[(1.0, 0)] * values]
 
 
 @dataclass
 class Gains:
-    """Host tensors over N steps, for O slots, d = q + 1 derivatives and K noises per step.
+    """The filter's matrices for N steps, as tensors on the host.
+
+    A step has O slots and K noise coordinates, and the state has d = q + 1 entries. A slot's
+    residual is its observation minus the prediction from the step's start.
 
     Attributes:
-        active: (N, O), the slots that each step observes.
-        factor: (N, d, d), the filtered state at the start of a step, in terms of u.
-        rotation: (N, d + K, O + d), from the innovations and the next u to u and the step's noise.
-        whitening: (N, O, O), from the residuals of the slots to the innovations.
-        update: (N, d, O), from those residuals to the state at the end of the step.
-        ratios: (N,), the next step's size over this one's.
+        values: Whether the value at each step's end is observed.
+        active: (N, O), which slots each step observes.
+        factor: (N, d, d), the square root of the filtered covariance at each step's start.
+        rotation: (N, d + K, O + d), maps the whitened innovations and the next u to u and the
+            step's noise.
+        whitening: (N, O, O), maps the residuals to the whitened innovations.
+        update: (N, d, O), the gain, which maps the residuals to the correction of the state at the
+            step's end.
+        ratios: (N,), the next step's size divided by this one's.
     """
 
     nodes: Nodes
@@ -48,7 +60,11 @@ class Gains:
 
 
 def functionals(nodes: Nodes, wanted: list[tuple[float, int]]) -> tuple[Tensor, Tensor, Tensor]:
-    """Derivatives at some nodes: their rows on the state, on the noise, and on the first step's."""
+    """Return the rows of the `wanted` pairs (theta, order of the derivative).
+
+    The three results hold their weights on the state at the step's start, on the step's noise, and
+    on the noise of the first step, whose error is R instead of W.
+    """
     position = np.array([theta for theta, _ in wanted])
     theta, rule = host_tensor(position), quadrature(nodes, np.empty((len(wanted), 0)))
     lines, orders = list(range(len(wanted))), [order for _, order in wanted]
@@ -60,7 +76,7 @@ def functionals(nodes: Nodes, wanted: list[tuple[float, int]]) -> tuple[Tensor, 
 
 
 def _patterns(nodes: Nodes, values: bool, count: int) -> tuple[Array, Array]:
-    """For each step, which slots it observes and which derivatives at its end stay unknown."""
+    """Return masks of each step's observed slots, and of the derivatives unobserved at its end."""
     inner = len(slots(nodes, False)) - 1
     active, free = (
         np.ones((count, inner + 1 + values), bool),
@@ -75,7 +91,10 @@ def _patterns(nodes: Nodes, values: bool, count: int) -> tuple[Array, Array]:
 
 
 def filter_gains(nodes: Nodes, sizes: Host, values: bool) -> Gains:
-    """The forward recursion, for steps of these sizes (N,). `values` are observed or not."""
+    """Run the covariance recursion forwards, over steps of these sizes (N,).
+
+    `values` says whether the value at each step's end is observed, besides the slopes.
+    """
     sizes, d, observed = host_tensor(sizes), len(nodes) + 1, slots(nodes, values)
     count, width = len(sizes), len(observed)
     ratios = torch.cat([sizes[1:], sizes[-1:]]) / sizes
@@ -83,7 +102,7 @@ def filter_gains(nodes: Nodes, sizes: Host, values: bool) -> Gains:
     on_state, on_noise, on_first = functionals(nodes, [*observed, *((1.0, k) for k in range(d))])
 
     def pattern(n: int) -> tuple[Tensor, Tensor]:
-        # A row that is not in use gets a noise of its own, which keeps all shapes and ranks fixed.
+        # An unused row gets independent noise, which keeps all shapes and ranks fixed.
         used = host_tensor(np.append(active[n], free[n]) * 1.0)[:, None]
         noise = torch.cat([(on_noise if n else on_first) * used, torch.diag(1 - used[:, 0])], 1)
         return on_state * used, noise
@@ -117,10 +136,14 @@ def filter_gains(nodes: Nodes, sizes: Host, values: bool) -> Gains:
 
 
 def smoothed_factors(gains: Gains) -> tuple[Tensor, Tensor]:
-    """The backward recursion: what stays uncertain of each u, given all observations.
+    """Run the covariance recursion backwards, for the error of each u given all observations.
 
-    Returns for each step the factor (N, d, d) that gives the *next* u in terms of a white vector,
-    and its own such vector as rows (N, d, 2 d + K) on the next one, its u and its noise.
+    That error is a factor times a white vector, of which each step has its own.
+
+    Returns:
+        For each step, the factor (N, d, d) of the *next* step's u. Also the step's own white
+            vector, as weights (N, d, 2 d + K) on the next step's white vector, on u and on the
+            noise.
     """
     d, rotation = gains.factor.shape[1], gains.rotation
     unseen = host_tensor(np.eye(d, rotation.shape[1])) - rotation[:, :d] @ rotation.mT

@@ -20,7 +20,8 @@ from ..common.tensors import Array, Host, host_tensor, same_kind
 Nodes = tuple[float, ...]
 
 
-def _poly(*coefficients: Any) -> Any:
+def _poly(*coefficients: Fraction | int) -> Any:
+    """Return the polynomial with these coefficients as exact fractions, lowest degree first."""
     return np.array([Fraction(each) for each in coefficients], dtype=object)
 
 
@@ -29,7 +30,10 @@ def _total(terms: Any) -> Any:
 
 
 def _wiener(early: Any, m: int, gap: Any, n: int) -> Any:
-    """The integral from 0 to a of (a - s)^m (a + gap - s)^n / (m! n!), where a is `early`."""
+    """Return the integral from 0 to a of (a - s)^m (a + gap - s)^n / (m! n!), with a = `early`.
+
+    This is the covariance of the m- and n-times integrated Wiener processes at a and a + gap.
+    """
     return _total(
         polymul(polypow(early, m + j + 1), polypow(gap, n - j))
         * Fraction(comb(n, j), (m + j + 1) * factorial(m) * factorial(n))
@@ -38,7 +42,10 @@ def _wiener(early: Any, m: int, gap: Any, n: int) -> Any:
 
 
 def _piece(nodes: list[Fraction], left: Fraction | None) -> Any:
-    """Var R(left + x) up to the next node, as a polynomial in x; Var R(-x) if `left` is None."""
+    """Return Var R(left + x) as a polynomial in x, which holds up to the next node.
+
+    If `left` is None, return Var R(-x), for times before the step's start.
+    """
     q = len(nodes)
     theta = _poly(0, -1) if left is None else _poly(left, 1)
     weights = [
@@ -51,7 +58,7 @@ def _piece(nodes: list[Fraction], left: Fraction | None) -> Any:
             other * _wiener(_poly(min(c, d)), q - 1, _poly(abs(c - d)), q - 1)[0]
             for d, other in zip(nodes, weights, strict=True)
         )
-        if left is not None:  # the mirror image before 0 is independent of the stages
+        if left is not None:  # before 0, W is independent of the stages
             gap = polyadd(theta, _poly(-c))
             cross = (
                 _wiener(_poly(c), q - 1, gap, q) if c <= left else _wiener(theta, q, -gap, q - 1)
@@ -63,7 +70,10 @@ def _piece(nodes: list[Fraction], left: Fraction | None) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _pieces(nodes: Nodes) -> tuple[Array, Array, float]:
-    """The sorted nodes, the coefficients before 0 and after each node, and Var R(1)."""
+    """Return the sorted nodes, a table of the coefficients of Var R, and Var R(1).
+
+    The table's first row holds before theta = 0, and each further row after one of the nodes.
+    """
     exact = [Fraction(node).limit_denominator(10**12) for node in nodes]
     lefts = sorted({Fraction(0), *exact})
     pieces = [_piece(exact, left) for left in (None, *lefts)]
@@ -75,12 +85,12 @@ def _pieces(nodes: Nodes) -> tuple[Array, Array, float]:
 
 
 def end_stddev(nodes: Nodes) -> float:
-    """The standard deviation of R(1)."""
+    """Return the standard deviation of R(1)."""
     return _pieces(nodes)[2] ** 0.5
 
 
 def step_stddev(nodes: Nodes, position: Array, theta: Host) -> Tensor:
-    """The standard deviation of R(theta) as a host tensor; `position` is the value of `theta`."""
+    """Return the stddev of R(theta) as a host tensor. `position` is `theta` in NumPy."""
     lefts, table, _ = _pieces(nodes)
     piece = np.searchsorted(lefts, position, "right")
     origin, direction = np.append(0.0, lefts)[piece], np.where(piece == 0, -1.0, 1.0)

@@ -1,4 +1,8 @@
-"""The filter's and smoother's means: small linear maps, applied to every element alike."""
+"""The means of the Gauss-Markov filter and smoother whose gains `gains.py` computes.
+
+The same small matrices apply to every element of the state. A slot is one of a step's O
+observations, and its residual is the observed value minus that predicted from the step's start.
+"""
 
 import numpy as np
 import torch
@@ -40,27 +44,36 @@ class MeanFilter:
         return upload(matrices, self.device, self._dtype)
 
     def start(self, scaled_stages: Tensor) -> Tensor:
-        """The derivatives at the first time, from h times the first step's stages."""
+        """Return the scaled derivatives at the first time, from h times the first step's stages."""
         return matmul(self._start, scaled_stages)
 
     def forecast(self, derivatives: Tensor) -> list[Tensor]:
-        """What the slots should see, the value's increment up to each, and the final state."""
+        """Predict a step from the scaled derivatives at its start.
+
+        Returns:
+            The predicted observation at each slot (O, size), the value's increment up to each slot
+                (O, size), and the state at the step's end (q + 1, size), whose first row is an
+                increment.
+        """
         return list(matmul(self._forecast, derivatives).split(self._sizes))
 
     def correction(self, n: int, slot: int, residuals: Tensor) -> Tensor:
-        """How the residuals of the earlier slots of step n move the value at `slot`."""
+        """Return the update of the value at `slot` by the residuals of step n's earlier slots."""
         return matmul(
             self._corrections[n].narrow(0, slot, 1).narrow(1, 0, slot), residuals
         ).squeeze(0)
 
     def finish(self, n: int, forecast: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """The value's increment over step n, and the derivatives in the next step's units."""
+        """Update the predicted end of step n with the residuals of all its slots.
+
+        Returns the value's increment over the step, and the derivatives scaled for the next step.
+        """
         state = matmul(self._update[n], residuals, plus=forecast) * self._rescale[n]
         increment, derivatives = state.split([1, len(state) - 1])
         return increment, derivatives
 
     def smooth(self, scaled_stages: Tensor, observations: Tensor) -> Tensor:
-        """Everything that the smoothed mean needs of each step, given what its slots saw.
+        """Run the filter and the smoother, and return each step's coefficients for `mean_weights`.
 
         Args:
             observations: Shape (N, O, size): h times slopes, and the increment of the value.

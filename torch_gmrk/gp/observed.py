@@ -13,7 +13,10 @@ from ..common.tensors import cpu_values, upload, with_nan_for_masked
 def observation(
     mean: Tensor, value: Any, noise_std: Tensor | float | None, name: str
 ) -> tuple[Tensor, Tensor]:
-    """Observed values and their noise, checked against a posterior's mean."""
+    """Check observed values and `noise_std` against a posterior's mean, and return both as tensors.
+
+    `name` is what error messages call `value`.
+    """
     if not isinstance(value, Tensor):
         if isinstance(value, (tuple, list)) and any(map(np.ma.isMaskedArray, value)):
             value = np.ma.stack(value)

@@ -20,12 +20,13 @@ from .tree import map_tensors, register_pytree
 
 @dataclass
 class SignedError:
-    """What the global calibration knows beyond the standard deviation.
+    """The signed error estimate of the global calibration, with what is needed to judge it.
 
     Attributes:
-        value: The estimate of the mean minus the truth.
-        lost: One where the solves have parted too far to extrapolate, else zero. None is all zeros.
-        steps: Shape (T, B), how many steps have added their rounding.
+        value: The estimate of the mean minus the true solution.
+        lost: One where the solve and the half-step solve differ too much to extrapolate, and zero
+            elsewhere. None stands for all zeros.
+        steps: Shape (T, B): the number of steps whose rounding errors have accumulated.
     """
 
     value: Tensor
@@ -44,7 +45,7 @@ class Marginals(NamedTuple):
 
 
 class DenseSolution(Protocol):
-    """A solve that can be read at new times. Its tensors' last axis runs over the elements."""
+    """A solve that can be evaluated at new times. The last axis of its tensors counts elements."""
 
     def read(self, t: TimeLike) -> Marginals: ...
 
@@ -81,7 +82,8 @@ class Posterior:
     def corrected(self) -> Tensor:
         """`mean - error`: Richardson's extrapolation, for no further calls of `func`.
 
-        It is NaN where the solution is lost, since extrapolation means nothing there.
+        It is NaN where the error is comparable to the solution itself, since extrapolation means
+        nothing there.
         """
         estimate = signed_error(self)
         unusable = estimate.value.isfinite().logical_not()
@@ -91,19 +93,19 @@ class Posterior:
 
     @property
     def variance(self) -> Tensor:
-        """Shape (T, *state). It leaves the dtype's range long before `stddev` does."""
+        """Shape (T, *state). It underflows or overflows long before `stddev` does."""
         return self.stddev.square()
 
     @property
     def marginal(self) -> Normal:
-        """The distribution at each time alone; for a complex state, of `view_as_real(state)`."""
+        """The marginal `Normal` at each time; for a complex state, of `view_as_real(state)`."""
         if self.mean.is_complex():
             scale = self.stddev.unsqueeze(-1) / math.sqrt(2)
             return Normal(torch.view_as_real(self.mean), scale, validate_args=False)
         return Normal(self.mean, self.stddev, validate_args=False)  # the scale is 0 at t[0]
 
     def covariance(self) -> Tensor:
-        """The covariance across time, of shape (*state, T, T)."""
+        """Return each element's covariance across time, of shape (*state, T, T)."""
         chain = self._correlation.chain()
         stddev = self._flat(self.stddev, chain).squeeze(-1)
         matrix = chain.correlation(stddev)
@@ -119,7 +121,7 @@ class Posterior:
     def rsample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Whole trajectories, reparameterised, of shape (*sample_shape, T, *state).
+        """Draw differentiable sample trajectories, of shape (*sample_shape, T, *state).
 
         For a quantity that pools elements, use `propagate` instead; see `sample`.
         """
@@ -134,17 +136,17 @@ class Posterior:
     def sample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """`rsample` without a gradient.
+        """Draw trajectories as `rsample` does, but without a gradient.
 
         Do not use samples for a quantity that pools elements, such as a loss, a mean or an energy.
-        Their elements are independent and real errors are not, so the spread can be wrong by a
-        factor of 50 either way. Use `propagate(fn, post)` for that.
+        Their elements are independent and real errors are not, so the quantity's stddev can be
+        wrong by a factor of 50 either way. Use `propagate(fn, post)` for that.
         """
         with torch.no_grad():
             return self.rsample(sample_shape, generator=generator)
 
     def log_prob(self, value: Tensor, noise_std: Tensor | float | None = None) -> Tensor:
-        """The joint density over time of each element, in time linear in T.
+        """Return each element's joint log density over time, at a cost linear in T.
 
         It works in float64 on CPU and CUDA, and in float32 elsewhere. It resolves a time's
         variance, given the earlier values, down to 64 ulps of its marginal variance; pass a
@@ -178,7 +180,7 @@ class Posterior:
         return density.masked_fill(lost.any(len(lead)), math.nan).to(result_dtype)
 
     def _flat(self, series: Tensor, chain: Chain) -> Tensor:
-        """(..., T, *state) as (T, B, size, count) in time order, in at least float32."""
+        """Reshape (..., T, *state) to (T, B, size, count), in time order and at least float32."""
         count, batch = math.prod(series.shape[: series.ndim - self.mean.ndim]), chain.tied.shape[1]
         size = math.prod(self.mean.shape[1:]) // batch
         flat = series.reshape(count, len(self.mean), batch, size).movedim(0, -1)
@@ -186,7 +188,7 @@ class Posterior:
         return flat if chain.order is None else take_rows(flat, chain.order)
 
     def __call__(self, t: TimeLike) -> "Posterior":
-        """The posterior at other times, in any order. It needs `dense=True`.
+        """Return the posterior at other times, in any order. It needs `dense=True`.
 
         They must lie in the solved interval, except for a `GMRKStep`. A single time gives T = 1.
         """
@@ -200,11 +202,11 @@ class Posterior:
         )
 
     def detach(self) -> "Posterior":
-        """The same posterior, cut from the autograd graph."""
+        """Return the same posterior, detached from the autograd graph."""
         return map_tensors(self, Tensor.detach, host=True)
 
     def to(self, *args: Any, **kwargs: Any) -> "Posterior":
-        """The posterior on another device or in another precision, as `Tensor.to` selects them.
+        """Return the posterior on another device or in another precision, as `Tensor.to` would.
 
         `t` keeps its precision, and follows the mean only if the two shared a device.
         """
@@ -237,7 +239,7 @@ register_pytree(Posterior)
 
 
 def _target(like: Tensor, *args: Any, **kwargs: Any) -> tuple[torch.device, torch.dtype]:
-    """The device and dtype that `like.to(*args, **kwargs)` would give."""
+    """Return the device and dtype that `like.to(*args, **kwargs)` would have."""
     device, dtype = like.device, like.dtype
     for given in (*args, *(kwargs.get(name) for name in ("device", "dtype", "tensor", "other"))):
         if isinstance(given, Tensor):
@@ -250,6 +252,7 @@ def _target(like: Tensor, *args: Any, **kwargs: Any) -> tuple[torch.device, torc
 
 
 def signed_error(posterior: Posterior) -> SignedError:
+    """Return the posterior's signed error estimate, or raise if its calibration gives none."""
     if posterior._error is None:
         raise ValueError(
             "This posterior has no signed estimate of its error. Get one from odeint_posterior "
@@ -265,7 +268,7 @@ def assemble(
     stats: Stats,
     dense: DenseSolution | None,
 ) -> Posterior:
-    """The posterior of a state of this shape and dtype."""
+    """Build the `Posterior` of a state with this shape and dtype from its flat marginals."""
     t, mean, stddev, correlation, error = marginals
     mean = mean.to(dtype).reshape(len(mean), *shape)
     stddev = stddev.to(real_dtype(dtype)).reshape(mean.shape)
@@ -275,4 +278,5 @@ def assemble(
 
 
 def _unsorted(series: Tensor, chain: Chain) -> Tensor:
+    """Put a series that is sorted by time back into the order in which the times were given."""
     return series if chain.order is None else take_rows(series, np.argsort(chain.order, axis=0))

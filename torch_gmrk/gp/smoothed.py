@@ -1,4 +1,7 @@
-"""The smoother's posterior at any times: weights for the mean, the variance and the correlation."""
+"""The posterior of `mode="smooth"` at any times: its mean, variance and correlation.
+
+See `gains.py` for the white vector u that represents the filtered state at a step's start.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,7 +18,15 @@ from .white_noise import batches, embedding, error_rows, prior_rows, quadrature,
 
 
 class _Rows(NamedTuple):
-    """The value and derivatives at P times."""
+    """The value and its q derivatives at P times, as weights on several white vectors.
+
+    Attributes:
+        rotated: The weights on the step's whitened innovations and on the next step's u.
+        on_start: The weights on this step's u.
+        on_noise: The weights on the step's process noise, in the coordinates of a quadrature rule
+            that is also split at the requested times.
+        basis: The noise coordinates that `Gains` uses, expressed in those of that finer rule.
+    """
 
     rotated: Tensor  # on the innovations and the next u
     on_start: Tensor  # on u
@@ -24,7 +35,7 @@ class _Rows(NamedTuple):
 
 
 def _rows(gains: Gains, step: Array, positions: Array, thetas: Tensor, which: int = 0) -> _Rows:
-    """The rows at one column of `thetas` (P, E), in coordinates that all its columns share."""
+    """Return the rows at column `which` of `thetas` (P, E), in coordinates that all share."""
     nodes, q, index = gains.nodes, len(gains.nodes), host_tensor(step)
     rule = quadrature(nodes, positions, thetas)
     position, theta = positions[:, which], thetas[:, which]
@@ -39,7 +50,11 @@ def _rows(gains: Gains, step: Array, positions: Array, thetas: Tensor, which: in
 
 
 def _uncertain(gains: Gains, onward: Tensor, step: Array, rows: _Rows) -> Tensor:
-    """The posterior's rows, on the next step's white vector, on u and on the step's noise."""
+    """Return the rows of the smoothed state's error, whose inner products are its covariances.
+
+    They hold the weights on the next step's white vector (see `smoothed_factors`), on u, and on the
+    step's noise.
+    """
     d, index = len(gains.nodes) + 1, host_tensor(step)
     seen = rows.rotated @ gains.rotation[index].mT
     later = rows.rotated[..., -d:] @ onward[index]
@@ -49,7 +64,10 @@ def _uncertain(gains: Gains, onward: Tensor, step: Array, rows: _Rows) -> Tensor
 
 
 def mean_weights(gains: Gains, step: Array, position: Array, theta: Host) -> Tensor:
-    """Weights (T, 1, q + O + d) on `MeanFilter.smooth`'s rows, for times of shape (T, 1)."""
+    """Return the weights that turn the result of `MeanFilter.smooth` into the smoothed mean.
+
+    The times have shape (T, 1), and the weights (T, 1, q + O + d).
+    """
     step, theta = step[:, 0], host_tensor(theta)
     width, parts = gains.whitening.shape[1], []
     for some in batches(len(step)):
@@ -70,7 +88,7 @@ class Smoothed:
     theta: Host = field(metadata={"host": True})
 
     def stddev(self) -> Tensor:
-        """Of shape (T, 1), on the host, in units of |h|^(q + 1/2) for each time's step."""
+        """Return the stddevs (T, 1) on the host, in units of each step's |h|^(q + 1/2)."""
         gains, onward = self.gains, smoothed_factors(self.gains)[0]
         step, position, theta = self.step[:, 0], self.position, host_tensor(self.theta)
         parts = []
@@ -81,6 +99,7 @@ class Smoothed:
         return safe_sqrt(torch.cat(parts).masked_fill(host_tensor(observed), 0))[:, None]
 
     def chain(self) -> Chain:
+        """Return the process at these times as a Markov chain of unit variance."""
         order = sorting(self.step, self.position)
         rows = np.arange(len(self.step)) if order is None else order[:, 0]
         step, position = self.step[rows], self.position[rows]
@@ -110,8 +129,11 @@ class Smoothed:
     def _links(
         self, onward: Tensor, whites: Tensor, step: Array, pair: Array, thetas: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The correlation of the state at the second theta with that at the first, with its
-        step's white vector, and with the next step's."""
+        """Return three correlation matrices of the state at the second column of `thetas`.
+
+        They are its correlations with the state at the first column, with its own step's white
+        vector, and with the next step's white vector.
+        """
         gains, d, states = self.gains, whites.shape[1], []
         for i in (0, 1):
             rows = _rows(gains, step, pair, thetas, i)

@@ -1,4 +1,4 @@
-"""Processes made of independent steps, whose errors are either forgotten or added up."""
+"""Error processes with independent steps, whose errors either restart at zero or add up."""
 
 from dataclasses import dataclass, field
 
@@ -9,15 +9,16 @@ from torch import Tensor
 from ..common.arithmetic import safe_sqrt
 from ..common.tensors import Array, Host, host_tensor, take, take_rows, upload
 from .kernel import Nodes, end_stddev, step_stddev
-from .markov import Carry, Chain, neighbours, sorting
+from .markov import Accumulation, Chain, neighbours, sorting
 from .white_noise import batches, error_rows, quadrature, whiten
 
 
 def unit_errors(nodes: Nodes, sizes: Host, step: Array) -> tuple[Tensor, Tensor, Tensor]:
-    """For sigma = 1 and steps of these sizes (N, B), the errors around each `step` (T, B).
+    """Return the error's standard deviations for sigma = 1, given the step sizes (N, B).
 
-    Returns the standard deviation of all earlier steps' errors, that of the step's own error at
-    its end, and the unit (B,) of both, which keeps their squares in range.
+    For each index in `step` (T, B), the first result is the stddev of the summed errors of all
+    earlier steps, and the second is that of the step's own error at its end. Both are in units of
+    the third result (B,), which keeps their squares from overflowing or underflowing.
     """
     sizes = torch.nn.functional.pad(host_tensor(sizes).abs(), (0, 0, 0, 1))
     longest = sizes.detach().amax(0).clamp_min(1e-300)
@@ -28,16 +29,16 @@ def unit_errors(nodes: Nodes, sizes: Host, step: Array) -> tuple[Tensor, Tensor,
 
 
 def share_of_end(nodes: Nodes, position: Array, theta: Host) -> Tensor:
-    """The standard deviation of R(theta) over that of R(1), on the host."""
+    """Return the standard deviation of R(theta) divided by that of R(1), on the host."""
     return step_stddev(nodes, position, theta) / end_stddev(nodes)
 
 
 @dataclass
 class Stepwise:
-    """The correlation between times (T, B) that lie in independent steps.
+    """The correlation between times (T, B), when the errors of different steps are independent.
 
-    Errors add up if either `sizes`, for a constant scale, or `carried` and `full` are given; see
-    `Carry` for the last two.
+    The steps' errors add up if `sizes` is given, for a constant sigma, or if `carried` and `full`
+    are given, which `Accumulation` describes. Otherwise each step's error starts from zero.
     """
 
     nodes: Nodes
@@ -68,17 +69,20 @@ class Stepwise:
         )
         transition = transition * host_tensor(together)[..., None, None]
         if not (together & ~tied & (take(position, partner) != 0)).any():
-            # No step is seen twice, so its derivatives need not be remembered.
+            # No step contains two distinct times, so the state needs no derivatives.
             transition, end = transition[..., :1, :1], end[..., :1]
         if carried is None or full is None:
             return Chain(transition, tied, order)
         share = upload(
             share_of_end(self.nodes, position, theta)[..., None], full.device, full.dtype
         )
-        return Chain(transition, tied, order, Carry(step, end, carried, full * share, full))
+        return Chain(transition, tied, order, Accumulation(step, end, carried, full * share, full))
 
     def _links(self, pair: Array, thetas: Tensor) -> tuple[Tensor, Tensor]:
-        """How the state at the second theta correlates with that at the first, and with R(1)."""
+        """Return two correlations of the whitened state at the second column of `thetas`.
+
+        They are its correlation with the state at the first column, and with R(1).
+        """
         nodes, rule, ones = self.nodes, quadrature(self.nodes, pair, thetas), np.ones(len(pair))
         before, now = (whiten(error_rows(nodes, pair[:, i], thetas[:, i], rule)) for i in (0, 1))
         end = error_rows(nodes, ones, host_tensor(ones), rule)[:, 0] / end_stddev(nodes)

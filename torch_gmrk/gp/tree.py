@@ -11,8 +11,8 @@ from torch import Tensor
 from ..common.compat import register_pytree_node
 
 
-def map_tensors(value: Any, function: Callable[[Tensor], Any], host: bool = False) -> Any:
-    """A copy of `value` with `function` applied to its tensors.
+def map_tensors(value: Any, function: Callable[[Tensor], object], host: bool = False) -> Any:
+    """Return a copy of nested dataclasses and tuples, with `function` applied to each tensor.
 
     Fields whose metadata says "host" hold times and what follows from them alone. They are left
     as they are unless `host` is set.
@@ -32,13 +32,13 @@ def map_tensors(value: Any, function: Callable[[Tensor], Any], host: bool = Fals
 
 
 class _Skeleton:
-    """A value with placeholders for its tensors."""
+    """A value with placeholders for its tensors. It is the context of a pytree node."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         placeholder = Tensor()
         self.value = map_tensors(value, lambda _: placeholder, host=True)
 
-    def __deepcopy__(self, memo: Any) -> "_Skeleton":
+    def __deepcopy__(self, memo: dict[int, object]) -> "_Skeleton":
         return self
 
     def __eq__(self, other: object) -> bool:
@@ -48,8 +48,8 @@ class _Skeleton:
         return hash(type(self.value))
 
 
-def _plain(value: Any) -> Any:
-    """`value` without its tensors, in types that compare by content."""
+def _plain(value: object) -> object:
+    """Return `value` without its tensors, converted to types that compare by content."""
     if dataclasses.is_dataclass(value):
         return type(value), [_plain(getattr(value, x.name)) for x in dataclasses.fields(value)]
     if isinstance(value, np.ndarray):
@@ -60,7 +60,7 @@ def _plain(value: Any) -> Any:
 def register_pytree(kind: type) -> None:
     """Let torch.export and torch.func take `kind` apart into tensors and put it back together."""
 
-    def flatten(value: Any) -> tuple[list[Tensor], _Skeleton]:
+    def flatten(value: object) -> tuple[list[Tensor], _Skeleton]:
         tensors: list[Tensor] = []
         map_tensors(value, tensors.append, host=True)
         return tensors, _Skeleton(value)

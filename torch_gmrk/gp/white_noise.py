@@ -25,7 +25,7 @@ _JITTER = 1e-11
 
 
 class Quadrature(NamedTuple):
-    """P rules of M points each."""
+    """P quadrature rules of M points each. Every field has shape (P, M)."""
 
     places: Array  # the points' values, for control flow
     points: Tensor
@@ -34,16 +34,18 @@ class Quadrature(NamedTuple):
 
 @functools.cache
 def _gauss(count: int) -> tuple[Array, Array]:
+    """Return the points and weights of the Gauss-Legendre rule on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
 
 
 def quadrature(nodes: Nodes, positions: Array, thetas: Tensor | None = None) -> Quadrature:
-    """Exact rules for products of rows, split at the nodes and at each line of `positions` (P, E).
+    """Return P piecewise Gauss rules that integrate products of rows exactly.
 
-    A split follows its theta, except where it lies on a node: a piece of no length has no root to
-    differentiate. Covariances keep their exact derivative even so, since the span of a state's rows
-    is constant to first order.
+    Rule p is split at the nodes and at `positions[p]`; `positions` has shape (P, E). A split has
+    the derivative of its entry in `thetas`, except where it lies on a node: there a piece has
+    length zero, and the square root of its weight has no derivative. Covariances keep their exact
+    derivative even so, since the span of a state's rows is constant to first order.
     """
     fixed = np.tile(sorted({0.0, *nodes, 1.0}), (len(positions), 1))
     unsorted = np.hstack([fixed, positions])
@@ -64,7 +66,10 @@ def quadrature(nodes: Nodes, positions: Array, thetas: Tensor | None = None) -> 
 
 
 def embedding(nodes: Nodes, fine: Quadrature) -> Tensor:
-    """The coordinates of the rule that is split at the nodes alone, as rows (P, K, M) in `fine`."""
+    """Return the matrices (P, K, M) that convert rows from the coarse rule to the rules `fine`.
+
+    The coarse rule has K points, and is split only at the nodes.
+    """
     breaks = np.array(sorted({*nodes, 1.0}))[:, None, None]
     points, weights = _gauss(len(nodes) + 1)
     lefts, lengths, places = breaks[:-1], np.diff(breaks, axis=0), fine.places[:, None, None]
@@ -79,7 +84,7 @@ def embedding(nodes: Nodes, fine: Quadrature) -> Tensor:
 
 
 def taylor(q: int, theta: Tensor) -> Tensor:
-    """The map (..., q + 1, q + 1) from a polynomial's derivatives at 0 to those at theta."""
+    """Return the map (..., q + 1, q + 1) from a polynomial's derivatives at 0 to those at theta."""
     degrees = np.arange(q + 1) - np.arange(q + 1)[:, None]
     factors = (degrees >= 0) / _factorials(q)[degrees.clip(0)]
     return powers(theta, q)[..., host_tensor(degrees.clip(0))] * host_tensor(factors)
@@ -90,13 +95,13 @@ def _factorials(q: int) -> Array:
 
 
 def stage_derivatives(nodes: Nodes) -> Array:
-    """The derivatives 0 .. q of each b_i at 0, of shape (q + 1, q)."""
+    """Return the derivatives 0 .. q of each weight b_i(theta) at 0, of shape (q + 1, q)."""
     coefficients = np.array([[0.0, *integral] for integral in lagrange_integrals(nodes)])
     return (coefficients * _factorials(len(nodes))).T
 
 
 def prior_rows(q: int, position: Array, theta: Tensor, rule: Quadrature) -> Tensor:
-    """W(theta) and its q derivatives, of shape (P, q + 1, M)."""
+    """Return the rows of the prior W(theta) and of its q derivatives, of shape (P, q + 1, M)."""
     s, here = rule.places, position[:, None]
     oriented = ((s > 0) & (s < here)) * 1.0 - ((s < 0) & (s > here))
     lag, rows = theta[:, None] - rule.points, [host_tensor(oriented) * rule.roots]
@@ -106,7 +111,7 @@ def prior_rows(q: int, position: Array, theta: Tensor, rule: Quadrature) -> Tens
 
 
 def error_rows(nodes: Nodes, position: Array, theta: Tensor, rule: Quadrature) -> Tensor:
-    """R(theta) and its q derivatives, of shape (P, q + 1, M)."""
+    """Return the rows of the error R(theta) and of its q derivatives, of shape (P, q + 1, M)."""
     q, c, s = len(nodes), np.array(nodes)[:, None], rule.places[:, None]
     scale = host_tensor(((s > 0) & (s < c)) / math.factorial(q - 1)) * rule.roots[:, None]
     slopes = scale * (host_tensor(c) - rule.points[:, None]) ** (q - 1)
@@ -115,9 +120,10 @@ def error_rows(nodes: Nodes, position: Array, theta: Tensor, rule: Quadrature) -
 
 
 def whiten(rows: Tensor, size: Tensor | None = None) -> Tensor:
-    """Orthonormal rows that span a value and its derivatives; the first is the scaled value.
+    """Orthonormalise the rows (P, q + 1, M) of a value and its derivatives.
 
-    `size` is that of any terms beyond W that went into each row.
+    The result's first row is the value, scaled to unit variance. `size` (P, q + 1) is the size of
+    any terms other than W that went into each row. It raises the jitter to cover their rounding.
     """
     q = rows.shape[1] - 1
     degrees = np.arange(q, -1, -1)
@@ -130,5 +136,5 @@ def whiten(rows: Tensor, size: Tensor | None = None) -> Tensor:
 
 
 def batches(count: int, size: int = 4096) -> list[slice]:
-    """Slices that keep the rows of many times from being in memory at once."""
+    """Return slices that split `count` times into batches, to bound the memory for their rows."""
     return [slice(start, start + size) for start in range(0, count, size)]

@@ -12,7 +12,7 @@ T = linspace(0, 3, 13)
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 @pytest.mark.parametrize("method", ["rk4", "dopri5", "radau5"])
-def test_data_that_push_a_tank_below_zero_are_blamed(method, covariance):
+def test_the_error_names_an_update_that_pushes_a_tank_below_zero(method, covariance):
     data = ((1 - T / 4) ** 2).unsqueeze(1)
     data[8] = -0.3
     given = {"noise_std": 0.05, "process_std": 0.5, "method": method, "covariance": covariance}
@@ -46,7 +46,7 @@ def test_a_member_that_diverges_under_fixed_steps_stays_out_of_the_gradients(sol
 
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
-def test_without_on_failure_it_is_reported(covariance):
+def test_without_on_failure_a_diverging_member_gives_a_warning(covariance):
     y0, given = tensor([[0.2], [30.0]]), {"method": "rk4", "covariance": covariance}
     with pytest.warns(UserWarning, match="1 of 2 members, first for member 1.*on_failure"):
         out = odeint_filter(lambda t, y: y**2, y0, T, process_std=0.1, **given)

@@ -40,7 +40,7 @@ def assert_matches(out, exact):
 
 
 def in_pieces(times, piece, jump=None, after=False):
-    """A flow that restarts at these times. `piece(t)` gives the flow from t on."""
+    """Return a flow that restarts at these times. `piece(t)` gives the flow from t on."""
 
     def flow(mean, start, end):
         step, noise = np.eye(2), np.zeros((2, 2))
@@ -174,9 +174,12 @@ def test_the_diagonal_update_through_a_decoder_is_the_exact_ones_diagonal(output
     for i, row in enumerate(data):
         seen, prior = ~row.isnan(), (variance + 0.09).diag()
         rows, values = design[seen], row[seen]
-        spread = rows @ prior @ rows.T + 0.04 * torch.eye(len(rows), dtype=F64)
-        gain, innovation = prior @ rows.T @ spread.inverse(), values - rows @ mean
-        total -= (innovation @ spread.inverse() @ innovation + (2 * math.pi * spread).logdet()) / 2
+        innovation_covariance = rows @ prior @ rows.T + 0.04 * torch.eye(len(rows), dtype=F64)
+        gain, innovation = prior @ rows.T @ innovation_covariance.inverse(), values - rows @ mean
+        total -= (
+            innovation @ innovation_covariance.inverse() @ innovation
+            + (2 * math.pi * innovation_covariance).logdet()
+        ) / 2
         mean, variance = mean + gain @ innovation, (prior - gain @ rows @ prior).diagonal()
         assert_close((out.filtered.mean[i].cpu(), out.filtered.variance[i].cpu()), (mean, variance))
     assert_close(out.log_likelihood.cpu(), total)

@@ -76,6 +76,7 @@ class OnceSine(torch.autograd.Function):
 
 
 def late(x, t):
+    """Return sin(x), hidden from autograd from t = 0.4 on."""
     return x.sin() if t < 0.4 else x.detach().sin()
 
 
@@ -113,6 +114,7 @@ def test_the_jacobians_cost_no_further_calls_for_each_step():
 
 
 def to_tf32(x):
+    """Round to the 11 significant bits of TF32, and pass gradients through unchanged."""
     mantissa, exponent = x.detach().frexp()
     return x + ((mantissa * 2**11).round().ldexp(exponent - 11) - x.detach())
 
@@ -163,18 +165,21 @@ class Recording(nn.Linear):
 @solvers
 @pytest.mark.parametrize("size", [2, 6])
 def test_func_may_store_and_accumulate_tensors(solver, size):
-    found, y0 = [], torch.randn(3, size, dtype=F64)
-    for solve in (odeint, odeint_filter):
-        torch.manual_seed(0)
-        solve(func := Recording(size, size, dtype=F64), y0, T, **solver)
-        torch.save(func.last, io.BytesIO())
-        assert func.last.shape == y0.shape
-        found.append((func.total, gradients(func.total + func.last.sum(), func)))
-    if solver:  # on the same steps
-        assert_close(*found)
+    """The stored tensors stay usable, and storing them does not change the filter's results."""
+    func, y0 = Recording(size, size, dtype=F64), torch.randn(3, size, dtype=F64)
+
+    def solve(field):
+        out = odeint_filter(field, y0, T, process_std=0.2, **solver)
+        return out.filtered.mean, out.filtered.stddev
+
+    found = solve(func)
+    torch.save(func.last, io.BytesIO())
+    assert func.last.shape == y0.shape
+    assert all(x.isfinite().all() and x.any() for x in gradients(func.total, func))
+    assert_close(found, solve(lambda t, y: nn.Linear.forward(func, y).tanh()))
 
 
-def test_a_fault_of_func_is_not_taken_for_a_limit_of_autograd():
+def test_an_error_in_func_is_not_mistaken_for_a_limit_of_autograd():
     with pytest.raises(RuntimeError, match="size"):
         odeint_filter(lambda t, y: y + torch.ones(3), tensor([1.0, 2.0]), T, y0_std=1.0)
     with pytest.raises(SolverError):

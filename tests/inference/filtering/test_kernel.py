@@ -29,7 +29,7 @@ def with_gaps(*shape):
 
 
 def everything(out, *sources):
-    """All results, and the gradients of the likelihood alone and of all the others."""
+    """Return all results, the likelihood's gradients, and those of a loss on the other results."""
     parts = [out.filtered.mean, out.filtered.stddev, out.smoothed.mean, out.smoothed.stddev]
     parts = leaves(parts + [out.residuals] * (out.residuals is not None))
     losses = [sum(x.nan_to_num().sin().sum() for x in parts), out.log_likelihood.sum()]
@@ -42,7 +42,7 @@ def everything(out, *sources):
 
 
 def compare(solve, launches, rtol=1e-6, atol=1e-8):
-    """`solve` takes the value of the option."""
+    """Check that `solve(compile)` launches a kernel and matches the eager result, and return it."""
     eager = solve(False)
     assert not launches
     found = solve(True)

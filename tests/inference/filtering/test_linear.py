@@ -24,6 +24,7 @@ def linear(t, y):
 
 
 def gappy(*shape):
+    """Return random data with one missing value and two missing rows."""
     data = torch.randn(*shape, dtype=F64)
     data[2, ..., 0] = data[5] = data[-1] = math.nan
     return data
@@ -38,7 +39,7 @@ def assert_exact(out, exact, accuracy=1e-5, index=()):
 
 @pytest.mark.parametrize("direction", [1, -1])
 @pytest.mark.parametrize("solver", [RK4, {"calibration": 0}, {"method": "radau5"}], ids=str)
-def test_it_is_gaussian_regression_with_gaps_and_ties(solver, direction, device):
+def test_the_filter_equals_gaussian_regression_with_gaps_and_ties(solver, direction, device):
     data, t = gappy(len(T), 2), direction * T
     out = odeint_filter(linear, Y0.to(device), t, data, **SCALES, **solver)
     assert_exact(out, regress(MATRIX, Y0, t, data, **SCALES))
@@ -52,7 +53,7 @@ def test_it_is_gaussian_regression_with_gaps_and_ties(solver, direction, device)
 
 
 @pytest.mark.parametrize("method", TABLEAUS)
-def test_every_method_converges_to_it(method):
+def test_every_method_converges_to_gaussian_regression(method):
     tableau, data = TABLEAUS[method], gappy(6, 2)
     options = {} if tableau.adaptive else {"step_size": 0.01 if tableau.order == 1 else 0.05}
     out = odeint_filter(
@@ -63,7 +64,7 @@ def test_every_method_converges_to_it(method):
     )
 
 
-def test_it_is_the_filter_and_smoother_of_statsmodels():
+def test_the_filter_and_smoother_match_statsmodels():
     data, design = gappy(30, 3), torch.randn(3, 2, dtype=F64)
     step, noise = discretised(MATRIX, 0.3, 0.2)
     peer = KalmanSmoother(3, 2)
@@ -80,13 +81,13 @@ def test_it_is_the_filter_and_smoother_of_statsmodels():
     scales = {"noise_std": 0.2, "process_std": 0.3, "y0_std": 0.5}
     t = linspace(0, 5.8, 30)
     out = odeint_filter(linear, Y0, t, data, observe=lambda t, y: y @ design.T, **scales, **RK4)
-    spread = np.sqrt(theirs.forecasts_error_cov.diagonal())
+    innovation_std = np.sqrt(theirs.forecasts_error_cov.diagonal())
     pairs = [
         (out.log_likelihood, theirs.llf),
         (out.filtered.mean, theirs.filtered_state.T),
         (out.smoothed.mean, theirs.smoothed_state.T),
         (out.smoothed.variance, theirs.smoothed_state_cov.diagonal()),
-        (out.residuals[6:-1], (theirs.forecasts_error.T / spread)[6:-1]),
+        (out.residuals[6:-1], (theirs.forecasts_error.T / innovation_std)[6:-1]),
     ]
     for ours, expected in pairs:
         assert_close(ours, tensor(np.array(expected)), rtol=1e-5, atol=1e-5)

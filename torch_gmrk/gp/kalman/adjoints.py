@@ -1,7 +1,7 @@
 """Full covariances with derivatives in closed form, for training on large states.
 
-Autograd keeps every intermediate matrix, and takes twelve products for an update's gradient. The
-formulas here keep none and take three. They serve reverse mode only.
+Autograd keeps every intermediate matrix, and takes twelve matrix products for the gradient of an
+update. The formulas here keep no intermediates and take three. They support reverse mode only.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,11 @@ from torch import Tensor
 from .algebra import Covariance, Link, Update
 from .full import Full, Pure
 
+_Gradients = tuple[Tensor | None, ...]
+
 
 class _Congruence(torch.autograd.Function):
-    """Its backward pass can be differentiated again."""
+    """`Full.congruence` with a closed-form backward pass, which is itself differentiable."""
 
     @staticmethod
     def forward(ctx: Any, algebra: Full, matrix: Tensor, inner: Tensor, plus: Tensor) -> Tensor:
@@ -25,7 +27,7 @@ class _Congruence(torch.autograd.Function):
         return Full.congruence(algebra, matrix, inner, plus)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> _Gradients:
         (matrix, inner), product = ctx.saved_tensors, ctx.product
         pulled = product(grads[0] + grads[0].mT, matrix)
         if inner.ndim == 2:
@@ -34,7 +36,10 @@ class _Congruence(torch.autograd.Function):
 
 
 class _Recomputed(torch.autograd.Function):
-    """Keeps only the arguments. Unlike a checkpoint, it builds no graph in the forward pass."""
+    """Calls a pure function, saves only its arguments, and calls it again in the backward pass.
+
+    Unlike `torch.utils.checkpoint`, it builds no graph in the forward pass.
+    """
 
     @staticmethod
     def forward(ctx: Any, function: Pure, *given: Tensor) -> tuple[Tensor, ...]:
@@ -44,30 +49,40 @@ class _Recomputed(torch.autograd.Function):
         return tuple(function(*given))
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> _Gradients:
         return None, *_by_autograd(ctx.function, ctx.saved_tensors, grads)
 
 
-def _by_autograd(function: Pure, given: Sequence[Tensor], grads: Sequence[Any]) -> Sequence[Any]:
+def _by_autograd(function: Pure, given: Sequence[Tensor], grads: _Gradients) -> _Gradients:
+    """Call `function(*given)` again, and backpropagate `grads` from its results to `given`."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         given = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in given]
         pairs = zip(function(*given), grads, strict=True)
         used = [(x, grad) for x, grad in pairs if grad is not None and x.requires_grad]
     if not used:
-        return [None] * len(given)
+        return (None,) * len(given)
     results, seeds = zip(*used, strict=True)
     return torch.autograd.grad(results, given, seeds, create_graph=again, allow_unused=True)
 
 
 def _conditioned(algebra: Full, selects: bool, *given: Tensor) -> tuple[Any, ...]:
+    """Return the results of `Full.condition` as a flat tuple of tensors.
+
+    `given` holds the predicted covariance, the design and the target.
+    """
     update = Full.condition(algebra, Covariance(given[0]), given[1], given[2], selects)
-    assert update.link is not None
-    return update.shift, update.covariance.plain, update.deviance, update.spread, *update.link[:4]
+    shift, covariance, innovation_variance, deviance, link = update
+    assert link is not None
+    return shift, covariance.plain, deviance, innovation_variance, *link[:4]
 
 
 class _Condition(torch.autograd.Function):
-    """The closed form is for the likelihood's gradient. All else repeats the update."""
+    """`Full.condition` with a closed-form backward pass for the gradient of the likelihood.
+
+    The formulas cover first derivatives of the mean's correction, the covariance and the deviance.
+    For any other output, and for higher derivatives, the update is repeated under autograd.
+    """
 
     @staticmethod
     def forward(ctx: Any, algebra: Full, selects: bool, *given: Tensor) -> tuple[Tensor, ...]:
@@ -78,7 +93,7 @@ class _Condition(torch.autograd.Function):
         return results
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> _Gradients:
         (algebra, selects), saved = ctx.settings, ctx.saved_tensors
         if torch.is_grad_enabled() or any(x is not None for x in grads[3:]):
             function = partial(_conditioned, algebra, selects)
@@ -87,9 +102,13 @@ class _Condition(torch.autograd.Function):
 
 
 def _gradients(
-    algebra: Full, selects: bool, saved: tuple[Tensor, ...], grads: tuple[Tensor | None, ...]
+    algebra: Full, selects: bool, saved: tuple[Tensor, ...], grads: _Gradients
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return those of the covariance, the design and the target. The gain is `after design^T`."""
+    """Return the gradients with respect to the predicted covariance, the design and the target.
+
+    `grads` are the gradients with respect to the mean's correction, the updated covariance `after`
+    and the deviance. The formulas use that the gain equals `after design^T`.
+    """
     product, apply = algebra.product, algebra.apply
     _, design, target, shift, after, pull, kept, information = saved
     by_shift, by_after, by_deviance = (
@@ -115,7 +134,7 @@ def _gradients(
 
 
 class FullWithAdjoints(Full):
-    """It gives the same values as `Full`."""
+    """Computes the same values as `Full`, with backward passes that need less memory and time."""
 
     def computed(self, function: Pure, *given: Tensor) -> Sequence[Tensor]:
         return _Recomputed.apply(function, *given)
@@ -131,5 +150,5 @@ class FullWithAdjoints(Full):
         if covariance.factor is not None:
             return super().condition(covariance, design, target, selects)
         given = covariance.plain, design, target
-        shift, after, deviance, spread, *link = _Condition.apply(self, selects, *given)
-        return Update(shift, Covariance(after), spread, deviance, Link(*link))
+        shift, after, deviance, innovation_variance, *link = _Condition.apply(self, selects, *given)
+        return Update(shift, Covariance(after), innovation_variance, deviance, Link(*link))

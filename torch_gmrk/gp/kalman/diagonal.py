@@ -1,4 +1,7 @@
-"""Diagonal covariances: each element is a random walk around the solution."""
+"""The prediction and the update for diagonal covariances.
+
+Each element's error is modelled as an independent random walk around the solution.
+"""
 
 import torch
 from torch import Tensor
@@ -9,7 +12,11 @@ from .whitening import condition_white_noise, log_determinant, whitener
 
 
 class Diagonal:
-    """A step's matrix is one. A jump or a measurement that couples elements keeps the diagonal."""
+    """The `Algebra` that stores each matrix as its diagonal, of shape (N, d).
+
+    A step's transition matrix is the identity. If a jump or a measurement couples elements, only
+    the diagonal of the resulting covariance is kept.
+    """
 
     def diagonal(self, entries: Tensor) -> Tensor:
         return entries
@@ -30,16 +37,22 @@ class Diagonal:
     def update(self, covariance: Covariance, measurement: Measurement) -> Update:
         (innovation, stddev, seen, jacobian), variance = measurement, covariance.plain
         if jacobian is not None:
-            return self._through(jacobian, variance, measurement)
+            return self._update_with_matrix(jacobian, variance, measurement)
         visible = variance if seen is None else variance * seen
-        spread = torch.addcmul(visible, stddev, stddev)
-        shift = visible / spread * innovation
+        innovation_variance = torch.addcmul(visible, stddev, stddev)
+        shift = visible / innovation_variance * innovation
         # Unlike 1 - gain, this keeps its digits when the data is far more precise than the state.
-        kept = variance * (stddev.square() / spread)
-        return Update(shift, Covariance(kept), spread, None)
+        kept = variance * (stddev.square() / innovation_variance)
+        return Update(shift, Covariance(kept), innovation_variance, None)
 
-    def _through(self, jacobian: Tensor, variance: Tensor, measurement: Measurement) -> Update:
-        """Return the exact update's diagonal, in time linear in the larger of m and d."""
+    def _update_with_matrix(
+        self, jacobian: Tensor, variance: Tensor, measurement: Measurement
+    ) -> Update:
+        """Return the update for a general measurement matrix `jacobian` (N, m, d).
+
+        It is the exact update, of whose covariance only the diagonal is kept. It takes time linear
+        in the larger of m and d.
+        """
         product, weights = batched_product_for(variance), measurement.weights().unsqueeze(-1)
         stddev, (rows, size) = safe_sqrt(variance), jacobian.shape[1:]
         design = jacobian * weights * stddev.unsqueeze(1)
@@ -54,14 +67,15 @@ class Diagonal:
             cross, whitened = product(white, design), product(white, target)
             mean = product(cross.mT, whitened)
             deviance = whitened.square().sum((1, 2)) - 2 * log_determinant(white)
-            # Where the difference has lost its digits, the other elements are taken as known.
+            # Where this subtraction cancels, use the variance given all the other elements.
             share = 1 - cross.square().sum(1)
             share = torch.where(share > 100 * rounding, share, 1 / (1 + squares.sum(1)))
         shift = stddev * mean.squeeze(-1)
-        spread = (1 + squares.sum(-1)) * measurement.stddev.square()
-        return Update(shift, Covariance(variance * share), spread, deviance)
+        innovation_variance = (1 + squares.sum(-1)) * measurement.stddev.square()
+        return Update(shift, Covariance(variance * share), innovation_variance, deviance)
 
     def of_map(self, jacobian: Tensor, variance: Tensor) -> Transition:
+        """Keep the Jacobian's diagonal, and treat what the other elements contribute as noise."""
         own = jacobian.diagonal(dim1=-2, dim2=-1)
         others = (jacobian - torch.diag_embed(own)).square() * variance.unsqueeze(1)
         return Transition(own, others.sum(-1))

@@ -1,7 +1,9 @@
-"""The exact transition of dx = A x ds + dW over one unit of time, by scaling and doubling.
+"""The exact transition of dx = A x ds + dW over one unit of time, by scaling and squaring.
 
-It holds for any A, however stiff, and in any units. Van Loan's block exponential would overflow for
-a stiff A, and a norm of A would depend on the units.
+A Taylor series gives the transition matrix and the noise covariance over a short interval, and that
+interval is then doubled repeatedly. This works for any A, however stiff, and in any units of the
+state. Van Loan's block exponential would overflow for a stiff A, and an interval chosen from a norm
+of A would depend on the units.
 """
 
 import functools
@@ -18,15 +20,20 @@ from .algebra import Transition
 from .full import Full
 
 _DEGREE = 6  # of the Taylor polynomial
-_SHORT = 0.1  # the size of A up to which that is right to 2e-10
+_SHORT = 0.1  # the size of A up to which that polynomial is accurate to 2e-10
 _MOST_DOUBLINGS = 80
-# Until the last few doublings the identity is kept apart, since it would swallow slow changes.
+# Until the last few doublings we carry exp(A s) - I, since adding I would round slow changes away.
 _LAST_DOUBLINGS = 6
 
 
 @functools.cache
 def _coefficients(terms: int) -> Array:
-    """Return the weights of A^0 .. A^6 in exp(A) - I, and in the Legendre series of exp(A s)."""
+    """Return the weights of A^0 .. A^6 in several series, of shape (1 + terms, 7).
+
+    The first row gives exp(A) - I. The others give the coefficients of exp(A s) in the orthonormal
+    Legendre polynomials on 0 <= s <= 1, from which the noise covariance follows as a sum of
+    squares.
+    """
     factorial, degrees = math.factorial, range(_DEGREE + 1)
     rows = [[0.0] + [1 / factorial(j) for j in degrees[1:]]]
     for k in range(terms):
@@ -41,12 +48,12 @@ def _coefficients(terms: int) -> Array:
 
 
 class TaylorTerms(NamedTuple):
-    """The start of the series for N matrices A.
+    """The powers of N matrices A that the Taylor series needs.
 
     Attributes:
-        powers: Shape (7, N, d, d): those of A over its `unit`.
-        unit: Shape (N,).
-        doublings: Shape (N,): how often the time must be halved for the series to hold.
+        powers: Shape (7, N, d, d): the powers 0 to 6 of A / unit.
+        unit: Shape (N,): a scale of A that keeps those powers from overflowing.
+        doublings: Shape (N,): how often the interval must be halved for the series to be accurate.
     """
 
     powers: Tensor
@@ -55,7 +62,7 @@ class TaylorTerms(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """The transition over a part of the time. `change` is `matrix` less the identity."""
+    """The transition over a part of the interval. `change` is `matrix` minus the identity."""
 
     change: Tensor
     matrix: Tensor
@@ -67,24 +74,31 @@ def _finite(values: Tensor) -> Tensor:
 
 
 def fastest_rates(matrices: Tensor) -> Tensor:
-    """Return about the largest eigenvalue of each matrix, whatever the units of the state."""
+    """Estimate each matrix's spectral radius as sqrt(sum |a_ij a_ji|).
+
+    Unlike a norm, this does not depend on the units of the state's elements.
+    """
     matrices = matrices.detach()
     return _finite((matrices * matrices.mT).abs().sum((-2, -1))).sqrt()
 
 
 def _legendre_terms(size: int) -> int:
-    """The noise passes along a chain of d integrators as a polynomial of degree d - 1."""
+    """Return how many Legendre terms represent the noise of a state with `size` elements.
+
+    Noise that passes along a chain of d integrators is a polynomial of degree d - 1 in time.
+    """
     return min(max(size, 3), 5)
 
 
 def taylor_terms(algebra: Full, generator: Tensor) -> TaylorTerms:
+    """Return the powers of the matrices A (N, d, d), and how many doublings each needs."""
     size, unit = generator.shape[-1], fastest_rates(generator).clamp_min(_SHORT)
     listed = [algebra.identity.expand_as(generator), generator / unit.view(-1, 1, 1)]
     for j in range(2, _DEGREE + 1):
         listed.append(algebra.product(listed[j // 2], listed[j - j // 2]))
     table = torch.stack(listed)
 
-    # Al-Mohy and Higham (2009): roots of the highest powers bound what the polynomial leaves out.
+    # Al-Mohy and Higham (2009): roots of the highest powers bound the truncation error.
     norms = _finite(table[-2:].detach().abs().sum(-1)).amax(-1)
     reach = unit * torch.maximum(norms[0] ** (1 / (_DEGREE - 1)), norms[1] ** (1 / _DEGREE))
     pieces = (reach / _SHORT).clamp(max(size / _legendre_terms(size), 1), 2.0**_MOST_DOUBLINGS)
@@ -92,7 +106,10 @@ def taylor_terms(algebra: Full, generator: Tensor) -> TaylorTerms:
 
 
 def first_piece(algebra: Full, terms: TaylorTerms, doublings: Tensor, rate: Tensor) -> Piece:
-    """Return the transition over 2^-doublings of the time; `doublings` has shape (N,) or ()."""
+    """Return the transition over an interval of length 2^-doublings, from the Taylor series.
+
+    `doublings` has shape (N,) or (). `rate` (N, d) is the noise's variance per unit of time.
+    """
     table, (count, size) = terms.powers, rate.shape
     share, rows = (-doublings).exp2(), _legendre_terms(size)
     table = table * powers(terms.unit * share, _DEGREE).T.view(-1, count, 1, 1)
@@ -104,7 +121,10 @@ def first_piece(algebra: Full, terms: TaylorTerms, doublings: Tensor, rate: Tens
 
 
 def doubled(algebra: Full, piece: Piece, left: int | Tensor) -> Piece:
-    """Return the piece over twice its time. `left` counts this doubling and those after it."""
+    """Return the transition over twice the piece's interval.
+
+    `left` is the number of doublings that remain, including this one.
+    """
     (change, matrix, noise), product, apart = piece, algebra.product, left > _LAST_DOUBLINGS
     noise = algebra.add_product(noise, product(matrix, noise), matrix.mT)
     if apart is False:
@@ -117,13 +137,13 @@ def doubled(algebra: Full, piece: Piece, left: int | Tensor) -> Piece:
 
 
 def finished(algebra: Full, piece: Piece) -> Transition:
-    """Return the transition, with a bound on the rounding of its noise."""
+    """Return the piece as a `Transition`, with a bound on rounding errors added to its noise."""
     noise = piece.noise
     return Transition(piece.matrix, noise + noise.detach() * (algebra.identity * algebra.rounding))
 
 
 def exact_transition(algebra: Full, generator: Tensor, rate: Tensor) -> Transition:
-    """Return the transition for A of shape (N, d, d), and noise of the variance `rate` (N, d)."""
+    """Return the transition for A (N, d, d), and noise of variance `rate` (N, d) per unit time."""
     terms = taylor_terms(algebra, generator)
     most = terms.doublings.amax()
     piece = first_piece(algebra, terms, most, rate)

@@ -1,9 +1,11 @@
-"""Full covariances, in forms that stay positive and have finite gradients when singular.
+"""The prediction and the update for full covariance matrices.
 
-A square-root filter would need a QR factorisation whose gradient is not finite at a singular
-covariance. Instead the noise that the steps add is a sum of terms A P A^T (Joseph's form), with a
-bound on the rounding of each on its diagonal. Only the initial uncertainty is kept as a square
-root, whose update has full rank. This is de Jong's augmented filter (1991), whitened at each row.
+The covariances stay positive semidefinite, and have finite gradients even when they are singular. A
+square-root filter would need a QR factorisation, whose gradient is not finite at a singular
+covariance. Instead, the covariance that stems from process noise is a sum of terms A P A^T
+(Joseph's form), with a bound on each term's rounding error added to the diagonal. Only the initial
+uncertainty is kept as a square root, whose update has full rank. This is de Jong's augmented filter
+(1991), with the augmented state rescaled to unit covariance after each update.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +27,12 @@ def diagonal_of(matrix: Tensor) -> Tensor:
 
 
 class Full:
-    """For `size` coupled elements, in the dtype and on the device of `like`."""
+    """The `Algebra` of `size` coupled elements, in the dtype and on the device of `like`.
+
+    Attributes:
+        rounding: A bound on the relative rounding error of a product A P A^T.
+        product: The batched matrix product.
+    """
 
     def __init__(self, size: int, like: Tensor) -> None:
         self.identity = torch.eye(size, dtype=like.dtype, device=like.device)
@@ -37,6 +44,7 @@ class Full:
         return function(*given)
 
     def add_product(self, plus: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """Return `plus + a b` for batches of matrices."""
         return torch.baddbmm(plus, a, b) if self.product is torch.bmm else plus + self.product(a, b)
 
     def diagonal(self, entries: Tensor) -> Tensor:
@@ -47,15 +55,16 @@ class Full:
         return plain if factor is None else plain + factor.square().sum(-1)
 
     def apply(self, matrix: Tensor, vectors: Tensor) -> Tensor:
-        """Return the product with vectors of shape (N, d) or (S, N, d)."""
+        """Return each member's matrix times its vectors, which have shape (N, d) or (S, N, d)."""
         if vectors.ndim == 2:
             return self.product(matrix, vectors.unsqueeze(-1)).squeeze(-1)
         return self.product(matrix, vectors.permute(1, 2, 0)).permute(2, 0, 1)
 
     def congruence(self, matrix: Tensor, covariance: Tensor, plus: Tensor) -> Tensor:
-        """Return `plus + matrix covariance matrix^T`; the covariance may be a diagonal (N, d).
+        """Return `plus + matrix covariance matrix^T`.
 
-        For a full one, whose terms may cancel, a bound on the rounding error is added.
+        The covariance may be given as a diagonal, of shape (N, d). With a full one the terms may
+        cancel, so a bound on the rounding error is added to the result's diagonal.
         """
         if covariance.ndim == 2:
             return self.add_product(plus, matrix * covariance.unsqueeze(1), matrix.mT)
@@ -90,14 +99,24 @@ class Full:
             update = self.condition(covariance, jacobian * weights, target)
         else:
             update = self._condition_on_many(covariance, jacobian * weights, target)
-        return update._replace(spread=update.spread * measurement.stddev.square())
+        return update._replace(
+            innovation_variance=update.innovation_variance * measurement.stddev.square()
+        )
 
     def condition(
         self, covariance: Covariance, design: Tensor, target: Tensor, selects: bool = False
     ) -> Update:
-        """Condition on `target = design x + e` for white noise e.
+        """Return the update for the measurement `target = design x + e`, with standard normal e.
 
-        If it `selects`, the design is diagonal, and is given as a column.
+        Here x is the state minus its predicted mean. The result's innovation variance is in the
+        units of `target`.
+
+        Args:
+            covariance: The predicted covariance.
+            design: Shape (N, m, d): the measurement matrix, divided by the noise's stddev.
+            target: Shape (N, m, 1): the innovation, divided by the noise's stddev.
+            selects: Whether the measurement matrix is diagonal. `design` then holds only its
+                diagonal, with shape (N, d, 1).
         """
         product, (plain, factor) = self.product, covariance
         observed = torch.mul if selects else product
@@ -111,7 +130,7 @@ class Full:
         add_product = torch.addcmul if selects else self.add_product
         kept = add_product(self.identity, gain, -design.mT if selects else -design)
         after = self.congruence(kept, plain, product(gain, gain.mT))
-        after, spread = torch.lerp(after, after.mT, 0.5), diagonal_of(joint)
+        after, innovation_variance = torch.lerp(after, after.mT, 0.5), diagonal_of(joint)
         whitened, deviance = product(white, target), -2 * log_determinant(white)
         seen = white * design.mT if selects else product(white, design)
         precision = self.identity * design.square() if selects else product(design.mT, design)
@@ -120,7 +139,7 @@ class Full:
             link = Link(product(seen.mT, whitened).squeeze(-1), *matrices)
             deviance = deviance + whitened.square().sum((1, 2))
             shift = product(gain, target).squeeze(-1)
-            return Update(shift, Covariance(after), spread, deviance, link)
+            return Update(shift, Covariance(after), innovation_variance, deviance, link)
 
         effect = observed(design, factor)
         white_effect = product(white, effect)
@@ -131,21 +150,25 @@ class Full:
         return Update(
             shift.squeeze(-1),
             Covariance(after, product(kept, product(factor, root))),
-            spread + effect.square().sum(-1),
+            innovation_variance + effect.square().sum(-1),
             deviance + of_factor,
             Link(pull.squeeze(-1), *matrices, mean.squeeze(-1), root, z_pull),
         )
 
     def _condition_on_many(self, covariance: Covariance, design: Tensor, target: Tensor) -> Update:
-        """The same in time linear in the rows, by rotating all that they say into d + 1 of them."""
+        """Return the result of `condition` for m > d + 1 measurements, in time linear in m.
+
+        A QR factorisation rotates the measurements so that all but d + 1 of them are zero. The
+        rotation is held constant under differentiation, so the zero rows still have derivatives.
+        """
         product, rows, (plain, factor) = self.product, torch.cat([design, target], -1), covariance
         basis = torch.linalg.qr(rows.detach()).Q
         inside = product(basis.mT, rows)
-        spread = 1 + (product(design, plain) * design).sum(-1).clamp_min(0)
+        innovation_variance = 1 + (product(design, plain) * design).sum(-1).clamp_min(0)
         if factor is not None:
-            spread = spread + product(design, factor).square().sum(-1)
+            innovation_variance = innovation_variance + product(design, factor).square().sum(-1)
         update = self.condition(covariance, inside[..., :-1], inside[..., -1:])
-        update = update._replace(spread=spread)
+        update = update._replace(innovation_variance=innovation_variance)
         if not is_differentiated(rows):
             return update
         change = rows - rows.detach()
@@ -156,9 +179,10 @@ class Full:
         )
 
     def _with_zero_rows(self, update: Update, design: Tensor, misfit: Tensor) -> Update:
-        """Return `update` after a further measurement whose rows are zero, but have derivatives.
+        """Return `update` after further measurements whose values are zero, but have derivatives.
 
-        It is exact to first order in their squares, and so in the first three derivatives.
+        `design` is their measurement matrix and `misfit` their innovation. The result is exact to
+        first order in the squares of these, so its first three derivatives are exact.
         """
         product, apply = self.product, self.apply
         (plain, factor), link = update.covariance, update.link
@@ -187,14 +211,14 @@ class Full:
             shift, deviance = shift + apply(factor, mean), deviance + diagonal_of(inner).sum(-1)
             factor = product(factor, root) - product(gained, factor)
         covariance = Covariance(plain - product(gained, plain), factor)
-        return Update(shift, covariance, update.spread, deviance, link)
+        return Update(shift, covariance, update.innovation_variance, deviance, link)
 
     def idle_link(self, zeros: Tensor) -> Link:
         none, one = self.diagonal(zeros), self.diagonal(zeros + 1)
         return Link(zeros, one, none, none, zeros, one, none)
 
     def root(self, covariance: Tensor) -> Tensor:
-        """Return a matrix that turns white noise into this covariance, which may be singular."""
+        """Return L with L L^T = `covariance` up to rounding. The covariance may be singular."""
         stddev = safe_sqrt(diagonal_of(covariance)).unsqueeze(-1)
         unit = stddev.masked_fill(stddev == 0, 1)
         correlation = covariance / unit / unit.mT + self.identity * ((stddev == 0) + self.rounding)

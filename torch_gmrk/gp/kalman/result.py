@@ -1,4 +1,4 @@
-"""What `odeint_filter` returns. All but the likelihood is built when it is first asked for."""
+"""The result of `odeint_filter`. Everything but the likelihood is computed on first access."""
 
 import contextlib
 import math
@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ...common.arithmetic import safe_sqrt
+from ...common.hints import State
 from ...stats import Stats
 from .algebra import Algebra, Covariance
 from .smoother import FilterRecord, Smoother, smoother_for
 
-Restore = Callable[..., Any]  # from tensors of shape (..., N, d) to the user's structure
+Restore = Callable[..., State]  # from tensors of shape (..., N, d) to the user's structure
 
 
 def _itself(values: Tensor) -> Tensor:
@@ -28,27 +29,29 @@ def _normal(mean: Tensor, stddev: Tensor) -> Normal:
 
 
 class StateEstimate:
-    """Gaussians for the state at each time. For a structured state, index it to get one part.
+    """A Gaussian estimate of the state at each time.
+
+    For a structured state, index the estimate to get that of one part.
 
     Attributes:
         t: The times, of shape (T,), or (T, B) if each member has its own.
         mean: Shape (T, *y0.shape), in the structure of `y0`.
-        stddev: Likewise.
+        stddev: The standard deviation, with the shape and structure of `mean`.
     """
 
     def __init__(self, t: Tensor, mean: Tensor, stddev: Tensor, restore: Restore) -> None:
         self.t, self._flat, self._restore = t, (mean, stddev), restore
-        self.mean: Any = restore(_itself, mean)
-        self.stddev: Any = restore(_itself, stddev)
+        self.mean: State = restore(_itself, mean)
+        self.stddev: State = restore(_itself, stddev)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> State:
         """The square of `stddev`."""
         return self._restore(torch.square, self._flat[1])
 
     @property
     def marginal(self) -> Any:
-        """The distribution of each element at each time alone."""
+        """The marginal `Normal` distribution of each element at each time."""
         return self._restore(_normal, *self._flat)
 
     def __getitem__(self, key: Any) -> "StateEstimate":
@@ -64,7 +67,7 @@ class StateEstimate:
 
 
 class SmoothedEstimate(StateEstimate):
-    """The state given all the data."""
+    """The smoother's estimate: the state at each time, given all the data."""
 
     def __init__(self, t: Tensor, filtered: Tensor, smoother: Smoother, restore: Restore) -> None:
         mean = filtered + smoother.corrections()
@@ -73,8 +76,11 @@ class SmoothedEstimate(StateEstimate):
 
     def rsample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
-    ) -> Any:
-        """Paths, correlated over time and elements, of shape (*sample_shape, T, *y0.shape)."""
+    ) -> State:
+        """Draw differentiable sample paths, of shape (*sample_shape, T, *y0.shape).
+
+        The paths keep the correlations over time and between elements.
+        """
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         like = self._flat[0]
         size = math.prod(shape), self._smoother.draws, *like.shape[1:]
@@ -84,28 +90,31 @@ class SmoothedEstimate(StateEstimate):
 
     def sample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
-    ) -> Any:
-        """`rsample` without a gradient."""
+    ) -> State:
+        """Draw paths as `rsample` does, but without a gradient."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator=generator)
 
 
-class FilterRun(Protocol):
-    """A filter that has reached its last time."""
+class FinishedFilter(Protocol):
+    """What `FilterResult` reads from a filter that has reached its last time."""
 
     algebra: Algebra
     t: Tensor
 
     def restore(self, function: Callable[..., Any], *series: Tensor) -> Any:
-        """`function` of each part of these states, in the structure of `y0`."""
+        """Split tensors (..., N, d) like `y0`, and map `function` over the parts."""
 
-    def means(self) -> Tensor: ...
+    def means(self) -> Tensor:
+        """Return the filtered means, of shape (T, N, d)."""
 
-    def covariances(self) -> Covariance: ...
+    def covariances(self) -> Covariance:
+        """Return the filtered covariances, with a leading axis of T times."""
 
     def record(self) -> FilterRecord: ...
 
-    def residuals(self) -> Any: ...
+    def residuals(self) -> Any:
+        """Return the standardised innovations in the data's structure, or None without data."""
 
 
 def _autograd_modes() -> tuple[bool, bool]:
@@ -114,7 +123,7 @@ def _autograd_modes() -> tuple[bool, bool]:
 
 @dataclass(eq=False)
 class FilterResult:
-    """A solve that was conditioned on data.
+    """The result of a solve that a Kalman filter has conditioned on data.
 
     Attributes:
         log_likelihood: The log density of each member's data, of shape (*batch) and with all
@@ -124,36 +133,41 @@ class FilterResult:
 
     log_likelihood: Tensor
     stats: Stats
-    _run: FilterRun = field(repr=False)
+    _filter: FinishedFilter = field(repr=False)
     _modes: tuple[bool, bool] = field(default_factory=_autograd_modes, repr=False)
 
     @contextlib.contextmanager
     def _as_in_the_solve(self) -> Iterator[None]:
-        """Else a first look under `no_grad` would cost later uses their gradient."""
+        """Restore the autograd modes of the solve, to compute a cached result.
+
+        Otherwise a first access under `no_grad` would cache a result without a gradient.
+        """
         with torch.inference_mode(self._modes[0]), torch.set_grad_enabled(self._modes[1]):
             yield
 
     @cached_property
     def filtered(self) -> StateEstimate:
         """The state at each time, given the data up to and at that time."""
-        run = self._run
+        source = self._filter
         with self._as_in_the_solve():
-            stddev = safe_sqrt(run.algebra.variance(run.covariances()))
-            return StateEstimate(run.t, run.means(), stddev, run.restore)
+            stddev = safe_sqrt(source.algebra.variance(source.covariances()))
+            return StateEstimate(source.t, source.means(), stddev, source.restore)
 
     @cached_property
     def smoothed(self) -> SmoothedEstimate:
         """The state at each time, given all the data."""
-        run = self._run
+        source = self._filter
         with self._as_in_the_solve():
-            smoother = smoother_for(run.algebra, run.record())
-            return SmoothedEstimate(run.t, run.means(), smoother, run.restore)
+            smoother = smoother_for(source.algebra, source.record())
+            return SmoothedEstimate(source.t, source.means(), smoother, source.restore)
 
     @cached_property
     def residuals(self) -> Any:
-        """Like `data`: its differences from the predictions, over their predicted stddevs.
+        """The standardised innovations, in the shape and structure of `data`.
 
-        They are NaN where nothing was observed. If the model is right, they are white noise.
+        Each is a measurement minus its prediction, divided by the predicted standard deviation of
+        that difference. They are NaN where nothing was observed. If the model is right, they are
+        white noise.
         """
         with self._as_in_the_solve():
-            return self._run.residuals()
+            return self._filter.residuals()

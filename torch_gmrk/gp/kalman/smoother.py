@@ -1,6 +1,7 @@
-"""The state given all the data: its means, its variances, and draws of whole paths.
+"""Kalman smoothers: the state's means and variances given all the data, and samples of paths.
 
-Both smoothers work in deviations from the filtered means, whose rounding is thus never amplified.
+Both smoothers work with deviations from the filtered means, so they never amplify the rounding
+errors of those means.
 """
 
 from typing import NamedTuple, Protocol
@@ -14,13 +15,13 @@ from .full import Full, diagonal_of
 
 
 class FilterRecord(NamedTuple):
-    """A filter's rows, each with a leading axis of T times.
+    """What the filter has stored for the smoother. Every tensor has a leading axis of T times.
 
     Attributes:
-        shift: The change of the mean by the measurement.
-        link: What else the measurement did; None for diagonal covariances.
-        covariance: After the measurement.
-        transition: From the time before. The first is not used.
+        shift: The update's correction of the mean: the gain times the innovation.
+        link: The update's other by-products; None for diagonal covariances.
+        covariance: The filtered covariance, after the update.
+        transition: The transition from the previous time. The first one is not used.
     """
 
     shift: Tensor
@@ -30,17 +31,25 @@ class FilterRecord(NamedTuple):
 
 
 class Smoother(Protocol):
-    """`draws` is the number of white states (N, d) that a path is made of."""
+    """The backward pass over a `FilterRecord`.
+
+    Attributes:
+        draws: The number of standard normal arrays (N, d) that one sampled path needs.
+    """
 
     draws: int
 
     def corrections(self) -> Tensor:
-        """Return the smoothed means less the filtered ones, of shape (T, N, d)."""
+        """Return the smoothed means minus the filtered ones, of shape (T, N, d)."""
 
-    def variances(self) -> Tensor: ...
+    def variances(self) -> Tensor:
+        """Return the smoothed variances, of shape (T, N, d)."""
 
     def draw(self, white: Tensor) -> Tensor:
-        """Return paths less the filtered means, from white noise of shape (S, draws, N, d)."""
+        """Return S sampled paths minus the filtered means, of shape (S, T, N, d).
+
+        `white` is standard normal noise of shape (S, draws, N, d).
+        """
 
 
 def smoother_for(algebra: Algebra, record: FilterRecord) -> Smoother:
@@ -48,7 +57,7 @@ def smoother_for(algebra: Algebra, record: FilterRecord) -> Smoother:
 
 
 class DiagonalSmoother:
-    """Rauch, Tung and Striebel's, for each element alone."""
+    """The Rauch-Tung-Striebel smoother, applied to each element separately."""
 
     def __init__(self, record: FilterRecord) -> None:
         variance, (matrix, noise) = record.covariance.plain, (x[1:] for x in record.transition)
@@ -56,7 +65,7 @@ class DiagonalSmoother:
         predicted = torch.addcmul(noise, matrix.square(), before)
         share = safe_divide(before, predicted)
         self._gains, self._shifts = share * matrix, record.shift[1:]
-        # Each state's variance given the next one.
+        # The variance of each state given the next state; at the end, the filtered variance.
         self._given = torch.cat([torch.where(predicted == 0, before, share * noise), variance[-1:]])
         self.draws = len(variance)
 
@@ -70,6 +79,7 @@ class DiagonalSmoother:
         return torch.stack(rows[::-1], -3)
 
     def _pulls(self) -> Tensor:
+        """Return the smoother's gain times the next update's correction, and zero at the end."""
         return torch.cat([self._gains * self._shifts, torch.zeros_like(self._given[:1])])
 
     def corrections(self) -> Tensor:
@@ -83,10 +93,12 @@ class DiagonalSmoother:
 
 
 class FullSmoother:
-    """Bryson and Frazier's smoother for the part u of a `Covariance`; z follows the `Link`s back.
+    """The Bryson-Frazier smoother, extended to the two parts u and z of a `Covariance`.
 
-    It inverts no covariance. Those are nearly singular whenever the noise reaches only some
-    elements, and the gains of Rauch, Tung and Striebel would then amplify their rounding.
+    The recursion for u is the usual one, and z is mapped back through each update by its `Link`.
+
+    It inverts no covariance. Covariances are nearly singular whenever the process noise reaches
+    only some elements, and the Rauch-Tung-Striebel gains would then amplify their rounding errors.
     """
 
     def __init__(self, algebra: Full, record: FilterRecord) -> None:
@@ -100,7 +112,13 @@ class FullSmoother:
         self.draws = 2 * len(self._links) + 1
 
     def _deviations(self, z: Tensor, pulls: list[Tensor] | None) -> Tensor:
-        """Return the smoothed path for the last row's `z`, and these pulls of the measurements."""
+        """Run the backward recursion, and return the path minus the filtered means.
+
+        Args:
+            z: The value of z after the last update, of shape (N, d) or (S, N, d).
+            pulls: For each time, the vector to use as `Link.pull`. With None the data are left out,
+                and the result is only the part of the path that is linear in `z`.
+        """
         apply, factors, plain = self._algebra.apply, self._factors, self._plain.unbind()
         rows, later = [], torch.zeros_like(z)  # the gradient of the later data's log-likelihood
         for i, link in reversed(list(enumerate(self._links))):
@@ -134,9 +152,12 @@ class FullSmoother:
         return variances + self._deviations(axes, None).square().sum(0)
 
     def draw(self, white: Tensor) -> Tensor:
-        """Simulate the filter's errors, and smooth them too (Durbin and Koopman, 2002)."""
+        """Sample paths by simulating the filter's errors and smoothing them too.
+
+        This is the simulation smoother of Durbin and Koopman (2002).
+        """
         apply, plain, count = self._algebra.apply, self._plain, len(self._links)
-        # The first row's error is drawn as it is after its measurement.
+        # The first error is drawn from the filtered covariance, so it needs no update.
         noise = torch.cat([plain[:1], self._record.transition.noise[1:]])
         roots = self._algebra.root(torch.cat([noise, self._link.precision]).flatten(0, 1))
         shocks = apply(roots, white[:, 1:].flatten(1, 2)).unflatten(1, (2 * count, -1)).unbind(1)

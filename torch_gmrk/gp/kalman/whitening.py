@@ -1,4 +1,4 @@
-"""The two factorisations of a measurement update. Both have derivatives of any order."""
+"""The Cholesky and QR factorisations of an update. Both have derivatives of any order."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,18 +21,19 @@ def whitener(covariance: Tensor) -> Tensor:
 
 
 def log_determinant(triangular: Tensor) -> Tensor:
+    """Return log |det| of each triangular matrix."""
     diagonal = triangular.diagonal(dim1=-2, dim2=-1)
-    # Not every device has the second derivative of abs.
+    # Multiply by the sign, since not every device has the second derivative of abs.
     return (diagonal * diagonal.detach().sign()).log().sum(-1)
 
 
 class Conditioned(NamedTuple):
-    """White noise z given `target = design z + e`, for more white noise e.
+    """The posterior of z given `target = design z + e`, where z and e are standard normal.
 
     Attributes:
         mean: Shape (N, d, 1).
-        root: Shape (N, d, d): a square root of its covariance.
-        deviance: Shape (N,): -2 log p(target), short of its constant.
+        root: Shape (N, d, d): a square root of the posterior covariance.
+        deviance: Shape (N,): -2 log p(target), without the constant m log(2 pi).
     """
 
     mean: Tensor
@@ -41,9 +42,10 @@ class Conditioned(NamedTuple):
 
 
 def condition_white_noise(design: Tensor, target: Tensor, product: Product) -> Conditioned:
-    """Solve the regression by QR, which never squares `design`.
+    """Return the posterior of z for `design` (N, m, d) and `target` (N, m, 1).
 
-    The prior's rows give the matrix full rank, so the factorisation's gradient is finite.
+    This is ridge regression by QR, which avoids forming `design^T design`. The prior adds the rows
+    of the identity, which give the matrix full rank, so the factorisation's gradient is finite.
     """
     count, rows, size = design.shape
     identity = _identity(size, design)

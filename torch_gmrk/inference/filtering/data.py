@@ -1,4 +1,4 @@
-"""The data and the three scales of a filter, checked once and cut into rows."""
+"""The filter's data and its `noise_std`, `process_std` and `y0_std`, checked and flattened."""
 
 import math
 import numbers
@@ -25,6 +25,7 @@ from .members import Members
 
 
 def _as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
+    """Convert an argument to the dtype and device of `like`. Masked entries become NaN."""
     plain = all(isinstance(x, (numbers.Real, np.ndarray)) for x in leaves(value))
     if plain and not isinstance(value, (bool, Mapping)):
         filled = rebuild(value, map(with_nan_for_masked, leaves(value)))
@@ -44,6 +45,7 @@ def _broadcast(part: Tensor, shape: tuple[int, ...], name: str, target: str) -> 
 
 
 def _scales(value: Any, name: str, members: Members, like: Tensor) -> list[Tensor]:
+    """Return a standard deviation as one tensor for each part of the members' structure."""
     return [_as_tensor(x, name, like) for x in align(members.template, value, name, True)]
 
 
@@ -81,7 +83,7 @@ def _check_shape(part: Tensor, length: int, shape: torch.Size, source: str) -> N
 
 
 class _Table:
-    """A tensor of shape (T, N, m), or (1, N, m) if it is the same at all times."""
+    """Gives access by row to a tensor (T, N, m), or (1, N, m) if it is the same at all times."""
 
     def __init__(self, values: Tensor, problem: Problem) -> None:
         layout, self._shape = problem.layout, values.shape[1:]
@@ -99,23 +101,29 @@ class _Table:
 
 
 def positive_in_gaps(prediction: Tensor, seen: Tensor) -> Tensor:
-    """Return what the function `noise_std` is shown. A NaN in a gap would reach its gradient."""
+    """Return the prediction with finite, positive constants where the data are missing.
+
+    This is what a callable `noise_std` receives. A NaN in a gap would reach its gradient.
+    """
     tiny = torch.finfo(prediction.dtype).tiny ** (1 / 3)
     return prediction.where(seen, prediction.detach().abs().nan_to_num(1.0, 1.0) + tiny)
 
 
 class Data:
-    """The measurements, with zeros in their gaps.
+    """The measurements and their noise, with zeros in place of the missing values.
 
     Args:
-        members: The shapes of one row, which are those of `source`.
+        members: The structure and the shapes of one row of data.
+        source: What error messages call the origin of those shapes: `y0` or `observe`'s result.
+        like: A tensor with the dtype and the device of the covariances.
 
     Attributes:
         values: Shape (T, N, m).
-        seen: Ones and zeros of shape (T, N, m); None if there is no gap.
-        stddev: That of the noise, of shape (T, N, m) or (1, N, m); None if a function gives it.
-        measured: Shape (T, B), on the host: whether anything was seen.
-        has_gaps: Shape (T,), on the host.
+        seen: Shape (T, N, m): one where there is data, and else zero. None if nothing is missing.
+        stddev: The noise's stddev, of shape (T, N, m) or (1, N, m); None if `noise_std` is
+            callable.
+        measured: Shape (T, B), on the host: whether the row has any data.
+        has_gaps: Shape (T,), on the host: whether the row has any missing value.
     """
 
     def __init__(
@@ -129,7 +137,8 @@ class Data:
     ) -> None:
         if noise_std is None:
             raise ValueError("data needs noise_std, the standard deviation of its noise.")
-        if len(members.shapes) > 1 and isinstance(data, (Tensor, np.ndarray)):  # side by side
+        if len(members.shapes) > 1 and isinstance(data, (Tensor, np.ndarray)):
+            # One tensor may hold all parts, concatenated along its last axis.
             members = Members(None, [torch.Size((*members.batch, members.size))], source)
         self.members, length, self._dtype = members, len(problem.times.values), problem.layout.dtype
         parts = [_as_tensor(x, "data", like) for x in align(members.template, data, "data")]
@@ -150,11 +159,14 @@ class Data:
         return self.values.new_zeros(self.values.shape[1:])
 
     def largest(self) -> Tensor:
-        """Return each column's largest size, of shape (N, m)."""
+        """Return each measured quantity's largest magnitude over time, of shape (N, m)."""
         return self.values.detach().abs().amax(0)
 
     def least_noise(self) -> Tensor:
-        """Return that of each column. If a function gives it, the column's size stands in."""
+        """Return each measured quantity's smallest noise stddev over time, of shape (N, m).
+
+        If `noise_std` is callable, the quantity's largest magnitude is returned in its place.
+        """
         if self.stddev is None:
             largest = self.largest()
             return largest.where(largest > 0, math.inf)
@@ -162,7 +174,7 @@ class Data:
         return (noise if self.seen is None else noise / self.seen).amin(0)
 
     def noise_for(self, t: Tensor, prediction: Tensor) -> Tensor:
-        """Return what the function `noise_std` gives for a prediction (N, m)."""
+        """Call the function `noise_std` on a prediction (N, m), and return its result as (N, m)."""
         members, name = self.members, "The result of noise_std"
         mean = members.restore(torch.clone, cast(prediction, self._dtype))
         parts = _scales(self.noise_std(t.clone(), mean), name, members, self._like)
@@ -170,12 +182,13 @@ class Data:
         return members.join([_broadcast(x, tuple(to), name, "a row of data,") for x, to in pairs])
 
     def noise_at(self, t: Tensor, prediction: Tensor, seen: Tensor | None) -> Tensor:
-        """Return `noise_for`, with ones in the gaps."""
+        """Return the result of `noise_for`, with ones where the data are missing."""
         if seen is None:
             return self.noise_for(t, prediction)
         return self.noise_for(t, positive_in_gaps(prediction, seen)).where(seen, 1.0)
 
     def _noise(self, noise_std: Any, length: int, like: Tensor) -> Tensor:
+        """Return a fixed `noise_std` with shape (T, N, m), or (1, N, m) if it does not vary."""
         members = self.members
         parts = _scales(noise_std, "noise_std", members, like)
         pairs = [(x, tuple(shape)) for x, shape in zip(parts, members.shapes, strict=True)]
@@ -189,7 +202,10 @@ class Data:
     def _inspect(
         values: Tensor, seen: Tensor, usable: Tensor, stddev: Tensor, batch: int
     ) -> tuple[Array, Array]:
-        """Check the values in one read. Returns the rows with data (T, B), and with gaps (T,)."""
+        """Check the data and the noise, and return the attributes `measured` and `has_gaps`.
+
+        It takes one transfer from the device. If values cannot be read, both results are all true.
+        """
         bad_noise = (seen & ~usable).any() | (stddev < 0).any()
         flags = torch.stack([values.isinf().any(), bad_noise])
         rows = seen.reshape(len(values) * batch, -1).any(1)
@@ -215,7 +231,10 @@ class DataRows:
         ]
 
     def row(self, index: int | Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The values, their noise and `seen` at a time, or at each member's slot in (T, B)."""
+        """Return one row of `values`, `stddev` and `seen`, each of shape (N, m) or None.
+
+        `index` is the row's number or, with per-sample steps, a tensor of slots.
+        """
         values, stddev, seen = (table.row(index) if table else None for table in self._tables)
         assert values is not None
         is_complete = isinstance(index, int) and not self._has_gaps[index]
@@ -223,7 +242,7 @@ class DataRows:
 
 
 def shapes_of(prediction: Any, state: Members) -> Members:
-    """The form of `observe`'s result."""
+    """Check a result of `observe`, and return its structure and shapes."""
     parts = leaves(prediction)
     if not parts or not all(isinstance(x, Tensor) and not x.is_complex() for x in parts):
         raise TypeError(f"observe must return a real tensor, got {type(prediction).__name__}.")

@@ -1,4 +1,4 @@
-"""What went wrong in a filter that has run, and what to try."""
+"""Checks on a finished filter, with errors and warnings that say what failed and what to try."""
 
 import warnings
 from collections.abc import Callable
@@ -19,9 +19,9 @@ Slope = Callable[[Tensor, Tensor], Tensor]  # `func`, on states of shape (N, d)
 
 _LEFT_DOMAIN = (
     "At t={time:.7g} the measurement update moved the state of member {member} out of func's "
-    "domain, or to its edge: func is not finite there. A Gaussian filter knows no bounds. Filter a "
-    "transformed state that has none, such as the logarithm or the root of a positive one, and map "
-    "it back with observe."
+    "domain, or to its edge: func is not finite there. A Kalman filter does not respect bounds. "
+    "Filter a transformed state that is unbounded, such as the logarithm or the root of a positive "
+    "one, and map it back with observe."
 )
 _DIVERGED = (
     "The filter is not finite after t={time:.7g} for {count} of {total} members, first for member "
@@ -37,19 +37,19 @@ _TOO_WIDE = (
 
 
 class Reached(NamedTuple):
-    """How far each of the N members got.
+    """How far each of the N members got before its estimate stopped being finite.
 
     Attributes:
-        rows: Shape (1, N): the last row at which its estimate is finite.
-        broken: Whether that is not the last row.
+        rows: Shape (1, N): the last row up to which the estimate is finite, or 0 if there is none.
+        broken: Shape (N,): whether the estimate is not finite at some row.
     """
 
     rows: Array
     broken: Array
 
 
-def how_far(history: History) -> Reached | None:
-    """Return None if all is finite, or cannot be read."""
+def last_finite_rows(history: History) -> Reached | None:
+    """Return how far each member got, or None if all are finite or values cannot be read."""
     finite = flags_if_readable(history.finite_rows())
     if finite is None or finite.all():
         return None
@@ -58,7 +58,7 @@ def how_far(history: History) -> Reached | None:
 
 
 def _member_times(problem: Problem, history: History, rows: Array) -> Array:
-    """Return the forward time of each of the N members' row."""
+    """Return the time of each member's entry in `rows` (1, N), in the solver's forward time."""
     columns = np.arange(rows.shape[1]) * problem.layout.batch // history.members.count
     return problem.times.values[rows[0], columns]
 
@@ -70,10 +70,11 @@ def check_domain(
     slope: Slope,
     ahead: float,
 ) -> None:
-    """Raise if an update has taken a broken member to where `func` is not finite.
+    """Raise a `SolverError` if an update has moved a broken member out of `func`'s domain.
 
-    That may be at the state itself, or up to `ahead` further along the slope, where the stages of a
-    fixed step lie. A state that has blown up is no such case.
+    It checks whether `func` is NaN at the member's last finite mean, or up to a time `ahead` along
+    the slope from there, where the stages of a fixed step lie. A state that has grown huge has
+    diverged instead, and is not blamed on the update.
     """
     layout, members = problem.layout, history.members
     times, each = _member_times(problem, history, reached.rows), members.count // layout.batch
@@ -94,9 +95,9 @@ def check_domain(
     for share in (0.5, 1.0) if ahead else ():
         outside |= slope(t, mean + share * step).isnan().any(-1) & step.isfinite().all(-1)
     moderate = mean.abs().amax(-1) < torch.finfo(mean.dtype).max ** 0.125
-    guilty = moved & (download(cast(outside & moderate, mean.dtype)) > 0)
-    if guilty.any():
-        member = int(guilty.argmax())
+    at_fault = moved & (download(cast(outside & moderate, mean.dtype)) > 0)
+    if at_fault.any():
+        member = int(at_fault.argmax())
         time = float(times[member] * sign[member // each])
         failed = (member // each,) if layout.per_sample else ()
         message = _LEFT_DOMAIN.format(time=time, member=member)
@@ -108,9 +109,10 @@ def check_domain(
 def unreported_failures(
     problem: Problem, history: History, reached: Reached, known: dict[int, str]
 ) -> dict[int, str]:
-    """Return the broken members that the stepper has not given up, and warn of them if that raises.
+    """Return the broken members that are not among the stepper's `known` failures.
 
-    With shared steps the keys count all the members, and else those along axis 0.
+    With `on_failure="raise"` it also warns of them. With shared steps the keys are indices among
+    all N members; with per-sample steps they are indices along axis 0 of `y0`.
     """
     count, layout = history.members.count, problem.layout
     each = count // layout.batch if layout.per_sample else 1
@@ -124,8 +126,8 @@ def unreported_failures(
 
 
 def explain_failure(error: SolverError, problem: Problem, history: History, slope: Slope) -> None:
-    """Give the error the filter's outputs, or raise another if an update is at fault."""
-    if error.cause == "non-finite" and (reached := how_far(history)) is not None:
+    """Attach the filtered means to `error`, or raise a clearer error if an update caused it."""
+    if error.cause == "non-finite" and (reached := last_finite_rows(history)) is not None:
         check_domain(problem, history, reached, slope, 0.0)
     error.outputs = history.restore(Tensor.detach, history.means())
 
@@ -133,9 +135,14 @@ def explain_failure(error: SolverError, problem: Problem, history: History, slop
 def failures_of(
     problem: Problem, history: History, known: dict[int, str], points: Array | None, slope: Slope
 ) -> dict[int, str]:
-    """Return the cause for each member that has failed. Raises if the model is at fault.
+    """Return the cause of failure for each member that has failed.
 
-    `known` are the members that the steps have given up, and `points` is the grid of fixed ones.
+    With `on_failure="raise"`, it raises if a callable `noise_std` returned a bad value, or if an
+    update moved the state out of `func`'s domain.
+
+    Args:
+        known: The failures that the stepper has reported.
+        points: The grid of a fixed-step solve; None for an adaptive one.
     """
     failures, raises = dict(known), problem.options.on_failure == "raise"
     if history.data is not None and history.data.stddev is None:
@@ -150,7 +157,7 @@ def failures_of(
         each = history.members.count // problem.layout.batch
         members = np.flatnonzero([] if bad is None else bad) // each
         failures |= dict.fromkeys(members.tolist(), "non-finite")
-    reached = how_far(history)
+    reached = last_finite_rows(history)
     if reached is None:
         return failures
     if raises and points is not None:
@@ -161,7 +168,7 @@ def failures_of(
 
 
 def failed_members(problem: Problem, count: int, failures: dict[int, str]) -> Tensor | None:
-    """Return a mask of the `count` members that the keys of `failures` stand for, if any."""
+    """Return a mask (count,) of the members that `failures` names, or None if it is empty."""
     if not failures:
         return None
     keys = problem.layout.batch if problem.layout.per_sample else count
@@ -171,15 +178,18 @@ def failed_members(problem: Problem, count: int, failures: dict[int, str]) -> Te
 
 
 def has_cancelled(history: History) -> bool:
-    """Return whether a prediction was so much wider than its noise that digits have been lost."""
+    """Return whether any update lost digits because its prediction was far wider than the noise."""
     if history.data is None:
         return False
-    spread = history.innovations.table("spread", history.data.zeros()).detach()
-    return known_any(loses_digits(spread, history.noise(history.data).detach()))
+    innovation_variance = history.innovations.table("spread", history.data.zeros()).detach()
+    return known_any(loses_digits(innovation_variance, history.noise(history.data).detach()))
 
 
 def check_prior(shrinkage: Tensor, state_dtype: torch.dtype) -> None:
-    """Warn if one update has shrunk a stddev from `y0_std` to this share of itself, or less."""
+    """Warn if one update has shrunk the uncertainty from `y0_std` by more than the dtypes resolve.
+
+    `shrinkage` is the smallest ratio of such a stddev after an update to that before it.
+    """
     limits = {
         x: limit / torch.finfo(x).eps for x, limit in [(state_dtype, 10), (shrinkage.dtype, 1e-3)]
     }

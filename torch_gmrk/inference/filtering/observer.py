@@ -1,4 +1,4 @@
-"""The user's `observe`, as a linearised map from the state to a row of data."""
+"""The user's `observe`, linearised to give the predicted measurement and the measurement matrix."""
 
 from functools import partial
 
@@ -16,10 +16,12 @@ from .members import StateMembers
 
 
 class Observer:
-    """Calls `observe` on copies.
+    """Calls `observe` on states of shape (N, d), and returns predictions of shape (N, m).
+
+    `observe` receives copies of `t` and of the state, so it may modify them in place.
 
     Attributes:
-        outputs: The form of its result.
+        outputs: The structure and the shapes of `observe`'s result.
     """
 
     def __init__(
@@ -36,11 +38,10 @@ class Observer:
             )
         self.observe, self._members, self.differentiator = observe, members, differentiator
 
-        def first_call(y: Tensor) -> State:
-            with ProgramState([observe], all_generators=False).restored():
-                return self._call(t0, y)
-
-        self.outputs = shapes_of(first_call(y0.detach()), members)
+        # This call only finds the shapes, so it must not advance generators or change buffers.
+        with ProgramState([observe], all_generators=False).restored():
+            prediction = self._call(t0, y0.detach())
+        self.outputs = shapes_of(prediction, members)
 
     def _call(self, t: Tensor, y: Tensor) -> State:
         state = self._members.restore(torch.clone, cast(y, self._members.layout.dtype))
@@ -54,21 +55,25 @@ class Observer:
         return self(t, self._members.of(y))
 
     def design(self, t: Tensor, y: Tensor, typical: Tensor) -> Tensor:
-        """Return the Jacobian that the first probe would, for a function that needs no check."""
+        """Return the measurement matrix (N, m, d) near `y`, by autograd and without any check.
+
+        It is taken at the same point as the first `Differentiator.probe`, so that a kernel derives
+        the same tolerances from it as the eager filter.
+        """
         self.differentiator.typical = cast(typical, y.dtype)
         y = y.detach() + self.differentiator.direction(y) / 100
         return AutogradJacobian(partial(self, t), y).matrices()
 
     def linearised(self, t: Tensor, y: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return the prediction (N, m) and its Jacobian (N, m, d), which is zero in the gaps.
+        """Return the prediction (N, m) and the measurement matrix (N, m, d), which is 0 in gaps.
 
-        `seen` marks the entries with data, unless all have some. `observe` need not be defined
-        in a gap, but a NaN there would reach the gradient. So its argument is moved, as far as that
-        changes no entry with data.
+        `seen` marks the entries that have data, and is None if all do. `observe` need not be
+        defined where the data are missing, but a NaN there would reach the gradient. So `y` is then
+        moved into the domain of `observe`, as far as that changes no prediction that has data.
         """
         function, tiny = partial(self, t), torch.finfo(y.dtype).tiny ** (1 / 3)
         if seen is not None:
-            y = y.add(y == 0, alpha=tiny)  # where a logarithm or a root ends
+            y = y.add(y == 0, alpha=tiny)  # 0 is the edge of the domain of log and sqrt
         found = self.differentiator.at(function, y)
         if seen is not None and known_any(~(found.value.isfinite() | seen)):
             found = self.differentiator.at(function, self._moved_inside(t, y, found.value, seen))
@@ -77,7 +82,11 @@ class Observer:
         return found.value, jacobian if seen is None else jacobian.where(seen.unsqueeze(-1), 0.0)
 
     def _moved_inside(self, t: Tensor, y: Tensor, prediction: Tensor, seen: Tensor) -> Tensor:
-        """Return `y` with elements mirrored at zero, or moved towards it, to fill the gaps."""
+        """Return a state at which more of the predictions in the gaps are finite, if one is found.
+
+        It tries to mirror elements at zero, and to move them towards zero. A change is kept only if
+        the predictions that have data stay the same. Gradients pass to `y` unchanged.
+        """
         best, prediction = y.detach(), prediction.detach()
         missing, eps = (~prediction.isfinite()).sum(-1, keepdim=True), torch.finfo(y.dtype).eps
         axes = torch.eye(y.shape[-1], dtype=torch.bool, device=y.device)

@@ -9,13 +9,14 @@ from .units import WIDEST_PLAIN
 
 
 def is_usable(stddev: Tensor) -> Tensor:
+    """Return where a noise stddev is positive and finite."""
     return (stddev > 0) & (stddev < math.inf)
 
 
 def measurement_of(
     values: Tensor, prediction: Tensor, jacobian: Tensor | None, stddev: Tensor, seen: Tensor | None
 ) -> Measurement:
-    """The prediction need not be finite in the gaps."""
+    """Return the `Measurement` for a row of data. The prediction need not be finite in the gaps."""
     innovation = values - prediction
     return Measurement(
         innovation if seen is None else innovation.where(seen > 0, 0.0), stddev, seen, jacobian
@@ -23,27 +24,40 @@ def measurement_of(
 
 
 def deviance_of(
-    innovation: Tensor, spread: Tensor, joint: Tensor | None, stddev: Tensor, seen: Tensor | None
+    innovation: Tensor,
+    innovation_variance: Tensor,
+    joint: Tensor | None,
+    stddev: Tensor,
+    seen: Tensor | None,
 ) -> Tensor:
-    """Return -2 log p of each member's row (..., N), with all constants.
+    """Return -2 times the log-likelihood of each member's row, of shape (..., N).
 
-    `joint` is the `deviance` of an `Update`, and the others have shape (..., N, m).
+    All constants are included. `joint` is `Update.deviance`, or None if the innovations are
+    independent. The other arguments have shape (..., N, m), and `stddev` is that of the noise.
     """
     if joint is None:
-        terms = innovation.square() / spread + (2 * math.pi * spread).log()
+        terms = (
+            innovation.square() / innovation_variance + (2 * math.pi * innovation_variance).log()
+        )
     else:
         terms = 2 * stddev.log() + math.log(2 * math.pi)
     total = (terms if seen is None else terms * seen).sum(-1)
     return total if joint is None else joint + total
 
 
-def loses_digits(spread: Tensor, stddev: Tensor) -> Tensor:
-    """Return where a prediction is too much wider than its noise for a prior without a root."""
-    return spread > (3 * WIDEST_PLAIN * stddev).square()
+def loses_digits(innovation_variance: Tensor, stddev: Tensor) -> Tensor:
+    """Return where the innovation variance exceeds the noise's so far that an update loses digits.
+
+    The prior must then be kept as a square root, in `Covariance.factor`.
+    """
+    return innovation_variance > (3 * WIDEST_PLAIN * stddev).square()
 
 
 def shrinkage_of(update: Update) -> Tensor | None:
-    """Return the least share of a stddev from `y0_std` that the update leaves, if it has a root."""
+    """Return the smallest factor by which the update multiplies a stddev that stems from `y0_std`.
+
+    It is None unless the prior is kept as a square root.
+    """
     if update.link is None or update.link.z_matrix is None:
         return None
     return update.link.z_matrix.detach().diagonal(dim1=1, dim2=2).abs().nan_to_num(1.0).amin()

@@ -9,21 +9,19 @@ from torch import Tensor
 
 from ...common.hints import CalibrationLike, Func
 from ...errors import unknown
-from ...rk.inputs.combinations import (
-    FILTER,
-    GLOBAL_CALIBRATION,
-    refuse_pairs,
-)
+from ...rk.inputs.combinations import FILTER, GLOBAL_CALIBRATION, refuse_pairs
 from ...rk.inputs.problem import Problem
 from ..settings import calibration_rule
 from .data import state_stddev
 from .members import StateMembers
 
-_ASSUMED_MEMORY = 2**34  # where the system does not tell
+_ASSUMED_MEMORY = 2**34  # bytes, if the system does not report its memory
 
 
 @dataclass
 class FilterSettings:
+    """The arguments that `odeint_filter` takes besides the data and those of `odeint`."""
+
     noise_std: Any
     process_std: Any
     y0_std: Any
@@ -39,6 +37,7 @@ class FilterSettings:
         refuse_pairs([GLOBAL_CALIBRATION] * (self.rule == "global"), FILTER)
 
     def step_scale(self, members: StateMembers, like: Tensor) -> Tensor | str | None:
+        """Return how the solver's own error is scaled, as the `scale` of `StepTransitions`."""
         if self.rule == "local":
             return self.rule
         if isinstance(self.calibration, (int, float)) and self.calibration == 0:
@@ -56,7 +55,10 @@ def _memory_of(device: torch.device) -> int:
 
 
 def check_size(problem: Problem, members: StateMembers, like: Tensor) -> None:
-    """By a low estimate of the d by d matrices that are alive at once."""
+    """Raise if the full covariances cannot fit in the device's memory.
+
+    It uses a low estimate of the number of d by d matrices that are alive at once.
+    """
     stages = len(problem.tableau.c)
     per_step = 8 * stages + 3 * stages**2 * problem.tableau.implicit
     matrices = 4 * len(problem.times.values) + per_step

@@ -1,5 +1,6 @@
 """The inputs of a filter, checked and in the form of N members of d elements."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,30 +26,26 @@ class NeedsSquareRoot(Exception):
 
 
 class Setup:
-    """What an eager filter and a kernel start from.
+    """The checked inputs from which both the eager filter and the kernel start.
 
     Args:
-        learnt: What earlier tries have shown: the names of the functions that autograd cannot
-            follow, and `WIDE_PRIOR`.
+        learnt: What earlier tries of this solve have found out: the names of the functions whose
+            Jacobians need finite differences, and `WIDE_PRIOR` if the prior needs a square root.
 
     Attributes:
-        like: A number in the dtype of the covariances.
-        rate: The variance of the process noise per unit of time.
-        scale: See `StepTransitions`.
+        like: A scalar tensor with the dtype and the device of the covariances.
+        rate: The variance of the process noise per unit of time, of shape (N, d).
+        scale: The scale of the solver's own error; see `StepTransitions`.
         extra: Makes the calls of `func` that the mean does not need, and counts them.
-        has_prior: Whether the data may shrink an initial uncertainty in a full covariance.
+        has_prior: Whether there are data, a full covariance, and a `y0_std` that may not be zero.
     """
 
     def __init__(
         self, problem: Problem, data: Any, settings: FilterSettings, learnt: set[str]
     ) -> None:
         layout, members = problem.layout, StateMembers(problem.layout)
-        self.problem, self.members, self.full, self._learnt = (
-            problem,
-            members,
-            settings.full,
-            learnt,
-        )
+        self.problem, self.members = problem, members
+        self.full, self._learnt = settings.full, learnt
         wide = (settings.full or settings.observe is not None) and has_float64(layout.device)
         self.like = like = problem.y0.new_zeros(
             (), dtype=torch.float64 if wide else layout.work_dtype
@@ -75,23 +72,30 @@ class Setup:
     def t0(self) -> Tensor:
         return self.clock.at(self.problem.times.values[0])
 
-    def differentiator(self, name: str, known: list[Any], precision: torch.dtype) -> Differentiator:
+    def differentiator(
+        self, name: str, known: Sequence[object], precision: torch.dtype
+    ) -> Differentiator:
         return Differentiator(name, known, precision, name in self._learnt)
 
     def slope(self, t: Tensor, y: Tensor) -> Tensor:
+        """Return `func` at a state (N, d). The call is counted in `extra`."""
         return self.members.of(self.extra(t, self.members.for_solver(y)))
 
     def sizes(self, design: Tensor | None) -> Sizes:
-        """`design` is the Jacobian of `observe`. Until that is known, the data have no part."""
+        """Return the problem's typical magnitudes, given the measurement matrix `design`.
+
+        If there is an `observe` and `design` is None, the data are left out.
+        """
         data = None if self.observer and design is None else self.data
         return sizes_of(self.problem, self.y0, self.y0_std, self.rate, data, design)
 
     def with_tolerance_for(self, sizes: Sizes) -> Problem:
+        """Return the problem with its tolerance, if it has one, tightened by `tolerance_for`."""
         problem = self.problem
         if problem.tolerance is None:
             return problem
         return replace(problem, tolerance=tolerance_for(problem.tolerance, sizes, self.members))
 
     def needs_square_root(self, resolution: Tensor) -> bool:
-        """Return whether a prior must be kept as a square root, given that of `Sizes`."""
+        """Return whether the prior must be kept as a square root, given `Sizes.resolution`."""
         return WIDE_PRIOR in self._learnt or not looks_narrow(self.y0_std, resolution)

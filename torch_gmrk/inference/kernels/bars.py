@@ -1,4 +1,4 @@
-"""A posterior whose error bars a kernel computes on the way, so that it keeps no step."""
+"""A posterior whose error bars the kernel computes while it steps, so that no step is stored."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ from .listeners import GlobalListener, LocalListener
 
 
 class BarsInKernel:
-    """The buffers of a calibration's listener, and the error bars that they give."""
+    """Allocates the buffers that a calibration's listener fills, and turns them into error bars."""
 
     def __init__(self, problem: Problem, settings: PosteriorSettings) -> None:
         self._problem, self._settings = problem, settings
@@ -33,6 +33,7 @@ class BarsInKernel:
         self._arrays: dict[str, Any] = {}
 
     def buffers(self, job: KernelJob) -> dict[str, Table]:
+        """Allocate and return the listener's buffers. `listeners.py` describes their contents."""
         problem, self._members, states = self._problem, job.members, job.states
         outputs = problem.times.values.shape
         self._arrays = {"step": np.empty(outputs, np.int64), "position": np.empty(outputs)}
@@ -52,7 +53,11 @@ class BarsInKernel:
         return self._arrays
 
     def marginals(self, solve: KernelSolve) -> Marginals:
-        """Call it once. It counts the half-step solve's calls."""
+        """Return the posterior's marginals at the output times.
+
+        Call it only once: it consumes the buffers, and adds the half-step solve's calls of `func`
+        to the count.
+        """
         problem, position = self._problem, self._arrays["position"]
         where = Location(self._arrays["step"], position, position, None)
         query = Query(problem.times, where, problem.times.values > solve.outcome.reached)
@@ -61,10 +66,14 @@ class BarsInKernel:
         return marginals_at(problem.t, query, mean, self, True)
 
     def _take(self, name: str) -> Tensor:
-        """Return a buffer of states as (rows, B, size). It is freed with that tensor."""
+        """Remove a buffer of states, and return it as a tensor (rows, B, size).
+
+        Its memory is freed when that tensor is.
+        """
         return self._members.join(self._arrays.pop(name))
 
     def at(self, query: Query, mean: Tensor) -> ErrorBars:
+        """Return the error bars at the output times, from the buffers that the kernel filled."""
         tableau, where = self._problem.tableau, query.where
         if self.listener is LocalListener:
             carried = self._take("carried") if self._settings.mode == "chain" else None
@@ -86,7 +95,11 @@ class BarsInKernel:
         )
 
     def _add_peaks(self, slack: Tensor, position: Array, gain: float) -> Tensor | None:
-        """Add the peaks' part for the members whose solves have parted, and return who is lost."""
+        """Add the peak error's part to `slack` in place, and return `SignedError.lost`.
+
+        This concerns only members whose solve and half-step solve have drifted far apart; see
+        `richardson.py`. If there are none, it returns None.
+        """
         gaps, sizes = self._take("gaps").abs_(), self._take("sizes").squeeze(0)
         parted = have_parted(gaps.amax(0), sizes).any(1).nonzero().squeeze(1)
         if not len(parted):

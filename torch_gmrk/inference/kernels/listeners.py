@@ -1,6 +1,7 @@
-"""Statements that compute error bars in a forward program, by the rules of the eager listeners.
+"""Listeners that compute error bars inside a kernel, by the same rules as the eager ones.
 
-Their tensors are a program's stand-ins for one member. Nothing here has a gradient.
+Their tensors are symbolic and stand for one member: operations on them are recorded as statements
+of the kernel's forward program. Nothing here has a gradient.
 """
 
 import abc
@@ -22,7 +23,11 @@ from ..richardson import PROBES, first_parts, gain_of, rounding_share, slack_of
 
 
 class _AtOutputs(abc.ABC):
-    """Writes each output's step and its position in it. A missed one lies at the last point."""
+    """A listener that writes each output's step and its position in that step.
+
+    They go to the buffers "step" and "position". An output that a failed member never reached is
+    placed at the last point that it did reach.
+    """
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.program = solver, solver.program
@@ -31,7 +36,10 @@ class _AtOutputs(abc.ABC):
 
     @abc.abstractmethod
     def write(self, row: Tensor, position: Tensor, held: Tensor) -> None:
-        """Write what belongs to outputs in each member's latest step."""
+        """Write the subclass's buffers at output `row`, which lies in the latest step.
+
+        `position` is its place in that step, from 0 to 1, and `held` marks the members that write.
+        """
 
     def write_outputs(self, step: Step) -> None:
         moved = step.t1 > step.t0
@@ -50,7 +58,11 @@ class _AtOutputs(abc.ABC):
 
 
 class LocalListener(_AtOutputs):
-    """For the local calibration: the error of an output's step, and that of all before it."""
+    """Computes the error bars of the local calibration.
+
+    For each output, the buffer "full" gets the stddev of its step's error, and "carried" that of
+    the summed errors of all earlier steps.
+    """
 
     def __init__(self, solver: Solver, y0: Tensor) -> None:
         super().__init__(solver)
@@ -71,10 +83,22 @@ class LocalListener(_AtOutputs):
 
 
 class GlobalListener(_AtOutputs):
-    """For the global calibration: the half-step solve follows each step at once, in halves.
+    """Computes the error bars of the global calibration, which `richardson.py` explains.
 
-    The slack that it writes lacks the peaks' part. For that it writes the gaps at the probes, and
-    for each output the probes that follow its step's start, its end, and its end before any jump.
+    The half-step solve repeats each step as soon as it is accepted. A gap is the difference between
+    the two solves, and the probes are the fixed times at which its peak is tracked. The buffers
+    are:
+
+    - "finer": the half-step solve at each output.
+    - "slack": the slack at each output, without the part for the peak error. `BarsInKernel` adds
+      that part from the next three buffers.
+    - "gaps": the gap at each probe.
+    - "sizes": each element's largest magnitude at the probes.
+    - "following": for each output, the indices of the probes that follow its step's start, its
+      step's end, and that end before any jump.
+    - "unit": for each output, the stddevs of the earlier steps' errors and of its own step's error
+      under a constant sigma. They set the correlation in time.
+    - "half_step_calls": the number of calls of `func` in the half-step solve.
     """
 
     def __init__(self, solver: Solver, y0: Tensor) -> None:
@@ -82,42 +106,45 @@ class GlobalListener(_AtOutputs):
         variable, zero, zeros = self.program.variable, solver.zero, torch.zeros_like(y0)
         self._method = method = reference_for(solver.tableau)
         step_fn = step_function(solver, method, may_split=True)
-        self._halved, self._calls = (
-            Trajectory(solver, "finer", y0, method, step_fn),
-            variable(zero),
-        )
+        self._halved = Trajectory(solver, "finer", y0, method, step_fn)
+        self._calls = variable(zero)
         self._probes, self._sizes = TimeCursor(self.program, "probes"), variable(zeros)
         self._pass_probes(solver.start, y0, zeros)
-        # What held at the end of the last step with an output. Later steps only lead to a failure.
+        # The gap, the sizes and the next probe at the end of the last step that had an output.
+        # `finish` uses them, since any later steps only led to a failure.
         self._kept = variable(zeros), variable(_finite_size(y0)), variable(self._probes.row.value)
         self._gap, self._following = variable(zeros), variable(zero)
         self._slack = variable(self._slack_at(zero, (y0, y0), (zeros, zeros)))
-        # Of the latest step: the slack at its ends, its probes, and the unit process's variances.
+        # For the latest step: the slack and the next probe at its start, at its end and after its
+        # jump; and the variances under a constant sigma.
         self._ends, self._around = variable(torch.stack([zeros] * 3)), variable(zero.expand(3, 1))
         self._carried, self._full = variable(zero), variable(zero)
 
     def _slack_at(
         self, point: Tensor, states: tuple[Tensor, Tensor], gaps: tuple[Tensor, Tensor]
     ) -> Tensor:
-        """Each pair has the value at the grid point, and that at the one before."""
+        """Return the slack at the grid point with index `point`, without the peak error's part.
+
+        `states` and `gaps` each hold the value at that point, and that at the point before.
+        """
         dtype = self.solver.layout.dtype
         sizes = torch.maximum(*map(_finite_size, states))
         rounding = nonzero_floor(sizes * rounding_share(dtype, dtype, point).to(dtype))
         return slack_of(rounding, *gaps, gain_of(self._method.order))
 
     def _pass_probes(self, t: Tensor, y: Tensor, gap: Tensor) -> None:
+        """Record the gap and the state's magnitude at each remaining probe up to time `t`."""
         with self._probes.each(lambda due: due <= t) as (row, _, held):
             self.program.store("gaps", gap, row, held)
             self._sizes.set_where(held, torch.maximum(self._sizes.value, _finite_size(y)))
 
     def _follow(self, choice: Choice, step: Step, number: Tensor) -> tuple[Tensor, Tensor]:
-        """Take a step in halves. Return the state before any jump, and which members jump."""
-        solver, program, halved, size = (
-            self.solver,
-            self.program,
-            self._halved,
-            step.t1 - step.t0,
-        )
+        """Advance the half-step solve over `step`.
+
+        Returns its state at the step's end before any jump, and a mask of the members that jump.
+        """
+        solver, program, halved = self.solver, self.program, self._halved
+        size = step.t1 - step.t0
         parts = torch.where(number == 0, float(first_parts(self._method.order)), 2.0)
         done, end = program.variable(solver.zero), program.variable(halved.y.value)
         jumps = program.variable(solver.zero)
@@ -128,7 +155,7 @@ class GlobalListener(_AtOutputs):
             t1 = torch.where(going & ~is_last, step.t0 + size * ((i + 1) / parts), step.t1)
             after = choice.after is not False and choice.after & going & (i == 0)
             before = choice.before is not False and choice.before & is_last
-            if self._method is not solver.tableau:  # whose last node must stay short of a jump
+            if self._method is not solver.tableau:  # its last node must stay before any jump
                 before = is_last
             part = halved.take(Choice(going, t0, t1, False, after, before))
             end.value = part.select(part.y1, end.value)

@@ -1,1 +1,1 @@
-"""The linearised flow of a filter: Jacobians, the transition of a step, and its error control."""
+"""The filter's prediction over one step: Jacobians, the transition, and its error control."""

@@ -1,6 +1,6 @@
-"""The error of an adaptive step's transition. These are pure functions of tensors.
+"""Error estimates for the transition of an adaptive step. These are pure functions of tensors.
 
-An error has shape (N,), and is in units of the standard deviations that it would change.
+Each error has shape (N,), and is relative to the state's standard deviations that it would change.
 """
 
 import math
@@ -18,17 +18,18 @@ from ....rk.methods.tableau import Tableau
 from ....rk.stepping.implicit.radau import NOT_CONVERGED
 from .transition import jacobian_nodes, quadrature_error
 
-_DECAYED = 1e-3  # of a stddev at a step's start: errors are never measured against less
-_MOST_AHEAD = 1e4  # steps, over which the growth of a variance is extrapolated
+_DECAYED = 1e-3  # errors are measured against at least this share of the stddev at a step's start
+_MOST_AHEAD = 1e4  # the most steps over which the growth of a variance is extrapolated
 
 
 class Outlook(NamedTuple):
-    """What the error of the next step's transition is measured against.
+    """The scales against which the error of the next step's transition is measured.
 
     Attributes:
-        variances: Shape (2, N, d), at the step's start and without a gradient: the state's, and
-            the part that noise has added since the last row. Precise data remove all the rest.
-        remaining: The time until the next row: a number, or of shape (N, 1).
+        variances: Shape (2, N, d), at the step's start and without a gradient. The first is the
+            state's predicted variance. The second is the part of it that noise has added since the
+            last row, which matters because precise data may remove all the rest.
+        remaining: The time until the next row, as a number or with shape (N, 1).
     """
 
     variances: Tensor
@@ -36,32 +37,39 @@ class Outlook(NamedTuple):
 
 
 def variances_of(algebra: Algebra, predicted: Covariance, since_row: Transition) -> Tensor:
-    """Return those of an `Outlook`."""
+    """Return `Outlook.variances`, given the prediction and the transition since the last row."""
     both = predicted, Covariance(since_row.noise)
     return torch.stack([algebra.variance(x) for x in both]).detach()
 
 
 def allowed_error(level: Tensor) -> Tensor:
-    """Return that of a transition, given the relative accuracy that is asked of the mean.
+    """Return the error allowed in a transition, given the relative tolerance of the mean.
 
-    The estimates are those of a cruder transition, and bands need fewer digits than means.
+    It is looser than that tolerance, since the estimates measure a cruder transition than the one
+    that is used, and since standard deviations need fewer digits than means.
     """
     return level.sqrt()
 
 
 def largest_accepted(options: Options) -> float:
-    """Return the error norm of the mean beyond which a step needs no transition."""
+    """Return the mean's error norm above which a step is rejected, and so needs no transition.
+
+    With `min_step`, a step of that size is accepted even if it misses the tolerance.
+    """
     return NOT_CONVERGED / 2 if options.min_step else 1.0
 
 
 def error_if_short(tableau: Tableau, scaled: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the error of an explicit step's own Jacobian, and the members for which it holds.
+    """Estimate the error of using an explicit step's own Jacobian as its transition matrix.
 
-    Those are the ones whose stddevs change so little that the Jacobian is right to about 1e-6.
+    Returns the error (N,), and a mask (N,) of the members for which the step is short enough for
+    the estimate to be valid. Their stddevs change so little over the step that its Jacobian is
+    accurate to about 1e-6. `scaled` is h times the Jacobians of `func`, and `variances` has the
+    form of `Outlook.variances`.
     """
     stddev, order = variances.sqrt(), tableau.order + 1
     total, added = cast(stddev.unsqueeze(-2) / stddev.unsqueeze(-1), scaled.dtype)
-    # An element that is known exactly may stay so.
+    # An element with zero variance gives 0 / 0 or x / 0, which must not become NaN or infinite.
     ratios = torch.maximum(total.nan_to_num(1.0, 1e15), added.nan_to_num(0.0, 1e15))
     weights = upload(quadrature_error(jacobian_nodes(tableau)), scaled.device, scaled.dtype)
     unresolved = matmul(weights, scaled.flatten(1)).view(1, *scaled.shape[1:])
@@ -71,12 +79,13 @@ def error_if_short(tableau: Tableau, scaled: Tensor, variances: Tensor) -> tuple
 
 
 def error_of_exponentials(
-    algebra: Full, fine: Transition, coarse: Transition, outlook: Outlook, length: Any
+    algebra: Full, fine: Transition, coarse: Transition, outlook: Outlook, length: float | Tensor
 ) -> Tensor:
-    """Return the largest difference of the two transitions of a step of this length.
+    """Return the largest relative difference between the fine and the coarse transition.
 
-    A variance that grows from zero would keep a relative error however short the step. So an
-    error is measured against the variance that is expected at the next row.
+    `length` is the step's absolute size. A variance that grows from zero would have the same
+    relative error however short the step is. So the error is measured against the variance
+    extrapolated to the next row.
     """
     apply, start = algebra.apply, outlook.variances
     end = apply(fine.matrix.square(), start) + diagonal_of(fine.noise)

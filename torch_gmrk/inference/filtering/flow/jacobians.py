@@ -24,28 +24,35 @@ from .transition import finite_rows
 
 
 class NeedsDifferences(Exception):
-    """Autograd cannot follow the function of this name, so the solve must start again."""
+    """Autograd gives no usable Jacobian of the named function.
+
+    The solve starts again, with finite differences for that function.
+    """
 
 
 class Linearised(NamedTuple):
-    """A function's value (N, m) at a state (N, d), and what gives its Jacobian (N, m, d) there."""
+    """A function's value (N, m) at a state (N, d), and a callable for its Jacobian (N, m, d)."""
 
     value: Tensor
     jacobian: Callable[[], Tensor]
 
 
 class Differentiator:
-    """Takes the Jacobians of one of the user's functions.
+    """Computes the Jacobians of one of the user's functions, by autograd or by finite differences.
 
-    Those from autograd come from the graph of the very call that gives the value, and so cost no
-    further call. Differences take 2 d + 1, which share their random numbers and leave no trace.
+    Autograd uses the graph of the call that gives the value, and so needs no further call. Finite
+    differences take 2 d + 1 further calls. Random generators and module buffers are restored after
+    each, so that all of them see the same random numbers.
 
     Args:
-        known: The user's function and its arguments.
-        precision: The dtype whose rounding the function's values carry.
+        name: The function's name, for messages and for `NeedsDifferences`.
+        known: The user's function and its arguments, in which modules and generators are looked
+            for.
+        precision: The dtype that determines the rounding error of the function's values.
+        by_differences: Whether to use finite differences instead of autograd.
 
     Attributes:
-        typical: The size (N, d) of each element, as far as it is known.
+        typical: Each element's typical magnitude (N, d), if known. It scales the differences.
     """
 
     def __init__(
@@ -61,7 +68,11 @@ class Differentiator:
         return ProgramState(self._known)
 
     def at(self, function: Function, y: Tensor, again: Function | None = None) -> Linearised:
-        """`again` is the same function, for calls that are not the solve's own."""
+        """Evaluate `function` at `y`, and return the value with a callable for the Jacobian.
+
+        If `again` is given, finite differences call it instead. It must compute the same values,
+        and lets the caller count those calls separately.
+        """
         if self._by_differences:
             differences = partial(self._differences, again or function, y)
             return Linearised(function(y), lambda: differences().matrices(confirmed=True))
@@ -69,24 +80,24 @@ class Differentiator:
             found = AutogradJacobian(function, y, linked=True)
         except torch.OutOfMemoryError:
             raise
-        except (RuntimeError, TypeError):  # a true fault of the function will show again
+        except (RuntimeError, TypeError):  # a real error in the function will be raised again
             raise NeedsDifferences(self.name) from None
         return Linearised(found.value, found.matrices)
 
     def _differences(self, function: Function, y: Tensor) -> DifferenceJacobian:
-        def without_trace(y: Tensor) -> Tensor:
+        def restoring_state(y: Tensor) -> Tensor:
             with self._program.restored():
                 return function(y)
 
-        return DifferenceJacobian(without_trace, y, without_trace(y), self._eps, self.typical)
+        return DifferenceJacobian(restoring_state, y, restoring_state(y), self._eps, self.typical)
 
     def note(self, is_singular: Tensor) -> None:
-        """Remember, for `confirm`, the flag of `finite_rows`."""
+        """Record for `confirm` the flag from `finite_rows`: whether a Jacobian was not finite."""
         known = self._not_finite
         self._not_finite = is_singular if known is None else known | is_singular
 
     def finite(self, jacobians: Tensor, used: Tensor) -> Tensor:
-        """Return the `finite_rows`, and `note` their flag."""
+        """Return the Jacobians from `finite_rows`, and record its flag for `confirm`."""
         jacobians, is_singular = finite_rows(jacobians, used)
         self.note(is_singular)
         return jacobians
@@ -94,25 +105,29 @@ class Differentiator:
     def confirm(self) -> None:
         """Raise `NeedsDifferences` if autograd has given a Jacobian that is not finite.
 
-        An infinite slope makes its whole column NaN, and so does a NaN that `torch.where` hides.
+        One infinite derivative makes its whole column NaN, and so does a NaN in the branch that
+        `torch.where` does not select.
         """
         flag = self._not_finite
         if flag is not None and not self._by_differences and known_any(flag):
             raise NeedsDifferences(self.name)
 
     def direction(self, y: Tensor) -> Tensor:
-        """Return an irregular offset as large as `y`, which leads away from zero."""
+        """Return an irregular offset of about the size of `y`, which leads away from zero."""
         return outward_sizes(y, self._eps, self.typical) * irregular(y, signed=False)
 
     def probe(self, function: Function, y: Tensor, is_first: bool = False) -> Tensor | None:
-        """Check the Jacobian near `y` against differences, and that the members are independent.
+        """Check the Jacobian at `y`, and return it; or return None if values cannot be read.
 
-        Returns it; or None where values cannot be read.
+        It raises `NeedsDifferences` if autograd disagrees with finite differences, and `ValueError`
+        if the function couples members. With `is_first`, the point is moved a little off `y`, and
+        the second derivative is checked too. Random generators and module buffers are restored
+        afterwards.
         """
         if not has_values(y) or flags_if_readable(y.isnan().any()) is None:
             return None
         direction = self.direction(y)
-        y = y.detach() + direction / 100 * is_first  # a start is often a special point
+        y = y.detach() + direction / 100 * is_first  # y0 is often a special point, such as 0
         program = ProgramState(self._known, all_generators=False)
         with program.restored(operations=False):
             if not self._by_differences:
@@ -134,6 +149,7 @@ class Differentiator:
             )
 
     def _checked(self, function: Function, y: Tensor, direction: Tensor, is_first: bool) -> Tensor:
+        """Return the Jacobian from autograd, or raise `NeedsDifferences` if it fails a check."""
         try:
             found = AutogradJacobian(function, y, linked=True)
             jacobian = found.matrices().detach()
@@ -152,6 +168,7 @@ class Differentiator:
     def _is_contradicted(
         self, function: Function, y: Tensor, value: Tensor, jacobian: Tensor, direction: Tensor
     ) -> bool:
+        """Return whether finite differences along `direction` disagree with the Jacobian."""
         if flags_if_readable(value.isnan().any()) is None:  # under vmap
             return False
         inside = value.isfinite().all(-1, keepdim=True)
@@ -166,9 +183,10 @@ class Differentiator:
     def _lacks_second_derivative(
         self, function: Function, y: Tensor, found: AutogradJacobian, direction: Tensor
     ) -> bool:
-        """Whether the Jacobian's own derivative is wrong. One that is missing raises.
+        """Return whether autograd's second derivative is wrong. If it is missing, autograd raises.
 
-        The gradient of the covariance needs it. Only a custom backward can lose it without a word.
+        The gradient of the covariance needs the second derivative. Only a custom backward function
+        can get it wrong silently, so only then is it compared with finite differences.
         """
         seed = irregular(found.value, signed=True)
         nodes = ancestry([found.value], ()).operations

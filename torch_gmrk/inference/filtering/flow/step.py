@@ -1,4 +1,4 @@
-"""A step that also gives its Gaussian transition, and is accepted only if that is accurate too."""
+"""A step function that also computes the step's transition, and includes it in error control."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -40,7 +40,7 @@ from .transition import (
 
 
 class StagesWithTransition(list[Tensor]):
-    """A step's stages. The transition leaves out the step's own variance."""
+    """A step's stages, with its transition attached. The noise excludes the solver's own error."""
 
     def __init__(self, stages: Sequence[Tensor], transition: Transition) -> None:
         super().__init__(stages)
@@ -48,16 +48,16 @@ class StagesWithTransition(list[Tensor]):
 
 
 class LinearisedFlow:
-    """What the steps of one solve with `covariance="full"` share.
+    """Computes Jacobians and transitions for all steps of one solve with `covariance="full"`.
 
     Args:
         rate: The variance of the process noise per unit of time, of shape (N, d).
-        level: The relative accuracy that is asked of the mean, if the steps are adaptive.
         extra: Makes the calls of `func` that the mean does not need, and counts them.
+        level: The relative tolerance of the mean; None for fixed steps.
 
     Attributes:
-        nodes: The position in the step of each Jacobian; NaN for one that is not interpolated.
-        largest_accepted: The error norm of the mean beyond which a step needs no transition.
+        nodes: The position in the step of each Jacobian; see `jacobian_nodes`.
+        largest_accepted: The mean's error norm above which a step is certain to be rejected.
     """
 
     def __init__(
@@ -80,14 +80,21 @@ class LinearisedFlow:
         return self.members.of(field(t, self.members.for_solver(y)))
 
     def linearised(self, t: Tensor, y: Tensor, is_stage: bool) -> Linearised:
-        """Call `func` at the solver's state `y`, as a stage of the mean or for a Jacobian alone."""
+        """Call `func` at the solver's state `y`, and return its value and its Jacobian.
+
+        Unless the call `is_stage` of the mean, it is counted as an extra call.
+        """
         own, extra = (partial(self.slope, field, t) for field in (self.field, self._extra))
         return self._differentiator.at(own if is_stage else extra, self.members.of(y), extra)
 
     def transition(
         self, calls: Sequence[Linearised], h: Any, outlook: Outlook | None
     ) -> tuple[Transition, Tensor | None]:
-        """Return that of a step of the sizes `h`, and with an `outlook` each member's error."""
+        """Return the transition of a step of size `h`, and each member's error in it.
+
+        `calls` has the slope and the Jacobian at each of `nodes`. The error (N,) is relative to the
+        allowed one. Fixed steps have no `outlook`, and their error is None.
+        """
         values = torch.stack([call.value.detach() for call in calls])
         jacobians = torch.stack([call.jacobian() for call in calls])
         scaled, is_singular = scaled_jacobians(values, jacobians, h)
@@ -114,7 +121,7 @@ class LinearisedFlow:
         fine, coarse = Transition(*parts[:2]), Transition(*parts[2:])
         with torch.no_grad():
             errors = error_of_exponentials(algebra, fine, coarse, outlook, abs(h))
-        if short_count:  # each member's transition is the one that it would have alone
+        if short_count:  # give each member the transition that it would get if solved alone
             mask, errors = is_short.view(-1, 1, 1), torch.where(is_short, if_short, errors)
             fine = Transition(
                 *(x.where(mask, y) for x, y in zip(own(scaled.where(mask, 0.0)), fine, strict=True))
@@ -123,9 +130,10 @@ class LinearisedFlow:
 
 
 class LinearisedStep(StepFunction):
-    """Wraps the method's step function. Its stages are `StagesWithTransition`.
+    """Wraps the method's step function, and returns its stages as `StagesWithTransition`.
 
-    Each attempt computes its own first stage, since it needs the graph of that call.
+    The error norm is the larger of the mean's and the transition's. Each attempt computes its own
+    first stage, since the Jacobian needs the autograd graph of that call.
     """
 
     def __init__(self, flow: LinearisedFlow, outlook: Outlook | None, inner: StepFunction) -> None:
@@ -142,7 +150,7 @@ class LinearisedStep(StepFunction):
 
         if type(inner) is RungeKutta:
             y1, stages, norm = RungeKutta(stage, inner.tableau, inner.tolerance)(times, h, y, None)
-        else:  # an implicit or a compiled step, whose stages have no graphs of their own
+        else:  # an implicit or compiled step, whose Jacobians need separate calls of `func`
             y1, stages, norm = inner(times, h, y, flow.field(times[0], y) if inner.fsal else None)
         self._is_differentiated = inner.is_differentiated(y1)
         sizes = members.step_sizes(h, flow.rate.dtype)
@@ -151,7 +159,7 @@ class LinearisedStep(StepFunction):
             if not passed.any():
                 return y1, stages, norm
             y1, stages = inner.accepted(y1, stages)
-            sizes = sizes * members.spread(passed).unsqueeze(-1) if norm.ndim else sizes
+            sizes = sizes * members.broadcast(passed).unsqueeze(-1) if norm.ndim else sizes
         if not calls:
             pairs = jacobian_points(flow.tableau, times, h, y, stages)
             calls = [flow.linearised(t, state, is_stage=False) for t, state in pairs]
@@ -173,7 +181,7 @@ class LinearisedStep(StepFunction):
     def snapshot(self) -> Self:
         return self._with(snapshot(self._inner))
 
-    def informed(self, context: Any) -> Self:
+    def informed(self, context: Outlook | None) -> Self:
         copied = shallow_copy(self)
         copied._outlook = context
         return copied

@@ -1,8 +1,12 @@
-"""The transition of one step, from h times the Jacobians at its stages: (S, N, d, d).
+"""The transition matrix and the process noise of one step, from the Jacobians of `func`.
 
-These are pure functions of tensors. `rate` is the variance (N, d) that the process noise adds over
-the step. A fixed step takes the Jacobian of the step itself. An adaptive step may be far too long
-for that, and then takes exponentials, which are exact for a linear field.
+These are pure functions of tensors. `scaled` is h times the Jacobians at S points of the step, of
+shape (S, N, d, d). `rate` is the variance (N, d) that the process noise adds over the whole step.
+
+A fixed step uses the Jacobian of the Runge-Kutta step itself as its transition matrix. An adaptive
+step may be far too long for that to be accurate. It is then cut into pieces, and uses the product
+of their matrix exponentials, which is exact for a linear `func` with constant coefficients. A fine
+and a coarse mesh of pieces give two results, whose difference estimates the error.
 """
 
 import functools
@@ -24,11 +28,12 @@ from ....rk.methods.tableau import Tableau, weighted
 from ....rk.step import combine
 from ....rk.stepping.implicit.linear import coupled_matrix
 
-_GRADING, _MOST_LEVELS = 4.0, 24
+_GRADING = 4.0  # the factor by which a mesh's points approach the step's end
+_MOST_LEVELS = 24
 
 
 def piece_count(levels: Any) -> Any:
-    """Return how many pieces the two meshes with these levels have together."""
+    """Return the total number of pieces in the fine and the coarse mesh of this level."""
     return 6 * (levels + 1)
 
 
@@ -41,17 +46,24 @@ def is_coarse(piece: Any) -> Any:
 
 
 def jacobian_nodes(tableau: Tableau) -> tuple[float, ...]:
-    """Return the position in a step of each Jacobian; NaN for one that is not interpolated."""
+    """Return the position in a step, from 0 to 1, at which each Jacobian is taken.
+
+    It is NaN for a stage whose Jacobian is not used for interpolation.
+    """
     if tableau.implicit:
         return (0.0, *tableau.c) if tableau.adaptive else tableau.c
-    # A stage that is no node of the method's quadrature has too rough a state.
+    # A stage that is not a node of the method's quadrature has too inaccurate a state.
     count = len(tableau.b) + (tableau.adaptive and 1.0 not in tableau.nodes)
     rough = set(range(len(tableau.b))) - set(tableau.observed)
     return tuple(math.nan if i in rough else c for i, c in enumerate(tableau.c[:count]))
 
 
 def jacobian_points(
-    tableau: Tableau, times: Sequence[Tensor], h: Any, y: Tensor, stages: Sequence[Tensor]
+    tableau: Tableau,
+    times: Sequence[Tensor],
+    h: float | Tensor,
+    y: Tensor,
+    stages: Sequence[Tensor],
 ) -> list[tuple[Tensor, Tensor]]:
     """Return the time and the state of each Jacobian, given the times of the step function."""
     sums, first = tableau.stage_sums, [y]
@@ -62,26 +74,30 @@ def jacobian_points(
 
 
 def finite_rows(jacobians: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Jacobians (..., m, d) with zeros in the rows that are not finite.
+    """Return the Jacobians (..., m, d) with zeros in the rows that are not finite, and a flag.
 
-    Also return whether any such row is among those (..., m) that are `used`.
+    The flag says whether any such row is marked in `used`, which broadcasts to (..., m).
     """
     is_finite = jacobians.detach().sum(-1, keepdim=True).isfinite()
     return jacobians.where(is_finite, 0.0), (used & ~is_finite.squeeze(-1)).any()
 
 
-def scaled_jacobians(values: Tensor, jacobians: Tensor, h: Any) -> tuple[Tensor, Tensor]:
-    """Return h times the `finite_rows` at slopes (S, N, d), and their flag. `h` may be (N, 1)."""
+def scaled_jacobians(values: Tensor, jacobians: Tensor, h: float | Tensor) -> tuple[Tensor, Tensor]:
+    """Return h times the Jacobians, with the zeros and the flag of `finite_rows`.
+
+    `values` are the slopes (S, N, d), and `h` is a number or has shape (N, 1). A Jacobian sets the
+    flag only where its slope is finite and h is not zero.
+    """
     jacobians, flag = finite_rows(jacobians, values.isfinite().all(-1, keepdim=True) & (h != 0))
-    return jacobians * (
-        cast(h, jacobians.dtype).unsqueeze(-1) if isinstance(h, Tensor) else h
-    ), flag
+    sizes = cast(h, jacobians.dtype).unsqueeze(-1) if isinstance(h, Tensor) else h
+    return jacobians * sizes, flag
 
 
 def of_explicit_step(algebra: Full, tableau: Tableau, scaled: Tensor, rate: Tensor) -> Transition:
-    """Return the step's own Jacobian, and its noise by Simpson's rule.
+    """Return the transition of an explicit step: its own Jacobian, and noise by Simpson's rule.
 
-    Changes of the identity need no more precision than the Jacobians have.
+    The matrix's difference from the identity is computed in the dtype of the Jacobians, which is
+    precise enough. Only adding the identity needs the dtype of the covariances.
     """
     product, jacobians, wide = batched_product_for(scaled), scaled.unbind(), rate.dtype
     stages = [jacobians[0]]
@@ -98,7 +114,7 @@ def of_explicit_step(algebra: Full, tableau: Tableau, scaled: Tensor, rate: Tens
 
 
 def implicit_jacobian(algebra: Full, tableau: Collocation, scaled: Tensor) -> Tensor:
-    """Return the Jacobian of an implicit step itself."""
+    """Return the Jacobian of an implicit step's end with respect to its start."""
     count, members, size, _ = scaled.shape
     rows, butcher = scaled.movedim(0, 1), upload(tableau.matrix, scaled.device, scaled.dtype)
     system = coupled_matrix(rows, butcher.expand(members, count, count))
@@ -109,7 +125,11 @@ def implicit_jacobian(algebra: Full, tableau: Collocation, scaled: Tensor) -> Te
 def of_implicit_step(
     algebra: Full, tableau: Collocation, scaled: Tensor, rate: Tensor
 ) -> Transition:
-    """Return the step's own Jacobian, and the exact noise for the mean of the Jacobians."""
+    """Return the transition of an implicit step of fixed size.
+
+    The matrix is the step's own Jacobian. The noise is exact for a linear system whose matrix is
+    the weighted mean of the stages' Jacobians.
+    """
     scaled = cast(scaled, rate.dtype)
     average = combine(tableau.step_sum, scaled.unbind()) * tableau.step_sum.weight
     noise = exact_transition(algebra, average, rate).noise
@@ -126,16 +146,22 @@ def _interpolation(nodes: Sequence[float], used: Sequence[int], theta: Array) ->
 
 
 def _distinct(nodes: Sequence[float]) -> tuple[list[int], list[int]]:
-    """Return the stages to interpolate, and the same without the last that is inside the step."""
+    """Return the indices of the nodes to interpolate on the fine mesh, and on the coarse one.
+
+    The first are the distinct nodes that are not NaN. The second omit the last interior one.
+    """
     used = [i for i, c in enumerate(nodes) if c == c and c not in nodes[:i]]
     return used, [i for i in used if i != max(j for j in used if 0 < nodes[j] < 1)]
 
 
 def _halves(nodes: Sequence[float], used: Sequence[int], ahead: Array) -> tuple[Array, Array]:
-    """Return the weights of the Jacobians in each half piece's generator, and those widths.
+    """Split each interval of a mesh into two pieces, and return their weights and their widths.
 
-    `ahead` holds the distances of the pieces' edges from the step's end. A constant Jacobian on
-    each half, that at 1/6 and at 5/6 of the piece, is Blanes and Moan's method of order 4 (2006).
+    The weights (pieces, S) combine the Jacobians into the matrix whose exponential is the piece's
+    transition matrix. `ahead` holds the distances from the mesh's points to the step's end.
+
+    Each half gets a constant Jacobian, that at 1/6 or at 5/6 of the interval on the line through
+    its two Gauss points. This is Blanes and Moan's method of order 4 (2006).
     """
     widths, centres = -np.diff(ahead), 1 - (ahead[:-1] + ahead[1:]) / 2
     early, late = (_interpolation(nodes, used, centres + x * widths / 12**0.5) for x in (-1, 1))
@@ -146,10 +172,11 @@ def _halves(nodes: Sequence[float], used: Sequence[int], ahead: Array) -> tuple[
 
 @functools.cache
 def meshes(nodes: tuple[float, ...]) -> Array:
-    """Return, for each level and piece, the weights of the S Jacobians and then the width.
+    """Return a table (levels, pieces, S + 1) of each piece's Jacobian weights and its width.
 
-    A level has `_halves` for a fine mesh, and for one with half as many pieces; see `is_coarse`.
-    The pieces shrink towards the end, where a stiff element takes its last value. Zeros pad.
+    Each level holds the pieces of a fine mesh, interleaved with those of a coarse mesh with half as
+    many; see `is_coarse` and `_halves`. The pieces shrink geometrically towards the step's end,
+    since the final value of a stiff element depends only on that part. Unused rows are zero.
     """
     table = np.zeros((_MOST_LEVELS + 1, MOST_PIECES, len(nodes) + 1))
     for levels, rows in enumerate(table):
@@ -163,7 +190,7 @@ def meshes(nodes: tuple[float, ...]) -> Array:
 
 
 def mesh_levels(scaled: Tensor) -> Tensor:
-    """Return the level (N,) of each member's meshes."""
+    """Return the level (N,) of each member's meshes, which grows with the step's stiffness."""
     levels = (fastest_rates(scaled).amax(0) / 2).clamp_min(1).log2() / math.log2(_GRADING)
     return levels.ceil().clamp_max(_MOST_LEVELS)
 
@@ -171,7 +198,10 @@ def mesh_levels(scaled: Tensor) -> Tensor:
 def generators(
     algebra: Full, scaled: Tensor, rate: Tensor, pieces: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the matrices (P N, d, d) and the noise (P N, d) of rows (N, P, S + 1) of `meshes`."""
+    """Return the matrix to exponentiate (P N, d, d) and the noise variance (P N, d) of each piece.
+
+    `pieces` holds P rows of `meshes` for each member, with shape (N, P, S + 1).
+    """
     weights, widths = pieces.split([len(scaled), 1], 2)
     matrices = algebra.product(weights, scaled.flatten(2).transpose(0, 1)).transpose(0, 1)
     return matrices.reshape(-1, *scaled.shape[2:]), (widths.transpose(0, 1) * rate).flatten(0, 1)
@@ -180,7 +210,10 @@ def generators(
 def by_exponentials(
     algebra: Full, nodes: tuple[float, ...], scaled: Tensor, rate: Tensor
 ) -> tuple[Tensor, ...]:
-    """Return the fields of the transition, and those of a less accurate one to compare it with."""
+    """Return the matrix and the noise of the fine transition, and then those of the coarse one.
+
+    The coarse transition serves only to estimate the error, and has no gradient.
+    """
     scaled = cast(scaled, rate.dtype)
     levels = mesh_levels(scaled)
     most = int(download(levels.amax()).item())
@@ -195,7 +228,10 @@ def by_exponentials(
 
 @functools.cache
 def quadrature_error(nodes: tuple[float, ...]) -> Array:
-    """Return the weights (1, S) of the difference between two rules for the mean Jacobian."""
+    """Return the weights (1, S) that estimate the quadrature error of the step's mean Jacobian.
+
+    They are the difference between the rules on the two sets of nodes from `_distinct`.
+    """
     theta, weights = np.polynomial.legendre.leggauss(len(nodes))
     fine, coarse = (_interpolation(nodes, used, (theta + 1) / 2) for used in _distinct(nodes))
     return weights[None] / 2 @ (fine - coarse)

@@ -1,4 +1,4 @@
-"""A filter in a kernel, from its inputs to its result."""
+"""Runs the filter as a kernel: it prepares the buffers, launches it, and builds the result."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -25,11 +25,12 @@ from ..setup import WIDE_PRIOR, NeedsSquareRoot, Setup
 from .model import NOTES, FilterForm
 from .program import write_filter
 
-_LARGEST_FULL = 12  # coupled elements; the code grows with their square
-_MOST_PRODUCTS = 2000  # in all the matrix products of one kind in a kernel's member
+_LARGEST_FULL = 12  # the most coupled elements; the generated code grows with their square
+_MOST_PRODUCTS = 2000  # multiplications in the matrix products of one kind, per kernel member
 _TOO_LARGE = (
-    f"the filter's matrices are too large for a kernel to pay. With covariance='full' it takes "
-    f"up to {_LARGEST_FULL} coupled elements. If y0 has several batch axes, flatten them into one"
+    f"the filter's matrices are too large for a kernel to be faster. With covariance='full' a "
+    f"kernel takes up to {_LARGEST_FULL} coupled elements. If y0 has several batch axes, flatten "
+    "them into one"
 )
 _SINGULAR = (
     "a Jacobian is not finite somewhere, as that of a root is at zero, and needs finite differences"
@@ -37,7 +38,7 @@ _SINGULAR = (
 
 
 class _KernelRows:
-    """The buffer "rows", with the methods of `Rows` that a `History` needs."""
+    """Reads named fields from the kernel's buffer "rows", as the tables that `History` needs."""
 
     def __init__(self, table: Tensor, count: int, fields: dict[str, tuple[int, ...]]) -> None:
         self._table, self._count, self._fields = table, count, fields
@@ -53,6 +54,7 @@ class _KernelRows:
 
 
 def _further(setup: Setup) -> list[Further]:
+    """Return the user's functions to compile besides `func`: `observe` and `noise_std`."""
     data, observer, found = setup.data, setup.observer, []
     if data is not None and (observer is not None or data.stddev is None):
         like = setup.y0.new_zeros(data.members.count, data.members.size)
@@ -73,13 +75,15 @@ def _sized(setup: Setup, problem: Problem) -> tuple[Problem, bool]:
     if observer is not None:
         design = observer.design(setup.t0, setup.y0, setup.sizes(None).typical)
     sizes = setup.sizes(design)
-    return setup.with_tolerance_for(sizes), setup.has_prior and setup.needs_square_root(
-        sizes.resolution
-    )
+    has_root = setup.has_prior and setup.needs_square_root(sizes.resolution)
+    return setup.with_tolerance_for(sizes), has_root
 
 
 class FilterJob(KernelJob):
-    """The job of `odeint_filter`. It may raise `NeedsSquareRoot`."""
+    """The kernel job of `odeint_filter`.
+
+    `run` raises `NeedsSquareRoot` if the prior turns out too wide for a plain covariance.
+    """
 
     def __init__(self, setup: Setup, problem: Problem, grid: Grid | None) -> None:
         (problem, has_root), members, data = _sized(setup, problem), setup.members, setup.data
@@ -124,7 +128,7 @@ class FilterJob(KernelJob):
                 reversible.write_backward(program)
 
     def _by_member(self, table: Tensor) -> Tensor:
-        """Return a table (T, N, m) or (1, N, m) with a row for each time and kernel member."""
+        """Reshape a table (T, N, m) or (1, N, m) to one row per time and kernel member."""
         table = table.contiguous().view(len(table), self.members.count, -1)
         return table.expand(len(self.problem.times.values), -1, -1)
 
@@ -140,6 +144,7 @@ class FilterJob(KernelJob):
         return found
 
     def _constants(self) -> dict[str, Table]:
+        """Return the buffers without a gradient that the filter adds to those of a plain solve."""
         setup, tableau, data = self._setup, self.problem.tableau, self._setup.data
         found: dict[str, Table] = {"notes": np.empty((1, self.members.count, len(NOTES)))}
         if data is not None:
@@ -155,6 +160,7 @@ class FilterJob(KernelJob):
         return found
 
     def run(self) -> FilterResult:
+        """Launch the kernel, check the flags that it reports, and return the result."""
         setup, problem, form, inputs = self._setup, self.problem, self._filter, self._inputs()
         fields = form.fields("noise_std" in self.functions.further)
         width = form.each * sum(map(math.prod, fields.values()))

@@ -1,7 +1,7 @@
-"""What the parts of a filter's program share.
+"""The configuration, variables and helpers that the parts of the filter's kernel share.
 
-A kernel's member holds `each` members of the filter; usually one. Tensors are a program's
-stand-ins.
+One member of the kernel holds `each` members of the filter, usually one. The tensors here are
+symbolic: operations on them are recorded as statements of the kernel's program.
 """
 
 from collections.abc import Callable
@@ -23,21 +23,25 @@ from ....rk.solving.kernels.programs.solver import Solver
 from ..filter import bounded
 from ..members import StateMembers
 
-# The columns of the buffer "notes". The last is a share, and the others are flags.
+# The columns of the buffer "notes", in which each member reports to `FilterJob.run`. Three flags
+# say that it has failed, that a Jacobian was not finite, and that `rows.loses_digits` was true at
+# an update. The last column is the minimum of `rows.shrinkage_of`.
 NOTES = ("is_broken", "needs_differences", "loses_digits", "shrinkage")
 
 
 class FilterForm(NamedTuple):
-    """All that a filter's kernel depends on, besides what any solve's does.
+    """The settings that determine the filter's generated code, besides those of a plain solve.
 
     Attributes:
-        widths: Those of the state's tensors along their last axis.
-        columns: The width m of a row of data; zero without data.
-        dtype: That of the covariances.
+        each: The number of the filter's members in one member of the kernel.
+        widths: The size of the last axis of each tensor of the state.
+        columns: The number m of measurements in a row of data; zero without data.
+        dtype: The dtype of the covariances.
+        full: Whether the covariances are full, and not diagonal.
         has_root: Whether the prior is kept as a square root.
-        scale: The step's own variance: "local", "constant" or None.
-        bound: The size to which matrices are clamped, if members may fail.
-        updates: Whether the jumps have an `update`.
+        scale: How the solver's own error is scaled: "local", "constant", or None to leave it out.
+        bound: The bound to which matrices are clamped; see `bound_for`.
+        updates: Whether the jumps have an `update` function.
     """
 
     each: int
@@ -51,7 +55,11 @@ class FilterForm(NamedTuple):
     updates: bool
 
     def fields(self, noise_is_function: bool) -> dict[str, tuple[int, ...]]:
-        """Return the shape of each part of a row of the buffer "rows", by `History`'s names."""
+        """Return the name and shape of each field in a row of the buffer "rows".
+
+        The names are those under which `History` looks the fields up. Most are the fields of
+        `Covariance`, `Transition` and `Link`, and "spread" is the innovation variance.
+        """
         vector: tuple[int, ...] = (sum(self.widths),)
         matrix = vector * (1 + self.full)
         found = dict.fromkeys(["mean", "shift", "variance"], vector)
@@ -74,32 +82,33 @@ def _present(tree: Any) -> list[Any]:
 
 
 def values_of(variables: Any) -> Any:
-    """Return a structure of variables with their present values."""
+    """Return the current values of a structure of variables, in the same structure."""
     return rebuild(variables, (x and x.value for x in leaves(variables)))
 
 
 class ProgramModel:
-    """A filter's constants in a program, and its differentiable statements.
+    """The filter's constants and shared variables, with helpers for differentiable statements.
 
     Attributes:
-        zeros: Of shape (each, d), in the dtype of the covariances.
-        y: The variable of the state, in the solver's form.
-        scales: That of the process noise's rate, the step's squared scale and `y0_std`.
-        notes: Variables with the names in `NOTES`.
+        zeros: Zeros of shape (each, d), in the dtype of the covariances.
+        everyone: A mask that is true for every member.
+        y: The variable that holds the mean, in the shape of the solver's state.
+        scales: A variable of shape (3, each, d). It holds the process noise's variance per unit of
+            time, the square of a constant calibration, and `y0_std`.
+        notes: The variables named in `NOTES`.
     """
 
     def __init__(self, solver: Solver, form: FilterForm) -> None:
         self.solver, self.program, self.form = solver, solver.program, form
-        self.xp, self.reversible = (
-            control_flow(solver),
-            Reversible(solver.program, solver.form.differentiated),
-        )
+        self.xp = control_flow(solver)
+        self.reversible = Reversible(solver.program, solver.form.differentiated)
         parts = tuple(torch.zeros(1, form.each, n, dtype=solver.layout.dtype) for n in form.widths)
         self.members = StateMembers(Layout(parts, per_sample=True))
         self.zeros = zeros = torch.zeros(form.each, self.members.size, dtype=form.dtype)
         self.algebra = form.algebra(zeros)
         self.identity = Transition(self.algebra.diagonal(zeros + 1), self.algebra.diagonal(zeros))
-        self.everyone, self._flattened = solver.zero == 0, dict[Any, Any]()
+        self.everyone = solver.zero == 0
+        self._flattened: dict[object, Callable[..., list[Tensor]]] = {}
         self.y, self.scales = self.variables(
             (torch.zeros(solver.layout.shape, dtype=solver.layout.dtype), zeros.expand(3, -1, -1))
         )
@@ -122,7 +131,11 @@ class ProgramModel:
         sources: Any,
         constants: Any = (),
     ) -> list[Tensor]:
-        """`Reversible.assign` for structures, whose leaves may be None."""
+        """Set `targets` to the first results of `compute(members, *sources, *constants)`.
+
+        This is `Reversible.assign` for nested structures, whose leaves may be None. The remaining
+        results have no derivative, and are returned.
+        """
 
         def flattened(active: Tensor, *tensors: Tensor) -> list[Tensor]:
             given, remaining = [*sources, *constants], iter(tensors)
@@ -150,7 +163,11 @@ class ProgramModel:
         return found[..., 0], found[..., 1:]
 
     def _in_blocks(self, name: str, function: Function) -> Function:
-        """Return the function that gives each value, followed by its slopes in its own member."""
+        """Return a function that gives each value of `function`, followed by its Jacobian row.
+
+        A row has only the derivatives with respect to the value's own member. If any other
+        derivative may be nonzero, this raises `NotCompiled`.
+        """
         whole, count = checked_jacobian(function, name), len(function.outputs)
         (each, size), start, outputs = self.zeros.shape, 0, []
         columns: list[list[int]] = [[] for _ in range(each)]

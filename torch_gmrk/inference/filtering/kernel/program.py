@@ -1,6 +1,6 @@
-"""The filter's forward program. It keeps the books that `filter.py` keeps eagerly.
+"""The filter's forward program in a kernel. It does what `filter.py` does in an eager solve.
 
-Its backward program follows from the statements; see `compiler/reversible.py`.
+The backward program is derived from its statements; see `compiler/reversible.py`.
 """
 
 import copy
@@ -27,15 +27,15 @@ from .step import FilterStep
 
 
 class _Filter(SteppedState):
-    """It holds the covariance at the last row, and the transition from there to the present."""
+    """Writes the statements of the prediction, the update and the jumps.
+
+    Its variables hold the filtered covariance at the last row, and the transition since then.
+    """
 
     def __init__(self, model: ProgramModel) -> None:
         solver, form, zeros, identity = model.solver, model.form, model.zeros, model.identity
-        self._model, self._algebra, self._step = (
-            model,
-            model.algebra,
-            FilterStep(model, self._outlook),
-        )
+        self._model, self._algebra = model, model.algebra
+        self._step = FilterStep(model, self._outlook)
         super().__init__(solver, model.y, self._step)
         self._further, self._t = solver.functions.further, model.program.variable(solver.start)
         self._fields = form.fields("noise_std" in self._further)
@@ -44,10 +44,8 @@ class _Filter(SteppedState):
             Covariance(identity.noise, identity.noise if form.has_root else None)
         )
         model.assign(model.everyone, self._covariance, self._prior, [model.scales])
-        columns, width = (
-            zeros.new_zeros(form.each, form.columns),
-            sum(map(math.prod, self._fields.values())),
-        )
+        columns = zeros.new_zeros(form.each, form.columns)
+        width = sum(map(math.prod, self._fields.values()))
         self._row, self.log_likelihood = model.variables(
             (zeros.new_zeros(form.each, width), zeros[:, 0])
         )
@@ -59,11 +57,12 @@ class _Filter(SteppedState):
         if solver.functions.jump is not None:
             self._jumps = TimeCursor(model.program, "jump_times")
             with self._jumps.each(lambda due: due < solver.start):
-                pass
+                pass  # skip the jumps before the first time
             self._unit = torch.diag_embed(zeros + 1)
             self._of_jumps = model.variables(self._unit) if form.updates else None
 
     def _prior(self, active: Tensor, scales: Tensor) -> Covariance:
+        """Return the initial covariance, from `y0_std`."""
         if self._model.form.has_root:
             return Covariance(self._model.identity.noise, self._algebra.diagonal(scales[2]))
         return Covariance(self._algebra.diagonal(scales[2].square()))
@@ -79,7 +78,7 @@ class _Filter(SteppedState):
         )
 
     def complete(self, step: Step) -> None:
-        """Move the members of a step to its end, and through the rows and the jumps there."""
+        """Advance the members to the step's end, and apply the updates and the jumps there."""
         model, solver, moved = self._model, self._solver, step.t1 > step.t0
         sources = self._step.end, model.scales, self._transition, self._step.transition
         local = None
@@ -101,8 +100,11 @@ class _Filter(SteppedState):
         own: Transition | None,
         h: Tensor,
         local: Any,
-    ) -> Any:
-        """`local` has the start, the stages and the tolerances, for the local calibration."""
+    ) -> tuple[Tensor, Transition]:
+        """Return the step's end, and the transition since the last row with this step appended.
+
+        For the local calibration, `local` holds the step's start, its stages and the tolerances.
+        """
         model, (y0, stages, limits), tolerance = self._model, local or (end, [], ()), None
         if limits:
             tolerance = copy.copy(self._solver.tolerance)
@@ -116,6 +118,7 @@ class _Filter(SteppedState):
         return end, model.bounded(self._algebra.compose(since_row, transition))
 
     def arrive(self, t: Tensor) -> None:
+        """Apply the updates and the jumps at time `t`, in the order that the jumps ask for."""
         self._t.value = t
         if self._jumps is not None and self._solver.form.outputs_after:
             self._jump(self._jumps, t)
@@ -124,7 +127,7 @@ class _Filter(SteppedState):
             self._jump(self._jumps, t)
 
     def _jump(self, jumps: TimeCursor, t: Tensor) -> None:
-        """The covariance goes through the Jacobian of all jumps at this time together."""
+        """Apply all jumps at `t`, and append the product of their Jacobians to the transition."""
         model, jumping = self._model, jumps.due.value <= t
         with jumps.each(lambda due: due <= t) as (place, _, members):
             row = torch.where(members, model.program.load("jump_rows", place), -1)
@@ -140,7 +143,12 @@ class _Filter(SteppedState):
 
     def _jumped(
         self, active: Tensor, y: Tensor, earlier: Tensor | None, t: Tensor, row: Tensor
-    ) -> Any:
+    ) -> tuple[Tensor, ...]:
+        """Apply one jump, and return the state, the product of the Jacobians so far, and a flag.
+
+        `earlier` is that product before this jump. If it is None, the jump has no `update` and no
+        product is returned. The flag says that the Jacobian is not finite.
+        """
         model, jump = self._model, self._solver.functions.jump
         assert jump is not None
         if earlier is None:
@@ -151,12 +159,14 @@ class _Filter(SteppedState):
 
     def _through_jumps(
         self, active: Tensor, since_row: Transition, jacobian: Tensor, covariance: Covariance
-    ) -> Any:
+    ) -> tuple[Transition, Tensor]:
+        """Return the transition with the jumps appended, and the identity for `_of_jumps`."""
         algebra = self._algebra
         own = algebra.of_map(jacobian, algebra.variance(self._predicted(covariance, since_row)))
         return self._model.bounded(algebra.compose(since_row, own)), self._unit
 
     def _reach_rows(self, t: Tensor) -> None:
+        """Predict and update at each row up to `t`, and store the results in "rows"."""
         model, reversible, notes = self._model, self._model.reversible, self._model.notes
         with self.outputs.each(lambda due: due <= t) as (row, due, members):
             seen = None
@@ -189,43 +199,34 @@ class _Filter(SteppedState):
         t: Tensor,
         seen: Tensor | None,
     ) -> Any:
-        """Return the state after a row, what is kept of that row, and the values of `NOTES`."""
+        """Predict and update at one row of data.
+
+        Returns:
+            The new mean, covariance, transition and log-likelihood, as one tuple; the row for the
+                buffer "rows"; and the values of `NOTES`.
+        """
         model, algebra, nobody = self._model, self._algebra, active & False
         mean, covariance = model.members.of(y), self._predicted(covariance, transition)
         kept: dict[str, Any] = {"shift": model.zeros}
-        link, is_usable, is_singular, loses, shrinkage = (
-            algebra.idle_link(model.zeros),
-            ~nobody,
-            nobody,
-            nobody,
-            None,
-        )
+        link, is_usable = algebra.idle_link(model.zeros), ~nobody
+        is_singular, loses, shrinkage = nobody, nobody, None
         if values is not None and seen is not None:
             prediction, jacobian, is_singular = self._prediction(active, t, y, seen > 0)
             if stddev is None:
                 shown = positive_in_gaps(prediction, seen > 0)
                 given = model.program.call(self._further["noise_std"], active, values, t, shown)
                 kept["stddev"] = given = given.where(seen > 0, 1.0)
-                stddev, is_usable = (
-                    given.where(rows.is_usable(given), 1.0),
-                    rows.is_usable(given).all(),
-                )
+                stddev = given.where(rows.is_usable(given), 1.0)
+                is_usable = rows.is_usable(given).all()
             measurement = rows.measurement_of(values, prediction, jacobian, stddev, seen)
             update = algebra.update(covariance, measurement)
             shift = update.shift.where((seen > 0).any(1, keepdim=True), 0.0)
             mean, covariance, link = mean + shift.to(mean.dtype), update.covariance, update.link
-            total = (
-                total
-                - rows.deviance_of(
-                    measurement.innovation, update.spread, update.deviance, stddev, seen
-                )
-                / 2
-            )
-            kept |= {"shift": shift, "innovation": measurement.innovation, "spread": update.spread}
-            loses, shrinkage = (
-                rows.loses_digits(update.spread, stddev).any(),
-                rows.shrinkage_of(update),
-            )
+            innovation, variance = measurement.innovation, update.innovation_variance
+            deviance = rows.deviance_of(innovation, variance, update.deviance, stddev, seen)
+            total = total - deviance / 2
+            kept |= {"shift": shift, "innovation": innovation, "spread": variance}
+            loses, shrinkage = rows.loses_digits(variance, stddev).any(), rows.shrinkage_of(update)
         kept |= {"mean": mean, "variance": algebra.variance(covariance).detach()}
         kept |= covariance._asdict() | transition._asdict() | (link._asdict() if link else {})
         row = torch.cat([kept[name].flatten(1).to(total.dtype) for name in self._fields], 1)
@@ -243,7 +244,11 @@ class _Filter(SteppedState):
     def _prediction(
         self, active: Tensor, t: Tensor, y: Tensor, seen: Tensor
     ) -> tuple[Tensor, Tensor | None, Tensor]:
-        """Return it with its Jacobian, and whether that is not finite where it is needed."""
+        """Return the predicted measurement, the measurement matrix, and a flag.
+
+        The matrix is None without `observe`. The flag says that it is not finite in a row that has
+        data and a finite prediction.
+        """
         model = self._model
         if "observe" not in self._further:
             return model.members.of(y), None, active & False
@@ -262,7 +267,7 @@ class _Filter(SteppedState):
 
 
 def write_filter(solver: Solver, form: FilterForm) -> Reversible:
-    """Write the forward program, and return what can write the backward one."""
+    """Write the forward program, and return the `Reversible` that can write the backward one."""
     model = ProgramModel(solver, form)
     state = _Filter(model)
     state.arrive(solver.start)

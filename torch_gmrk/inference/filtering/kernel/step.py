@@ -1,4 +1,4 @@
-"""A filter's step in a program. It does what `flow/step.py` does eagerly."""
+"""The filter's step inside a kernel. It does what `flow/step.py` does in an eager solve."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,20 +20,22 @@ from .model import ProgramModel, values_of
 
 
 def _choose(chosen: Tensor, first: Any, second: Any) -> Any:
-    """`torch.where` by the filter's members, for named tuples of matrices."""
+    """Return `first` for the `chosen` members and else `second`, for named tuples of matrices."""
     pairs = zip(first, second, strict=True)
     return type(first)(*(torch.where(chosen.view(-1, 1, 1), *pair) for pair in pairs))
 
 
 class FilterStep(StepFunction):
-    """Leaves a step's end and its transition in variables, which have derivatives.
+    """A step function that leaves the step's end and its transition in differentiable variables.
 
     Args:
-        outlook: Returns that at the step's start.
+        outlook: Returns the `Outlook` at the step's start.
 
     Attributes:
         method: The step function of the solve's method.
-        transition: The variables of the step's, without its own variance; None if diagonal.
+        end: The variable that holds the mean at the step's end.
+        transition: The variables that hold the step's transition, without the solver's own error.
+            It is None for diagonal covariances.
     """
 
     def __init__(self, model: ProgramModel, outlook: Callable[[], Outlook]) -> None:
@@ -66,12 +68,8 @@ class FilterStep(StepFunction):
         self.method.judged(accepted)
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        model, solver, tableau, members = (
-            self._model,
-            self._solver,
-            self._tableau,
-            self._solver.active,
-        )
+        model, solver, tableau = self._model, self._solver, self._tableau
+        members = solver.active
         model.program.evaluate(members, h, *times)
         norm = self._solve_stages(times, h, y) if tableau.implicit else None
         targets = self.end, self._scaled or self.transition
@@ -131,9 +129,12 @@ class FilterStep(StepFunction):
         h: Tensor,
         times: Sequence[Tensor],
     ) -> Any:
-        """Return the end, h times the Jacobians or the transition, the stages, and a flag.
+        """Compute the step, given the `solved` stages if the method is implicit.
 
-        The flag says that a Jacobian is not finite although its slope is.
+        Returns:
+            The step's end; for full covariances, the transition of a fixed explicit step or else h
+                times the Jacobians; the stages; and whether a Jacobian is not finite although its
+                slope is.
         """
         model, tableau, func = self._model, self._tableau, self._solver.functions.func
         calls: list[tuple[Tensor, Tensor]] = []
@@ -204,6 +205,7 @@ class FilterStep(StepFunction):
         h: Tensor,
         is_short: Tensor,
     ) -> Transition:
+        """Return the step's own transition where `is_short` is true, and else `other`."""
         if len(is_short) == 1:
             return transition.of_explicit_step(
                 self._algebra, self._tableau, scaled, self._rate(scales, h)
@@ -233,14 +235,17 @@ class FilterStep(StepFunction):
                     model.assign(wanted, target, self._followed_by, (target, self._piece))
             index.value = number + 1
 
-    def _identities(self, active: Tensor) -> Any:
+    def _identities(self, active: Tensor) -> tuple[Transition, Transition]:
         return self._model.identity, self._model.identity
 
     def _followed_by(self, active: Tensor, first: Transition, piece: Piece) -> Transition:
         return self._algebra.compose(first, finished(self._algebra, piece))
 
     def _exponential(self, members: Tensor, h: Tensor, weights: Tensor) -> None:
-        """Set the piece for these weights (each, S + 1) of the Jacobians and of the noise."""
+        """Set `_piece` to the transition of one piece of the step, by scaling and squaring.
+
+        `weights` (each, S + 1) has the weights of the S Jacobians, and then the piece's width.
+        """
         model, sources = self._model, (self._scaled, self._model.scales)
         (doublings,) = model.assign(members, self._piece, self._first_piece, sources, (h, weights))
         left = model.program.variable(doublings)
@@ -252,7 +257,7 @@ class FilterStep(StepFunction):
 
     def _first_piece(
         self, active: Tensor, scaled: Tensor, scales: Tensor, h: Tensor, weights: Tensor
-    ) -> Any:
+    ) -> tuple[Piece, Tensor]:
         given = scaled.to(scales.dtype), self._rate(scales, h), weights.unsqueeze(1)
         generator, rate = transition.generators(self._algebra, *given)
         terms = taylor_terms(self._algebra, generator)
