@@ -3,6 +3,7 @@
 import pytest
 import torch
 from fields import MLP, Counted
+from torch.autograd.graph import saved_tensors_hooks
 from torch.testing import assert_close
 
 from torch_gmrk import odeint, odeint_filter
@@ -33,6 +34,18 @@ def test_autocast_changes_nothing_for_a_func_that_it_does_not_affect(solve, dtyp
     with torch.autocast("cpu", torch.bfloat16):
         found = solve(van_der_pol, y0)
     assert_close(found, solve(van_der_pol, y0), rtol=0, atol=0)
+
+
+def test_autocast_costs_the_filter_no_memory_for_a_func_that_it_does_not_affect():
+    def saved_bytes():
+        sizes, y0 = [], torch.randn(16, 2, generator=torch.manual_seed(0), requires_grad=True)
+        with saved_tensors_hooks(lambda x: sizes.append(x.nbytes) or x.detach(), lambda x: x):
+            bands(lambda t, y: y.flip(-1).sin() - y, y0)
+        return sum(sizes)
+
+    with torch.autocast("cpu", torch.bfloat16):
+        found = saved_bytes()
+    assert found == saved_bytes() > 0
 
 
 @pytest.mark.parametrize("method", ["dopri5", "radau5"])

@@ -64,6 +64,25 @@ def test_each_pair_is_refused_with_its_advice(first, second, advice):
     assert str(caught.value).startswith(first) and str(caught.value).endswith(advice)
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        lambda x: {"t": [0, x]},
+        lambda x: {"options": {"jump_t": x[None]}},
+        lambda x: {"options": {"jumps": Jumps(x[None], [1.0])}},
+        lambda x: {"method": "rk4", "options": {"step_size": x}},
+        lambda x: {"method": "rk4", "options": {"grid_constructor": lambda *_: [0, x, 1]}},
+    ],
+    ids=["t", "jump_t", "jumps", "step_size", "grid_constructor"],
+)
+def test_the_filter_refuses_a_gradient_for_any_time_that_places_its_steps(arguments):
+    kwargs = {"t": [0, 1], **arguments(torch.tensor(0.5, requires_grad=True))}
+    with pytest.raises(ValueError, match=f"does not support {features.TIME_GRADIENTS}"):
+        odeint_filter(decay, torch.ones(2), **kwargs)
+    with torch.no_grad():
+        assert odeint_filter(decay, torch.ones(2), **kwargs).filtered.mean.isfinite().all()
+
+
 def test_the_reference_shows_the_table():
     text = (Path(__file__).parents[3] / "docs" / "options.md").read_text().replace("`", "")
     rows = [f"| {', '.join(a)} | {', '.join(b)} | {advice} |" for a, b, advice in features.REFUSED]

@@ -1,4 +1,4 @@
-"""From the arguments of `odeint_filter` to its result."""
+"""The driver of `odeint_filter`: it checks the arguments, and runs a kernel or the eager filter."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,11 +17,12 @@ from ...gp.kalman.algebra import Algebra, Covariance
 from ...gp.kalman.diagonal import Diagonal
 from ...gp.kalman.full import Full
 from ...gp.kalman.result import FilterResult
-from ...rk.inputs.combinations import FILTER, HANDED_OVER, TIME_GRADIENTS, refuse_pairs
+from ...rk.inputs.combinations import FILTER, HANDED_OVER, refuse_pairs, refuse_time_gradients
 from ...rk.inputs.options import SolverSettings
 from ...rk.inputs.problem import Problem, define
 from ...rk.inputs.refinement import refined_settings
 from ...rk.inputs.state import leaves
+from ...rk.inputs.times import tangent_of
 from ...rk.methods.names import is_handed_over
 from ...rk.solving.kernels.choice import (
     grid_for_kernel,
@@ -43,18 +44,27 @@ from .settings import FilterSettings
 from .setup import WIDE_PRIOR, NeedsSquareRoot, Setup
 from .units import Sizes
 
-_LARGE = 2**14  # entries of the matrices, from which memory and products set the cost
+_LARGE = 2**14  # covariance entries, from which on memory and matrix products dominate the cost
 
 
 def _define(func: Func, y0: State, t: TimeLike, settings: SolverSettings, args: Args) -> Problem:
+    """Return the filter's problem, whose steps end on every output time.
+
+    Raise for the features that the filter does not support.
+    """
     if is_handed_over(settings.method):
         refuse_pairs([HANDED_OVER, FILTER])
     problem = define(func, y0, t, settings, args)
-    if problem.subdivisions > 1 and problem.tableau.adaptive:  # its steps depend on the data
+    if problem.subdivisions > 1 and problem.tableau.adaptive:
+        # Adaptive steps depend on the data, so tighten the tolerances instead of cutting steps.
         finer = refined_settings(settings, problem.field.precision, problem.subdivisions)
         problem = replace(define(func, y0, t, finer, args), subdivisions=1)
-    tangents = problem.times.tangent, problem.jumps and problem.jumps.tangent()
-    problem.refuse_with(FILTER, *[TIME_GRADIENTS for tangent in tangents if tangent is not None])
+    problem.refuse_with(FILTER)
+    refuse_time_gradients(
+        problem.times.tangent,  # which is also set if `jump_t` is being differentiated
+        None if problem.jumps is None else problem.jumps.tangent(),
+        tangent_of(problem.options.step_size),
+    )
     return replace(problem, stops_at_outputs=True)
 
 
@@ -67,17 +77,24 @@ def solve_filter(
     settings: SolverSettings,
     args: Args,
 ) -> FilterResult:
+    """Run the filter for `odeint_filter`. `model` sets up the filter, `settings` the solver."""
     return _define(func, y0, t, settings, args).solved_by(partial(_solve, data, model, set()))
 
 
 def _solve(data: Any, model: FilterSettings, learnt: set[str], problem: Problem) -> FilterResult:
-    """Start again for as long as a try adds to what has been `learnt`; see `Setup`."""
+    """Run the filter as a kernel if that is wanted and possible, and otherwise eagerly.
+
+    A try may find that a function needs finite differences, or that the prior needs a square root.
+    That finding is added to `learnt` (see `Setup`), and the filter starts again.
+    """
     while True:
         try:
             if wants_kernel(problem):
                 setup, grid = Setup(problem, data, model, learnt), grid_for_kernel(problem)
                 job = prepare_kernel(problem, grid, partial(FilterJob, setup))
-                result = run_kernel(job, FilterJob.run, partial(_compared, data, model, learnt))
+                result = run_kernel(
+                    job, FilterJob.run, partial(_values_to_compare, data, model, learnt)
+                )
                 if result is not None:
                     return result
                 problem = without_kernel(problem)
@@ -86,7 +103,9 @@ def _solve(data: Any, model: FilterSettings, learnt: set[str], problem: Problem)
             learnt.update(needed.args)
 
 
-def _compared(data: Any, model: FilterSettings, learnt: set[str], problem: Problem) -> list[Tensor]:
+def _values_to_compare(
+    data: Any, model: FilterSettings, learnt: set[str], problem: Problem
+) -> list[Tensor]:
     """Return the results on which a GPU kernel must agree with the eager filter."""
     result = _solve(data, model, learnt, problem)
     values = [result.log_likelihood, *leaves(result.filtered.mean)]
@@ -94,6 +113,11 @@ def _compared(data: Any, model: FilterSettings, learnt: set[str], problem: Probl
 
 
 def _algebra_for(setup: Setup) -> Algebra:
+    """Return the covariance algebra: diagonal, full, or full with hand-written adjoints.
+
+    The adjoints save memory on large problems. They serve plain backpropagation only, and so are
+    not used with checkpoints, torch.func or forward mode.
+    """
     if not setup.full:
         return Diagonal()
     large = setup.members.count * setup.members.size**2 >= _LARGE
@@ -103,15 +127,11 @@ def _algebra_for(setup: Setup) -> Algebra:
 
 
 class _EagerFilter:
-    """One run of the filter as a listener, with the checks of its Jacobians."""
+    """One eager pass of the filter, as a listener to the loop, with checks of its Jacobians."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, members, field, jumps = (
-            setup,
-            setup.members,
-            setup.problem.field,
-            setup.problem.jumps,
-        )
+        self._setup = setup
+        members, field, jumps = setup.members, setup.problem.field, setup.problem.jumps
         known = [jumps and jumps.given.update, *field.args]
         of_jumps = setup.differentiator("update", known, members.layout.func_precision())
         self._probed: list[tuple[Differentiator, Callable[[Tensor, Tensor], Tensor]]] = []
@@ -135,7 +155,7 @@ class _EagerFilter:
         self._listener = Filter(problem, model, covariance)
 
         start = self._listener.start(problem.y0)
-        # The filter applies the jumps, between its rows. The stepper only has to stop at them.
+        # The filter applies the jumps itself, so the stepper only has to stop at their times.
         knots = (*problem.knots, *([] if jumps is None else [jumps.listed]))
         problem = replace(
             problem, y0=problem.y0 if start.y is None else start.y, jumps=None, knots=knots
@@ -150,7 +170,7 @@ class _EagerFilter:
         self._problem = problem
 
     def _sizes(self) -> Sizes:
-        """Return those of the problem, and tell them to all that may take differences."""
+        """Return the problem's `Sizes`, and pass the typical ones to all users of differences."""
         setup, observer, design = self._setup, self._setup.observer, None
         if observer is not None:
             observer.differentiator.typical = cast(setup.sizes(None).typical, setup.y0.dtype)
@@ -163,17 +183,18 @@ class _EagerFilter:
         return sizes
 
     def result(self) -> FilterResult:
+        """Run the solve, check its assumptions, and return the filter's result."""
         problem, listener, setup = self._problem, self._listener, self._setup
         stepper = stepper_for(problem, keep_grid=True)
         try:
             run(problem, stepper, [listener])
         except SolverError as error:
             history = listener.history()
-            self._confirm(history)
+            self._check_assumptions(history)
             explain_failure(error, problem, history, setup.slope)
             raise
         history, grid = listener.history(), stepper.grid()
-        self._confirm(history)
+        self._check_assumptions(history)
         points = None if problem.tableau.adaptive else grid.points
         failures = failures_of(problem, history, stepper.failures, points, setup.slope)
         check_prior(listener.shrinkage, problem.layout.dtype)
@@ -183,8 +204,12 @@ class _EagerFilter:
             history.log_likelihood(failed), replace(stats, failures=failures), history
         )
 
-    def _confirm(self, history: History) -> None:
-        """Check what was assumed at the start. Jacobians are probed at the middle and last rows."""
+    def _check_assumptions(self, history: History) -> None:
+        """Check the assumptions made at the start, and raise to restart if one was wrong.
+
+        They are that the prior needs no square root, and that autograd gives the right Jacobians.
+        The Jacobians are probed again at the middle and the last output time.
+        """
         if self._is_prior_plain and has_cancelled(history):
             raise NeedsSquareRoot(WIDE_PRIOR)
         for differentiator in self._differentiators:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from torch import Tensor
+
 from ..methods.tableau import Tableau
 from .times import as_time_tensor
 
@@ -20,6 +22,7 @@ TIME_GRADIENTS = "a gradient for the times of its steps"
 
 
 def option(name: str) -> str:
+    """Return the feature name of an option, as error messages and the table spell it."""
     return f"options[{name!r}]"
 
 
@@ -124,8 +127,8 @@ REFUSED: list[tuple[list[str], list[str], str]] = [
 ]
 
 
-def is_on(name: str, value: Any) -> bool:
-    """Whether an option asks for anything: `checkpoint=False`, for one, does not."""
+def is_on(name: str, value: object) -> bool:
+    """Return whether an option's value turns a feature on. `checkpoint=False` does not."""
     if value is None or value is False or name == "unroll":
         return False
     if name in OURS_ONLY and isinstance(value, (int, str, dict)):
@@ -134,9 +137,12 @@ def is_on(name: str, value: Any) -> bool:
 
 
 def features_of(tableau: Tableau | None, options: Mapping[str, Any], t_axes: int = 1) -> set[str]:
-    """Those of a solve, whose method is torchdiffeq's if there is no `tableau`."""
+    """Return the features that a solve uses, named as in `REFUSED`.
+
+    `tableau` is None for a method that torchdiffeq runs. `t_axes` is the number of axes of `t`.
+    """
     found = {option(name) for name, value in options.items() if is_on(name, value)}
-    if tableau is None or tableau.adaptive:  # which ignores it, or is left to judge it
+    if tableau is None or tableau.adaptive:  # ours ignore it, and torchdiffeq checks its own
         found.discard(option("step_size"))
     stops = ("step_t", "jump_t") if tableau is None or tableau.adaptive else ()
     own_stops = getattr(options.get("jumps"), "per_member", False) or any(
@@ -159,8 +165,18 @@ _FIRSTS = {feature for firsts, _, _ in REFUSED for feature in firsts}
 
 
 def refuse_pairs(features: Iterable[str], *more: str) -> None:
+    """Raise a `ValueError`, with its advice, for the first pair of features that is refused."""
     present = {*features, *more}
     for firsts, seconds, advice in () if present.isdisjoint(_FIRSTS) else REFUSED:
         if not (present.isdisjoint(firsts) or present.isdisjoint(seconds)):
             first, second = (next(x for x in each if x in present) for each in (firsts, seconds))
             raise ValueError(f"{first} does not support {second}. {advice}")
+
+
+def refuse_time_gradients(*tangents: Tensor | None) -> None:
+    """Raise if any time that places the steps of `odeint_filter` is being differentiated.
+
+    Each argument is the time tangent of some such times (see `Times`), or None if they have none.
+    """
+    if any(tangent is not None for tangent in tangents):
+        refuse_pairs([FILTER, TIME_GRADIENTS])

@@ -1,6 +1,6 @@
 """The user's `func`, as a checked map from the solver's state to its derivative.
 
-Programs written for torchdiffeq write into `t` and `y`, and return memory that they use again. So
+Programs written for torchdiffeq may write into `t` and `y`, or return a buffer that they reuse. So
 `func` never gets a tensor that the solver still needs, and its result is always copied.
 """
 
@@ -25,8 +25,8 @@ from .knots import review_signals
 from .state import Layout, leaves, map_leaves, rebuild
 from .times import Times
 
-# A write through `.data` or NumPy is not counted. It does no harm, but to warn of it takes a
-# comparison of values, which only this many calls get.
+# PyTorch does not count a write through `.data` or NumPy. Such a write does no harm, but warning of
+# it takes a comparison of values, so only this many calls at the start of a solve are compared.
 _COMPARED_CALLS = 2
 
 
@@ -39,9 +39,12 @@ def check_args(args: Args) -> tuple[object, ...]:
 def call_on_copies(
     func: Func, t: Tensor, y: State, args: Args, compare: bool = True
 ) -> tuple[State, bool]:
-    """`func`'s result for copies of `t` and `y`, and whether it wrote into that of `y`."""
+    """Call `func` on copies of `t` and `y`. Return its result and whether it wrote into `y`.
+
+    With `compare`, values on the CPU are compared too, to find writes that PyTorch does not count.
+    """
     parts = leaves(y)
-    if parts[0].is_inference():  # which would not count the writes to its copy
+    if parts[0].is_inference():  # a copy made in inference mode would not count its writes
         with torch.inference_mode(False):
             copies = [part.clone() for part in parts]
     else:
@@ -67,14 +70,14 @@ def warn_of_write() -> None:
 
 
 class Field:
-    """Calls `func(t, y, *args)`, and counts the calls.
+    """The vector field: calls `func(t, y, *args)`, checks its result, and counts the calls.
 
     Args:
-        start: The solve's times and its initial value, at which `func`'s precision can be tried.
+        start: The solve's times and initial value, near which `precision` can test `func`.
 
     Attributes:
-        has_warned: Whether this solve, or one that it follows, has warned of any writes.
-        typical: The size of each element for finite differences, if the solve knows it.
+        has_warned: Whether this solve, or one that it follows, has warned of writes to `y`.
+        typical: The typical size of each element, for finite differences, if the solve knows it.
     """
 
     def __init__(
@@ -94,31 +97,32 @@ class Field:
         self._detached: tuple[bool, bool] | None = None
 
     def __call__(self, t: Tensor, y: Tensor, disposable: bool = False) -> Tensor:
-        """`y` is `disposable` if the caller will not look at it again, which saves a copy."""
+        """Return dy/dt. Pass `disposable` if `y` is not needed afterwards, which saves a copy."""
         self.count(1)
         if self._detached is not None and self._detached[0]:
             with torch.enable_grad(), without_saved_tensor_hooks():
-                if not transforms_active():  # which refuse requires_grad_
+                if not transforms_active():  # torch.func transforms refuse requires_grad_
                     y = y.detach().requires_grad_(self._detached[1])
                 return self._call(t.detach(), y, False).detach()
         return self._call_first(t, y) if self.calls == 1 else self._call(t, y, disposable)
 
     def twin(self) -> "Field":
-        """Return a field for calls that the mean does not need, with a count of its own."""
+        """Return a copy with its own call count, for calls that the mean does not need."""
         twin = shallow_copy(self)
         twin.calls = 0
         return twin
 
     def uncounted(self) -> "Field":
-        """Return a `twin` whose calls no meter counts either."""
+        """Return a `twin` whose calls are not added to the current meter either."""
         twin = self.twin()
         twin._meter = None
         return twin
 
     def rehearse(self, t: Tensor, y: Tensor) -> bool:
-        """Call a `func` without side effects, uncounted, for its warnings, signals and precision.
+        """Call `func` once, uncounted, to trigger its warnings and find its signals and precision.
 
-        Return whether the solve has warned of writes.
+        `func` must have no side effects. Return whether the solve has warned that `func` writes to
+        `y`.
         """
         twin = self.uncounted()
         with torch.no_grad():
@@ -127,12 +131,15 @@ class Field:
         return self.has_warned
 
     def coarsest_possible(self) -> torch.dtype:
-        """Return a bound on `precision` that costs no call."""
+        """Return the coarsest dtype that `precision` could be, without calling `func`."""
         return _coarser(self._returned, self.layout.func_precision())
 
     @property
     def precision(self) -> torch.dtype:
-        """The dtype whose rounding `func`'s result carries. Under autocast it takes two calls."""
+        """The dtype whose rounding errors `func`'s result carries.
+
+        Under autocast, the first read calls `func` twice to find out whether autocast affects it.
+        """
         if self.layout.func_precision() is self.layout.dtype:
             return self._returned
         if self._under_autocast is None:
@@ -141,7 +148,11 @@ class Field:
         return _coarser(self._returned, self._under_autocast)
 
     def _is_affected_by_autocast(self, times: Times, y0: Tensor) -> bool:
-        """Compare a call with autocast and one without, away from the start's special values."""
+        """Return whether `func` gives different results with autocast on and off.
+
+        The test point is a little away from the start, whose values are often special, such as 0 or
+        1.
+        """
         layout, y0, results = self.layout, y0.detach(), []
         later = (
             times.values[0] + 0.37 * np.minimum(times.values[-1] - times.values[0], 1)
@@ -160,18 +171,26 @@ class Field:
             return True
 
     def count(self, calls: int) -> None:
+        """Add `calls` to this field's count and to the current meter."""
         self.calls += calls
         if self._meter is not None:
             self._meter.calls += calls
 
     def trace(self, t: Tensor, y: Tensor, disposable: bool = False) -> Tensor:
-        """A call without any state, for a compiled graph, in which copies cost nothing."""
+        """Return dy/dt without changing this field, for use in a compiled graph.
+
+        It always copies `t` and `y`, since copies cost nothing there.
+        """
         t, state = self._for_func(t, y)
         return self._pack(self.func(t.clone(), map_leaves(state, lambda x: x.clone()), *self.args))
 
     @contextlib.contextmanager
     def without_graph(self, state_needs_grad: bool) -> Iterator[None]:
-        """Turn autograd off, but let `func` see what it sees in the solve, since it may need it."""
+        """Return a context that turns autograd off for the solver, and detaches `func`'s results.
+
+        `func` may call autograd itself, so it still runs in the caller's grad mode, and its `y`
+        requires a gradient if `state_needs_grad`.
+        """
         self._detached = torch.is_grad_enabled(), state_needs_grad
         try:
             with torch.no_grad():
@@ -180,10 +199,12 @@ class Field:
             self._detached = None
 
     def _for_func(self, t: Tensor, y: Tensor) -> tuple[Tensor, State]:
+        """Return `t` and `y` in the dtype, structure and memory format that `func` takes."""
         t = t if self._time_dtype is None else t.to(self._time_dtype)
         return t, self.layout.unpack(y.contiguous() if self._contiguous else y)
 
     def _call(self, t: Tensor, y: Tensor, disposable: bool) -> Tensor:
+        """Call `func` once, warn if it wrote into `y`, and check for signals with new knots."""
         compare = self.calls <= _COMPARED_CALLS and not self.has_warned
         if self._unconverted and not compare and (writes := write_count(y)) is not None:
             if not disposable:
@@ -200,13 +221,17 @@ class Field:
         return self._pack(k)
 
     def _call_first(self, t: Tensor, y: Tensor) -> Tensor:
+        """Make the solve's first call, and report it to the current program run, if any."""
         k = self._call_adapting(t, y)
         if (run := current_run()) is not None:
             run.note_first_call(t, y, k)
         return k
 
     def _call_adapting(self, t: Tensor, y: Tensor) -> Tensor:
-        """If `func` fails, try it on a contiguous state, then on times in the state's dtype."""
+        """Call `func`. If it fails, retry with a contiguous state, then with `t` in `y`'s dtype.
+
+        Whatever was changed to make it work is kept for all later calls.
+        """
         try:
             return self._call(t, y, False)
         except RuntimeError:
@@ -227,7 +252,7 @@ class Field:
         return k
 
     def _pack(self, k: State) -> Tensor:
-        """A checked copy of `func`'s result, in the solver's form."""
+        """Return a checked copy of `func`'s result, in the solver's form."""
         layout = self.layout
         plain = isinstance(k, Tensor) and not layout.structured and k.layout is torch.strided
         if plain and k.dtype is layout.work_dtype and k.shape == layout.shape:
@@ -248,13 +273,14 @@ class Field:
 
 
 def _coarser(first: torch.dtype, second: torch.dtype) -> torch.dtype:
+    """Return the less precise dtype. `second` counts only if it is real floating point."""
     if first is second or not second.is_floating_point:
         return first
     return second if torch.finfo(second).eps > torch.finfo(first).eps else first
 
 
 class OwnField(Field):
-    """A derivative of our own, which needs none of the checks."""
+    """A field without checks, for the library's own functions, such as the adjoint system."""
 
     def __call__(self, t: Tensor, y: Tensor, disposable: bool = False) -> Tensor:
         self.calls += 1
@@ -262,9 +288,9 @@ class OwnField(Field):
 
 
 def _reshaped(part: object, shape: torch.Size, layout: Layout) -> Tensor:
-    """The state's elements in another shape, where torchdiffeq accepts that.
+    """Return a part of `func`'s result in the state's `shape`, if torchdiffeq would accept it.
 
-    It flattens the parts of a tuple, and broadcasts a single tensor against the state.
+    torchdiffeq flattens the parts of a tuple, and broadcasts a single tensor against the state.
     """
     if isinstance(part, (float, int)) and shape.numel() == 1:
         return torch.full(shape, part, dtype=layout.work_dtype, device=layout.device)

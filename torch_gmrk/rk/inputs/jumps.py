@@ -58,6 +58,7 @@ class Jumps(nn.Module):
 
     @property
     def per_member(self) -> bool:
+        """Whether each member of the batch has its own times, so that `t` has shape (K, B)."""
         return as_time_tensor(self.t, _NAME).ndim == 2
 
     def extra_repr(self) -> str:
@@ -68,10 +69,11 @@ _NAME = "The t of Jumps"
 
 
 class TapedJumps(NamedTuple):
-    """Jumps in a solve without autograd, of which the adjoint needs a graph for each.
+    """Jumps in the adjoint's forward solve, which runs without autograd but records each jump.
 
     Attributes:
-        tape: For each time with jumps, the state before them, as a leaf, and that after them.
+        tape: For each time with jumps, the state before them, as a leaf tensor, and the state after
+            them, with its graph. The backward solve differentiates one with respect to the other.
     """
 
     jumps: Jumps
@@ -80,7 +82,10 @@ class TapedJumps(NamedTuple):
 
 
 def _directions(times: Array) -> tuple[Array, Array]:
-    """Return which columns rise and which fall. None may do both."""
+    """Return masks of the times that lie above, and that lie below, an earlier one of their column.
+
+    Raise if a column has both, and so is not sorted in either direction.
+    """
     columns = as_columns(times)
     rises, falls = columns > np.fmin.accumulate(columns), columns < np.fmax.accumulate(columns)
     unsorted = rises.any(0) & falls.any(0)
@@ -90,6 +95,7 @@ def _directions(times: Array) -> tuple[Array, Array]:
 
 
 def _refuse_order(times: Array, falls: Array, member: int) -> None:
+    """Raise a `ValueError` that names the first time of `member` that lies below an earlier one."""
     row, whose = int(falls[:, member].argmax()), f" of member {member}" if times.ndim == 2 else ""
     raise ValueError(
         f"{_NAME} must be sorted, but t[{row}]{whose} is {as_columns(times)[row, member]:g}, after "
@@ -101,8 +107,12 @@ class JumpTimes(NamedTuple):
     """The jumps of one solve.
 
     Attributes:
-        listed: Their times, of shape (K,) or (K, B), as the user sees time.
-        after: Whether outputs see the state after a jump.
+        given: The user's `Jumps`.
+        listed: Their times, of shape (K,) or (K, B), in the user's direction of time.
+        table: The same times, sorted in forward time.
+        start: The solve's first time, in forward time.
+        after: Whether an output at a jump's time sees the state after the jump.
+        tape: Where to record the jumps for the adjoint, or None; see `TapedJumps`.
     """
 
     given: Jumps
@@ -117,12 +127,16 @@ class JumpTimes(NamedTuple):
         return self.table.holds(t) & (t > self.start)
 
     def tangent(self) -> Tensor | None:
-        """Return zeros of shape (K, 1) or (K, B) with the derivative of the times, if any."""
+        """Return the time tangent of the jumps, (K, 1) or (K, B), or None if they have none."""
         t = as_time_tensor(self.given.t).nan_to_num()
         return tangent_of(t if t.ndim == 2 else t.reshape(-1, 1))
 
     def tangent_at(self, t: Array) -> Tensor | None:
-        """Return that of the first jump at each of the forward times (M, B); zero without one."""
+        """Return the time tangent of the first jump at each of the forward times `t` (M, B).
+
+        It is zero where there is no jump, and None if the times of the jumps are not
+        differentiated.
+        """
         tangent = self.tangent()
         if tangent is None or not len(tangent):
             return None
@@ -132,7 +146,7 @@ class JumpTimes(NamedTuple):
 
 
 def read_jumps(given: Jumps | TapedJumps, times: Times) -> JumpTimes:
-    """Check the times of the jumps against those of a solve."""
+    """Check the times of the jumps against the solve's direction and batch, and index them."""
     jumps, tape = given[:2] if isinstance(given, TapedJumps) else (given, None)
     listed = read_padded(jumps.t, _NAME)
     check_members(listed, len(times.sign), _NAME)
@@ -147,9 +161,10 @@ def read_jumps(given: Jumps | TapedJumps, times: Times) -> JumpTimes:
 
 
 def _onto_outputs(listed: Array, times: Times) -> Array:
-    """Move each time onto an output time from which float32 cannot tell it apart.
+    """Return the jump times, each snapped to an output time that equals it in float32.
 
-    One of the two was given in that precision, so 0.3 is meant to be the 0.3 of `torch.linspace`.
+    The two were given in different dtypes, so a jump at 0.3 is meant to be at the 0.3 of a float32
+    `torch.linspace`.
     """
     outputs, sign = times.values, times.sign
     if listed.ndim == 1 and (outputs * sign == outputs[:, :1] * sign[0]).all():

@@ -1,7 +1,7 @@
-"""How a solve learns of the signals that `func` calls, whose knots are its stops.
+"""How a solve finds the signals that `func` calls, so that its steps can end on their knots.
 
-A signal notes each of its calls in the log of the solve that is running on this thread. After each
-call of `func` the solve reviews the log, and starts again if it shows knots that were not known.
+A `Signal` records each of its calls in the log of the solve that is running on this thread. After
+each call of `func` the solve reviews the log, and restarts if it shows knots that were not known.
 """
 
 import threading
@@ -19,24 +19,25 @@ from ...common.tensors import Array, is_plain_cpu
 Result = TypeVar("Result")
 
 _MOST_RESTARTS = 200
-_COMPARED_CALLS = 8  # in which a signal's argument is compared with the solve's time
+_COMPARED_CALLS = 8  # the first calls, in which a signal's argument is compared with `t`
 
 
 class NewKnots(Exception):
-    """`func` has called a signal whose knots the steps so far did not respect."""
+    """Raised to restart a solve, since `func` has called a signal that it did not know of."""
 
 
 class SignalLog:
-    """The signals of one solve.
+    """The record of the signals that one solve calls.
 
     Args:
-        knots: Those that are known from the start.
-        stand_ins: For the `id` of a signal's values, the tensor to use instead.
+        knots: The knots that are known from the start.
+        stand_ins: Maps the `id` of a signal's values to a tensor that the signal uses instead. The
+            adjoint takes its gradients with respect to these.
 
     Attributes:
         knots: For each signal with stops, its times, of shape (K,) or (K, B).
-        called: The signals, with their arguments if those can be kept, since the last review.
-        signals: What each has prepared. Those of solves inside this one are listed too.
+        called: The calls since the last review: each signal, with its time if that can be kept.
+        signals: Each signal's cache; see `remembered`. Signals of nested solves are listed too.
     """
 
     def __init__(
@@ -58,10 +59,11 @@ class SignalLog:
         return self._signals
 
     def seen(self) -> list[Any]:
-        """Return the signals that have been called, as far as they still exist."""
+        """Return the signals that have been called and have not been garbage collected."""
         return [] if self._signals is None else list(self._signals)
 
     def note(self, signal: Any, t: Tensor | None) -> None:
+        """Record a call of `signal` at the time `t`, for the next `review`."""
         self.called.append((signal, t))
 
     def remembered(self, signal: Any, key: Hashable, make: Callable[[], Result]) -> Result:
@@ -72,14 +74,17 @@ class SignalLog:
         return known[key]
 
     def review(self, t: Tensor | None, is_first_call: bool = False) -> None:
-        """Raise `NewKnots` if the call of `func` at the time `t` has shown any."""
+        """Process the signals that `func` called at the time `t`. Raise `NewKnots` to restart.
+
+        A restart is needed for new knots, and for a new signal without stops after the first call.
+        """
         called, self.called, restarts = self.called, [], False
         for signal, _ in called:
             if signal.content not in self._contents:
                 self._contents.add(signal.content)
                 is_new = signal.has_stops and not any(x is signal.knots for x in self.knots)
                 self.knots += (signal.knots,) * is_new
-                # What a signal prepares at its first call must lie before any checkpoint.
+                # A signal fills its cache at its first call, which must precede any checkpoint.
                 restarts |= is_new or not (is_first_call or signal.has_stops)
             self.add(signal)
         if restarts:
@@ -89,11 +94,13 @@ class SignalLog:
             self._compare_times([(x, given) for x, given in called if given is not None], t)
 
     def add(self, signal: Any) -> None:
+        """List `signal` in this log and in the logs of the enclosing solves."""
         self.signals.setdefault(signal, {})
         if self._outer is not None:
             self._outer.add(signal)
 
     def _compare_times(self, called: list[tuple[Any, Tensor]], t: Tensor) -> None:
+        """Warn if a signal with stops was called only at times other than the solve's `t`."""
         if not called or not all(map(is_plain_cpu, [t, *(given for _, given in called)])):
             return
         now = t.detach().unique()
@@ -108,7 +115,7 @@ class SignalLog:
             )
 
     def run(self, solve: Callable[[tuple[Array, ...]], Result]) -> Result:
-        """Return `solve(knots)`, for all the knots that it meets."""
+        """Return `solve(knots)`, restarting it with more knots whenever it meets new ones."""
         for _ in range(_MOST_RESTARTS):
             try:
                 return with_log(self, solve, self.knots)
@@ -121,7 +128,7 @@ class SignalLog:
 
 
 class _InGraph:
-    """The log of a solve that is traced into the user's graph, which takes no knots."""
+    """The log of a solve that is traced into the user's graph, where knots are not supported."""
 
     called, stand_ins = (), None
 
@@ -141,7 +148,7 @@ IN_GRAPH: Any = _InGraph()
 
 class _ThreadState(threading.local):
     def __init__(self) -> None:
-        # The last counts. It is a list, since torch 2.5 cannot trace a write to an attribute here.
+        # A stack whose top is the current log. torch 2.5 cannot trace a write to an attribute here.
         self.logs: list[SignalLog | None] = [None]
 
 
@@ -149,12 +156,15 @@ _state = _ThreadState()
 
 
 def current_log() -> SignalLog | None:
-    """Strict export warns of any write to the thread's state, so it is always `IN_GRAPH`."""
+    """Return the log of the solve that is running on this thread, or None.
+
+    Strict export warns of any write to the thread's state, so there the log is always `IN_GRAPH`.
+    """
     return IN_GRAPH if is_exporting_strictly() else _state.logs[-1]
 
 
 def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments: Any) -> Result:
-    """Return `function(*arguments)`, whose signals report to `log`."""
+    """Return `function(*arguments)`, with the signals that it calls reporting to `log`."""
     if log is IN_GRAPH and is_exporting_strictly():
         return function(*arguments)
     _state.logs.append(log)
@@ -165,7 +175,7 @@ def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments:
 
 
 def review_signals(t: Tensor | None, is_first_call: bool = False) -> None:
-    """To be called after each call of `func`."""
+    """Review the current log, if any signal was called. Call this after each call of `func`."""
     log = _state.logs[-1]
     if log is not None and log.called:
         log.review(t, is_first_call)

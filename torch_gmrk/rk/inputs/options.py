@@ -40,7 +40,7 @@ class SolverSettings(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    """docs/options.md describes each option."""
+    """The checked options of a solve, with their defaults. docs/options.md describes each."""
 
     step_size: Any = None
     grid_constructor: Callable[..., Any] | None = None
@@ -73,6 +73,7 @@ _DEFAULTS = Options()
 
 
 def as_mapping(options: OptionsLike, name: str = "options") -> Mapping[str, Any]:
+    """Return the user's options as a mapping, which is empty for None."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"{name} must be a dict, got {type(options).__name__}.")
     return options or {}
@@ -83,6 +84,7 @@ def is_for_adaptive_steps(name: str) -> bool:
 
 
 def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau) -> Options:
+    """Check the options that this method takes, and warn of the ones that it ignores."""
     if not given:
         return _DEFAULTS
     method = method or DEFAULT_METHOD
@@ -108,6 +110,7 @@ def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau
 
 
 def _unused(name: str, method: str, valid: list[str]) -> str:
+    """Return the warning for an option that `method` does not take."""
     takers = {
         **dict.fromkeys(_FIXED, "the fixed-step methods"),
         **dict.fromkeys(_ADAPTIVE, "the adaptive methods"),
@@ -120,6 +123,7 @@ def _unused(name: str, method: str, valid: list[str]) -> str:
 
 
 def checked_option(name: str, value: Any) -> Any:
+    """Check one option's value, and return it in the form that `Options` stores."""
     if name == "step_size":
         if not 0 < number(name, value) < math.inf:
             raise ValueError(
@@ -134,7 +138,7 @@ def checked_option(name: str, value: Any) -> Any:
     if name == "unroll" and not (isinstance(value, int) and value >= 1):
         raise ValueError(f"unroll must be a whole number of steps, at least 1, got {value!r}.")
     if name in ("step_t", "jump_t"):
-        return _landing_times(name, value)
+        return _stop_times(name, value)
     if name == "jumps" and not isinstance(value, (Jumps, TapedJumps)):
         raise TypeError(
             f"jumps must be a torch_gmrk.Jumps, got {type(value).__name__}. For times at which "
@@ -154,14 +158,15 @@ def checked_option(name: str, value: Any) -> Any:
 
 
 def number(name: str, value: Any) -> float:
-    """The value of a number or a one-element tensor."""
+    """Return a number or a one-element tensor as a float. `name` is for the error message."""
     try:
         return float(value.item() if isinstance(value, (torch.Tensor, np.ndarray)) else value)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be one number, got {value!r}.") from None
 
 
-def _landing_times(name: str, value: Any) -> Array:
+def _stop_times(name: str, value: Any) -> Array:
+    """Return `step_t` or `jump_t` as an array of shape (K,), or (K, B) padded with NaN."""
     value = as_time_tensor(value, name)
     times = np.array(to_list(value), dtype=np.float64)
     if times.ndim > 2 or (times.ndim < 2 and np.isnan(times).any()):
@@ -173,6 +178,7 @@ def _landing_times(name: str, value: Any) -> Array:
 
 
 def _directions(value: Any) -> Array:
+    """Return `event_direction` as an array of -1, 0 and 1."""
     try:
         directions = np.array(to_list(as_time_tensor(value)), dtype=np.float64)
     except TypeError:

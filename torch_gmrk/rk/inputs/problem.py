@@ -33,10 +33,11 @@ CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
 
 
 class Diverged(NamedTuple):
-    """The members that fixed steps cannot take to the end, with their causes.
+    """The members whose fixed steps diverge before the last time.
 
     Attributes:
         reached: The forward time up to which each member's steps are finite.
+        causes: The cause of the failure, for each member that failed.
     """
 
     reached: Array
@@ -53,38 +54,62 @@ class SolveAgain(Exception):
 
 @dataclass(frozen=True)
 class Problem:
-    """What is to be solved, and how. A variant is made with `dataclasses.replace`."""
+    """What is to be solved, and how. Make a variant with `dataclasses.replace`.
+
+    Attributes:
+        y0: The initial state in the solver's form; see `Layout`.
+        t: The output times as a tensor, in the user's direction and shape.
+        times: The output times on the host, in forward time.
+        given: The options as the user gave them. `options` has them checked.
+        tolerance: The error norm, or None for a fixed-step method.
+        callbacks: The step callbacks of torchdiffeq that `func` defines, by name.
+        jump_tangent: The time tangent of `jump_t`, if it is being differentiated; see `Times`.
+        subdivisions: Every step is cut into this many; see `estimate_error`.
+        compiles_step: Whether each step is one compiled graph, with the loop in Python.
+        knots: The knot times of each signal that `func` is known to call.
+        first_output: The output at t[0], if jumps there have changed `y0`; see `at_first_step`.
+        read_anywhere: Whether the solution may be interpolated at any time, by dense queries or by
+            the search for an event.
+        moving: Set by `hold_times`: the original `y0`, the time tangent of the outputs, and a mask
+            (T, B) of the outputs whose derivative in time comes from `func`.
+        stops_at_outputs: Whether a step must end on each output time, as the filter needs.
+        wraps_step: A wrapper for the method's step function, which the filter supplies.
+        diverged: The members that an earlier try found to diverge. Their grids are cut short.
+        repeats_a_solve: Whether this repeats a finished solve, for instance with smaller steps, and
+            so must not fail.
+    """
 
     field: Field
     layout: Layout
     y0: Tensor
-    t: Tensor  # as the user gave it
+    t: Tensor
     times: Times
     tableau: Tableau
     options: Options
-    given: Mapping[str, Any]  # the options as the user gave them
+    given: Mapping[str, Any]
     tolerance: Tolerance | None
     callbacks: dict[str, Callable[..., Any]]
-    jump_tangent: Tensor | None = None  # carries the derivative of `jump_t`; see `Times`
-    subdivisions: int = 1  # every step is cut into this many; see `estimate_error`
-    compiles_step: bool = False  # whether each step is one graph, with the loop in Python
+    jump_tangent: Tensor | None = None
+    subdivisions: int = 1
+    compiles_step: bool = False
     jumps: JumpTimes | None = None
-    knots: tuple[Array, ...] = ()  # the times of each signal that `func` is known to call
-    first_output: Tensor | None = None  # if jumps at t[0] have changed `y0`; see `at_first_step`
-    read_anywhere: bool = False  # by dense queries or by the search for an event
-    moving: tuple[Tensor, Tensor, Array] | None = None  # see `hold_times`
-    stops_at_outputs: bool = False  # whether a step must end on each output time
-    wraps_step: Callable[[StepFunction], StepFunction] | None = None  # as the filter does
+    knots: tuple[Array, ...] = ()
+    first_output: Tensor | None = None
+    read_anywhere: bool = False
+    moving: tuple[Tensor, Tensor, Array] | None = None
+    stops_at_outputs: bool = False
+    wraps_step: Callable[[StepFunction], StepFunction] | None = None
     diverged: Diverged | None = None
-    repeats_a_solve: bool = False  # with smaller steps, so that it must not fail
+    repeats_a_solve: bool = False
 
     def refuse_with(self, *features: str) -> None:
-        """Raise if these cannot go with the problem's own."""
+        """Raise a `ValueError` if these features cannot be combined with the problem's own."""
         signals = [KNOTS] if self.knots else []
         refuse_pairs(features_of(self.tableau, self.given, self.t.ndim), *features, *signals)
 
     @property
     def has_breaks(self) -> bool:
+        """Whether there are any breaks: times at which `func` or the state may be discontinuous."""
         return self.options.jump_t is not None or self.jumps is not None or bool(self.knots)
 
     def breaks(self) -> list[Array]:
@@ -96,15 +121,19 @@ class Problem:
         lists = [
             x for x in (jump_t, self.jumps and self.jumps.listed, *self.knots) if x is not None
         ]
-        # Shared steps end on the knots of all members. The adjoint solves many short intervals.
+        # Shared steps end on the knots of all members.
         lists = [x if x.shape[1:] == own else x.ravel() for x in lists]
+        # Times outside the interval are dropped, since the adjoint solves many short intervals.
         ends = self.times.values[[0, -1]] * self.times.sign
         return [x if x.ndim == 2 else x[(x >= ends.min()) & (x <= ends.max())] for x in lists]
 
     def solved_by(
         self, solve: Callable[["Problem"], Result], log: SignalLog | None = None
     ) -> Result:
-        """Return `solve` of this problem, with the knots of the signals that `func` calls."""
+        """Return `solve(self)`, restarting with an updated problem as often as is needed.
+
+        A solve restarts when `func` calls a signal whose knots were not known, or on `SolveAgain`.
+        """
         log = log or SignalLog()
         try:
             return log.run(lambda knots: solve(replace(self, knots=knots) if knots else self))
@@ -129,6 +158,7 @@ class Problem:
 
 
 def warn_of_tied_jumps(jumps: Any) -> None:
+    """Warn if two times in `jump_t` are equal, since their gradients cannot be told apart."""
     if (np.diff(np.sort(np.atleast_1d(jumps), axis=0), axis=0) == 0).any():
         warnings.warn(
             "Some times in jump_t are equal and need a gradient. The solver cannot tell which of "
@@ -146,9 +176,9 @@ def define(
     args: Args,
     layout: Layout | None = None,
 ) -> Problem:
-    """Check the arguments of an entry point and bring them into the solver's form.
+    """Check the arguments of an entry point, and return them as a `Problem`.
 
-    With a `layout`, `y0` is in the solver's form already.
+    If `layout` is given, `y0` is already in the solver's form.
     """
     rtol, atol, method, given = settings
     tableau = select(method, given)
@@ -182,7 +212,7 @@ def define(
     tolerance = Tolerance(layout, rtol, atol, parsed.norm) if tableau.adaptive else None
     parts = 1
     if current_run() is not None and is_refined(field.precision):
-        if reference_for(tableau) is not tableau:  # whose last node must stay short of a jump
+        if reference_for(tableau) is not tableau:  # Radau's last node must stay before a jump
             tableau, parsed = reference_for(tableau), replace(parsed, perturb=True)
         parts = subdivisions(tableau.order)
 

@@ -1,4 +1,4 @@
-"""Settings for a solve that is at least some 16 times as accurate, as `estimate_error` needs."""
+"""Settings for a solve that is about 16 or more times as accurate, as `estimate_error` needs."""
 
 import torch
 from torch import Tensor
@@ -11,12 +11,15 @@ _SIZES = ("step_size", "first_step", "min_step", "max_step")
 
 
 def subdivisions(order: int) -> int:
-    """Into how many parts to cut each step: at least 4, since kinks cost a method its order."""
+    """Return how many parts to cut each step into: at least 4, as kinks lower a method's order."""
     return 16 if order == 1 else 4
 
 
 def subdivided(constructor: Func | None, parts: int) -> Func:
-    """A `grid_constructor` that cuts the steps of another, or those between the outputs."""
+    """Return a `grid_constructor` that cuts each step of `constructor` into `parts` equal steps.
+
+    Without a `constructor`, it cuts the intervals between the output times.
+    """
 
     def finer(func: Func, y0: Tensor, t: Tensor) -> Tensor:
         grid = t if constructor is None else constructor(func, y0, t)
@@ -27,13 +30,14 @@ def subdivided(constructor: Func | None, parts: int) -> Func:
 
 
 def scale_tolerance(tolerance: ToleranceLike, factor: float | torch.Tensor) -> ToleranceLike:
+    """Return `rtol` or `atol` times `factor`, in the same structure."""
     return rebuild(tolerance, (None if x is None else x * factor for x in leaves(tolerance)))
 
 
 def refined_settings(
     settings: SolverSettings, precision: torch.dtype, parts: int
 ) -> SolverSettings:
-    """Step sizes over `parts`, and tolerances up to a thousand times as tight."""
+    """Return settings with step sizes divided by `parts`, and tolerances by 2 to 1000."""
     rtol, atol, method, options = settings
     tolerances = [float(torch.as_tensor(x).max()) for x in leaves((rtol, atol)) if x is not None]
     # Far below rounding, a tolerance costs steps without gaining accuracy.

@@ -13,7 +13,7 @@ from ...common.tensors import cast, real_dtype, upload
 
 
 def leaves(tree: Any) -> list[Any]:
-    """Everything in `tree` that is not a tuple, a list or a dict, in order."""
+    """Return the leaves of `tree` in order: everything that is not a tuple, a list or a dict."""
     if isinstance(tree, Tensor):
         return [tree]
     if isinstance(tree, (tuple, list)):
@@ -25,7 +25,7 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def rebuild(template: Any, items: Iterator[Any]) -> Any:
-    """The structure of `template`, with the next of `items` for each leaf."""
+    """Return the structure of `template`, with each leaf replaced by the next of `items`."""
     if template is None or isinstance(template, Tensor):
         return next(items)
     if isinstance(template, (tuple, list)):
@@ -39,13 +39,14 @@ def rebuild(template: Any, items: Iterator[Any]) -> Any:
 
 
 def map_leaves(tree: Any, function: Callable[[Tensor], Any]) -> Any:
-    """`tree` with `function` applied to its tensors."""
+    """Return `tree` with `function` applied to each of its tensors. Other leaves are kept."""
     if isinstance(tree, Tensor):
         return function(tree)
     return rebuild(tree, (function(x) if isinstance(x, Tensor) else x for x in leaves(tree)))
 
 
 def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
+    """Return `mapping` in the type of `template` if that is a dict subclass, else unchanged."""
     if not isinstance(template, dict):
         return mapping
     result = template.copy()
@@ -54,7 +55,7 @@ def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
 
 
 def align(template: Any, tree: Any, name: str, broadcast: bool = False) -> list[Any]:
-    """The parts of `tree` that match the leaves of `template`.
+    """Return the parts of `tree` that match the leaves of `template`. Raise if they do not match.
 
     With `broadcast`, one number or tensor may stand for a whole branch.
     """
@@ -78,6 +79,7 @@ def align(template: Any, tree: Any, name: str, broadcast: bool = False) -> list[
 
 
 def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
+    """Check that the leaves of y0 are dense tensors on one device, with one batch if per sample."""
     if not parts:
         raise ValueError("y0 holds no tensor; pass a tensor, or a tuple, list or dict of tensors.")
     for part in parts:
@@ -98,7 +100,10 @@ def _check_parts(parts: Sequence[Any], per_sample: bool) -> None:
 
 
 def in_shape(tensor: Tensor, shape: Sequence[int]) -> Tensor:
-    """A needless view would cost as much as an addition, forward and backward."""
+    """Return `tensor` reshaped, or itself if it already has this shape.
+
+    A needless view would cost as much as an addition, both forward and backward.
+    """
     if tensor.shape == shape:
         return tensor
     return tensor.reshape(*shape) if shape else tensor.reshape(())  # a Size is slow to parse
@@ -110,6 +115,18 @@ class Layout:
     A tensor keeps its shape and memory format. A structure is concatenated to `(size,)`, or to
     `(batch, size)` with per-sample steps. Half precision is carried in float32, since a step's
     increment would often vanish against the state.
+
+    Attributes:
+        template: The user's structure, with None for each tensor.
+        structured: Whether the state is a structure, and not one tensor.
+        shapes: The shape of each leaf.
+        batch: The number of members with their own steps, which is 1 for shared steps.
+        sizes: The number of elements that one member has in each leaf. `size` is their sum.
+        lead: The shape of one number per member: `(batch,)`, or `()` for shared steps.
+        member_shape: `lead`, padded with ones so that it broadcasts against the solver's state.
+        shape: The shape of the solver's state.
+        dtype: The dtype of the state that `func` and the user see.
+        work_dtype: The dtype of the solver's state. `real_dtype` is its real counterpart.
     """
 
     def __init__(self, y0: State, per_sample: bool = False) -> None:
@@ -125,7 +142,6 @@ class Layout:
         self.size = sum(self.sizes)
         self.lead = (self.batch,) if per_sample else ()
         self.shape = torch.Size((*self.lead, self.size)) if self.structured else self.shapes[0]
-        # The shape in which one number per member broadcasts against the state.
         self.member_shape = (self.batch, *[1] * (len(self.shape) - 1)) if per_sample else ()
 
         self.device = parts[0].device
@@ -144,7 +160,10 @@ class Layout:
             self.real_dtype = real_dtype(self.work_dtype)
 
     def func_precision(self) -> torch.dtype:
-        """Return the coarsest dtype that `func` may compute in. `Field.precision` tries it."""
+        """Return the coarsest dtype that `func` may compute in: autocast's, or else the state's.
+
+        `Field.precision` tests whether autocast really affects `func`.
+        """
         return (
             torch.get_autocast_dtype(self.device.type) if autocasting(self.device) else self.dtype
         )
@@ -154,31 +173,33 @@ class Layout:
         return [shape[1:] for shape in self.shapes] if self.per_sample else self.shapes
 
     def pooled(self, values: Tensor, op: str) -> Tensor:
-        """Return the "mean" or the "max" over all that shares a step, given that over this state.
+        """Reduce `values` by `op`, "mean" or "max", over all the members that share a step.
 
-        They differ only in a kernel, whose state may be one of several members with shared steps.
+        `values` is already reduced over this state, so this returns it unchanged. A kernel
+        overrides the method, since its state may be only one of several members with shared steps.
         """
         return values
 
     def align(self, tree: Any, name: str) -> list[Any]:
+        """Return the parts of `tree` that match the leaves of the state. `name` is for errors."""
         if self._plain_tuple and type(tree) is tuple and len(tree) == len(self.shapes):
             return list(tree)
         return align(self.template, tree, name)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """One tensor from the leaves of a state."""
+        """Return the leaves of a state as one tensor of the solver's shape."""
         if not self.structured:
             return parts[0]
         flat = [in_shape(x, (*self.lead, n)) for x, n in zip(parts, self.sizes, strict=True)]
         return torch.cat(flat, -1)
 
     def pack(self, y: State) -> Tensor:
-        """A copy of `y` in the solver's form, so that nothing can change the caller's tensors."""
+        """Return a copy of `y` in the solver's form, so that the caller's tensors are safe."""
         joined = cast(self.join(leaves(y)), self.work_dtype)
         return joined if self.structured else joined.clone()
 
     def split(self, y: Tensor) -> State:
-        """A tensor of the solver's shape, in the user's structure."""
+        """Return a tensor of the solver's shape in the user's structure, keeping its dtype."""
         if not self.structured:
             return y
         pairs = zip(y.split_with_sizes(self.sizes, -1), self.shapes, strict=True)
@@ -186,22 +207,22 @@ class Layout:
         return tuple(parts) if self._plain_tuple else rebuild(self.template, iter(parts))
 
     def unpack(self, y: Tensor) -> State:
-        """The solver's state, in the user's structure and dtype."""
+        """Return the solver's state in the user's structure and dtype."""
         return self.split(cast(y, self.dtype))
 
     def spans(self) -> list[tuple[int, int, torch.Size]]:
-        """Where each leaf starts in a member's flat state, its length there, and its shape."""
+        """Return each leaf's offset and length in a member's flat state, and its shape."""
         starts = [sum(self.sizes[:i]) for i in range(len(self.sizes))]
         return list(zip(starts, self.sizes, self.shapes, strict=True))
 
     def pack_series(self, parts: Sequence[Tensor]) -> Tensor:
-        """Leaves of shape (T, *shape) as states (T, size), or per sample (T, batch, size)."""
+        """Join leaves of shape (T, *shape) into (T, size), or per sample (T, batch, size)."""
         pairs = zip(parts, self.sizes, strict=True)
         flat = [part.reshape(part.shape[0], *self.lead, size) for part, size in pairs]
         return cast(torch.cat(flat, -1) if self.structured else flat[0], self.work_dtype)
 
     def unpack_series(self, series: Tensor) -> State:
-        """States of shape (T, batch, size) or (T, *shape), in the user's structure and dtype."""
+        """Return states (T, batch, size) or (T, *shape) in the user's structure and dtype."""
         series, count = cast(series, self.dtype), series.shape[0]
         if not self.structured:
             return in_shape(series, (count, *self.shape)).contiguous()
@@ -209,7 +230,10 @@ class Layout:
         return rebuild(self.template, iter(parts))
 
     def broadcast(self, value: Any, name: str) -> Tensor:
-        """A real tensor of the solver's shape from one value for all, per leaf or per element."""
+        """Return `value` as a real tensor of the solver's shape.
+
+        It may give one number for the whole state, one for each leaf, or one for each element.
+        """
         parts = []
         for part, shape in zip(align(self.template, value, name, True), self.shapes, strict=True):
             if not isinstance(part, Tensor):

@@ -40,13 +40,13 @@ class TimeTable:
         self._keys = column_keys(self.values).T.ravel() if width > 1 else self.values[:, 0]
 
     def search(self, t: Any, side: Literal["left", "right"]) -> Any:
-        """Return the row of the first time from `t` on ("left"), or after it ("right")."""
+        """Return the row of the first time >= `t` for "left", or of the first > `t` for "right"."""
         count, width = self.values.shape
         found = self._keys.searchsorted(t if width == 1 else column_keys(t), side)
         return np.minimum(found - count * self._columns, count - 1)
 
     def given_rows(self, rows: Array) -> Array:
-        """Return the rows in the user's lists of these rows of `values`."""
+        """Map rows of `values` to the rows that those times have in the user's lists."""
         return self.order[rows, self._columns]
 
     def next_after(self, t: Any) -> Any:

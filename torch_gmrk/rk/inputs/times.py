@@ -18,17 +18,21 @@ _FORWARDS, _BACKWARDS = np.broadcast_to(1.0, 1), np.broadcast_to(-1.0, 1)  # rea
 
 
 class UnreadableTimes(ValueError):
-    """`t` has no values that the host can read."""
+    """Raised when the host cannot read the values of `t`, as under export or vmap."""
 
 
 @dataclass
 class Times:
     """Times in forward time, `sign * t`, which never decreases during a solve.
 
+    The values are a NumPy array, which autograd cannot follow. Their derivative travels separately,
+    in a "time tangent": the tensor `t - t.detach()`, whose value is zero and whose derivative is
+    that of `t`. Adding it to the values gives differentiable times.
+
     Attributes:
         values: Shape (T, B), where B is 1 unless members have their own steps.
-        sign: Shape (B,).
-        tangent: Zeros of shape (T, B) that carry the derivative of `values`, if one is wanted.
+        sign: Shape (B,): 1 for a solve towards later times, and -1 for one towards earlier times.
+        tangent: The time tangent of `values`, of shape (T, B), or None if no derivative is wanted.
         dtype: The precision in which the user gave the times.
     """
 
@@ -39,7 +43,7 @@ class Times:
 
 
 def as_time_tensor(t: TimeLike, name: str = "t") -> Tensor:
-    """`t` as a floating-point tensor. Python numbers and integers become float64."""
+    """Return `t` as a floating-point tensor. Python numbers and integers become float64."""
     if isinstance(t, Tensor) and t.is_floating_point():
         return t
     if isinstance(t, (tuple, list)) and any(isinstance(each, Tensor) for each in t):
@@ -56,8 +60,8 @@ def as_time_tensor(t: TimeLike, name: str = "t") -> Tensor:
     return t if t.is_floating_point() else t.cpu().double()
 
 
-def tangent_of(value: Any) -> Tensor | None:
-    """Host zeros with the derivative of `value`, or None if nothing is differentiating it."""
+def tangent_of(value: object) -> Tensor | None:
+    """Return the time tangent of `value` (see `Times`), or None if it is not differentiated."""
     if not (isinstance(value, Tensor) and is_differentiated(value)):
         return None
     value = value.cpu().double()
@@ -65,13 +69,13 @@ def tangent_of(value: Any) -> Tensor | None:
 
 
 def read_values(t: TimeLike, name: str) -> tuple[Array, Tensor | None, torch.dtype]:
-    """The values of `t` in float64, their tangent, and the precision in which they came."""
+    """Return the values of `t` in float64, their time tangent, and their original dtype."""
     tensor = as_time_tensor(t, name)
     return _finite(_read(t, name), tensor, name), tangent_of(tensor), tensor.dtype
 
 
 def read_padded(t: TimeLike, name: str) -> Array:
-    """Return a list of times (K,), or one for each member (K, B), in which NaN pads."""
+    """Return times of shape (K,), or (K, B) with a column for each member, padded with NaN."""
     shape = as_time_tensor(t, name).shape
     values = np.array(_read(t, name), dtype=np.float64).reshape(shape or (1,))
     if values.ndim > 2:
@@ -82,6 +86,7 @@ def read_padded(t: TimeLike, name: str) -> Array:
 
 
 def check_members(times: Array, batch: int, name: str) -> None:
+    """Check that times of shape (K, B) have one column for each member of the batch."""
     if times.ndim == 2 and times.shape[1] != batch:
         raise ValueError(
             f"{name} has shape {times.shape}, but must have shape (K,) or (K, {batch}), the batch "
@@ -90,6 +95,7 @@ def check_members(times: Array, batch: int, name: str) -> None:
 
 
 def _read(t: TimeLike, name: str) -> Any:
+    """Return `listed_times(t)`, or raise `UnreadableTimes` with advice."""
     try:
         return listed_times(t)
     except RuntimeError as error:
@@ -101,6 +107,7 @@ def _read(t: TimeLike, name: str) -> Any:
 
 
 def _finite(listed: Any, like: Tensor, name: str) -> Array:
+    """Return the listed times as a float64 array shaped as `like`. Raise unless all are finite."""
     values = np.array(listed, dtype=np.float64)
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
@@ -108,7 +115,7 @@ def _finite(listed: Any, like: Tensor, name: str) -> Array:
 
 
 def listed_times(t: TimeLike) -> Any:
-    """`t` in Python numbers."""
+    """Return `t` with every tensor in it converted to Python numbers or lists of them."""
     if isinstance(t, (tuple, list)):
         return [listed_times(each) for each in t]
     if not isinstance(t, Tensor):
@@ -126,7 +133,7 @@ def listed_times(t: TimeLike) -> Any:
 def in_forward_time(
     values: Array, tangent: Tensor | None, sign: Array, dtype: torch.dtype
 ) -> Times:
-    """Times of shape (T,) or (T, B), as B columns in the directions `sign`."""
+    """Return times of shape (T,) or (T, B) as `Times`, with a column for each entry of `sign`."""
     values = values.reshape(len(values), -1) * sign
     if tangent is not None:
         tangent = tangent.reshape(len(values), -1) * host_tensor(sign)
@@ -142,7 +149,7 @@ def _check_shape(shape: tuple[int, ...], batch: int | None) -> None:
 
 
 def shared_times(values: list[float], dtype: torch.dtype, tangent: Tensor | None = None) -> Times:
-    """Times for shared steps, known to be finite and sorted."""
+    """Return `Times` for shared steps, from values that are known to be finite and sorted."""
     column, tangent = np.array(values)[:, None], None if tangent is None else tangent.unsqueeze(1)
     if values[-1] < values[0]:
         return Times(-column, _BACKWARDS, None if tangent is None else -tangent, dtype)
@@ -150,7 +157,7 @@ def shared_times(values: list[float], dtype: torch.dtype, tangent: Tensor | None
 
 
 def read_times(t: TimeLike, batch: int | None) -> Times:
-    """The output times of a solve. `batch` is None for shared steps."""
+    """Check the output times, and return them as `Times`. `batch` is None for shared steps."""
     tensor, listed = as_time_tensor(t), _read(t, "t")
     tangent, dtype = tangent_of(tensor), tensor.dtype
     if batch is None and tensor is t and t.ndim == 1 and listed:
@@ -179,7 +186,10 @@ def read_times(t: TimeLike, batch: int | None) -> Times:
 
 
 def read_queries(t: TimeLike, sign: Array, batch: int | None) -> Times:
-    """Times, in any order, at which to read a finished solve. One time counts as T = 1."""
+    """Check the times at which to evaluate a finished solve, and return them as `Times`.
+
+    They may be in any order. A single time counts as T = 1.
+    """
     values, tangent, dtype = read_values(t, "t")
     values = np.atleast_1d(values)
     _check_shape(values.shape, batch)

@@ -16,7 +16,7 @@ from .state import Layout, leaves
 
 
 def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
-    """`rtol` or `atol`, checked, as a tensor that broadcasts to the solver's state."""
+    """Check `rtol` or `atol`, and return it as a tensor that broadcasts to the solver's state."""
     if isinstance(value, (float, int)) and value >= 0:
         # An axis keeps Dynamo from taking it for a Python float.
         shape = (1,) if layout.shape else ()
@@ -37,6 +37,7 @@ def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> T
 
 
 def rms(part: Tensor, dim: int | None = None) -> Tensor:
+    """Return the root mean square over `dim`, or over all elements. It is 0 if there are none."""
     count = part.numel() if dim is None else part.shape[dim]
     return torch.linalg.vector_norm(part, dim=dim) / max(count, 1) ** 0.5
 
@@ -61,40 +62,50 @@ class Tolerance:
         if all(isinstance(each, (float, int)) and each == 0 for each in (rtol, atol)):
             raise ValueError("rtol and atol are both zero, which no step can meet; raise one.")
         numbers = [each for each in (rtol, atol) if isinstance(each, (float, int))]
-        self.loosest = max(numbers) if len(numbers) == 2 else None  # if the host knows it
+        # The larger tolerance, if both are Python numbers and so can be read without a transfer.
+        self.loosest = max(numbers) if len(numbers) == 2 else None
         self._plain = norm is None and not (layout.structured or layout.per_sample)
         self._per_element = 1 / max(layout.size, 1) ** 0.5  # the size may be symbolic
 
     def for_layout(self, layout: Layout) -> "Tolerance":
-        """The same tolerances, for a layout that equals this one but for symbolic sizes."""
+        """Return the same tolerances for a layout that differs only in having symbolic sizes."""
         twin = Tolerance(layout, 1.0, 1.0, self.custom)
         twin.rtol, twin.atol = self.rtol, self.atol
         return twin
 
     def scaled(self, factor: Tensor) -> "Tolerance":
-        """Both tolerances times `factor`, which broadcasts to the state."""
+        """Return a copy with `rtol` and `atol` times `factor`, which broadcasts to the state."""
         copied = copy.copy(self)
         copied.rtol = self.rtol * factor
         copied.atol = (self.atol * factor).clamp_min(torch.finfo(self.atol.dtype).tiny)
         return copied
 
     def level(self) -> Tensor:
-        """Return the relative accuracy asked for. The allowance over it is a typical size."""
+        """Return the relative accuracy that was asked for, as one number.
+
+        It is the largest `rtol` or `atol`, where `atol` counts up to 1e-3 only, and is at least the
+        unit roundoff. `allowance` divided by it is a typical size of the state.
+        """
         level = torch.maximum(self.rtol, self.atol.clamp_max(1e-3)).max()
         return level.clamp_min(torch.finfo(level.dtype).eps / 2)
 
     def with_atol_below(self, limit: Tensor) -> "Tolerance":
+        """Return a copy whose `atol` is at most `limit`."""
         copied = copy.copy(self)
         copied.atol = self.atol.minimum(limit)
         return copied
 
     def at_least(self, rtol: float) -> "Tolerance":
+        """Return a copy whose `rtol` is at least this one."""
         copied = copy.copy(self)
         copied.rtol = self.rtol.clamp_min(rtol)
         return copied
 
     def scaled_errors(self, errors: Tensor, values: Tensor) -> Tensor:
-        """For series of shape (T, B, size), the norm at each time, of shape (T, B)."""
+        """Return the norm (T, B) of `errors` at each time, in units of the tolerance at `values`.
+
+        Both arguments have shape (T, B, size).
+        """
         layout, shape = self.layout, (len(values), *self.layout.shape)
         scaled = errors.reshape(shape) / self.allowance(values.reshape(shape).abs())
         if self.custom is not None:
@@ -103,9 +114,11 @@ class Tolerance:
         return torch.stack([rms(part, -1) for part in parts]).amax(0)
 
     def allowance(self, magnitude: Tensor) -> Tensor:
+        """Return the error allowed in each element: atol + rtol * magnitude."""
         return torch.addcmul(self.atol, self.rtol, magnitude)
 
     def norm(self, scaled: Tensor) -> Tensor:
+        """Return the norm of errors already divided by their `allowance`, shaped `layout.lead`."""
         layout = self.layout
         if self.custom is not None:
             return self._custom_norm(self.custom, scaled)
@@ -126,7 +139,7 @@ class Tolerance:
     def error(
         self, terms: Sum, h: float | Tensor, y0: Tensor, y1: Tensor, stages: Sequence[Tensor]
     ) -> Tensor:
-        """The norm of a step's error estimate; the step is good if it is at most 1."""
+        """Return the norm of a step's embedded error estimate. At most 1 meets the tolerance."""
         allowance = self.allowance(torch.maximum(y0.abs(), y1.abs()))
         weight = terms.weight * self._per_element if self._plain else terms.weight
         error = combine(terms, stages).mul_(h * weight).div_(allowance)

@@ -1,1 +1,1 @@
-"""Runge-Kutta methods: their tableaus, and the step that they define."""
+"""Runge-Kutta methods: their tableaus, names and interpolants, and the interface of a step."""

@@ -1,4 +1,4 @@
-"""Collocation methods: GMRK methods whose nodes all lie at the mean given all the stages."""
+"""Collocation methods: GMRK methods that evaluate every stage at the mean given all the stages."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from ...common.polynomials import lagrange_integrals
 from ...common.tensors import Array, Host, powers, same_kind
 from .tableau import Tableau
 
+# The nodes of the Radau IIA and Gauss-Legendre methods, by their number of stages.
 RADAU = {
     1: (1.0,),
     2: (1 / 3, 1.0),
@@ -24,13 +25,14 @@ GAUSS = {
 class Collocation(Tableau):
     """The implicit method k_i = f(t0 + c_i h, y0 + h sum_j a_ij k_j), with a_ij = b_j(c_i).
 
-    Diagonalising the matrix a splits Newton's system for all stages into one for each eigenvalue.
-    Of a conjugate pair only one is needed.
+    Diagonalising the Butcher matrix splits Newton's system for all stages into one system for each
+    eigenvalue. Only one eigenvalue of each conjugate pair is needed, which leaves E of them.
 
     Attributes:
-        eigenvalues: The real ones first.
-        to_eigenbasis: Shape (E, stages).
-        from_eigenbasis: Shape (stages, E); the real part of its product is the inverse map.
+        matrix: The Butcher matrix a_ij.
+        eigenvalues: Shape (E,), with the real ones first.
+        to_eigenbasis: Shape (E, stages). It maps the stages to the eigenbasis.
+        from_eigenbasis: Shape (stages, E). Multiply by it and take the real part to map back.
     """
 
     implicit = True
@@ -53,12 +55,15 @@ class Collocation(Tableau):
         self._extrapolation = np.linalg.solve(powers(ratios, len(nodes) - 1), values)
 
     def extrapolation(self, ratios: Host) -> Host:
-        """The weights (B, stages, stages) that carry the slopes on to the next step's nodes."""
+        """Return weights (B, stages, stages) that extrapolate the stages to the next step's nodes.
+
+        `ratios` is the size of the next step divided by the size of this one.
+        """
         count = len(self.nodes)
         table = powers(np.array([ratios]) if isinstance(ratios, float) else ratios, count - 1)
         return (table @ same_kind(self._extrapolation, table)).reshape(-1, count, count)
 
     def slope_weights(self, theta: Array) -> Array:
-        """The weights of the stages in the polynomial's slope at `theta`, along a new last axis."""
+        """Return each stage's weight in the polynomial's slope at `theta`, on a new last axis."""
         count = len(self.nodes)
         return powers(theta, count - 1) @ (self._integrals * np.arange(1, count + 1)).T

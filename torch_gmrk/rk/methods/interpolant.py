@@ -10,12 +10,12 @@ from ...common.tensors import Host
 from .tableau import Tableau
 
 
-def _with_last_axis(x: Any) -> Any:
+def _with_last_axis(x: Host) -> Host:
     return x.unsqueeze(-1) if isinstance(x, Tensor) else x[..., None]
 
 
 def polynomial_weights(coefficients: Any, theta: Host, h: Host) -> Host:
-    """h b_i(theta) along a new last axis, for arrays or for tensors on any device.
+    """Return h b_i(theta) along a new last axis, for arrays or for tensors on any device.
 
     `coefficients` has a row for each of theta^1, theta^2, ..., and a column for each stage.
     """
@@ -30,16 +30,18 @@ def polynomial_weights(coefficients: Any, theta: Host, h: Host) -> Host:
 
 
 def dense_weights(tableau: Tableau, theta: Host, h: Host) -> Host:
-    """The weights at `theta` of the stages in `tableau.dense_stages`."""
+    """Return the interpolation weights h b_i(theta) of the stages in `tableau.dense_stages`."""
     # A compiled graph takes Python numbers as constants, but an array as an input.
     rows = tableau.dense_rows if isinstance(theta, Tensor) else tableau.dense_matrix
     return polynomial_weights(rows, theta, h)
 
 
 def interpolate(y0: Tensor, stages: Tensor, weights: Tensor, out: Tensor | None = None) -> Tensor:
-    """For `stages` of shape (..., stages, size) and `weights` of shape (..., stages).
+    """Return y0 + sum_i weights_i stages_i.
 
-    If all the rows of `weights` share one step, a matrix product does it, and may write to `out`.
+    `stages` has shape (..., stages, size) and `weights` has shape (..., stages). If `stages` has
+    only two axes, all rows of `weights` share one step. The result is then one matrix product,
+    which may be written to `out`.
     """
     if stages.ndim == 2:
         return matmul(weights, stages, plus=y0, out=out)

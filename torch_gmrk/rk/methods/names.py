@@ -30,6 +30,7 @@ TABLEAUS = {
     "trapezoid": Collocation((0.0, 1.0), order=2),
     "radau5": Collocation(RADAU[3], order=5, adaptive=True),
 }
+# For a symmetric method of each order, the Radau method of the next; see `reference_for`.
 _DAMPING = {2: TABLEAUS["radauIIA3"], 4: TABLEAUS["radauIIA5"], 6: Collocation(RADAU[4], order=7)}
 PARAMETERS = {"gmrk2": ("alpha",), "gmrk3": ("u", "v")}
 DEFAULT_METHOD = "dopri5"
@@ -38,13 +39,14 @@ _UNRELEASED = ("tsit5", "sdirk2", "trbdf2")
 
 
 def is_handed_over(method: str | None) -> bool:
-    """Whether the installed torchdiffeq runs this method for us."""
+    """Return whether this method is not one of ours, and the installed torchdiffeq runs it."""
     if method is None or not isinstance(method, str) or method in TABLEAUS:
         return False
     return method in torchdiffeq_methods()
 
 
 def _node(name: str, value: Any) -> float:
+    """Return the option `name` as a node, after checking that it is a constant in (0, 1]."""
     if getattr(value, "requires_grad", False):
         raise ValueError(f"{name} fixes the method and takes no gradient; pass a plain number.")
     try:
@@ -57,7 +59,11 @@ def _node(name: str, value: Any) -> float:
 
 
 def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
-    """The tableau of one of our own methods. Entries that it does not take are ignored."""
+    """Return the tableau of one of our own methods, or raise an error that says why there is none.
+
+    `parameters` may hold the nodes of gmrk2 (`alpha`) or gmrk3 (`u`, `v`). Other entries are
+    ignored.
+    """
     method = DEFAULT_METHOD if method is None else method
     if is_handed_over(method):
         raise ValueError(
@@ -86,10 +92,11 @@ def select(method: str | None, parameters: Mapping[str, Any]) -> Tableau:
 
 
 def reference_for(tableau: Tableau) -> Tableau:
-    """The method whose smaller steps show this one's error: itself, unless it is symmetric.
+    """Return the method for a solve with smaller steps that measures this method's error.
 
-    Gauss's methods and the trapezoidal rule do not damp a stiff transient, however small their
-    steps, so two solves would agree on a wrong value. Radau's of the next order does.
+    That is the method itself, unless it is symmetric. Gauss's methods and the trapezoidal rule do
+    not damp a stiff transient, however small their steps, so two solves would agree on a wrong
+    value. They get the Radau method of the next order, which does damp it.
     """
     if not tableau.implicit or tableau.order % 2:
         return tableau
@@ -97,7 +104,7 @@ def reference_for(tableau: Tableau) -> Tableau:
 
 
 def with_interpolation(tableau: Tableau, interp: str | None) -> Tableau:
-    """The same steps, read in between by torchdiffeq's "linear" or "cubic" rule."""
+    """Return a tableau with the same steps and torchdiffeq's "linear" or "cubic" interpolant."""
     if interp is None:
         return tableau
     c, a, b = list(tableau.c), list(tableau.a), tableau.b

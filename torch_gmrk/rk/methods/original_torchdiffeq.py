@@ -1,4 +1,4 @@
-"""torchdiffeq's own public functions, whatever has been put in their place."""
+"""Access to torchdiffeq's own public functions, even after they have been patched."""
 
 import functools
 import importlib.util
@@ -11,7 +11,7 @@ import torch
 
 @functools.cache
 def original_torchdiffeq() -> ModuleType:
-    """A second copy of the package's top module, which no patch reaches.
+    """Return a second copy of torchdiffeq's top module, which patches do not affect.
 
     Its submodules are the shared ones, so a method that a user has registered there is known. It is
     loaded late because it imports SciPy, which our own methods do without.
@@ -44,9 +44,9 @@ _RELEASED = (
 
 
 def torchdiffeq_methods() -> list[str]:
-    """The names that the installed torchdiffeq knows now, a user's own among them.
+    """Return the method names that torchdiffeq knows now, including any that a user registered.
 
-    It has no public list of them, but its error for an unknown name has one.
+    torchdiffeq has no public list of them, so they are parsed from its error for an unknown name.
     """
     try:
         original_torchdiffeq().odeint(None, _NOTHING, _NOTHING, method="")

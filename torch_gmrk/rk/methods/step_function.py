@@ -14,12 +14,12 @@ from ..step import Attempt
 class StepFunction(abc.ABC):
     """Computes one step of a given size.
 
-    Implicit methods and the filter's step remember something from one step to the next. The methods
-    after `__call__` are for them, and the defaults suit a step function without memory.
+    Implicit methods and the filter's step keep state from one step to the next. The methods after
+    `__call__` manage that state, and their defaults suit a stateless step function.
 
     Attributes:
         nodes: The positions in a step, from 0 to 1, whose times it needs.
-        fsal: Whether a step's last stage is the first of the next.
+        fsal: Whether a step's last stage is the first of the next ("first same as last").
     """
 
     nodes: tuple[float, ...]
@@ -27,21 +27,24 @@ class StepFunction(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
-        """`k0` is the first stage, if it is known."""
+        """Attempt a step of signed size `h` from `y`, and return y1, the stages and the error norm.
+
+        `times` has the time of each of `nodes`. `k0` is the first stage, if it is already known.
+        """
 
     def fork(self, read_inside: Any = False) -> Self:
         """Return a step function for one attempt, whose use leaves this one unchanged.
 
-        `read_inside` marks the members whose solution will be read inside the step.
+        `read_inside` marks the members whose solution will be interpolated inside the step.
         """
         return self
 
     def restarted(self, members: Any) -> Self:
-        """Return the step function to go on with after the state of these members has jumped."""
+        """Return the step function to use after the state of these members has jumped."""
         return self
 
     def informed(self, context: Any) -> Self:
-        """Return the step function to go on with, given what a listener has learnt."""
+        """Return the step function to use next, given a `context` from a listener (the filter)."""
         return self
 
     def newton_counts(self) -> tuple[int, int]:
@@ -49,16 +52,19 @@ class StepFunction(abc.ABC):
         return 0, 0
 
     def is_differentiated(self, y1: Tensor) -> bool:
-        """Whether a derivative is being taken of the step that ended at `y1`."""
+        """Return whether a derivative is being taken of the step that ended at `y1`."""
         return is_differentiated(y1)
 
     def convergence(self) -> Any:
-        """What the last attempt's iterations tell the controller; None if there are none."""
+        """Return how the last attempt's Newton iterations converged, or None if it had none.
+
+        The controller uses this to size the next step.
+        """
         return None
 
     def accepted(self, y1: Tensor, stages: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-        """Return the end and the stages of the last attempt, with their derivatives."""
+        """Return y1 and the stages of an accepted attempt, with their derivatives attached."""
         return y1, stages
 
     def judged(self, accepted: Any) -> None:  # noqa: B027
-        """Learn which members' attempt was accepted. This call ends each attempt."""
+        """Record which members' attempt was accepted. This is the last call of each attempt."""

@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.polynomials import lagrange_integrals
+from ...common.tensors import Array
 
 
 class Sum(NamedTuple):
@@ -23,6 +24,7 @@ class Sum(NamedTuple):
 
 
 def weighted(weights: Sequence[float]) -> Sum:
+    """Return these weights of the stages as a `Sum`, led by the one of largest magnitude."""
     lead = 0
     for index, weight in enumerate(weights):
         if abs(weight) > abs(weights[lead]):
@@ -39,10 +41,11 @@ class Tableau:
         a: The rows of the Butcher matrix, from the second stage on.
         b: The weights. If they are also the last row of `a`, the last stage of a step is the
             first of the next ("first same as last").
-        observed: The stages whose polynomial interpolant integrates to `b`. Their number is the
-            order.
+        observed: The stages on which the GMRK posterior is conditioned: the integral of the
+            polynomial through them has the weights `b`. Their number is the order. The default is
+            the first `len(b)` stages.
         dense: For each stage, the coefficients of theta^1, theta^2, ... in its weight inside the
-            step. The default is the integral of that interpolant.
+            step. The default is the integral of that polynomial, which is the posterior mean.
         error: The weights of the embedded error estimate of an adaptive method.
     """
 
@@ -62,7 +65,7 @@ class Tableau:
         self.observed = tuple(range(len(b)) if observed is None else observed)
         self.nodes = tuple([self.c[i] for i in self.observed])
         self.order = len(self.nodes)
-        self.error_order = self.order  # of the error estimate of one step
+        self.error_order = self.order  # the error estimate of one step is O(h^error_order)
         self.adaptive = error is not None
         self.fsal = len(c) > len(b)
 
@@ -82,35 +85,42 @@ class Tableau:
         )
 
     @functools.cached_property
-    def dense_matrix(self) -> Any:
-        """`dense_rows` as an array: for each power of theta, the weights of `dense_stages`."""
+    def dense_matrix(self) -> Array:
+        """`dense_rows` as an array, with a row per power of theta and a column per dense stage."""
         return np.array(self.dense_rows, dtype=np.float64)
 
 
 def second_order(alpha: float) -> Tableau:
+    """Return the two-stage method of order 2 with the nodes 0 and `alpha`."""
     return Tableau([0.0, alpha], [[alpha]], [1 - 1 / (2 * alpha), 1 / (2 * alpha)])
 
 
 def third_order(u: float, v: float) -> Tableau:
+    """Return the three-stage method of order 3 with the nodes 0, `u` and `v`."""
     a32 = v * (v - u) / (u * (2 - 3 * u))
     b2, b3 = (2 - 3 * v) / (6 * u * (u - v)), (2 - 3 * u) / (6 * v * (v - u))
     return Tableau([0.0, u, v], [[u], [v - a32, a32]], [1 - b2 - b3, b2, b3])
 
 
 def hermite(b: Sequence[float]) -> list[list[float]]:
-    """Weights of the cubic through both ends and their slopes, the last stage being at the end."""
+    """Return the `dense` weights of the cubic Hermite interpolant through both ends of a step.
+
+    The result has one row more than `b`, for a last stage that is the slope at the step's end.
+    """
     dense = [[0.0, 3 * weight, -2 * weight] for weight in b]
     dense[0] = [1.0, dense[0][1] - 2, dense[0][2] + 1]
     return [*dense, [0.0, -1.0, 1.0]]
 
 
 def bosh3() -> Tableau:
+    """Return the Bogacki-Shampine 3(2) pair."""
     b = [2 / 9, 1 / 3, 4 / 9]
     error = [-5 / 72, 1 / 12, 1 / 9, -1 / 8]
     return Tableau([0.0, 1 / 2, 3 / 4, 1.0], [[1 / 2], [0, 3 / 4], b], b, error=error)
 
 
 def three_eighths() -> Tableau:
+    """Return Kutta's 3/8 rule, which is torchdiffeq's "rk4", with a cubic interpolant."""
     return Tableau(
         [0.0, 1 / 3, 2 / 3, 1.0],
         [[1 / 3], [-1 / 3, 1.0], [1.0, -1.0, 1.0]],
@@ -120,6 +130,7 @@ def three_eighths() -> Tableau:
 
 
 def dopri5() -> Tableau:
+    """Return the Dormand-Prince 5(4) pair, with Shampine's quartic interpolant."""
     b = [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84]
     a = [
         [1 / 5],

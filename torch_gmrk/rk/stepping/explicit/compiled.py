@@ -1,4 +1,7 @@
-"""Steps, `func` included, as one graph that later solves reuse. The loop stays in Python."""
+"""An explicit step, including `func`, compiled as one graph that later solves reuse.
+
+The loop over the steps stays in Python.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -17,8 +20,8 @@ from ...methods.tableau import Tableau
 from ...step import Attempt
 from .step import RungeKutta, attempt
 
-_COMPILED: dict[tuple[Any, ...], Callable[..., Any]] = {}
-_KEPT = 256
+_COMPILED: dict[tuple[object, ...], Callable[..., Any]] = {}
+_CACHE_SIZE = 256
 
 
 def _step(
@@ -29,8 +32,12 @@ def _step(
     sizes: Tensor,
     y: Tensor,
     k0: Tensor | None,
-) -> tuple[Tensor, Any, Tensor | None]:
-    """Return the step's end, its new stages and its error."""
+) -> tuple[Tensor, Sequence[Tensor] | Tensor, Tensor | None]:
+    """Return the step's end, its stages and its error norm. This is the function that is compiled.
+
+    With "first same as last" the first stage is left out, as the caller has it. Otherwise the
+    stages are stacked into one tensor.
+    """
     (h,) = sizes.unbind()  # without an axis, each size would be a constant of its own graph
     y1, stages, error = attempt(field.trace, tableau, tolerance, times.unbind(), h, y, k0)
     # Each output costs time in backward, and the stages of a fixed step often go unused.
@@ -38,7 +45,7 @@ def _step(
 
 
 class _Stacked(Sequence[Tensor]):
-    """One step's stages, taken out of the graph's output only if a listener looks."""
+    """One step's stages, which are unbound from the graph's output only if they are read."""
 
     def __init__(self, stack: Tensor) -> None:
         self._stack, self._rows = stack, tuple[Tensor, ...]()
@@ -62,7 +69,11 @@ class CompiledRungeKutta(RungeKutta):
         self._start_eagerly = problem.options.checkpoint or not self.fsal
 
     def _is_ready(self, k0: Tensor | None) -> bool:
-        """Only a stage shows whether the states to come need a gradient."""
+        """Return whether the compiled graph can take this step.
+
+        `func` must have had one checked call. With "first same as last", `k0` must be known too,
+        since only a stage shows whether later states will need a gradient.
+        """
         if self.field.calls == 0 or (self.fsal and k0 is None):
             return False
         return self._started or not self._start_eagerly
@@ -87,16 +98,16 @@ class CompiledRungeKutta(RungeKutta):
 
 
 def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
-    """The compiled steps for this kind of `func`, method and settings."""
+    """Return the compiled `_step` for this kind of `func`, method and settings, from a cache."""
     func, layout, options = problem.field.func, problem.layout, problem.options
     settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
-    key: tuple[Any, ...] = (
+    key: tuple[object, ...] = (
         (kind_of(func), global_hook_keys()),
         (problem.tableau.c, problem.tableau.b, controlled),
         (layout.per_sample, layout.dtype, layout.device.type, repr(settings)),
     )
     if key not in _COMPILED:
-        if len(_COMPILED) == _KEPT:
+        if len(_COMPILED) == _CACHE_SIZE:
             del _COMPILED[next(iter(_COMPILED))]
         _COMPILED[key] = compile_apart(_step, **settings)
     return _COMPILED[key]

@@ -12,7 +12,11 @@ _WARNED: set[tuple[object, str]] = set()
 
 
 def warn_of_eager_steps(problem: Problem, cause: str) -> None:
-    """Once for each kind of `func`, since programs make a new lambda or wrapper for each solve."""
+    """Warn that `options["compile"]` has no effect because of `cause`.
+
+    Each cause is reported once for each kind of `func`, and not for each object, since programs
+    often make a new lambda or wrapper for every solve.
+    """
     key = kind_of(problem.field.func), cause
     if key not in _WARNED:
         message = (
@@ -24,7 +28,11 @@ def warn_of_eager_steps(problem: Problem, cause: str) -> None:
 
 
 def can_compile(problem: Problem) -> bool:
-    """It warns if not. A compiled graph would drop tangents without a word."""
+    """Return whether compiled code can be used, and warn if it cannot.
+
+    It cannot in forward mode or under torch.func: a compiled graph would silently drop the
+    tangents.
+    """
     if not (in_forward_mode() or transforms_active()):
         return True
     warn_of_eager_steps(problem, "compiled code has neither forward mode nor torch.func")
@@ -32,7 +40,7 @@ def can_compile(problem: Problem) -> bool:
 
 
 def step_by_step(problem: Problem, cause: str) -> None:
-    """For a solve that cannot run as a kernel."""
+    """Warn that a solve cannot run as a kernel because of `cause`, if it was asked to."""
     if problem.options.compile and not problem.compiles_step:
         advice = ". A dict of arguments compiles each step instead"
         warn_of_eager_steps(problem, cause + advice * (not problem.tableau.implicit))

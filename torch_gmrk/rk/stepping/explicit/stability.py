@@ -1,7 +1,7 @@
 """Hairer's test for stiffness (Hairer and Wanner, section IV.2), which costs no calls of `func`.
 
 A weighted sum of the stages is about the Jacobian times the same sum of their inputs, so the ratio
-of the two estimates h times the largest eigenvalue. The rules hold for arrays and for tensors.
+of the two estimates h times the largest eigenvalue. The functions take arrays or tensors.
 """
 
 import math
@@ -33,13 +33,21 @@ def next_test(number: Any) -> Any:
 
 
 def is_worth_testing(xp: Any, number: Any, t0: Any, t1: Any, end: Any) -> Any:
-    """Whether a member has moved, and would take very many steps of this size."""
+    """Return which members advanced in this step, and would need very many steps of its size.
+
+    `number` is the step's number. If `end` is infinite, 4 times as many steps are assumed to
+    remain.
+    """
     expected = xp.where(end < math.inf, (end - t1) / xp.maximum(t1 - t0, 1e-300), 4 * number)
     return (t1 > t0) & (number + expected > _MANY_STEPS)
 
 
 def compared_sums(tableau: Tableau, stages: Sequence[Tensor]) -> Tensor:
-    """Return two states. Stability limits the step if the first has the larger norm."""
+    """Return the two sides of the test, stacked. If the first has the larger norm, it says stiff.
+
+    The first is the weighted sum of the stages. The second is the same sum of their inputs, divided
+    by h and multiplied by 0.75 times the length of the stability region.
+    """
     weights, boundary = _TESTS[tableau.order]
     of_stages, of_inputs = weighted(weights), weighted(_of_inputs(tableau, weights))
     first = combine(of_stages, stages) * of_stages.weight
@@ -47,7 +55,7 @@ def compared_sums(tableau: Tableau, stages: Sequence[Tensor]) -> Tensor:
 
 
 def _of_inputs(tableau: Tableau, weights: list[float]) -> list[float]:
-    """The same sum of the stages' inputs, over h, as weights of the stages."""
+    """Return weights of the stages that give this weighted sum of their inputs, divided by h."""
     total = np.zeros(len(weights))
     for weight, row in zip(weights[1:], tableau.a, strict=True):
         total[: len(row)] += weight * np.array(row)

@@ -21,6 +21,7 @@ def attempt(
     y0: Tensor,
     k0: Tensor | None,
 ) -> Attempt:
+    """Return the y1 and the stages of `rk_step`, and the error norm if there is a tolerance."""
     y1, stages = rk_step(func, tableau, times, h, y0, k0)
     if tolerance is None or tableau.error_sum is None:
         return y1, stages, None
@@ -34,7 +35,7 @@ class RungeKutta(StepFunction):
     def __init__(self, func: Derivative, tableau: Tableau, tolerance: Tolerance | None) -> None:
         self.func, self.tableau, self.tolerance = func, tableau, tolerance
         self.nodes, self.fsal = tableau.c, tableau.fsal
-        self.calls = len(tableau.c) - tableau.fsal  # per step, once under way
+        self.calls = len(tableau.c) - tableau.fsal  # of `func`, in each step after the first
 
     def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
         return attempt(self.func, self.tableau, self.tolerance, times, h, y, k0)

@@ -7,7 +7,6 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +35,10 @@ def _next_after(table: Tensor, t: Tensor) -> Tensor:
 
 
 class _OutputTimes:
-    """Tells when the next output is due. Without `times`, none ever is."""
+    """Tracks the time of the next output, like the finders of `grid/outputs.py`.
+
+    It computes no weights. Without `times`, no output is ever due.
+    """
 
     def __init__(self, times: Tensor | None, start: Tensor) -> None:
         self._times, self._start = times, start
@@ -49,11 +51,12 @@ class _OutputTimes:
 
 
 class TracedBackend(Backend):
-    """The tables hold forward times, of shape (S, 1) or (S, B), in any order.
+    """A `Backend` that never reads a value on the host, so that it can be traced.
 
     Args:
-        tables: The stops besides the last time, those of them at which `func` may be
-            discontinuous, and the output times. Each may be None.
+        tables: Three tables of forward times, each (S, 1) or (S, B) in any order, or None. They
+            hold the stops other than the last time, the stops at which `func` may be
+            discontinuous, and the output times.
     """
 
     xp, eager = TENSORS, False
@@ -71,9 +74,11 @@ class TracedBackend(Backend):
         self.has_stops, self.outputs = self._stops is not None, _OutputTimes(outputs, clock.start)
 
     def seen(self, t: Tensor) -> Tensor:
+        """Return the forward time `t` as the tensor that `func` receives."""
         return self.clock.seen(t).to(self.clock.dtype)
 
     def signed(self, size: Tensor) -> Tensor:
+        """Return a step size with the solve's sign, shaped and cast to multiply the state."""
         return (size * self.clock.sign).to(self.layout.real_dtype).reshape(self.layout.member_shape)
 
     def plan(self, choice: Choice) -> Plan:
@@ -81,14 +86,14 @@ class TracedBackend(Backend):
         times, h = [t.to(self.clock.dtype) for t in times], self.signed(choice.t1 - choice.t0)
         return Plan(choice, times, h, None, choice.active.reshape(h.shape))
 
-    def next_stop(self, t: Tensor) -> tuple[Tensor, Any]:
+    def next_stop(self, t: Tensor) -> tuple[Tensor, Tensor | bool]:
         assert self._stops is not None
         stop = TENSORS.minimum(_next_after(self._stops, t), self.end)
         return stop, self._breaks is not None and (self._breaks == t).any(0).reshape(t.shape)
 
     def read(
         self, norm: Tensor | None, further: Sequence[Tensor], events: Tensor | None
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Tensor, list[Tensor], None]:
         assert norm is not None
         return norm.detach().double(), [x.reshape(norm.shape).double() for x in further], None
 
@@ -97,7 +102,7 @@ class TracedBackend(Backend):
     ) -> tuple[Step, None]:
         return step._replace(moved=accepted.reshape(self.layout.member_shape)), None
 
-    def without_graph(self, y: Tensor) -> AbstractContextManager[Any]:
+    def without_graph(self, y: Tensor) -> AbstractContextManager[None]:
         return torch.no_grad()
 
     def replace_rows(self, y: Tensor, members: Tensor, scores: Tensor) -> Tensor:
@@ -106,12 +111,15 @@ class TracedBackend(Backend):
 
 
 class TracedAttempts:
-    """A solve's attempts, on the tensors of a carry, which is what a loop in a graph can hold.
+    """Sets up a solve's `Attempter` for a loop in a graph, which can carry only tensors.
+
+    `tensors_of` flattens a `Carry` to those tensors, and `restore` rebuilds it.
 
     Args:
-        pattern: For `RestCheck`.
-        step_function: Makes that of the method for a tolerance, if it is not the explicit one.
-        step_fn: The solve's own, if that differs from the method's.
+        pattern: Passed on to `RestCheck`.
+        step_function: Makes the method's step function for a given tolerance. The default makes an
+            explicit `RungeKutta`.
+        step_fn: The step function of the solve itself, if it is not `step_function(tolerance)`.
     """
 
     def __init__(
@@ -136,7 +144,7 @@ class TracedAttempts:
         self.attempter = Attempter(backend, controller, check, rules)
 
     def first_stage_and_size(self, func: Derivative) -> tuple[Tensor, Tensor]:
-        """`func` stands in for the solve's own in these first calls."""
+        """Return the first stage and the first step's size, calling `func` and not `self.func`."""
         backend, controller, t = self.backend, self.attempter.controller, self.backend.start
         after = backend.next_stop(t)[1] if backend.has_stops else False
         now = backend.clock.of_step([0.0], t, t, after, False)[0].to(backend.clock.dtype)
@@ -163,7 +171,7 @@ class TracedAttempts:
         return carry._replace(rest=attempter.rest_check.start_in_graph())
 
     def restore(self, like: Carry, tensors: Sequence[Tensor]) -> Carry:
-        """The inverse of `tensors_of`, for a carry with the structure of `like`."""
+        """Return a carry like `like`, filled with `tensors`. It is the inverse of `tensors_of`."""
         remaining = iter(tensors)
         return map_leaves(like, lambda _: next(remaining))._replace(step_fn=self._step_fn)
 

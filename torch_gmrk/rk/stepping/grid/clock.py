@@ -11,16 +11,19 @@ from .namespaces import namespace_of
 
 # float32 times are kept while their spacing is finer than this share of the solved interval.
 _RESOLUTION = 2.0**-16
-_LATEST = 1e38  # stands for the end of a search for an event, in float32
+_LATEST = 1e38  # replaces the infinite end of an event search, within the range of float32
 
 
 def needs_float64(start: Any, length: Any) -> Any:
-    """Whether an interval is too far from zero for float32."""
+    """Return whether an interval is too far from zero, for its length, to use float32 times."""
     return (length > 0) & (2.0**-23 * abs(start) > _RESOLUTION * length)
 
 
 class Clock:
-    """Times that are never outside the solved interval, also once they are rounded to `dtype`."""
+    """Converts forward times to the times that `func` sees.
+
+    Those are never outside the interval from `start` to `end`, even after rounding to `dtype`.
+    """
 
     def __init__(self, start: Any, end: Any, sign: Any, dtype: torch.dtype) -> None:
         self.start, self.end, self.sign, self.dtype = start, end, sign, dtype
@@ -33,21 +36,25 @@ class Clock:
             self._high = xp.where(high > end, self.beside(high, -1), high)
 
     def rounded(self, t: Any) -> Any:
+        """Return `t` rounded to the precision of `dtype`."""
         return t if self.dtype is torch.float64 else namespace_of(t).to_float32(t)
 
     def beside(self, t: Any, side: int) -> Any:
-        """The next time above or below `t`: `nextafter`, which ONNX lacks."""
+        """Return the next time in `dtype` above `t` (`side` = 1) or below it (`side` = -1).
+
+        This stands in for `nextafter`, which ONNX lacks.
+        """
         eps, least = (2.0**-52, 5e-324) if self.dtype is torch.float64 else (2.0**-23, 2.0**-149)
         t = self.rounded(t)
         return self.rounded(t + side * (0.6 * eps * abs(t) + least))
 
     def seen(self, t: Any) -> Any:
-        """The user's time for a forward time."""
+        """Return the forward time `t` as `func` sees it: clipped to the interval, and signed."""
         xp = namespace_of(t)
         return self.sign * xp.minimum(xp.maximum(t, self._low), self._high)
 
     def of_step(self, nodes: Any, t0: Any, t1: Any, after: Any, before: Any) -> list[Any]:
-        """The user's time for each of the `nodes` of a step; a node may be an array of them.
+        """Return the time that `func` sees at each of a step's `nodes`. A node may be an array.
 
         Where `after` or `before` is set, the times stay strictly inside that end of the step, on
         one side of a discontinuity.

@@ -19,23 +19,30 @@ from ....common.tensors import (
     with_tangent,
 )
 from ....errors import SolverError
-from ...inputs.combinations import FILTER, TIME_GRADIENTS
+from ...inputs.combinations import refuse_time_gradients
 from ...inputs.options import FIXED_BUDGET, number
 from ...inputs.problem import Problem
 from ...inputs.time_table import TimeTable
 from ...inputs.times import Times, in_forward_time, read_values, tangent_of
 from .namespaces import namespace_of
 
-SLIVER = 1e-4  # of `step_size`; see `fixed_grid`
+SLIVER = 1e-4  # a remainder below this fraction of a step does not get a step of its own
 
 
 class Location(NamedTuple):
-    """Where times of shape (T, B) fall in a grid. A grid point belongs to the step that it ends."""
+    """Where times of shape (T, B) fall in a grid. A grid point belongs to the step that it ends.
+
+    Attributes:
+        step: The index of the step that contains each time.
+        position: The time's position theta in that step, as an array for control flow.
+        theta: The same position, with its derivative if the times are being differentiated.
+        h: The signed size of that step.
+    """
 
     step: Array
-    position: Array  # theta, for control flow
-    theta: Host  # the same, with its derivative
-    h: Host  # signed
+    position: Array
+    theta: Host
+    h: Host
 
 
 @dataclass
@@ -45,11 +52,12 @@ class Grid:
     A member with fewer than N steps repeats its last point.
 
     Attributes:
-        tangent: Zeros that carry the derivative of `points`, if one is wanted.
-        before: The points that a step's last stage stays just short of.
-        after: The points that a step's first stage starts just past, since `func` jumps there.
-        anchors: For each point, the output time with which it moves. It is given only if `tangent`
-            is nothing else, and each output time is one of the points.
+        tangent: The time tangent of `points` (see `Times`), or None if no derivative is wanted.
+        before: A mask of the points just before which a step's last stage is evaluated.
+        after: A mask of the points just after which a step's first stage is evaluated, since `func`
+            may jump there.
+        anchors: For each point, the index of the output time whose derivative it shares. It is set
+            only if `tangent` comes from the output times alone, and each of them is a grid point.
     """
 
     points: Array
@@ -65,38 +73,41 @@ class Grid:
         return (self.points[1:] > self.points[:-1]).sum(0)
 
     def sizes(self) -> Host:
-        """The signed size of every step, shape (N, B)."""
+        """Return the signed size of every step, of shape (N, B)."""
         points = with_tangent(self.points, self.tangent)
         return (points[1:] - points[:-1]) * same_kind(self.sign, points)
 
     def first_steps(self, counts: Array) -> "Grid":
-        """Return the grid with only this many steps of each member."""
+        """Return the grid cut off after `counts[b]` steps for each member b."""
         rows = np.minimum(np.arange(counts.max() + 1)[:, None], counts)
         parts = self.tangent, self.before, self.after
         tangent, before, after = (None if x is None else take(x, rows) for x in parts)
         return Grid(take(self.points, rows), self.sign, tangent, before, after)
 
     def times_at(self, index: Array) -> Times:
-        """The grid points with these indices, as times to read a solution at."""
+        """Return the grid points with these indices as `Times`. Indices are clipped to the grid."""
         index = index.clip(0, len(self.points) - 1)
         tangent = None if self.tangent is None else take(self.tangent, index)
         return Times(take(self.points, index), self.sign, tangent)
 
     def contains(self, times: Times) -> Array:
-        """Which output times some step holds: not the first, nor those past a failure."""
+        """Return a mask of the output times that lie in a step.
+
+        It excludes the first output, and those after the point at which a member failed.
+        """
         inside = (times.values <= self.points[-1]) & (self.counts > 0)
         inside[0] = False
         return inside
 
     def locate(self, times: Times) -> Location:
-        """Times outside the grid belong to its first or last step."""
+        """Return where `times` fall. Times outside the grid belong to its first or last step."""
         last = np.maximum(self.counts - 1, 0)
         step = (search_columns(self.points, times.values) - 1).clip(0, last)
         return locate_between(self.times_at(step), self.times_at(step + 1), times, step)
 
 
 def locate_between(start: Times, end: Times, times: Times, step: Array) -> Location:
-    """The location of `times` in steps whose ends are known."""
+    """Return the location of `times` in the steps that run from `start` to `end`."""
     elapsed, size = times.values - start.values, end.values - start.values
     empty = (size == 0).astype(np.float64)
     position = elapsed / (size + empty)
@@ -110,7 +121,10 @@ def locate_between(start: Times, end: Times, times: Times, step: Array) -> Locat
 
 
 def distinct_rows(values: Array) -> Array:
-    """For sorted columns, the row at which each distinct value first stands, padded at the end."""
+    """Return the row of the first occurrence of each distinct value, for each sorted column.
+
+    A column with fewer distinct values than the others repeats its last index.
+    """
     fresh = np.ones(values.shape, dtype=bool)
     fresh[1:] = values[1:] > values[:-1]
     counts = fresh.sum(0)
@@ -118,8 +132,8 @@ def distinct_rows(values: Array) -> Array:
     return take(rows, np.minimum(np.arange(counts.max())[:, None], counts - 1))
 
 
-def _through(times: Times) -> Grid:
-    """The grid that steps from each time to the next, with ties merged."""
+def _grid_through(times: Times) -> Grid:
+    """Return the grid that steps from each time to the next, with equal times merged."""
     if times.values.shape[1] == 1 and len(set(times.values[:, 0].tolist())) == len(times.values):
         return Grid(times.values, times.sign, times.tangent)
     rows = distinct_rows(times.values)
@@ -128,7 +142,7 @@ def _through(times: Times) -> Grid:
 
 
 def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
-    """The grid of a fixed-step solve: from `step_size`, from `grid_constructor`, or `t` itself.
+    """Return the grid of a fixed-step solve, from `step_size`, `grid_constructor` or `t` itself.
 
     A remainder of less than `sliver` times `step_size` joins the last step.
     """
@@ -138,14 +152,14 @@ def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
     else:
         times = problem.times if options.grid_constructor is None else _constructed(problem)
         if problem.stops_at_outputs and times is not problem.times:
-            problem.refuse_with(FILTER, *[TIME_GRADIENTS] * (times.tangent is not None))
+            refuse_time_gradients(times.tangent)  # the constructor's times are known only now
             times = Times(np.sort(np.vstack([times.values, problem.times.values]), 0), times.sign)
-        grid = _through(times)
+        grid = _grid_through(times)
         _check_budget(len(grid.points) - 1, problem, "The grid has")
         if grid.tangent is not None and grid.tangent is problem.times.tangent:
             grid.anchors = range(len(grid.points))
     if problem.has_breaks:
-        grid = _through_breaks(grid, problem)
+        grid = _with_breaks(grid, problem)
         _check_budget(len(grid.points) - 1, problem, "With its jumps and knots, the grid has")
     if options.perturb:
         grid.before = grid.after = np.ones(grid.points.shape, dtype=bool)
@@ -157,10 +171,11 @@ def fixed_grid(problem: Problem, sliver: float = SLIVER) -> Grid:
     )
 
 
-def _through_breaks(grid: Grid, problem: Problem) -> Grid:
-    """Return the grid with the times of the jumps and the knots, at which its stages stop short.
+def _with_breaks(grid: Grid, problem: Problem) -> Grid:
+    """Return the grid with the breaks added: the times of the jumps and of the signals' knots.
 
-    A point that is no output, and would leave a sliver beside such a time, gives way to it.
+    Stages are evaluated just beside a break, on their own step's side. A grid point that would
+    leave a tiny step beside a break is moved onto the break, unless it is an output time.
     """
     points, sign = grid.points, grid.sign
     breaks, outputs = (
@@ -179,7 +194,7 @@ def _through_breaks(grid: Grid, problem: Problem) -> Grid:
         more = own.new_zeros(added.shape) if of_jumps is None else of_jumps * host_tensor(sign)
         tangent = torch.cat([own, more])
     order = np.argsort(values, axis=0, kind="stable")
-    grid = _through(
+    grid = _grid_through(
         Times(take(values, order), sign, None if tangent is None else take(tangent, order))
     )
     grid.before = grid.after = breaks.holds(grid.points)
@@ -187,6 +202,7 @@ def _through_breaks(grid: Grid, problem: Problem) -> Grid:
 
 
 def _check_budget(steps: float, problem: Problem, subject: str) -> None:
+    """Raise a `SolverError` if `steps` exceeds `max_num_steps`. `subject` begins its message."""
     budget = problem.options.max_num_steps or FIXED_BUDGET
     if steps > budget:
         times = problem.times
@@ -199,7 +215,11 @@ def _check_budget(steps: float, problem: Problem, subject: str) -> None:
 
 
 def count_steps(start: Any, end: Any, size: float, eps: float, sliver: float) -> tuple[Any, Any]:
-    """The steps of a uniform grid, and by how many of them rounding alone can move a time."""
+    """Return the number of steps of `size` from `start` to `end`, and the times' rounding error.
+
+    The rounding error is in units of `size`, for times with the machine epsilon `eps`. A remainder
+    below it, or below `sliver`, does not get a step of its own.
+    """
     xp = namespace_of(start)
     rounding = xp.minimum(2 * eps * xp.maximum(abs(start), abs(end)), 0.05 * size) / size
     needed = xp.minimum(end - start, 1e300 * size) / size - xp.maximum(rounding, sliver)
@@ -207,6 +227,7 @@ def count_steps(start: Any, end: Any, size: float, eps: float, sliver: float) ->
 
 
 def _size_and_precision(problem: Problem) -> tuple[float, float]:
+    """Return `step_size` as a float, and the larger of its machine epsilon and that of `t`."""
     given, eps = problem.options.step_size, torch.finfo(problem.times.dtype).eps
     if isinstance(given, Tensor) and given.is_floating_point():
         eps = max(eps, torch.finfo(given.dtype).eps)
@@ -214,21 +235,22 @@ def _size_and_precision(problem: Problem) -> tuple[float, float]:
 
 
 def _uniform_between_outputs(problem: Problem, sliver: float) -> Grid:
-    """The uniform grid starts afresh at each output time."""
+    """Return a grid with steps of `step_size` that starts afresh at each output time."""
     values, (size, eps) = problem.times.values, _size_and_precision(problem)
-    problem.refuse_with(
-        FILTER, *[TIME_GRADIENTS] * (tangent_of(problem.options.step_size) is not None)
-    )
     counts = count_steps(values[:-1], values[1:], size, eps, sliver)[0]
     starts = np.vstack([np.zeros_like(values[:1]), counts.cumsum(0)])
     _check_budget(starts.max(), problem, f"step_size={size:g} needs")
     index = np.minimum(np.arange(starts.max() + 1)[:, None], starts[-1])
     row = search_columns(starts, index + 0.5) - 1
     points = take(values, row) + (index - take(starts, row)) * size
-    return _through(Times(points, problem.times.sign))
+    return _grid_through(Times(points, problem.times.sign))
 
 
 def _uniform(problem: Problem, sliver: float) -> Grid:
+    """Return a grid with steps of `step_size` from t[0], whose last step ends on t[-1].
+
+    A grid point that differs from an output time by rounding alone is moved onto that time.
+    """
     times, given = problem.times, problem.options.step_size
     size, eps = _size_and_precision(problem)
     # With shared steps the ends are floats, which is faster.
@@ -267,6 +289,7 @@ def _uniform(problem: Problem, sliver: float) -> Grid:
 
 
 def _constructed(problem: Problem) -> Times:
+    """Call `grid_constructor`, check its times, and make their ends exactly t[0] and t[-1]."""
     times, constructor = problem.times, problem.options.grid_constructor
     assert constructor is not None
     values, tangent, dtype = read_values(
@@ -285,7 +308,7 @@ def _constructed(problem: Problem) -> Times:
         )
     grid.values = np.where(grid.values == grid.values[-1], ends[1], grid.values.clip(*ends))
     grid.values[0] = ends[0]
-    if times.tangent is not None:  # the ends are t's own, however the constructor came by them
+    if times.tangent is not None:  # the ends get t's derivative, whatever the constructor did
         inner = torch.zeros_like(times.tangent[0]) if grid.tangent is None else grid.tangent
         first, last = (host_tensor(grid.values == end) for end in ends)
         grid.tangent = torch.where(
@@ -295,7 +318,7 @@ def _constructed(problem: Problem) -> Times:
 
 
 def subdivide(grid: Grid, parts: Array | int) -> Grid:
-    """The grid with step n cut into `parts[n]` equal steps."""
+    """Return the grid with step n cut into `parts[n]` equal steps, or each into `parts`."""
     if isinstance(parts, int):
         if parts == 1:
             return grid

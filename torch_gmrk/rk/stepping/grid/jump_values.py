@@ -15,14 +15,18 @@ from ...inputs.times import as_time_tensor
 
 
 def is_one_array(value: Any) -> bool:
-    """Whether this is an array, or numbers in nested lists, and so no structure of tensors."""
+    """Return whether `value` is an array or nested lists of numbers, and not a structure."""
     return not isinstance(value, dict) and not any(
         x is None or isinstance(x, Tensor) or (x is not value and np.ndim(x)) for x in leaves(value)
     )
 
 
 def _as_tensor(value: Any, layout: Layout) -> Tensor:
-    """Numbers and arrays get the state's precision. Integers stay, since they may be indices."""
+    """Return `value` as a tensor.
+
+    Floating-point numbers and arrays get the state's precision. Integers keep their dtype, since
+    they may be indices.
+    """
     try:
         if isinstance(value, (tuple, list)) and value and isinstance(value[0], Tensor):
             value = torch.stack(list(value))
@@ -37,8 +41,12 @@ def _as_tensor(value: Any, layout: Layout) -> Tensor:
     return value
 
 
-def _added(part: Tensor, lead: int, shape: torch.Size, layout: Layout) -> Tensor:
-    """Return values to add to a leaf of this `shape`, with one axis for each of its axes."""
+def _as_increment(part: Tensor, lead: int, shape: torch.Size, layout: Layout) -> Tensor:
+    """Return values that will be added to a leaf of this `shape`, reshaped to broadcast to it.
+
+    `lead` is the number of leading axes of `part` that index the jumps: 1 for (K,) and 2 for (K,
+    B).
+    """
     target, own = shape[lead - 1 :], part.shape[lead:]
     pairs = zip(own[::-1], target[::-1], strict=False)
     if len(own) > len(target) or any(a not in (1, b) for a, b in pairs):
@@ -80,7 +88,7 @@ class JumpValues:
             part = None if value is None else _as_tensor(value, layout)
             if part is not None:
                 part = _with_leading_shape(part, lead)
-                part = _added(part, len(lead), layout.shapes[i], layout) if adds else part
+                part = _as_increment(part, len(lead), layout.shapes[i], layout) if adds else part
                 part = part if part.device == layout.device else upload(part, layout.device)
             self._tables.append(part if part is None else self._table(part))
 
@@ -101,10 +109,12 @@ class JumpValues:
         return [table and table[0](pairs if table[1] else rows) for table in self._tables]
 
     def structured(self, parts: Sequence[Tensor | None]) -> Any:
+        """Return the leaves of one jump's value in the structure that the user gave."""
         return rebuild(self._template, iter(parts))
 
 
 def _with_leading_shape(part: Tensor, lead: tuple[int, ...]) -> Tensor:
+    """Return `part`, after checking that its shape begins with `lead`, that of the jumps' times."""
     if part.ndim == 0 and lead == (1,):  # one jump, given as a number
         return part.reshape(1)
     if part.shape[: len(lead)] != lead:

@@ -34,19 +34,20 @@ class Jumper:
             self._tangents = None if tangent is None else RowReader(tangent.flatten())
 
     def __call__(self, y: Tensor, t: Array, members: Array, tangent: Tensor | None) -> Tensor:
-        """Return the state after all jumps of the `members` at their forward times `t`.
+        """Return the state after all jumps of the `members` (a mask) at their forward times `t`.
 
-        `tangent` is the derivative of the grid points `t`, if they have one.
+        `tangent` is the time tangent of the grid points `t`, if they have one.
         """
         if self.times.tape is None:
-            return self._all_at(y, t, members, tangent)
+            return self._apply_all(y, t, members, tangent)
         with torch.enable_grad():
             before = y.detach().requires_grad_()
-            after = self._all_at(before, t, members, tangent)
+            after = self._apply_all(before, t, members, tangent)
         self.times.tape[(t * self._problem.times.sign).item()] = before, after
         return after.detach()
 
-    def _all_at(self, y: Tensor, t: Array, members: Array, tangent: Tensor | None) -> Tensor:
+    def _apply_all(self, y: Tensor, t: Array, members: Array, tangent: Tensor | None) -> Tensor:
+        """Apply the jumps at `t` one after another, since a member may have several at one time."""
         table, problem = self.times.table, self._problem
         first = table.search(t, "left")
         counts = (table.search(t, "right") - first) * members
@@ -54,23 +55,24 @@ class Jumper:
             due = turn < counts
             rows = table.given_rows(first + turn * due) * due
             if tangent is None and self._tangents is None:
-                y = self._one_each(y, t, due, rows, None)
+                y = self._apply_one(y, t, due, rows, None)
                 continue
             zeros = host_tensor(np.zeros_like(t))
             point, own = zeros if tangent is None else tangent, self._tangent_of(rows)
             moved = zeros if own is None else own * host_tensor(problem.times.sign)
             y = move_in_time(problem, y, t, due, (point, moved), after=turn > 0)
-            y = self._one_each(y, t, due, rows, own)
+            y = self._apply_one(y, t, due, rows, own)
             y = move_in_time(problem, y, t, due, (moved, point), after=True)
         return y
 
     def _tangent_of(self, rows: Array) -> Tensor | None:
+        """Return the time tangent (B,) of each member's jump in `rows`, if they have one."""
         if self._tangents is None:
             return None
         batch = len(rows) if self.times.given.per_member else 1
         return self._tangents(host_tensor(rows * batch + np.arange(batch)))
 
-    def _one_each(
+    def _apply_one(
         self, y: Tensor, t: Array, due: Array, rows: Array, tangent: Tensor | None
     ) -> Tensor:
         """Return the state after one jump of each member that is `due`, at the given `rows`."""
@@ -80,17 +82,19 @@ class Jumper:
             now = now if tangent is None else now + stage_times.on_device(tangent[0])
             return self._updated(now, y, self._values.of_jump(rows.item()))
         if self._values.by_member:
-            return self._for_members(y, t, due, rows, tangent)
+            return self._apply_per_sample(y, t, due, rows, tangent)
         for row in np.unique(rows[due]):
-            y = self._for_members(y, t, due & (rows == row), rows, tangent)
+            y = self._apply_per_sample(y, t, due & (rows == row), rows, tangent)
         return y
 
-    def _for_members(
+    def _apply_per_sample(
         self, y: Tensor, t: Array, due: Array, rows: Array, tangent: Tensor | None
     ) -> Tensor:
-        """The others are shown as copies of a member that is due.
+        """Return the state after one jump of each member that is `due`, with per-sample steps.
 
-        Their own padded values, or states, might give a NaN that would reach shared gradients.
+        `update` sees the whole batch, so the other members are replaced by copies of one that is
+        due. Their own padded values, or their states, might give a NaN that would reach shared
+        gradients.
         """
         layout, stage_times = self._layout, self._stage_times
         shown = np.where(due, np.arange(layout.batch), due.argmax())
@@ -119,7 +123,11 @@ def jumped(
     at: tuple[Tensor, Tensor, list[Tensor | None]],
     args: Args,
 ) -> Tensor:
-    """Return the state after a jump, given its time, the state before, and its row of `table`."""
+    """Return the state after one jump.
+
+    `at` holds the jump's time, the state before it, and its row of `table`. Without an `update`,
+    the values are added to the state.
+    """
     t, y, values = at
     if update is None:
         pairs = zip(leaves(layout.split(y)), values, strict=True)
@@ -137,7 +145,7 @@ def jumped(
             )
         if part.is_complex() and not layout.dtype.is_complex:
             raise TypeError(f"update returned {part.dtype} for a real state; make y0 complex.")
-    # The copy has the memory format of the state, and none of the memory of `update`.
+    # The copy has the state's memory format, and shares no memory with the result of `update`.
     return torch.empty_like(y).copy_(cast(layout.join(parts), layout.work_dtype))
 
 
@@ -147,10 +155,10 @@ def at_first_step(problem: Problem, interpolated: bool = False) -> Problem:
     jumps, start, tangent = problem.jumps, problem.times.values[0], problem.times.tangent
     if jumps is None:
         return problem
-    jumper, members = Jumper(problem), jumps.table.holds(start)  # which checks the values
+    jumper, members = Jumper(problem), jumps.table.holds(start)  # `Jumper` checks the values
     if not members.any():
         return problem
-    # An adaptive grid stays where it is, and a fixed one starts with t[0].
+    # The first point of a fixed grid has the derivative of t[0]. That of an adaptive grid has none.
     point = None if tangent is None or problem.tableau.adaptive else tangent[0]
     y0 = first = jumper(problem.y0, start, members, point)
     if jumps.after and problem.moving is not None:

@@ -1,8 +1,9 @@
-"""The derivatives of an adaptive solve in its start time and its output times.
+"""The derivatives of an adaptive solve with respect to its start time and its output times.
 
-The grid stays where it is. A step of length zero, which has only a derivative, leads from the start
-to the grid, and another from the solution to each output. So the first derivatives are `func`'s own
-values, even if it detaches `t` or reads it as a number.
+The grid is held constant. A step of length zero leads from the start time to the grid, and another
+from the solution to each output time. Such a step leaves the value unchanged, but its size is a
+time tangent (see `Times`), so it adds a derivative. The first derivatives are therefore `func`'s
+own values, even if `func` detaches `t` or reads it as a number.
 """
 
 from dataclasses import replace
@@ -28,8 +29,9 @@ _NO_THIRD = (
 def _zero_step(
     problem: Problem, y: Tensor, t: Array, tangents: tuple[Tensor, Tensor], after: bool = False
 ) -> Tensor:
-    """From the forward time `t` with one derivative to the same time with another.
+    """Return `y` after a step of length zero at the forward time `t`.
 
+    The step's two ends have the time tangents `tangents`, so only the derivative of `y` changes.
     `func` is called just before `t`, unless that is the first time or `after` is set.
     """
     times, tableau = problem.times, TABLEAUS["rk4" if transforms_active() else "midpoint"]
@@ -55,7 +57,10 @@ def move_in_time(
     tangents: tuple[Tensor, Tensor],
     after: bool = False,
 ) -> Tensor:
-    """Return `y` after a step of length zero of the `members`. `func` sees the others' start."""
+    """Return `y` after a `_zero_step` of the `members` (a mask). The others are unchanged.
+
+    For those others, `func` is given the initial time and state.
+    """
     mask, start = (
         upload(members.reshape(problem.layout.member_shape), y.device),
         problem.y0.detach(),
@@ -68,10 +73,14 @@ def move_in_time(
 
 
 def hold_times(problem: Problem, interpolated: bool = False) -> Problem:
-    """The problem from a start time without a derivative; `move_outputs` gives the rest.
+    """Return an adaptive problem whose start time is a constant, and whose `y0` has its derivative.
 
-    With `interpolated`, outputs before the last time get the slope of the interpolant. An error bar
-    needs that for its own derivative, since it holds the interpolant's error.
+    `move_outputs` later adds the derivatives in the output times. A problem with fixed steps, or
+    whose times are not differentiated, is returned unchanged.
+
+    With `interpolated`, outputs before the last time get the slope of the interpolant instead of
+    `func`'s value. An error bar needs that for its own derivative, since it includes the
+    interpolant's error.
     """
     tangent, values = problem.times.tangent, problem.times.values
     if tangent is None or not problem.tableau.adaptive or problem.moving is not None:
@@ -80,7 +89,7 @@ def hold_times(problem: Problem, interpolated: bool = False) -> Problem:
     y0 = _zero_step(
         problem, problem.y0, problem.times.values[0], (tangent[0], 0 * tangent[0].detach())
     )
-    # On a stiff problem func magnifies the state's error, and the polynomial's slope is the better.
+    # On a stiff problem func magnifies the state's error, so the polynomial's slope is better.
     by_polynomial = problem.tableau.implicit | (interpolated & (values < values[-1]))
     by_polynomial &= values[0] < values[-1]
     kept = None
@@ -91,7 +100,10 @@ def hold_times(problem: Problem, interpolated: bool = False) -> Problem:
 
 
 def move_outputs(problem: Problem, series: Tensor, reached: Array | float) -> Tensor:
-    """The outputs of a problem from `hold_times`, with their derivatives in the times."""
+    """Return the outputs of a problem from `hold_times`, with their derivatives in the times.
+
+    Outputs after the forward time `reached` are left as they are.
+    """
     assert problem.moving is not None
     (y0, tangent, by_func), layout, values = problem.moving, problem.layout, problem.times.values
     rows = [y0, *series.reshape(len(series), *layout.shape).unbind()[1:]]

@@ -1,12 +1,16 @@
 """The same few functions for floats, arrays and tensors, so that a rule is written once.
 
 Shared steps are controlled in Python floats, which is several times faster than NumPy on one
-number. Per-sample steps are controlled in arrays, and steps inside a graph in float64 tensors.
+number. Per-sample steps are controlled in arrays, and steps inside a graph in float64 tensors. Code
+that serves all three takes one of these namespaces as `xp`.
 
 Code that a kernel traces cannot use `if` and `while` on such values. It writes `for _ in
 xp.branch(members)` and `for _ in xp.loop(condition)` instead, and keeps what their bodies assign in
-`xp.variables`. On the host these are plain Python; `rk/solving/kernels/programs/flow.py` has a
-kernel's.
+`xp.variables`. On the host these are plain Python. The versions for a kernel are in
+`rk/solving/kernels/programs/flow.py`.
+
+`xp.maybe(members)` is False only if it is known that no member is marked. A traced tensor cannot be
+read, so for one it is always True.
 """
 
 import math
@@ -21,7 +25,10 @@ from torch import Tensor
 
 
 def _to_24_bits(x: float) -> float:
-    """Veltkamp's splitting, which a compiler can fold, unlike a call of NumPy."""
+    """Round `x` to float32's 24 bits by Veltkamp's splitting.
+
+    A compiler can fold this arithmetic, unlike a call of NumPy.
+    """
     scaled = x * (2.0**29 + 1)
     return scaled - (scaled - x)
 
@@ -39,6 +46,8 @@ def _where_in_tensors(condition: Any, chosen: Any, other: Any) -> Tensor:
 
 
 def _control_flow(is_any: Callable[[Any], Any]) -> dict[str, Any]:
+    """Return `branch`, `loop`, `each` and `variables` for host values, whose `any` is `is_any`."""
+
     def branch(members: Any, unless: Any = None) -> tuple[None, ...]:
         """Run the body once if any of `members` is marked, and none of `unless`."""
         return (None,) if is_any(members) and (unless is None or not is_any(unless)) else ()
@@ -96,4 +105,5 @@ TENSORS = SimpleNamespace(
 
 
 def namespace_of(x: object) -> Any:
+    """Return `FLOATS`, `TENSORS` or `ARRAYS`, according to the type of `x`."""
     return FLOATS if isinstance(x, float) else TENSORS if isinstance(x, Tensor) else ARRAYS

@@ -1,4 +1,8 @@
-"""Which output times fall in which step, and with what weights to read them."""
+"""Which output times fall in which step, and the weights that interpolate the solution there.
+
+A finder locates every time but the first, and must be shown each step once, in order. A finder that
+is made without a tableau computes no weights.
+"""
 
 import bisect
 import itertools
@@ -20,12 +24,9 @@ from .grid import Grid, locate_between
 
 TangentAt = Callable[[Array], Tensor | None]
 
-# Each finder locates the times after the first, and is shown every step once, in order. One made
-# without a tableau leaves out the weights.
-
 
 class PlannedFinder:
-    """For a grid known in advance: all weights go to the device in one copy."""
+    """Finds the outputs on a grid that is known in advance, and uploads all weights at once."""
 
     def __init__(self, grid: Grid, times: Times, tableau: Tableau | None, layout: Layout) -> None:
         self._outputs: dict[int, OutputsInStep] = {}
@@ -59,6 +60,7 @@ class PlannedFinder:
                 self._outputs[step] = OutputsInStep(next(blocks) if some else None, end)
 
     def find(self, index: int) -> OutputsInStep | None:
+        """Return the outputs in the step with this index, or None if it has none."""
         return self._outputs.get(index)
 
 
@@ -70,7 +72,14 @@ class Cursor(NamedTuple):
 
 
 class _RunningFinder:
-    """`find` takes a cursor, and returns what the step holds with the cursor after it."""
+    """The base of the finders for steps that are chosen as the solve runs.
+
+    `start()` returns the first `Cursor`. `find(cursor, t0, t1)` returns the outputs in the step
+    from `t0` to `t1`, or None, and the cursor for the next step.
+
+    Args:
+        tangent_at: Returns the time tangent of given grid points, if they have one.
+    """
 
     def __init__(
         self, times: Times, tangent_at: TangentAt | None, tableau: Tableau | None, layout: Layout
@@ -78,7 +87,10 @@ class _RunningFinder:
         self.times, self.tangent_at, self.tableau, self.layout = times, tangent_at, tableau, layout
 
     def _weights(self, rows: Array, members: Array, t0: Array, t1: Array) -> Host | None:
-        """The weights of pairs of an output row and a member, given every member's step."""
+        """Return the interpolation weights for each pair of an output row and a member.
+
+        `t0` and `t1`, of shape (B,), are the ends of every member's step.
+        """
         if self.tableau is None:
             return None
         times, sign = self.times, self.times.sign[members]
@@ -104,7 +116,7 @@ class _RunningFinder:
 
 
 class SharedFinder(_RunningFinder):
-    """For shared steps that are chosen on the way."""
+    """Finds the outputs in shared steps, one step at a time."""
 
     def __init__(
         self, times: Times, tangent_at: TangentAt | None, tableau: Tableau | None, layout: Layout
@@ -120,9 +132,10 @@ class SharedFinder(_RunningFinder):
         if not cursor.due <= t1:
             return None, cursor
         last = bisect.bisect_right(self._values, t1, cursor.row, len(self._values) - 1)
-        return self._held(cursor.row, last, t0, t1), Cursor(last, self._values[last])
+        return self._outputs_in_rows(cursor.row, last, t0, t1), Cursor(last, self._values[last])
 
-    def _held(self, first: int, last: int, t0: float, t1: float) -> OutputsInStep:
+    def _outputs_in_rows(self, first: int, last: int, t0: float, t1: float) -> OutputsInStep:
+        """Return the outputs from row `first` up to, but not including, row `last`."""
         values = self._values
         inside = bisect.bisect_left(values, t1, first, last) if self.times.tangent is None else last
         if inside == first:
@@ -144,9 +157,10 @@ class SharedFinder(_RunningFinder):
 
 
 class _WeightsOnDevice:
-    """`dense_weights` for shared steps, without an upload in each step.
+    """Computes `dense_weights` for shared steps on the device, to avoid an upload in each step.
 
-    A time is held as the sum of two numbers, since float32 cannot place it in a short step.
+    Each time is stored as the sum of a leading and a trailing part, since one float32 number is too
+    coarse to place it inside a short step.
     """
 
     def __init__(self, times: Times, tableau: Tableau, layout: Layout) -> None:
@@ -168,9 +182,10 @@ class _WeightsOnDevice:
 
 
 class PerSampleFinder(_RunningFinder):
-    """For per-sample steps that are chosen on the way. A member that stays has t1 == t0.
+    """Finds the outputs in per-sample steps, one step at a time.
 
-    What it finds is still on the host.
+    A member that did not advance has t1 == t0. The weights and indices that it returns are still on
+    the host.
     """
 
     def __init__(
@@ -207,5 +222,6 @@ class PerSampleFinder(_RunningFinder):
 def running_finder(
     times: Times, tangent_at: TangentAt | None, tableau: Tableau | None, layout: Layout
 ) -> Any:
+    """Return the finder for this layout: a `PerSampleFinder` or a `SharedFinder`."""
     kind = PerSampleFinder if layout.per_sample else SharedFinder
     return kind(times, tangent_at, tableau, layout)

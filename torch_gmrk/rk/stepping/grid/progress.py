@@ -24,11 +24,12 @@ class Progress:
             self._bar = tqdm(bar_format="t - t0 = {n:.4g} [{elapsed}]")
 
     def show_time(self, t: Array | float) -> None:
+        """Advance the bar, given each member's current forward time."""
         total = self._bar.total
         self._show(total - np.max(self._end - t) if total else np.max(t - self._start))
 
     def show_share(self, share: float) -> None:
-        """For a kernel, which solves its members one block after another."""
+        """Advance the bar to a fraction of its total, for a kernel that works in blocks."""
         self._show(min(share, 1.0) * (self._bar.total or 0))
 
     def _show(self, covered: float) -> None:

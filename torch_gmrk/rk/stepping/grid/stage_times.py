@@ -13,11 +13,15 @@ from ...inputs.times import Times
 from .clock import Clock, needs_float64
 from .grid import Grid
 
-_SEARCH_LENGTH = 256.0  # stands for the unknown time to an event
+_SEARCH_LENGTH = 256.0  # the interval's assumed length when an event ends the solve
 
 
 def time_dtype(layout: Layout, times: Times) -> torch.dtype:
-    """The state's real dtype as in torchdiffeq, but at least float32, and float64 far from zero."""
+    """Return the dtype of the times that `func` receives.
+
+    As in torchdiffeq it is the state's real dtype, but at least float32. Times given in float64
+    stay in float64 if they are too far from zero for float32, and the device supports it.
+    """
     if times.dtype is not torch.float64 or layout.real_dtype is torch.float64:
         return layout.real_dtype
     start, end = times.values[0], times.values[-1]
@@ -27,6 +31,8 @@ def time_dtype(layout: Layout, times: Times) -> torch.dtype:
 
 
 class StageTimes:
+    """Makes the tensors for the times of a step's `nodes` and for its size."""
+
     def __init__(self, layout: Layout, times: Times, nodes: Sequence[float]) -> None:
         self.layout, self.nodes, self.dtype = layout, tuple(nodes), time_dtype(layout, times)
         values, self.sign = times.values, times.sign
@@ -36,7 +42,7 @@ class StageTimes:
             self.clock = Clock(values.item(0), values.item(-1), self.sign.item(), self.dtype)
 
     def spacing(self, t: Array) -> Array:
-        """The distance between the times near `t` that `func` can see."""
+        """Return the gap between neighbouring times near `t`, in the dtype that `func` sees."""
         return self.clock.beside(abs(t), 1) - self.clock.rounded(abs(t))
 
     def of_steps(
@@ -47,9 +53,11 @@ class StageTimes:
         before: Any = False,
         tangents: tuple[Tensor, Tensor] | None = None,
     ) -> Host:
-        """The times of steps of shape (..., B), as (..., stages) or per sample (..., stages, B).
+        """Return the stage times of the steps from `t0` to `t1`, which have shape (..., B).
 
-        They are still on the host. `after` and `before` are as in `Clock.of_step`.
+        The result is on the host, with shape (..., stages), or (..., stages, B) for per-sample
+        steps. `after` and `before` are as in `Clock.of_step`. `tangents` are the time tangents of
+        `t0` and `t1`.
         """
         c = np.array(self.nodes)[:, None]
         ends = [x[..., None, :] if np.ndim(x) else x for x in (t0, t1, after, before)]
@@ -60,7 +68,10 @@ class StageTimes:
         return times if self.layout.per_sample else times[..., 0]
 
     def of_grid(self, grid: Grid) -> Tensor:
-        """The times of every step, on the device. A member that has finished gets its first."""
+        """Return the stage times of every step of `grid`, on the device.
+
+        A member that has finished gets its start time for the remaining steps.
+        """
         t0, t1 = grid.points[:-1], grid.points[1:]
         moving = t1 > t0
         if self.layout.per_sample:
@@ -76,7 +87,7 @@ class StageTimes:
     def of_shared_step(
         self, t0: float, t1: float, after: bool = False, before: bool = False
     ) -> Sequence[Tensor]:
-        """The times of one shared step on the device, without an upload."""
+        """Return the stage times of one shared step on the device, without an upload."""
         values = self.clock.of_step(self.nodes, t0, t1, after, before)
         if len(values) > 4 and self.layout.device.type == "cpu":
             return torch.tensor(values, dtype=self.dtype, device="cpu").unbind()
@@ -86,13 +97,13 @@ class StageTimes:
         return torch.scalar_tensor(value, dtype=self.dtype, device=self.layout.device)
 
     def at(self, t: Array | float) -> Tensor:
-        """One time per member, in the shape that `func` takes."""
+        """Return one forward time per member as the tensor that `func` takes."""
         if self.layout.per_sample:
             return self.on_device(self.clock.seen(t))
         return self._filled(self.clock.seen(t if isinstance(t, float) else t.item()))
 
     def step_size(self, h: Any) -> Tensor:
-        """Signed sizes of shape (..., B), ready to multiply the state."""
+        """Return signed step sizes (..., B) on the device, shaped to multiply the state."""
         if isinstance(h, np.ndarray) and h.shape == (1,) and not self.layout.per_sample:
             return torch.full((), h.item(), dtype=self.layout.real_dtype, device=self.layout.device)
         shaped = h.reshape((*h.shape[:-1], *self.layout.member_shape))

@@ -15,8 +15,9 @@ class Stops:
     """The times on which a controlled step must end, in forward time.
 
     Attributes:
-        table: All but the last time: `step_t`, the breaks and a filter's measurements; or None.
-        breaks: The times at which `func` or the state may be discontinuous; or None.
+        table: The stops other than the last time, or None if there are none. They are `step_t`, the
+            breaks, and the times of a filter's measurements.
+        breaks: The times at which `func` or the state may be discontinuous, or None.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -38,10 +39,10 @@ class Stops:
         return self.end if self.table is None else np.minimum(self.table.next_after(t), self.end)
 
     def tangent_at(self, t: Array) -> Tensor | None:
-        """Return the derivative of the grid points `t`, step sizes being constants.
+        """Return the time tangent of the grid points `t`, treating step sizes as constants.
 
-        Fixed steps move with t[0] up to the first stop. Adaptive ones stay, but a point on one of
-        `jump_t` moves with it.
+        The points of fixed steps move with t[0], up to the first stop. Those of adaptive steps do
+        not move, except that a point on one of `jump_t` moves with it.
         """
         tangent = self.times.tangent
         if tangent is None or (self._adaptive and self._jump_tangent is None):
@@ -55,7 +56,10 @@ class Stops:
         return tangent + of_jumps * host_tensor(moves * self.times.sign)
 
     def grid(self, points: Array) -> Grid:
-        """Return the grid, given the times (N + 1, B) after attempts that not all may pass."""
+        """Return the grid, given each member's time after each attempt, of shape (N + 1, B).
+
+        A member repeats its time where its attempt was rejected, and these repeats are removed.
+        """
         points = take(points, distinct_rows(points))
         landed = points == self.end
         if self.table is not None:
