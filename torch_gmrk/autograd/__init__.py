@@ -1,1 +1,1 @@
-"""Walking autograd's graph, and guarding against derivatives that would be wrong."""
+"""Jacobians, reads of large tables, and guards against derivatives that would be wrong."""

@@ -30,16 +30,24 @@ class _Refuse(torch.autograd.Function):
 
 
 def refuse_derivative(value: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
-    """`value`, which raises `message` if it is differentiated with respect to `sources`."""
+    """Return a copy of `value` that raises `message` if it is differentiated.
+
+    The copy counts as depending on `sources`, so a derivative with respect to them raises too.
+    """
     return _Refuse.apply(message, value, *sources)
 
 
 def refuse_second_derivative(gradient: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
-    """A gradient, computed in a backward pass, that refuses to be differentiated again."""
+    """Return `gradient`, made to raise `message` if it is differentiated again.
+
+    Call this in a backward pass. `sources` are the tensors on which the gradient depends.
+    """
     return refuse_derivative(gradient, sources, message) if torch.is_grad_enabled() else gradient
 
 
 class _FirstOrder(torch.autograd.Function):
+    """The identity, whose gradient raises if it is differentiated again."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -61,12 +69,12 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def first_order(value: Tensor, message: str) -> Tensor:
-    """`value`, with a gradient that raises `message` if it is differentiated again."""
+    """Return `value`, with a gradient that raises `message` if it is differentiated again."""
     return _FirstOrder.apply(message, value)
 
 
 class _Counted(torch.autograd.Function):
-    """The identity, which knows how often it has been differentiated."""
+    """The identity, which counts how often it has been differentiated and refuses a third time."""
 
     @staticmethod
     def forward(ctx: Any, message: str, order: int, value: Tensor, source: Tensor) -> Tensor:
@@ -80,7 +88,8 @@ class _Counted(torch.autograd.Function):
         (source,) = ctx.saved_tensors
         if ctx.order == 0:
             return _Counted.apply(ctx.message, 1, derivative, source)
-        # Only in `source`: a Hessian-vector product differentiates once more, but in its vector.
+        # Refuse only a further derivative with respect to `source`. A Hessian-vector product also
+        # differentiates once more, but with respect to its vector, and that is right.
         return derivative + refuse_derivative(torch.zeros_like(source), [source], ctx.message)
 
     @staticmethod
@@ -98,5 +107,5 @@ class _Counted(torch.autograd.Function):
 
 
 def second_order(value: Tensor, message: str) -> Tensor:
-    """`value`, with a second derivative that raises `message` if it is differentiated again."""
+    """Return `value`, whose second derivative raises `message` if it is differentiated again."""
     return _Counted.apply(message, 0, value, value)

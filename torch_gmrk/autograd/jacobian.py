@@ -18,16 +18,18 @@ from ..common.arithmetic import without_autocast
 from ..common.compat import transforms_active
 from ..common.graph import ancestry, edge, without_saved_tensor_hooks
 from ..common.tensors import Array, upload
+from .tangents import with_zero_tangent
 
 Function = Callable[[Tensor], Tensor]
-Pullback = Callable[[Tensor, bool, bool], Tensor | None]  # of vectors, batched, create_graph
+Pullback = Callable[[Tensor, bool, bool], Tensor | None]  # (vectors, batched, create_graph)
 
 _ROWS_AT_ONCE = 64
-_MOST_IN_A_LOOP = 4  # rows, up to which vmap costs more than it saves
+_MOST_IN_A_LOOP = 4  # up to this many rows, vmap costs more than it saves
 
 
 @contextlib.contextmanager
 def with_autograd() -> Iterator[None]:
+    """Enable autograd, even inside `no_grad` or inference mode, without saved-tensor hooks."""
     leave = (
         torch.inference_mode(False)
         if torch.is_inference_mode_enabled()
@@ -38,16 +40,17 @@ def with_autograd() -> Iterator[None]:
 
 
 def _mapped(function: Callable[[Tensor], Any], vectors: Tensor) -> Any:
+    """Return `vmap(function)(vectors)`, without the warning about a missing batching rule."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")  # vmap then loops
         return torch.vmap(function)(vectors)
 
 
 def _vjp(function: Function, x: Tensor, linked: bool) -> tuple[Tensor, Pullback, bool]:
-    """Return the value, its pullback, and whether the caller's autograd is following them.
+    """Return the value, its pullback, and whether the caller's autograd records them.
 
-    It can do so only if the call is `linked` to its graph. The pullback gives None if the value
-    does not depend on `x`.
+    That is possible only if the call is `linked` to the caller's graph. The pullback returns None
+    if the value does not depend on `x`.
     """
     if transforms_active():
         value, pull = torch.func.vjp(function, x)[:2]
@@ -86,26 +89,34 @@ class AutogradJacobian:
     Args:
         linked: Whether the value and the matrices are to have derivatives, in the points and in
             whatever the function reads. If not, the graph is no part of the caller's.
+        template: A `tangent_template`, which speeds up the products in forward mode.
 
     Attributes:
         sees_points: False once a product has shown that the graph does not reach the points.
         is_differentiated: Whether the caller's autograd is following the results.
     """
 
-    def __init__(self, function: Function, points: Tensor, linked: bool = False) -> None:
+    def __init__(
+        self,
+        function: Function,
+        points: Tensor,
+        linked: bool = False,
+        template: Tensor | None = None,
+    ) -> None:
         value, self._pull, self.is_differentiated = _vjp(function, points, linked)
         self._points, self._linked, self.sees_points = points, linked, True
         self.value = value if self.is_differentiated else self._without_graph(value)
         self._push: Pullback | None = None
+        self._template = template
 
     def _without_graph(self, x: Tensor) -> Tensor:
         if not self._linked:
             return x.detach()
-        with torch.no_grad():  # which, unlike detach, keeps a tangent of forward mode
+        with torch.no_grad():  # unlike detach, this keeps a forward-mode tangent
             return x.clone()
 
     def _pulled(self, vectors: Tensor, batched: bool, create_graph: bool) -> Tensor:
-        product = self._pull(vectors, batched, create_graph)
+        product = self._pull(with_zero_tangent(vectors, self._template), batched, create_graph)
         self.sees_points = product is not None
         if product is None:
             return self._points.new_zeros(*vectors.shape[:-1], self._points.shape[-1])
@@ -127,14 +138,21 @@ class AutogradJacobian:
         return product if self._linked else product.detach()
 
     def matrices(self) -> Tensor:
-        """Return shape (..., m, n). All the blocks together take min(m, 2 n) passes."""
+        """Return the Jacobians, of shape (..., m, n).
+
+        All blocks together take m backward passes, or n Jacobian-vector products if m > 2 n.
+        """
         if self.value.shape[-1] > 2 * self._points.shape[-1]:
             with contextlib.suppress(RuntimeError):  # the function has no second derivative
                 return _for_each_axis(self.product, self._points).movedim(0, -1)
         return _for_each_axis(self.transposed_product, self.value).movedim(0, -2)
 
     def coupling(self, matrices: Tensor, share: float) -> Tensor:
-        """Return whether one product shows that `matrices`, as independent blocks, are wrong."""
+        """Return whether the blocks are coupled, so that `matrices` are not the whole Jacobian.
+
+        One vector-Jacobian product is compared with what `matrices` predict. It may differ by
+        `share` of the size of its terms.
+        """
         vectors = irregular(self.value, signed=True)
         terms = vectors.unsqueeze(-1) * matrices
         mismatch = (self.transposed_product(vectors) - terms.sum(-2)).abs().amax(-1)
@@ -154,9 +172,11 @@ def _for_each_axis(product: Callable[[Tensor, bool], Tensor], like: Tensor) -> T
 
 
 def outward_sizes(points: Tensor, eps: float, typical: Tensor | None = None) -> Tensor:
-    """Return each element's scale for a difference. It points away from zero, where domains end.
+    """Return each element's scale for a finite difference, with the element's own sign.
 
-    Near zero it is the element's `typical` size or, where that is zero, a share of the largest.
+    An offset of that sign leads away from zero, where the domains of roots and logarithms end. The
+    scale is the element's magnitude, but at least its `typical` size or, if that is missing or
+    zero, a fraction of the largest element.
     """
     points, sizes = points.detach(), points.detach().abs()
     largest = sizes.amax(-1, keepdim=True)
@@ -186,6 +206,7 @@ class DifferenceJacobian:
         self._steps = eps**0.5 * outward_sizes(points, eps, typical)
 
     def _difference(self, step: Tensor) -> Tensor:
+        """Return f(x + step) - f(x), or f(x) - f(x - step) where the former is not finite."""
         change = self._function(self._points + step) - self.value
         if not (self._readable and bool(change.isfinite().all())):
             other = self.value - self._function(self._points - step)
@@ -193,10 +214,11 @@ class DifferenceJacobian:
         return change
 
     def _confirmed(self, step: Tensor) -> Tensor:
-        """Return the change over `step` if that over a second such step is alike.
+        """Return the change over `step`, checked against the change over a second such step.
 
-        If it is far smaller, the first step crossed a jump, and the second counts. If it is only
-        somewhat smaller, the slope is infinite, as that of a root at zero, and is left out.
+        If the second change is far smaller, the first step crossed a jump, and the second is
+        returned. If it is only somewhat smaller, the slope is infinite, as for a square root at
+        zero, and zero is returned.
         """
         first = self._difference(step)
         second = self._difference(2 * step) - first
@@ -204,12 +226,13 @@ class DifferenceJacobian:
         return torch.where(ratio < 0.02, second, torch.where(ratio < 0.8, 0.0, first))
 
     def product(self, vectors: Tensor) -> Tensor:
+        """Return J v, from one difference along `vectors`."""
         length = (vectors / self._steps).abs().amax(-1, keepdim=True)
         length = length.masked_fill(length == 0, 1)
         return self._difference(vectors / length) * length
 
     def matrices(self, confirmed: bool = False) -> Tensor:
-        """Return shape (..., m, n), for n calls; or for 2 n, if each is to be `confirmed`."""
+        """Return the Jacobians (..., m, n). This takes n calls, or 2 n if they are `confirmed`."""
         points = self._points
         axes = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
         return torch.stack([self.column(axis, confirmed) for axis in axes.unbind()], -1)
@@ -221,6 +244,7 @@ class DifferenceJacobian:
         return (change(step) / step.sum(-1, keepdim=True)).nan_to_num(0.0)
 
     def coupling(self, matrices: Tensor, share: float) -> Tensor:
+        """Return whether the blocks are coupled, as `AutogradJacobian.coupling` does."""
         vectors = irregular(self._points, signed=False) * self._steps
         terms = matrices * vectors.unsqueeze(-2)
         mismatch = (self._difference(vectors) - terms.sum(-1)).abs().amax()
@@ -228,7 +252,7 @@ class DifferenceJacobian:
         differs = mismatch > max(share, 0.05) * terms.abs().sum(-1).amax() + rounding
         if not differs:
             return differs
-        return self._difference(0 * vectors).abs().amax() <= rounding  # or the function is random
+        return self._difference(0 * vectors).abs().amax() <= rounding  # else the function is random
 
 
 def contradicted_rows(
@@ -239,14 +263,14 @@ def contradicted_rows(
     prediction: tuple[Tensor, Tensor, Tensor],
     eps: float,
 ) -> Tensor | None:
-    """Return the rows (..., m) of a Jacobian that differences contradict, or that are not finite.
+    """Return a mask (..., m) of a Jacobian's rows that are not finite or that differences refute.
 
-    A contradiction counts only if it is alike on both sides and at two distances. That of a kink,
-    of curvature, of rounding or of noise is not. Returns None if there is no such row.
+    A mismatch counts only if it is about the same on both sides and at two distances. One that
+    comes from a kink, curvature, rounding or noise is not. Return None if no row is marked.
 
     Args:
-        prediction: The Jacobian times `direction`, the size of that product's terms, and by how
-            much it may be off.
+        prediction: The Jacobian times `direction`, the size of that product's terms, and the error
+            that the product may have.
     """
     expected, size, allowed = prediction
     rounding, broken = 4 * eps * (size + value.abs()), expected.isfinite().logical_not()
@@ -280,5 +304,8 @@ def _drawn(shape: torch.Size, signed: bool) -> Array:
 
 
 def irregular(like: Tensor, signed: bool) -> Tensor:
-    """Numbers of sizes between 0.5 and 1, drawn without touching the user's generators."""
+    """Return fixed pseudo-random numbers shaped like `like`, of magnitudes from 0.5 to 1.
+
+    They are positive unless `signed`. The user's random generators are not touched.
+    """
     return upload(_drawn(like.shape, signed), like.device, like.dtype)

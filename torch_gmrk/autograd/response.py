@@ -8,18 +8,22 @@ from torch import Tensor
 
 from ..common.tensors import cast
 
-# Shares of the full offset, for a func that bends within it. The last still beats rounding.
+# Fractions of the full offset, for a func that is nonlinear within it. The smallest is still well
+# above rounding.
 _AMPLITUDES = {torch.float64: (1.0, 1e-2, 1e-4, 1e-6), torch.float32: (1.0, 3e-2, 1e-3)}
 
 
 class Response:
-    """Its values are changes of h times the slope, in units of the full offset.
+    """Finite differences of h times `func`, for an offset of the state at a step's end.
+
+    Each result is h J v divided elementwise by `full`. An amplitude is a fraction of the full
+    offset.
 
     Args:
-        layout: That of the state, which says what a member is.
-        end: The time at a step's end, its size, and the state and the slope there.
-        full: The full offset of each element, which is not zero.
-        chosen: The elements to offset.
+        layout: The state's layout, which says which elements form a batch member.
+        end: The time at the step's end, the step size, and the state and the slope at that time.
+        full: The full offset of each element. None of them is zero.
+        chosen: A mask of the elements to offset.
     """
 
     def __init__(
@@ -54,23 +58,32 @@ class Response:
         return self._pooled(values.abs().reshape(*self._members, -1).mean(-1), "mean")
 
     def size(self, values: Tensor) -> Tensor:
-        """Return about that of h J for each member. Elements near zero would overstate it."""
+        """Return an estimate of the norm of h J for each member, from the response `values`.
+
+        It is a weighted mean. Elements with a small offset count less, since they would overstate
+        it.
+        """
         return self._mean(values.reshape(self._weights.shape) * self._weights) / self._mean_weight
 
     def first(self) -> Tensor:
+        """Return the response at the default amplitude: the smallest in float64, else the full."""
         return self._at(self._first)
 
     def size_of_square(self) -> Tensor:
-        """Return about that of (h J)^2, which is zero for a free fall. It takes one more call."""
+        """Return an estimate of the norm of (h J)^2, for one more call of `func`.
+
+        In a free fall this is zero, although h J is not.
+        """
         values, size = self.first(), self.size(self.first())
         rows = values.reshape(*self._members, -1) / size.unsqueeze(-1)
         direction = torch.where(rows.abs() < torch.inf, rows, 0.0).reshape(values.shape)
         return size * self.size(self._over(direction * self._full, self._first))
 
     def linear_amplitude(self, when: Callable[..., Tensor]) -> Tensor:
-        """Return the largest that acts like the smallest. At an infinite slope none does.
+        """Return each member's largest amplitude at which the response is still linear.
 
-        `when` is a backend's, and saves the calls that no member needs.
+        That means within 20% of the response at the smallest amplitude. If there is none, as at an
+        infinite slope, return 1. `when` is `Backend.when`, which skips calls that no member needs.
         """
         smallest = self._at(self._amplitudes[-1])
         allowed = self._mean(smallest) / 5

@@ -1,7 +1,7 @@
 """Reading rows of a table again and again, with a backward pass that is linear in the reads.
 
 The gradient of `index_select` is as large as the whole table, so K reads of a table of K rows would
-cost K^2. Here each read only notes its gradient, and one node adds them all up at the end.
+cost K^2. Here each read only records its gradient, and one node adds them all up at the end.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..common.compat import transforms_active
 from ..common.tensors import in_forward_mode
 
-_SMALL = 4096  # elements, up to which a gradient of the whole table is the cheaper
+_SMALL = 4096  # up to this many elements, a gradient of the whole table is cheaper
 
 Noted = dict[object, tuple[Tensor, Tensor]]  # for each read, its index and its gradient
 
@@ -36,6 +36,8 @@ class _Collect(torch.autograd.Function):
 
 
 class _Read(torch.autograd.Function):
+    """Selects rows. Its backward only records their gradient, for `_Collect` to add up."""
+
     @staticmethod
     def forward(ctx: Any, noted: Noted, table: Tensor, index: Tensor, link: Tensor) -> Tensor:
         ctx.noted, ctx.index, ctx.key = noted, index, object()
@@ -64,5 +66,6 @@ class RowReader:
     def __call__(self, index: Tensor) -> Tensor:
         if self._link is None or transforms_active():
             return self._table.index_select(0, index)
-        # The copy lets the function's own result die, which tells checkpointing whence it came.
+        # With a copy, the result of `_Read` itself is freed. From that, checkpointing can tell
+        # where it came from.
         return _Read.apply(self._noted, self._values, index, self._link).clone()

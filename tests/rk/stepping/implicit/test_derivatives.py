@@ -1,5 +1,8 @@
 """Every kind of derivative of an implicit solve, against an explicit one and closed forms."""
 
+import cProfile
+import pstats
+
 import pytest
 import torch
 from fields import F64, ONE, gradients, tensor
@@ -60,6 +63,41 @@ def test_second_derivatives_in_every_mode(method, options):
     assert_close(found, [HESSIAN] * 2, rtol=1e-4, atol=1e-3)
     product = functional.vhp if "checkpoint" in options else functional.hvp
     assert_close(product(loss, POINT, POINT)[1], HESSIAN @ POINT, rtol=0, atol=1e-3)
+
+
+def test_jacfwd_costs_a_few_times_as_much_as_jacrev():
+    """An operation with a tangent on one side only makes hundreds of Python calls in PyTorch."""
+
+    def robertson(t, y, rates):
+        a, b, c = y.unbind()
+        first, second = rates[0] * a - rates[1] * b * c, rates[2] * b**2
+        return torch.stack([-first, first - second, second])
+
+    def end(rates):
+        y0, solver = tensor([1.0, 0.0, 0.0]), {"method": "radau5", "rtol": 1e-4, "atol": 1e-8}
+        return odeint(robertson, y0, [0, 4], args=(rates,), **solver)[-1]
+
+    rates, found, calls = tensor([0.04, 1e4, 3e7]), [], []
+    for transform in (torch.func.jacfwd, torch.func.jacrev):
+        found.append(transform(end)(rates) * rates)  # the first call also imports modules
+        with cProfile.Profile() as profile:
+            transform(end)(rates)
+        calls.append(pstats.Stats(profile).total_calls)
+    assert_close(*found, rtol=1e-7, atol=1e-12)
+    assert calls[0] < 6 * calls[1]
+
+
+def test_a_tensor_that_func_caches_in_newtons_iterations_keeps_its_tangent():
+    def end(rate):
+        cache = {}
+
+        def func(t, y):
+            return -cache.setdefault(t.item(), rate * t.cos()) * y
+
+        return odeint(func, ONE, [0, 1], method="radau5", rtol=1e-6)[-1]
+
+    exact = -ONE.sin() * (-ONE.sin()).exp()
+    assert_close(torch.func.jacfwd(end)(ONE), exact, rtol=1e-4, atol=0)
 
 
 def test_higher_derivatives_are_the_steps_own_or_refused():

@@ -29,7 +29,9 @@ every_method = pytest.mark.parametrize("method", METHODS)
 @every_method
 @pytest.mark.parametrize("end", [2, -2])
 def test_the_order_at_grid_points(method, end):
-    steps = 8 if method == "gl6" else 16  # or its error would be that of rounding
+    # On 32 steps gl6's error is 2e-13, and what Newton's method leaves unsolved is a third of that.
+    # The order then seems to be 6.5. With Newton's tolerance 100 times tighter it is 6.01.
+    steps = 8 if method == "gl6" else 16
     coarse, fine = (
         (odeint(wobble, ONE, t, method=method) - wobble_solution(t)).abs().max()
         for t in (linspace(0, end, steps + 1), linspace(0, end, 2 * steps + 1))
@@ -75,7 +77,7 @@ def test_the_global_bars_match_the_error_on_a_stiff_problem(method, dense):
 @pytest.mark.parametrize("method", ["implicit_midpoint", "radauIIA3", "radau5"])
 @pytest.mark.parametrize("mode", ["chain", "restart"])
 @pytest.mark.parametrize("calibration", ["local", 0.3])
-def test_other_calibrations_have_odeints_mean_and_the_spread_of_their_samples(
+def test_other_calibrations_have_odeints_mean_and_the_stddev_of_their_samples(
     method, mode, calibration
 ):
     t, kwargs = linspace(0, 2, 12), {"method": method, "rtol": 1e-3}

@@ -28,9 +28,9 @@ class Control(NamedTuple):
         t: The forward time reached.
         stop: The next time on which a step must end.
         on_break: Whether `func` may be discontinuous at `t`.
-        attempts: Those that count towards the budget, since the last output.
-        rejected: All rejected attempts so far.
-        active: Whether it has neither finished nor failed.
+        attempts: The number of attempts since the last output, which the budget limits.
+        rejected: The number of rejected attempts so far.
+        active: Whether the member has neither finished nor failed.
     """
 
     t: Any
@@ -83,7 +83,7 @@ class Rules(NamedTuple):
         goes_on: Let the other members finish when one fails.
         many_stops: A step that a stop cuts short keeps its proposal and renews the budget.
         read_anywhere: The solution may be read inside any step.
-        follows_flow: Check resting states in a graph that will be differentiated.
+        follows_flow: Always run the `RestCheck`, since the graph will be differentiated.
         event: Returns the components (B, C) of the event function at a time and a state.
     """
 
@@ -96,7 +96,7 @@ class Rules(NamedTuple):
 
 
 class _Verdict(NamedTuple):
-    """What is learnt from a trial: each member's error in tolerances, and its event values."""
+    """A trial step's outcome: each member's error norm, its event values and its rest check."""
 
     error: Any
     events: Any
@@ -105,14 +105,16 @@ class _Verdict(NamedTuple):
 
 
 class Attempter(NamedTuple):
-    """The constants of a solve's attempts. It takes torchdiffeq's steps, but ends on the stops."""
+    """Makes the attempts of one solve. It takes torchdiffeq's steps, but ends on the stops."""
 
     backend: Backend
     controller: Controller
     rest_check: RestCheck | None
     rules: Rules
 
-    def start(self, y0: Tensor, k0: Tensor | None, h: Any, active: Any, step_fn: Any) -> Carry:
+    def start(
+        self, y0: Tensor, k0: Tensor | None, h: Any, active: Any, step_fn: StepFunction
+    ) -> Carry:
         """Return the carry before the first attempt, which tries the size `h`."""
         backend, t = self.backend, self.backend.start
         zero = backend.xp.zeros_like(t)
@@ -124,6 +126,7 @@ class Attempter(NamedTuple):
         return self.checked(Carry(control, y0, k0, idle, step_fn, backend.outputs.start(), probes))
 
     def choose(self, control: Control) -> Choice:
+        """Return the interval of each member's next attempt."""
         xp, start, active = self.backend.xp, self.backend.start, control.active
         t1, on_stop = self.controller.step_end(control.t, control.proposal, control.stop)
         t0, t1, on_stop = (
@@ -168,7 +171,7 @@ class Attempter(NamedTuple):
                 carry.number, t0, t1, plan.h, y0, y1, stages, held, None, probed, plan.times
             )
 
-        # The first stage stands in for the next one until `_move` knows who has moved.
+        # The first stage stands in for the next one until `_move` knows which members moved.
         keeps_stage = step_fn.fsal and not (self.rules.perturb or xp.maybe(on_break))
         k, rest = stages[0] if keeps_stage else None, verdict.rest
         following = self.checked(
@@ -217,9 +220,14 @@ class Attempter(NamedTuple):
         return _Verdict(xp.where(worse, other, error), events, rest, perturbed)
 
     def _judge(
-        self, control: Control, choice: Choice, verdict: _Verdict, in_graph: bool, step_fn: Any
+        self,
+        control: Control,
+        choice: Choice,
+        verdict: _Verdict,
+        in_graph: bool,
+        step_fn: StepFunction,
     ) -> tuple[Any, Control]:
-        """Return who is accepted, and the control with their next proposals.
+        """Return which members are accepted, and the control with their next proposals.
 
         An active member that is neither accepted nor rejected will repeat the same attempt.
         """

@@ -65,10 +65,10 @@ class Backend(abc.ABC):
     Attributes:
         xp: The namespace of the values that have an entry for each member.
         start: Each member's first time, in forward time.
-        end: Its last.
+        end: Each member's last time, in forward time.
         has_stops: Whether there is any stop but the last time.
         outputs: Finds the output times in a step.
-        probes: Likewise for further times that a listener has asked for; or None.
+        probes: Finds the further times that a listener has asked for. None if there are none.
         eager: Whether values can be read, so that autograd records only what is computed.
     """
 
@@ -86,7 +86,8 @@ class Backend(abc.ABC):
         return values.item() if self.xp is FLOATS else values
 
     @abc.abstractmethod
-    def plan(self, choice: Choice) -> Plan: ...
+    def plan(self, choice: Choice) -> Plan:
+        """Return the stage times and the step size of `choice`, ready for the step function."""
 
     @abc.abstractmethod
     def next_stop(self, t: Any) -> tuple[Any, Any]:
@@ -96,7 +97,10 @@ class Backend(abc.ABC):
     def read(
         self, norm: Tensor | None, further: Sequence[Tensor], events: Tensor | None
     ) -> tuple[Any, Any, Any]:
-        """Return these in one read, the first two as floats of `xp`. A missing norm becomes 0."""
+        """Return the error norm, the `further` values and the event values, in one transfer.
+
+        The first two become floating-point values of `xp`. A missing norm becomes zero.
+        """
 
     @abc.abstractmethod
     def complete(
@@ -179,7 +183,7 @@ class HostBackend(Backend):
         return compute() if members is True or members.any() else otherwise()
 
     def for_replay(self) -> Self:
-        """Return a copy that reads what this one will read from now on."""
+        """Return a copy that replays the values which this backend reads from now on."""
         copied = copy.copy(self)
         if self._replayed is None and self._recorded is not None:
             copied._replayed = len(self._recorded)
@@ -201,7 +205,7 @@ class HostBackend(Backend):
 
 
 class SharedBackend(HostBackend):
-    """For steps that the whole state shares. The only transfer is the read of the error."""
+    """The backend for steps that the whole state shares. Its only transfer reads the error."""
 
     xp = FLOATS
 
@@ -223,7 +227,7 @@ class SharedBackend(HostBackend):
 
 
 class PerSampleBackend(HostBackend):
-    """For steps of each member's own. `func` always sees the whole batch.
+    """The backend for per-sample steps. `func` always sees the whole batch.
 
     An attempt makes one read, of the errors. All that follows from them is then worked out on the
     host, and goes to the device in one upload together with the next attempt's times.
@@ -237,6 +241,7 @@ class PerSampleBackend(HostBackend):
     def _upload(
         self, choice: Choice, *others: tuple[Host | None, torch.dtype]
     ) -> tuple[Plan, list[Any]]:
+        """Return the plan for `choice`, and the `others` on the device, from one upload."""
         layout, dtype = self.layout, self.stage_times.dtype
         before = bool(choice.before.any()) and choice.before
         times, h = self.times_and_size(choice.t0, choice.t1, choice.after, before)

@@ -32,6 +32,7 @@ from .stepper import Resume, copy_for_replay, snapshot
 
 
 def rules_of(problem: Problem, event: Any = None) -> Rules:
+    """Return the rules that the problem's options set for its attempts."""
     return Rules(
         perturb=bool(problem.options.perturb),
         goes_on=problem.options.on_failure == "nan",
@@ -58,7 +59,7 @@ def _rest_check(problem: Problem) -> RestCheck | None:
 
 
 def _check_precision(problem: Problem) -> None:
-    """Warn once if `func` rounds to half precision, and the steps would have to resolve that."""
+    """Warn once if `func` computes in half precision, and the tolerance is far below that."""
     field, asked = problem.field, None if problem.tolerance is None else problem.tolerance.loosest
 
     def is_too_coarse(dtype: torch.dtype) -> bool:
@@ -81,6 +82,7 @@ def _check_precision(problem: Problem) -> None:
 def _first_stage_and_size(
     problem: Problem, backend: HostBackend, controller: Controller
 ) -> tuple[Tensor | None, Any]:
+    """Return the slope at the start, or None for a fixed-step method, and the first step size."""
     options, start, stage_times = controller.options, backend.stops.start, backend.stage_times
     if not problem.tableau.adaptive:
         return None, backend.own(np.full_like(start, options.step_size))
@@ -146,6 +148,7 @@ class ControlledStepper:
 
     @property
     def done(self) -> bool:
+        """Whether no member is active, and every failure has been reported."""
         control = self.carry.control
         return not self._backend.xp.any(control.active | (control.failed ^ self._reported))
 
@@ -187,6 +190,7 @@ class ControlledStepper:
         return step._replace(jumped=y)
 
     def _with_callbacks(self, carry: Carry) -> Carry:
+        """Make one attempt, and call the user's callbacks before and after it."""
         problem, before, xp = self.problem, carry.control, self._backend.xp
         choice = self._attempter.choose(before)
         size = choice.t1 - choice.t0

@@ -8,7 +8,7 @@ from ...inputs.options import ADAPTIVE_BUDGET, Options, number
 from ...methods.tableau import Tableau
 from ..implicit.radau import NOT_CONVERGED, Convergence
 
-# Below this share of the time, 16 ulps, rounding keeps a step from shrinking.
+# Below this fraction of the time, 16 ulps, rounding keeps a step from shrinking.
 _TIME_RESOLUTION = 16 * 2.0**-52
 LARGEST_STEP = 1e300
 # A step grows by up to this factor to end on a stop, rather than leave a sliver before it.
@@ -22,7 +22,7 @@ class Proposal(NamedTuple):
 
     Attributes:
         h: The size to try; NaN if no size can help.
-        shrunk: By how much it has shrunk, over attempts in a row that were not finite.
+        shrunk: The factor by which `h` has shrunk over consecutive attempts that were not finite.
         last_size: The size of the last accepted step, for a controller that predicts.
         last_error: Its error; infinite before the first.
     """
@@ -42,16 +42,20 @@ class Controller:
         self.budget = options.max_num_steps or ADAPTIVE_BUDGET
 
     def clip(self, h: Any) -> Any:
+        """Return `h` limited to the range from `min_step` to `max_step`."""
         return self.xp.minimum(self.xp.maximum(h, self.options.min_step), self.options.max_step)
 
     def can_attempt(self, t0: Any, proposal: Proposal, attempts: Any) -> Any:
-        """`attempts` counts those since the last output."""
+        """Return whether each member has a usable step size, and attempts left in its budget.
+
+        `attempts` is the number of attempts since the last output.
+        """
         h = self.clip(proposal.h)
         resolved = (h > _TIME_RESOLUTION * abs(t0)) & (h < LARGEST_STEP)
         return resolved & (proposal.shrunk > _SHRINK_LIMIT) & (attempts < self.budget)
 
     def step_end(self, t0: Any, proposal: Proposal, stop: Any) -> tuple[Any, Any]:
-        """Where the step ends, and whether that is the stop."""
+        """Return the time at which the step ends, and whether that is the stop."""
         h = self.clip(proposal.h)
         on_stop = t0 + h * _STRETCH >= stop
         return self.xp.where(on_stop, stop, t0 + h), on_stop
@@ -64,7 +68,10 @@ class Controller:
         judged: Any,
         convergence: Convergence | None = None,
     ) -> tuple[Any, Proposal]:
-        """Who is accepted, and what each tries next. Those not `judged` keep their proposal."""
+        """Return which members are accepted, and their next proposals.
+
+        Members that are not `judged` keep their proposal.
+        """
         xp, options = self.xp, self.options
         minimal = xp.minimum(self.clip(proposal.h), size) <= options.min_step
         accepted = judged & ((error <= 1) | (minimal & (error < NOT_CONVERGED)))
@@ -89,12 +96,12 @@ class Controller:
         return size * xp.minimum(xp.maximum(ideal, least), options.ifactor), math.inf, math.inf
 
     def resolvable(self, h: Any, t: Any) -> Any:
-        """`h`, raised to a size that time can resolve at `t`, with room to shrink."""
+        """Return `h`, raised to a size that float64 resolves at time `t`, with room to shrink."""
         return self.xp.maximum(h, 4 * _TIME_RESOLUTION * abs(t))
 
 
 class ConstantController(Controller):
-    """For a fixed-step method that looks for an event."""
+    """Always proposes `step_size`. It serves a fixed-step method that looks for an event."""
 
     def _propose(
         self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Any
@@ -103,7 +110,7 @@ class ConstantController(Controller):
 
 
 class RadauController(Controller):
-    """Gustafsson's predictive controller, with less trust the more iterations were needed."""
+    """Gustafsson's predictive controller. The more Newton iterations, the shorter the step."""
 
     def _propose(
         self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Convergence
@@ -118,7 +125,7 @@ class RadauController(Controller):
 
         # Iterations that failed get a new Jacobian, or else half the step.
         factor = xp.where(convergence.failed, xp.where(convergence.fresh, 0.5, 1.0), factor)
-        # A small gain is not worth new factors.
+        # A small gain is not worth a new LU factorisation.
         keeps_factors = accepted & xp.logical_not(convergence.slow)
         factor = xp.where(keeps_factors & (factor >= 1) & (factor < 1.2), 1.0, factor)
 

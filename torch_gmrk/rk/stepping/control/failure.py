@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....common.tensors import Array, download, host_tensor, upload
+from ....autograd.jacobian import irregular
+from ....common.tensors import Array, download, upload
 from ....errors import SolverError
 from ...inputs.options import ADAPTIVE_BUDGET
 from ...inputs.problem import Problem
@@ -77,9 +78,10 @@ def give_up(
 def _diagnose(
     problem: Problem, t: Array, y: Tensor, h: Array, spent: Array, finite: Array
 ) -> Array:
-    """The likely cause of failure, for each member that cannot go on from `y` at time `t`.
+    """Return the likely cause of failure for each member, if it is stuck at `y` and time `t`.
 
-    `spent` marks those out of steps, and `finite` those whose last attempt was finite.
+    `spent` marks the members that are out of steps, and `finite` those whose last attempt was
+    finite.
     """
     layout, times = problem.layout, problem.times
     stage_times = StageTimes(layout, times, ())
@@ -102,13 +104,12 @@ def _diagnose(
         # Power iteration on finite differences estimates the Jacobian's spectral radius. Explicit
         # methods are stable only while h times it is below about 3.
         eps = torch.finfo(problem.field.precision).eps
-        nudge, radius = math.sqrt(eps) * np.maximum(size, 1e-3), np.zeros_like(size)
-        pattern = host_tensor(np.cos(np.arange(y.numel())).reshape(y.shape))
-        direction = upload(pattern, layout.device, layout.work_dtype)
+        distance, radius = math.sqrt(eps) * np.maximum(size, 1e-3), np.zeros_like(size)
+        direction = irregular(y, signed=True)
         for _ in range(6 if explicit_and_spent else 0):
-            scale = stage_times.step_size(np.nan_to_num(nudge / largest(direction), posinf=0.0))
+            scale = stage_times.step_size(np.nan_to_num(distance / largest(direction), posinf=0.0))
             direction = problem.field(now, y + scale * direction) - k
-            radius, last = largest(direction) / nudge, radius
+            radius, last = largest(direction) / distance, radius
             stiff = h * np.sqrt(radius * last) > 1.5  # two rounds, as rotations alternate
         too_tight = np.zeros_like(spent)
         if problem.tolerance is not None:
@@ -129,6 +130,7 @@ def _diagnose(
 def _solver_error(
     problem: Problem, t: Array, causes: Array, members: Array, spent: Array
 ) -> SolverError:
+    """Return the error for the failed `members`, with advice for the first one's cause."""
     first, per_sample = members[0], problem.layout.per_sample
     time, cause = float(t[first] * problem.times.sign[first]), str(causes[first])
     subject, how = "The solve", ""

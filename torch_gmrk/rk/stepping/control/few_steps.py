@@ -19,7 +19,7 @@ _MOST_STEPS_ON_CPU, _MOST_STEPS = 12, 4
 
 
 def has_few_steps(problem: Problem, grid: Grid) -> bool:
-    """Whether `FewStepsStepper` can take this grid, and is the faster for it."""
+    """Return whether `FewStepsStepper` can take this grid, and is faster than `FixedStepper`."""
     constant = grid.tangent is None and problem.times.tangent is None
     return (
         len(grid.points) - 1 <= (_MOST_STEPS_ON_CPU if problem.y0.is_cpu else _MOST_STEPS)
@@ -41,7 +41,7 @@ class FewStepsStepper(GridStepper):
         self._sign = grid.sign.item()
         times = problem.times
         # If `t` is differentiated, a tensor for each point: the point itself where `t` holds it
-        # exactly, and otherwise a zero with its derivative.
+        # exactly, and otherwise its time tangent, a zero that carries its derivative.
         self._carriers: list[Tensor] = []
         if grid.anchors is not None:
             t, dtype = problem.t, self._stage_times.dtype
@@ -75,7 +75,10 @@ class FewStepsStepper(GridStepper):
     def _with_derivatives(
         self, t0: float, t1: float, start: Tensor, end: Tensor
     ) -> tuple[Sequence[Tensor], float | Tensor]:
-        """The stage times and the size of a step whose ends have these carriers."""
+        """Return the stage times and the size of a step, with their derivatives in `t`.
+
+        `start` and `end` are the entries of `_carriers` for the two ends of the step.
+        """
         clock, nodes = self._stage_times.clock, self.step_fn.nodes
         if end is start:  # a step of fixed size, which moves with the first time
             values = clock.of_step(nodes, t0, t1, False, False)

@@ -23,9 +23,10 @@ def first_size(
     slope_after: Callable[[Any], Tensor],
     read: Callable[[Tensor], Any],
 ) -> Any:
-    """One size per member, in the kind of array that `read` makes of norms.
+    """Return each member's first step size, in the kind of array that `read` returns.
 
-    `slope_after` calls `func` at the end of an Euler step, which stays within `length`.
+    `slope_after(h)` returns `func` at the end of an Euler step of size h, which is at most
+    `length`. `read` converts a tensor of norms.
     """
     xp, scale = namespace_of(length), tolerance.allowance(y0.abs())
     norms = read(torch.stack([tolerance.norm(y0 / scale), tolerance.norm(k0 / scale)]))
@@ -43,7 +44,7 @@ def first_size(
 
 
 def select_first_step(problem: Problem, stage_times: StageTimes, k0: Tensor) -> Array:
-    """`first_size` on the host."""
+    """Return `first_size` for an eager solve, as an array on the host."""
     y0, times = problem.y0, problem.times
     assert problem.tolerance is not None
 

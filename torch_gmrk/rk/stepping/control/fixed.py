@@ -25,7 +25,7 @@ _CHUNK = 256  # steps whose times exist as Python objects at once
 
 
 class GridStepper:
-    """What the two steppers along a known grid share."""
+    """The base of `FixedStepper` and `FewStepsStepper`, which both follow a known grid."""
 
     tensor_attributes = ("_y", "_k", "step_fn")
 
@@ -96,7 +96,7 @@ class FixedStepper(GridStepper):
         self._plan_interruptions(moving)
         self.failures = {} if problem.diverged is None else problem.diverged.causes
         self._idle = problem.y0.detach()
-        if self.failures:  # one that failed at once idles at another's initial value
+        if self.failures:  # a member that failed at once idles at another's initial value
             lost = (grid.counts == 0) & np.isin(np.arange(len(grid.counts)), list(self.failures))
             mask = upload(lost.reshape(problem.layout.member_shape), problem.layout.device)
             self._idle = torch.where(
@@ -137,6 +137,7 @@ class FixedStepper(GridStepper):
             self._tangents: Any = None if grid.tangent is None else grid.tangent.unbind()
 
     def _unpack_chunk(self) -> None:
+        """Split the next chunk of stage times and step sizes into one entry for each step."""
         chunk, first = self._index // _CHUNK, self._index
         flat, width = self._time_chunks[chunk].flatten(0, 1).unbind(), len(self.step_fn.nodes)
         self._chunk_times = [flat[i : i + width] for i in range(0, len(flat), width)]
@@ -171,6 +172,7 @@ class FixedStepper(GridStepper):
         return Step(index, t0, t1, h, y0, y1, stages, outputs, moved, probes, times, jumped)
 
     def _jump(self, t: Array) -> Tensor:
+        """Apply the user's jumps at time `t`, and return the new state."""
         assert self._jumper is not None
         members, tangent = (
             self._jumping[self._index - 1],
@@ -185,6 +187,7 @@ class FixedStepper(GridStepper):
         return torch.linalg.vector_norm(y.detach().reshape(self.problem.layout.batch, -1), 1, dim=1)
 
     def _note_state(self) -> None:
+        """Count the present state for each member whose states have all been finite so far."""
         (count, last), size = self._finite, self._norms(self._y)
         alive = size.isfinite() & (count == self._index)
         self._finite = count + alive, torch.where(alive, size, last)
@@ -203,9 +206,10 @@ class FixedStepper(GridStepper):
 
 
 def repeat_without_diverged(problem: Problem, points: Array, counts: Array, grown: Array) -> None:
-    """Ask for the solve to be repeated, if a member's finite states end before its grid does.
+    """Raise `SolveAgain` if a member's finite states end before its grid does.
 
-    `counts` has the number of those states, and `grown` marks who has grown by far before.
+    `counts` holds each member's number of finite states. `grown` marks the members whose last
+    finite state is far larger than their first, which is reported as a blow-up.
     """
     reached = take(points, np.maximum(counts.astype(int) - 1, 0)[None])[0]
     failed = np.flatnonzero(reached < points[-1]).tolist()

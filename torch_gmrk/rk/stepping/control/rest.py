@@ -25,16 +25,22 @@ from ...methods.tableau import Tableau
 from ...step import Derivative, Step
 from .backends import Backend
 
-# A state that has moved by this share of its size has shown the controller its linearised flow.
+# A state that has moved by this fraction of its size has shown the controller its linearised flow.
 _MOVED = 1e-2
-_NO_SIGNAL = 1e-3  # in tolerances
-_FIRST, _FOLLOWING = -1.0, 0.0  # values of `Rest.trusted`
+_NO_SIGNAL = 1e-3  # in tolerances; a smaller motion or error tells the controller nothing
+# Values of `Rest.trusted`: before the first step, and while a perturbed state is being followed.
+_FIRST, _CHECK_ALWAYS = -1.0, 0.0
 _RESPONDS = 1e-2  # the size of h J below which any method resolves the flow
-_COARSE_LEVEL = 1e-5  # to which the flow is checked where a small estimate may be a true one
+# The accuracy to which the flow is checked when the error estimate is small, but not zero.
+_COARSE_LEVEL = 1e-5
 
 
 def _by_rows_and_columns(sizes: Tensor, layout: Layout) -> Tensor:
-    """The largest in each slice along the first and the last axis of each tensor: (B, groups)."""
+    """Return the largest of `sizes` in each group of elements, with shape (B, groups).
+
+    A group is a slice along the first or the last axis of one of the state's tensors: a row or a
+    column. In a tensor with fewer than two axes, each element is a group.
+    """
     groups, parts = [], sizes.split(layout.sizes, -1) if layout.structured else [sizes]
     for part, own, size in zip(parts, layout.controlled_shapes(), layout.sizes, strict=True):
         if len(own) < 2 or size == 0:
@@ -46,7 +52,7 @@ def _by_rows_and_columns(sizes: Tensor, layout: Layout) -> Tensor:
 
 
 def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
-    """The elements of the state that lie in any of these slices of `_by_rows_and_columns`."""
+    """Return a mask of the elements that lie in any marked group of `_by_rows_and_columns`."""
     parts, start = [], 0
     for own, size in zip(layout.controlled_shapes(), layout.sizes, strict=True):
         if len(own) < 2 or size == 0:
@@ -61,7 +67,11 @@ def _elements_in(groups: Tensor, layout: Layout) -> Tensor:
 
 
 def offset_pattern(y: Tensor) -> Tensor:
-    """Return irregular numbers between 0.5 and 1."""
+    """Return irregular numbers between 0.5 and 1, in the shape of `y`.
+
+    Unlike `autograd.jacobian.irregular`, which draws in NumPy, this uses only tensor operations,
+    since it is also traced into compiled and exported graphs.
+    """
     count = torch.ones_like(y.real).flatten().cumsum(0)
     return 0.75 + (count * count.sqrt()).cos().reshape(y.shape) / 4
 
@@ -77,14 +87,16 @@ class Trial(NamedTuple):
 
 
 class Perturbed(NamedTuple):
-    """The same step from a perturbed state.
+    """The result of repeating a step from a perturbed state.
 
     Attributes:
-        norm: That of its error, for each member.
+        norm: The error norm of that step, for each member.
         responds: One for the members whose resting part responds to a perturbation, else zero.
         reach: How many times longer the step could be before it has to be checked.
-        before: Its offset at the step's start, in units of a fresh one; NaN for other members.
-        after: That at the end.
+        before: The offset of the perturbed state at the step's start, in units of a fresh offset.
+            It is NaN for members that do not respond.
+        after: The offset at the step's end, in the same form.
+        step_fn: The step function that took the step, in an eager solve.
     """
 
     norm: Tensor
@@ -96,16 +108,17 @@ class Perturbed(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """What the check carries from one attempt to the next.
+    """What the `RestCheck` carries from one attempt to the next.
 
     Attributes:
-        level: The relative accuracy that is asked for. The allowance over it is an element's scale.
+        level: The relative accuracy that is asked for. An element's allowed error, divided by this,
+            is its typical size.
         travelled: How far each group of elements has moved so far, in tolerances.
         given_up: The members whose perturbed state has left `func`'s domain.
-        trusted: The size up to which a step needs no evidence of its own.
-        pattern: The sizes of a fresh offset, in tolerances, once it is needed.
-        offset: That of the perturbed state, if the last attempt had one.
-        step_fn: The perturbed state's own, once it is needed.
+        trusted: The step size up to which a negligible error estimate needs no check.
+        pattern: The sizes of a fresh offset, in tolerances. None until it is needed.
+        offset: The offset of the perturbed state, if the last attempt had one.
+        step_fn: The step function of the perturbed state. None until it is needed.
     """
 
     level: Tensor
@@ -129,13 +142,13 @@ class Rest(NamedTuple):
 
 
 class RestCheck(NamedTuple):
-    """While some of the state rests, each step is repeated from a state that is 1% away.
+    """Repeats each step from a state perturbed by 1%, while some of the state rests.
 
-    Both must meet the tolerance.
+    Both the step and its repetition must meet the tolerance.
 
     Attributes:
         y0: The initial value.
-        step_function: Returns one of the solve's method, for another tolerance.
+        step_function: Returns a step function of the solve's method, for a given tolerance.
         read_anywhere: Whether the solution may be read inside any step.
         pattern: The `offset_pattern` of the state, if it is known already.
     """
@@ -152,7 +165,7 @@ class RestCheck(NamedTuple):
         return Rest(self.tolerance.level())
 
     def start_in_graph(self) -> Rest:
-        """Return `start()` with tensors for all that will be tensors later."""
+        """Return `start()` with a tensor in each field that will hold one, for a traced loop."""
         rest, y0, layout = self.start(), self.y0.detach(), self.tolerance.layout
         travelled = _by_rows_and_columns(torch.zeros_like(y0.abs()), layout)
         given_up = travelled.new_zeros(layout.lead, dtype=torch.bool)
@@ -160,7 +173,7 @@ class RestCheck(NamedTuple):
         return self.prepared(Rest(rest.level, travelled, given_up, trusted, None, y0 + torch.nan))
 
     def prepared(self, rest: Rest) -> Rest:
-        """Return `rest` with what `perturbed_step` needs."""
+        """Return `rest` with its `pattern`, which `perturbed_step` needs."""
         if rest.pattern is not None:
             return rest
         pattern = offset_pattern(self.y0.detach()) if self.pattern is None else self.pattern
@@ -172,7 +185,10 @@ class RestCheck(NamedTuple):
         return self.step_function(tighter.at_least(torch.finfo(rest.level.dtype).eps / 10))
 
     def resting_groups(self, rest: Rest, trial: Trial, norm: Tensor) -> tuple[Tensor, Tensor, Rest]:
-        """Return which rows and columns (B, groups) rest, and each member's move in tolerances."""
+        """Return a mask (B, groups) of the groups that rest, the motion, and the new `rest`.
+
+        The motion is the mean change of each member's elements over the step, in tolerances.
+        """
         y0, y1, error = trial.y0.detach(), trial.y1.detach(), norm.detach().reshape(-1, 1)
         scaled = (y1 - y0).abs() / self.tolerance.allowance(y0.abs())
         moved = _by_rows_and_columns(scaled, self.tolerance.layout)
@@ -187,23 +203,29 @@ class RestCheck(NamedTuple):
         return groups, motion, Rest(rest.level, travelled, *rest[2:])
 
     def doubt(self, xp: Any, rest: Rest, size: Any, error: Any, motion: Any) -> tuple[Any, Rest]:
-        """Return the size of h J from which each member's step is checked; infinite if never.
+        """Return the norm of h J above which each member's step is checked, and the new `rest`.
 
-        An estimate above rounding level vouches for steps up to ten times as long, for a while.
-        So does the first one, whose step is meant to be too short, unless it is as good as zero.
+        The limit is infinite if the error estimate can be trusted. An estimate above rounding level
+        lets steps up to ten times as long go unchecked, and that bound shrinks with each negligible
+        estimate. The first step is meant to be too short, so its estimate counts too, unless it is
+        practically zero.
         """
         eps, trusted = torch.finfo(self.tolerance.layout.real_dtype).eps, rest.trusted
         is_zero, is_small = error <= 1e-14 * motion, error < _NO_SIGNAL
         quiet = is_zero | ((is_small | (error < eps / 4 * motion)) & (trusted != _FIRST))
-        limit = xp.where(is_zero, _RESPONDS, _longest(self.tableau.order, _COARSE_LEVEL))
-        limit = xp.where(trusted == _FOLLOWING, 0.0, limit)
+        limit = xp.where(is_zero, _RESPONDS, _longest_step(self.tableau.order, _COARSE_LEVEL))
+        limit = xp.where(trusted == _CHECK_ALWAYS, 0.0, limit)
         limit = xp.where(quiet & (size > trusted), limit, math.inf)
         renewed = xp.where(size == 0, trusted, xp.where(quiet, 0.9 * trusted, 10.1 * size))
         return limit, Rest(*rest[:3], renewed, *rest[4:])
 
     def trusting(self, xp: Any, rest: Rest, limit: Any, responds: Any, size: Any) -> Rest:
-        """Return `rest` once the doubted members that do not respond are fine up to this size."""
-        trusted = xp.where(responds, _FOLLOWING, size)
+        """Return `rest` with a new `trusted` size for the members that had a finite `limit`.
+
+        A member that `responds` to the perturbation is checked again at the next step. The others
+        are trusted up to `size`.
+        """
+        trusted = xp.where(responds, _CHECK_ALWAYS, size)
         return rest._replace(trusted=xp.where(limit < math.inf, trusted, rest.trusted))
 
     def perturbed_step(
@@ -223,27 +245,28 @@ class RestCheck(NamedTuple):
     def _compute(
         self, backend: Backend, rest: Rest, groups: Tensor, limit: Any, trial: Trial
     ) -> Perturbed:
+        """Probe how `func` responds to an offset, and take the perturbed step if a member does."""
         tolerance, layout, (times, h, y0, y1, stages) = self.tolerance, self.tolerance.layout, trial
         allowance = tolerance.allowance(torch.maximum(y0.abs(), y1.abs()))
         assert rest.pattern is not None
         size, eps = rest.pattern * allowance, torch.finfo(allowance.dtype).eps
-        # It points away from zero, where domains end. ONNX has no copysign.
+        # The offset points away from zero, where domains end. ONNX has no copysign.
         full = size.copysign(y0.real) if backend.eager else torch.where(y0.real < 0, -size, size)
         least = _NO_SIGNAL * allowance + 4 * eps * y0.abs()
         moved, displaced = (y1 - y0).abs(), (y1 - self.y0.detach()).abs()
         still = (moved < least) | (torch.maximum(moved, displaced) < size)
         resting = still & _elements_in(groups, layout)
         limit = cast(limit + rest.level.new_zeros(layout.lead), rest.level.dtype)
-        doubted = (limit < math.inf).reshape(layout.member_shape)
+        suspect = (limit < math.inf).reshape(layout.member_shape)
         k = stages[-1] if stages else self.func(times[-1], y1, False)
-        response = Response(self.func, layout, (times[-1], h, y1, k), full, resting | doubted)
+        response = Response(self.func, layout, (times[-1], h, y1, k), full, resting | suspect)
 
         # A constant that is carried in the state rests too, but has no flow to resolve.
         slope = response.first()
         responds = resting & ~(slope.abs() <= _RESPONDS)
         responds = responds.reshape(layout.batch, layout.size).any(1).reshape(layout.lead)
         # One direction may show only a part of J. Once begun, the checks go on.
-        onset = torch.maximum(limit, _longest(self.tableau.order, rest.level) / 3)
+        onset = torch.maximum(limit, _longest_step(self.tableau.order, rest.level) / 3)
         onset = torch.where(limit > 0, onset, _RESPONDS)
         first = onset / response.size(slope)
         short = (limit > 0) & (first < 1)
@@ -296,13 +319,16 @@ class RestCheck(NamedTuple):
 
 
 def _not_taken(backend: Backend, trial: Trial, flags: Tensor, reach: Tensor) -> Perturbed:
-    """Both sides of a kernel's branch must give the same tensors."""
+    """Return the result for a perturbed step that was skipped.
+
+    In a graph it has NaN offsets, since both sides of a branch must return the same tensors.
+    """
     offset = None if backend.eager else trial.y0.detach() + torch.nan
     return Perturbed(flags, flags, reach, offset, offset)
 
 
-def _longest(order: int, level: Any) -> Any:
-    """Return the size of h J at which a step's linearised flow is ten times this level off."""
+def _longest_step(order: int, level: Any) -> Any:
+    """Return the norm of h J at which a step's linearised flow has an error of 10 * `level`."""
     return (10 * math.factorial(order + 1) * level) ** (1 / order)
 
 

@@ -14,7 +14,10 @@ _IMPLICIT = (
 
 
 def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> StepFunction:
-    """Return that of the solve's own steps. With a `tolerance`, they come with an error norm."""
+    """Return the step function for the solve's own steps, with the problem's wrapper if any.
+
+    With a `tolerance`, each step also returns an error norm.
+    """
     step_fn = method_of(problem, tolerance, problem.compiles_step)
     return step_fn if problem.wraps_step is None else problem.wraps_step(step_fn)
 
@@ -22,6 +25,7 @@ def step_function_for(problem: Problem, tolerance: Tolerance | None = None) -> S
 def method_of(
     problem: Problem, tolerance: Tolerance | None, compiled: bool = False
 ) -> StepFunction:
+    """Return the bare step function of the problem's method: implicit, compiled or eager."""
     if problem.tableau.implicit:
         if compiled:
             warn_of_eager_steps(problem, _IMPLICIT)

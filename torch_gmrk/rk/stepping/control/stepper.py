@@ -29,6 +29,8 @@ class Resume(NamedTuple):
 
 
 class Stepper(Protocol):
+    """Chooses and takes the steps of a solve, one accepted step at a time."""
+
     failures: dict[int, str]  # the cause for each member that was given up
 
     @property
@@ -44,19 +46,22 @@ class Stepper(Protocol):
     def advance(self) -> Step | None:
         """Go on to the next accepted step. None means that the last members were given up."""
 
-    def resume(self, given: Resume) -> None: ...
+    def resume(self, given: Resume) -> None:
+        """Go on from the state, or with the context, that a listener has given."""
 
     def grid(self) -> Grid:
-        """The steps taken."""
+        """Return the grid of the steps taken."""
 
     def tangent_at(self, t: Array) -> Tensor | None:
-        """Return the derivative of the grid points at the forward times `t`, if they have one."""
+        """Return the time tangent of the grid points at the forward times `t`, or None."""
 
     def rejected(self) -> Array:
-        """The number of rejected attempts of each member."""
+        """Return the number of rejected attempts of each member."""
 
 
 class Listener(Protocol):
+    """Receives each accepted step. It may return a `Resume` to change how the solve goes on."""
+
     def __call__(self, step: Step) -> Resume | None: ...
 
 

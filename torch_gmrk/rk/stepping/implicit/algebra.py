@@ -1,4 +1,4 @@
-"""The Jacobians and the linear systems of an implicit step, which differ in a kernel."""
+"""The Jacobians and linear solves of an implicit step. A kernel has its own implementation."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -16,33 +16,33 @@ from .source import JacobianSource, Linearisation
 
 
 class NewtonAlgebra(Protocol):
-    """What an implicit step asks for. Right sides have shape (M, S, n).
+    """The linear algebra that an implicit step needs. Right-hand sides have shape (M, S, n).
 
     Attributes:
-        slow_rate: The rate of convergence above which a new Jacobian pays.
+        slow_rate: The contraction rate above which a new Jacobian is worth its cost.
     """
 
     slow_rate: float
 
     def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Any) -> None:
-        """Give these members the Jacobian at this point, for the simplified method."""
+        """Compute the Jacobian at (t, y) for these members, for simplified Newton."""
 
     def growth(
         self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Any
     ) -> Any:
-        """Return one over the longest step that follows growth below the tolerance; or zero.
+        """Return 1 / h for the longest step h that resolves growth below the tolerance.
 
-        Call it once after `renew`, for the same members.
+        Return zero if nothing grows there. Call this once after `renew`, for the same members.
         """
 
     def simplified(self, equations: StageEquations, sizes: Any) -> Solve:
-        """Return the solver of the simplified method, for steps of these signed sizes."""
+        """Return the linear solver of simplified Newton, for steps of these signed sizes."""
 
     def solve_real(self, right: Tensor, scale: Callable[[], Tensor]) -> Tensor:
-        """See `SimplifiedSystem`. Call it after `simplified`."""
+        """Solve as `SimplifiedSystem.solve_real` does. Call this after `simplified`."""
 
     def full(self, equations: StageEquations, points: Tensor) -> Solve:
-        """Return the solver with each point's own Jacobian."""
+        """Return the linear solver of full Newton, with a Jacobian at each of the `points`."""
 
     def count(self, iterations: Any) -> None:
         """Add each member's iterations of Newton's method to the solve's count."""
@@ -69,7 +69,7 @@ class EagerAlgebra:
         return rates / longest_step(xp, float(tolerance.rtol.min())) if xp.any(rates > 0) else rates
 
     def simplified(self, equations: StageEquations, sizes: Any) -> Solve:
-        system, self._latest = self.system, None  # which frees the graph of its call
+        system, self._latest = self.system, None  # this frees the graph of func's call
         system.set_step_size(equations.h, sizes)
 
         def solve(residuals: Tensor, scale: Tensor) -> tuple[Tensor, Any]:
@@ -89,6 +89,7 @@ class EagerAlgebra:
         self.iterations += int(iterations if isinstance(iterations, float) else iterations.max())
 
     def fork(self) -> Self:
+        """Return a copy whose use leaves this one unchanged."""
         forked = shallow_copy(self)
         forked.source, forked.system = shallow_copy(self.source), shallow_copy(self.system)
         return forked

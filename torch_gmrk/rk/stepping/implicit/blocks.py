@@ -27,11 +27,11 @@ class Blocks:
         self._complex = layout.work_dtype.is_complex
         self.elements = layout.batch * layout.size // self.count
         self.size = self.elements * (1 + self._complex)
-        # With shared steps a structure lies tensor by tensor, not member by member.
+        # With shared steps a structured state is stored tensor by tensor, not member by member.
         self._regroups = self.count > 1 and layout.structured and not layout.per_sample
 
     def split(self, y: Tensor) -> Tensor:
-        """One state, as (M, 1, n)."""
+        """Return one state as blocks of shape (M, 1, n)."""
         if self._regroups:
             y = torch.cat([x.reshape(self.count, -1) for x in y.split(self.layout.sizes)], 1)
         if self._complex:
@@ -39,6 +39,7 @@ class Blocks:
         return y.reshape(self.count, 1, self.size)
 
     def stack(self, states: Sequence[Tensor]) -> Tensor:
+        """Return S states as blocks of shape (M, S, n)."""
         if self._regroups or self._complex or len(states) == 1:
             parts = list(map(self.split, states))
             return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
@@ -47,7 +48,7 @@ class Blocks:
         )
 
     def join(self, blocks: Tensor) -> Tensor:
-        """The inverse of `split`."""
+        """Return the state that `split` maps to these blocks."""
         if self._complex:
             blocks = torch.complex(*blocks.reshape(self.count, self.elements, 2).unbind(2))
         if self._regroups:
@@ -56,7 +57,7 @@ class Blocks:
         return blocks.reshape(self.layout.shape)
 
     def states(self, blocks: Tensor, like: Tensor) -> Sequence[Tensor]:
-        """The inverse of `stack`, in the memory format of `like`."""
+        """Return the states that `stack` maps to these blocks, in the memory format of `like`."""
         shape, count = self.layout.shape, blocks.shape[1]
         states: Sequence[Tensor]
         if self._regroups or self._complex or count == 1:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ....autograd.first_order import first_order, second_order
+from ....autograd.tangents import with_zero_tangent
 from ....common.compat import has_no_storage, transform_depth
 from ....common.objects import shallow_copy
 from ....errors import SolverError
@@ -37,7 +38,7 @@ _NEEDS_MATRICES = (
 
 
 class Derivatives:
-    """Links the steps of one solve, with Jacobians of its own."""
+    """Attaches derivatives to the converged stages of a solve, using Jacobians of its own."""
 
     def __init__(self, space: StageSpace, source: JacobianSource, y: Tensor) -> None:
         self.space, self._source = shallow_copy(space), shallow_copy(source)
@@ -46,7 +47,11 @@ class Derivatives:
             self._use_whole_state(y)
 
     def _use_whole_state(self, y: Tensor) -> None:
-        """For blocks that turn out to be coupled, and for torch.func, which needs matrices."""
+        """Treat the whole state as one block, or each member with per-sample steps.
+
+        This is needed if the blocks turn out to be coupled, and by torch.func, which needs
+        matrices.
+        """
         space, source = self.space, self._source
         if not space.field.layout.per_sample:
             source.blocks = Blocks(space.field.layout, batched=False)
@@ -58,7 +63,7 @@ class Derivatives:
             )
 
     def linked(self, solved: StageEquations, states: Sequence[Tensor]) -> Sequence[Tensor]:
-        """The stages, as states, with derivatives in y0, the times and all that `func` reads."""
+        """Return the stages with derivatives in y0, the times and all that `func` reads."""
         space, source, y0 = self.space, self._source, solved.given[2]
         constant, stages = StageEquations(space, *solved.given), space.blocks.stack(states)
         found = source.linearise(constant, constant.times, constant.points(stages), exact=True)
@@ -74,27 +79,26 @@ class Derivatives:
         by_differences = by_differences and (not source.by_autograd or bool(found.matrices.any()))
 
         equations = StageEquations(space, *solved.given, tracked=True)
-        solve = self._solver(constant, found)
+        solve, stages = self._solver(constant, found), with_zero_tangent(stages, space.template)
         for order in range(1 if by_differences else max(2, transform_depth())):
             if order and not space.transformed:
                 stages = second_order(stages, _NO_THIRD)
             points = equations.points(stages)
             if by_differences:
                 slopes = equations.tracked_slopes(equations.times, points.detach())
-                slopes = slopes + (found.matrices * (points - points.detach()).unsqueeze(-2)).sum(
-                    -1
-                )
+                offsets = (points - points.detach()).unsqueeze(-2)
+                slopes = slopes + (found.matrices * offsets).sum(-1)
             else:
                 slopes = equations.tracked_slopes(equations.times, points)
             residual = slopes - stages
-            stages = stages + solve(
-                torch.where(residual.isfinite(), residual - residual.detach(), 0)
-            )
+            zeros = residual - with_zero_tangent(residual.detach(), space.template)
+            stages = stages + solve(torch.where(residual.isfinite(), zeros, 0))
         return space.blocks.states(
             first_order(stages, _NO_SECOND) if by_differences else stages, y0
         )
 
     def _is_coupled(self, found: Linearisation) -> bool:
+        """Return whether the blocks depend on each other, or autograd cannot rule that out."""
         space, layout = self.space, self.space.field.layout
         if space.blocks.count == 1 or layout.per_sample:
             return False
@@ -103,7 +107,10 @@ class Derivatives:
     def _solver(
         self, equations: StageEquations, found: Linearisation
     ) -> Callable[[Tensor], Tensor]:
-        """Of the linear system, for a right side whose value is zero."""
+        """Return the solver of Newton's linear system, for a right-hand side whose value is zero.
+
+        Only the derivatives of that right-hand side need a real solve.
+        """
         if self.space.transformed:
             factors = torch.linalg.lu_factor_ex(coupled_matrix(found.matrices, equations.weights))
             return lambda x: torch.linalg.lu_solve(*factors[:2], x.flatten(1).unsqueeze(2)).view(
@@ -123,6 +130,7 @@ class Derivatives:
 def _solve(
     equations: StageEquations, found: Linearisation, right: Tensor, transposed: bool
 ) -> Tensor:
+    """Solve Newton's linear system for all stages, or its transpose. Raise if GMRES fails."""
     if found.matrices is None and found.products is None:  # func does not depend on y
         return right.clone()
     if found.matrices is None and has_no_storage(right):
@@ -143,10 +151,16 @@ def _solve(
 
 
 class _Solve(torch.autograd.Function):
-    """A constant linear map, whose factors are made only when a derivative needs them."""
+    """Applies a constant linear solve. It factorises only when a derivative needs it."""
 
     @staticmethod
-    def forward(ctx: Any, solve: Any, transposed: bool, is_zero: bool, right: Tensor) -> Tensor:
+    def forward(
+        ctx: Any,
+        solve: Callable[[Tensor, bool], Tensor],
+        transposed: bool,
+        is_zero: bool,
+        right: Tensor,
+    ) -> Tensor:
         ctx.solve, ctx.transposed = solve, transposed
         return torch.zeros_like(right) if is_zero else solve(right, transposed)
 

@@ -17,9 +17,9 @@ from .source import Linearisation
 
 
 def unseen_elements(equations: StageEquations, slopes: Tensor, tolerance: Tolerance) -> Tensor:
-    """Return ones (M, 1, n) for the elements for which `atol` outweighs `rtol`, and else zeros.
+    """Return a mask (M, 1, n) of ones for the elements whose tolerance is mostly `atol`.
 
-    One that is zero, and stays so, has nothing to grow from and gets a zero too.
+    An element that is zero and has a zero slope cannot grow, so it is left out.
     """
     small = (tolerance.rtol * equations.y0.abs() < tolerance.atol).to(equations.y0.dtype)
     small = equations.space.blocks.split(small * (1 + 1j) if small.is_complex() else small)
@@ -27,14 +27,17 @@ def unseen_elements(equations: StageEquations, slopes: Tensor, tolerance: Tolera
 
 
 def longest_step(xp: Any, rtol: Any) -> Any:
-    """Return the largest h times a growth rate that meets `rtol`. The error is z^6 / 7200."""
+    """Return the largest z = h * growth rate, up to 1, whose error z^6 / 7200 meets `rtol`."""
     return xp.minimum((7200 * rtol) ** (1 / 6), 1.0)
 
 
 def growth_rates(
     equations: StageEquations, found: Linearisation, small: Tensor, members: Any
 ) -> Any:
-    """Return the fastest rate of the `unseen_elements` for each of the `members`; or zero."""
+    """Return the fastest growth rate among the `small` elements of each of the `members`.
+
+    `small` is the result of `unseen_elements`. The rate is zero if none of them grows.
+    """
     space, y = equations.space, equations.origin
     unseen = download(small)[:, 0] * np.reshape(members, (-1, 1))
     if not unseen.any():
@@ -54,13 +57,16 @@ def growth_rates(
 
 
 def _largest_real_parts(matrices: Array, eps: float) -> Array:
-    """Of the eigenvalues; zero where Gershgorin's discs show that none is positive."""
+    """Return the largest real part of each matrix's eigenvalues, or about zero if it is negative.
+
+    The eigenvalues are computed only where Gershgorin's discs allow a positive real part.
+    """
     sizes, diagonal = abs(matrices), matrices.diagonal(axis1=1, axis2=2)
     by_rows, by_columns = ((sizes.sum(x) + diagonal - abs(diagonal)).max(1) for x in (2, 1))
     unsure, rates = np.flatnonzero(np.minimum(by_rows, by_columns) > 0), np.zeros(len(matrices))
     if len(unsure):
         used = np.flatnonzero(sizes.any((0, 1)) & sizes.any((0, 2)))
         values = np.linalg.eigvals(matrices[np.ix_(unsure, used, used)])
-        rounding = eps * abs(values).max(1, initial=0)  # of a conserved quantity's zero
+        rounding = eps * abs(values).max(1, initial=0)  # a conserved quantity gives a zero
         rates[unsure] = values.real.max(1, initial=0) - rounding
     return rates

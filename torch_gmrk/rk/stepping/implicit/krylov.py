@@ -28,7 +28,8 @@ def gmres(
         solution, spent = solution + correction, spent + used + 1
         residual = right - operator(solution)
         before, norms = norms, download(torch.linalg.vector_norm(residual, dim=1))
-        # A residual that should have vanished, and has stopped falling, is the products' rounding.
+        # If the residual was predicted to meet the target but has stopped falling, what is left is
+        # the rounding error of the products.
         at_rounding = (predicted <= target) & (norms > before / 4)
         target = np.where(at_rounding, np.maximum(target, norms), target)
         if not ((norms > target) & (norms < 0.999 * before)).any():
@@ -39,7 +40,10 @@ def gmres(
 def _cycle(
     operator: Callable[[Tensor], Tensor], residual: Tensor, norms: Array, target: Array
 ) -> tuple[Tensor, int, Array]:
-    """Arnoldi's process. Returns the correction, its products, and the predicted residual."""
+    """Run one cycle of GMRES, by Arnoldi's process.
+
+    Return the correction, the number of products used, and the predicted norms of the residuals.
+    """
     count, size = residual.shape
     length, tiny = min(_RESTART, size), torch.finfo(residual.dtype).tiny
     basis = residual.new_empty(count, length + 1, size)
@@ -78,12 +82,13 @@ def _combination(basis: Tensor, weights: Tensor) -> Tensor:
 
 
 def _least_squares(hessenberg: Tensor, norms: Array) -> tuple[Array, Array]:
+    """Minimise |H w - norm e_1| on the host. Return the weights w and the minima."""
     if hessenberg.is_complex():
         matrix = download(torch.view_as_real(hessenberg)) @ np.array([1, 1j])
     else:
         matrix = download(hessenberg)
     matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
-    # Scaled columns keep a small eigenvalue's from passing for a breakdown.
+    # Scale the columns, or one that a small eigenvalue makes small would look like a breakdown.
     scales = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
     weights = np.linalg.pinv(matrix / scales[:, None], 1e-14)[..., 0] / scales * norms[:, None]
     residual = (matrix @ weights[..., None])[..., 0]

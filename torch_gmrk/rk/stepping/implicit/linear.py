@@ -1,6 +1,6 @@
-"""The linear systems of Newton's method, for right sides of shape (M, s, n).
+"""The linear systems of Newton's method, for right-hand sides of shape (M, s, n).
 
-The simplified method has one Jacobian J for all stages, and (I - h A x J) x = r falls apart into
+The simplified method has one Jacobian J for all stages, and (I - h A x J) x = r decouples into
 (I - h lambda J) w = r' for the eigenvalues of A. The full method, and the derivatives, have a
 Jacobian for each stage and solve for all stages at once.
 """
@@ -27,7 +27,8 @@ class SimplifiedSystem:
     """The Jacobian at the start of some step, and its factors for some step size.
 
     Attributes:
-        solved: Whether the last solve reached its accuracy for each member; always so with factors.
+        solved: Whether the last solve reached its accuracy for each member. With factors it
+            always does.
     """
 
     def __init__(self, space: StageSpace) -> None:
@@ -57,7 +58,10 @@ class SimplifiedSystem:
         self.solved: Any = True
 
     def update_jacobian(self, space: StageSpace, found: Linearisation, members: Any) -> None:
-        """Members keep their own Jacobians, so that none depends on the rest of its batch."""
+        """Store the Jacobian `found` for the `members`.
+
+        The others keep their old matrices, so that no member depends on the rest of its batch.
+        """
         if found.matrices is None:
             self.times_jacobian = found.products.product
             return
@@ -66,6 +70,10 @@ class SimplifiedSystem:
         self._factors = self._factored_for = None
 
     def set_step_size(self, h: float | Tensor, on_host: Any) -> None:
+        """Factorise for the step size `h`, unless the factors are for almost the same size.
+
+        `on_host` is `h` as a float or an array.
+        """
         if self._factored_for is not None:
             before = self._factored_for[0]
             if self._xp.any(abs(on_host - before) > 1e-6 * abs(before)):
@@ -80,7 +88,11 @@ class SimplifiedSystem:
             self._factors = self._factorise(self.matrices)
 
     def _factorise(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        """LU's factors; or the transposed inverses, for all stages and for the first eigenvalue."""
+        """Return the LU factors and pivots of I - h lambda J, for each eigenvalue lambda.
+
+        For small blocks, return two transposed inverses instead: that of the system for all stages,
+        and that for the first eigenvalue.
+        """
         count, size, stages = matrices.shape[0], matrices.shape[-1], self._to.shape[-1]
         if self._axes is None:
             self._axes = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
@@ -93,7 +105,10 @@ class SimplifiedSystem:
         return whole.reshape(count, stages * size, stages * size), inverses.select(1, 0).real
 
     def solve(self, residuals: Tensor, scale: Callable[[], Tensor]) -> Tensor:
-        """For all stages. An error that is small beside `scale()` is good enough."""
+        """Solve (I - h A x J) x = `residuals`, for all stages.
+
+        GMRES, if it is used, stops once its residual is small compared with `scale()`.
+        """
         if self._factors is not None and self._inverted:
             flat = residuals.flatten(1).unsqueeze(1)
             return self._product(flat, self._factors[0]).view_as(residuals)
@@ -101,13 +116,17 @@ class SimplifiedSystem:
         return self._product(self._from, self._solve_decoupled(decoupled, scale)).real
 
     def solve_real(self, right: Tensor, scale: Callable[[], Tensor]) -> Tensor:
-        """For the first eigenvalue alone, which is real, and each row of `right` (M, S, n)."""
+        """Solve (I - h lambda J) x = r for each of the S rows r of `right` (M, S, n).
+
+        lambda is the first eigenvalue of A, which must be real.
+        """
         if self._factors is not None and self._inverted:
             return self._product(right, self._factors[1])
         rows = right.to(self._dtype).split(1, 1)
         return torch.cat([self._solve_decoupled(row, scale) for row in rows], 1).real
 
     def _solve_decoupled(self, right: Tensor, scale_of: Callable[[], Tensor]) -> Tensor:
+        """Solve row i of `right` with I - h lambda_i J, by the LU factors or else by GMRES."""
         blocks, count, size = right.shape
         if self._factors is not None:
             factors, pivots = (x.narrow(1, 0, count) for x in self._factors)
@@ -129,6 +148,7 @@ class SimplifiedSystem:
         return solution.view(right.shape) * scale
 
     def _times_complex(self, vector: Tensor, eigenvalue: int) -> Tensor:
+        """Return J times a complex vector. For a real eigenvalue the imaginary part is skipped."""
         product = self.times_jacobian(vector.real)
         if eigenvalue < self._real_eigenvalues:
             return product.to(self._dtype)
@@ -139,7 +159,10 @@ class SimplifiedSystem:
 
 
 def coupled_matrix(matrices: Tensor, weights: Tensor) -> Tensor:
-    """That of x_i - J_i sum_j w_ij x_j, for Jacobians (M, s, n, n) and w = h A."""
+    """Return the matrix (M, s n, s n) of the map x_i -> x_i - J_i sum_j w_ij x_j.
+
+    `matrices` (M, s, n, n) are the Jacobians J_i, and `weights` is w = h A.
+    """
     count, stages, size, _ = matrices.shape
     terms = matrices.unsqueeze(3) * weights.reshape(count, stages, 1, stages, 1)
     axes = torch.eye(stages * size, dtype=terms.dtype, device=terms.device)
@@ -149,7 +172,10 @@ def coupled_matrix(matrices: Tensor, weights: Tensor) -> Tensor:
 def solve_coupled(
     equations: StageEquations, found: Linearisation, right: Tensor, share: float, transposed: bool
 ) -> tuple[Tensor, bool]:
-    """The solution, and whether its residual has come down to `share` of `right`."""
+    """Solve the system of `coupled_matrix`, or its transpose, directly or by GMRES.
+
+    Return the solution, and whether the residual has fallen to the fraction `share` of `right`.
+    """
     weights, product = equations.weights, equations.space.product
     if found.matrices is not None:
         system, flat = coupled_matrix(found.matrices, weights), right.reshape(len(right), -1, 1)

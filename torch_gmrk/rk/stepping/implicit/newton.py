@@ -15,24 +15,27 @@ from torch import Tensor
 
 from .equations import StageEquations
 
-# Given residuals and the scale: a correction, and whether it is to be trusted.
+# Maps the residuals and the error scale to a correction, and whether the linear solve succeeded.
 Solve = Callable[[Tensor, Tensor], tuple[Tensor, Any]]
 
-# Given equations and points: their solver with each point's own Jacobian.
+# Maps equations and points to the linear solver that uses each point's own Jacobian.
 Linearise = Callable[[StageEquations, Tensor], Solve]
 
-_NEGLIGIBLE, _CONTRACTING = 0.01, 0.4  # the share of a probe's distance that one iteration leaves
-_RETURNED, _MOST_RESTART_ITERATIONS = 2.0, 5
+# Bounds on the fraction of a probe's offset that is left after one iteration.
+_NEGLIGIBLE, _CONTRACTING = 0.01, 0.4
+_RETURNED = 2.0  # an iterate has returned to the root if it is this close, in units of `nearby`
+_MOST_RESTART_ITERATIONS = 5
 
 
 class Accuracy(NamedTuple):
-    """When to stop. Its tensors have shape (M, 1, n).
+    """The stopping criteria of Newton's method. The tensors have shape (M, 1, n).
 
     Attributes:
-        scale: Given the points and the stages, the error that each element may have.
-        noise: Up to this multiple of it, a correction that no longer shrinks is rounding.
-        nearby: Given that scale, the distance within which a root must be shown to lie.
-        residual_share: A residual that moves the state by this share of that distance is small.
+        scale: Maps the points and the stages to the error that each element may have.
+        noise: A correction that no longer shrinks counts as rounding, up to this multiple of the
+            scale.
+        nearby: Maps the scale to the distance within which a root must be shown to lie.
+        residual_share: A residual is small if h times it is at most this fraction of that distance.
     """
 
     scale: Callable[[Tensor, Tensor], Tensor]
@@ -42,13 +45,13 @@ class Accuracy(NamedTuple):
 
 
 class Iterated(NamedTuple):
-    """All but the stages have an entry for each member."""
+    """The result of `newton`. All fields but `stages` have one entry for each member."""
 
     stages: Tensor
     converged: Any
     iterations: Any
-    rate: Any  # at which the corrections shrank last
-    doubts: Any  # how often small corrections were not confirmed
+    rate: Any  # the latest ratio of one correction to the one before
+    doubts: Any  # how often the corrections were small but the root could not be confirmed
 
 
 def newton(
@@ -61,11 +64,14 @@ def newton(
     linearise: Linearise,
     patient: bool = False,
 ) -> Iterated:
-    """A member gives up once it cannot converge within `limit` iterations, unless the method is
-    `patient`. Then the Jacobians are renewed whenever the old ones do not serve.
+    """Iterate from `stages` for the members that are `going`, and return the result.
 
-    A member whose corrections have become small waits, without the last one, until all have. Their
-    roots are then confirmed together.
+    A member gives up as soon as its rate shows that it cannot converge within `limit` iterations.
+    If the method is `patient`, it goes on up to the limit instead, and `linearise` renews the
+    Jacobians whenever the corrections shrink too slowly.
+
+    A member whose correction has become small waits, without applying it, until no member is still
+    iterating. The roots of all waiting members are then confirmed together.
     """
     space, xp = equations.space, equations.space.xp
     nobody, zero, points = going & False, space.zero, equations.points(stages)
@@ -107,7 +113,7 @@ def newton(
 def _assess(
     xp: Any, now: Any, norm: Any, trusted: Any, noise: float, limit: int, patient: bool
 ) -> None:
-    """Decide, from the norm of the latest corrections, who waits, who goes on and who gives up."""
+    """Update `now` from the latest corrections' norms: each member waits, goes on or fails."""
     going = now.going
     now.iterations = iterations = now.iterations + going
     with np.errstate(all="ignore"):
@@ -116,12 +122,14 @@ def _assess(
         remaining = rate * norm / (1 - rate + 1e-100)
         stalled = (iterations > 1) & (rate > 0.5) & (norm < noise)
         small = (remaining < 1) | (norm < 0.03) | stalled
-        hopeful = patient or (iterations == 1) | (remaining * rate ** (limit - iterations) < noise)
+        may_converge = patient or (iterations == 1) | (
+            remaining * rate ** (limit - iterations) < noise
+        )
     now.rate = xp.where(going & (norm > 1) & (iterations > 1), rate, now.rate)
     now.previous = xp.where(going, norm, now.previous)
     now.latest_rate = xp.where(going, rate, now.latest_rate)
     now.waiting = waiting = now.waiting | (going & small & trusted)
-    going = going & xp.logical_not(waiting) & xp.isfinite(norm) & hopeful
+    going = going & xp.logical_not(waiting) & xp.isfinite(norm) & may_converge
     now.going, now.doubted = going & (iterations < limit), going & False
 
 
@@ -133,7 +141,10 @@ def _confirm(
     solvers: tuple[Solve, Linearise],
     patient: bool,
 ) -> None:
-    """Apply the last correction of the waiting members. Each has converged, goes on or fails."""
+    """Apply the last correction of the waiting members, and check that they are at a root.
+
+    Each of them is then marked in `now` as converged, as going on, or as neither if it has failed.
+    """
     equations, waiting, share = root.equations, now.waiting, accuracy.residual_share
     space, xp = equations.space, equations.space.xp
     now.stages = space.choose(waiting, root.stages, now.stages)
@@ -146,9 +157,9 @@ def _confirm(
     for _ in xp.branch(now.doubted):
         now.doubted, away = root.refuted(now.doubted, *solvers)
         if patient and xp.maybe(now.doubted):  # go on from the side where the true root lies
-            shifted = root.stages + equations.slopes_for(away)
-            now.stages = space.choose(now.doubted, shifted, now.stages)
-            now.points = space.choose(now.doubted, equations.points(shifted), now.points)
+            displaced = root.stages + equations.slopes_for(away)
+            now.stages = space.choose(now.doubted, displaced, now.stages)
+            now.points = space.choose(now.doubted, equations.points(displaced), now.points)
     doubted = now.doubted
     now.converged = now.converged | (waiting & xp.logical_not(doubted | nearly))
     now.doubts, now.rate = now.doubts + doubted, xp.where(doubted, 1.0, now.rate)
@@ -169,9 +180,9 @@ class _Root(NamedTuple):
     nearby: Tensor
 
     def refuted(self, members: Any, solve: Solve, linearise: Linearise) -> tuple[Any, Tensor]:
-        """Those of the `members` that are not at a root, and a shift of their points.
+        """Return which of the `members` are not at a root, and a displacement of their points.
 
-        It takes each stage to the side of the kink on which the true root lies.
+        The displacement takes each stage to the side of the kink on which the true root lies.
         """
         space, xp = self.equations.space, self.equations.space.xp
         offset = space.choose(members, space.probe.copysign(self.points), 0.0)
@@ -190,42 +201,48 @@ class _Root(NamedTuple):
         return now.refuted, now.away * self.nearby
 
     def _not_attracting(self, members: Any, offset: Tensor, solve: Solve) -> Any:
-        """Those for whom the Jacobian does not hold nearby: the root is beside a kink, or is none.
+        """Return the members whose Jacobian does not hold nearby.
 
-        One iteration should undo most of an offset. What it leaves lies where the Jacobian is
-        worst, so a last probe goes that way.
+        Their root is next to a kink, or is no root. One iteration should undo most of an offset.
+        What it leaves points to where the Jacobian is worst, so a last probe goes that way.
         """
         space, xp = self.equations.space, self.equations.space.xp
-        ahead, behind = self._left_of(offset, solve), self._left_of(-offset, solve)
+        ahead, behind = (
+            self._offset_after_iteration(offset, solve),
+            self._offset_after_iteration(-offset, solve),
+        )
         kinked = members & (space.largest(ahead + behind) > _CONTRACTING)
         worst = ahead.add(behind, alpha=0.5)  # with equal weights, a smooth part would cancel
         unsure = members & xp.logical_not(kinked) & (space.largest(worst) > _NEGLIGIBLE)
         now = xp.variables(kinked=kinked)
         for _ in xp.branch(unsure):
             size = worst.abs().amax(-1, keepdim=True).clamp_min(_NEGLIGIBLE)
-            left = self._left_of(space.choose(unsure, worst / size, 0.0), solve)
+            left = self._offset_after_iteration(space.choose(unsure, worst / size, 0.0), solve)
             now.kinked = kinked | (unsure & (space.largest(left) > _CONTRACTING))
         return now.kinked
 
-    def _left_of(self, offset: Tensor, solve: Solve) -> Tensor:
-        """The offset after one iteration. Outside `func`'s domain nothing is learnt."""
-        equations, shift = self.equations, offset * self.nearby
-        change = equations.slopes_for(shift)
-        residual = equations.slopes(equations.times, self.points + shift) - (self.stages + change)
+    def _offset_after_iteration(self, offset: Tensor, solve: Solve) -> Tensor:
+        """Return what one iteration leaves of `offset`, or zero outside `func`'s domain."""
+        equations, displacement = self.equations, offset * self.nearby
+        change = equations.slopes_for(displacement)
+        residual = equations.slopes(equations.times, self.points + displacement) - (
+            self.stages + change
+        )
         left = equations.increments(change + solve(residual, self.scale)[0]) / self.nearby
         return torch.where(left.abs() < math.inf, left, 0.0)
 
     def _closest_return(self, members: Any, offset: Tensor, linearise: Linearise) -> Tensor:
-        """How near the root each element comes in Newton's method with new Jacobians.
+        """Run full Newton from `offset`, and return each element's least distance to the root.
 
-        Each stage is solved by itself, or one that the kink still holds would pull back the rest.
+        Each stage is solved by itself. Otherwise a stage that is still on the stiff side of the
+        kink would pull the others back.
         """
         alone = self.equations.decoupled(self.points, self.stages)
-        space, shift = alone.space, offset * self.nearby
+        space, displacement = alone.space, offset * self.nearby
         now = space.xp.variables(
-            stages=self.stages + alone.slopes_for(shift),
-            points=self.points + shift,
-            closest=torch.full_like(shift, torch.inf),
+            stages=self.stages + alone.slopes_for(displacement),
+            points=self.points + displacement,
+            closest=torch.full_like(displacement, torch.inf),
             members=members,
         )
         for _ in space.xp.each(range(_MOST_RESTART_ITERATIONS), lambda: now.members):

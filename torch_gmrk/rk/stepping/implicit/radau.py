@@ -20,9 +20,9 @@ from .step import ImplicitStep
 
 NOT_CONVERGED = 2.0**100  # the error norm of an attempt whose iterations failed
 _MOST_ITERATIONS = 7
-# Where the polynomial is furthest from the solution: the extrema of its nodes' product.
+# Where in a step the polynomial is furthest from the solution: the extrema of its node polynomial.
 _INSIDE = (0.41, 0.86)
-_NEARBY = 0.3  # of the tolerance; see `Accuracy`
+_NEARBY = 0.3  # `Accuracy.nearby`, as a fraction of the tolerance
 
 
 class Convergence(NamedTuple):
@@ -30,11 +30,13 @@ class Convergence(NamedTuple):
 
     failed: Any
     fresh: Any  # whether the Jacobian is from this very state
-    slow: Any  # whether a new Jacobian would pay
-    trust: Any  # at most 1, and less the more iterations were needed
+    slow: Any  # whether a new Jacobian would be worth its cost
+    trust: Any  # a safety factor of at most 1, which falls with the number of iterations
 
 
 class _RadauStep(ImplicitStep):
+    """The tolerances and the error estimate that radau5's two kinds of step share."""
+
     def __init__(
         self,
         field: Field,
@@ -48,12 +50,13 @@ class _RadauStep(ImplicitStep):
         rounding = 10 * torch.finfo(field.layout.real_dtype).eps
         self.tolerance = tolerance.at_least(rounding)
         self._gamma = float(self.tableau.eigenvalues[0].real)
-        self._share = tolerance.scaled(tolerance.rtol.sqrt().clamp(1e-4, 0.03))  # Newton's
+        # The tolerance of Newton's method is a fraction of the step's.
+        self._share = tolerance.scaled(tolerance.rtol.sqrt().clamp(1e-4, 0.03))
         self._share = self._share.at_least(10 * torch.finfo(field.precision).eps)
         self._weights: Sequence[Tensor] = ()
 
     def _allowances(self, equations: StageEquations) -> tuple[Tensor, Tensor]:
-        """Newton's share of the tolerance at the step's start, and all of it; each (M, 1, n)."""
+        """Return the errors (M, 1, n) allowed to Newton's method and to the step, at its start."""
         size, split = equations.y0.abs(), self._space.blocks.split
         share, whole = self._share.allowance(size), self.tolerance.allowance(size)
         if equations.y0.is_complex():
@@ -61,7 +64,11 @@ class _RadauStep(ImplicitStep):
         return split(share), split(whole)
 
     def _polynomial(self, which: int, stages: Tensor) -> Tensor:
-        """Its slope at the start (0), its slopes inside (1), or its increments over h (2)."""
+        """Evaluate the collocation polynomial of these stages.
+
+        `which` selects its slope at the start (0), its slopes at the `_INSIDE` positions (1), or
+        its increments to those positions divided by h (2).
+        """
         if not self._weights:
             tableau, inside = self.tableau, np.array(_INSIDE)
             weights = tableau.slope_weights(np.zeros(1)), tableau.slope_weights(inside)
@@ -70,7 +77,7 @@ class _RadauStep(ImplicitStep):
         return self._space.product(self._weights[which], stages)
 
     def _from_defect(self, equations: StageEquations, defect: Tensor) -> Tensor:
-        """The error that a defect of the polynomial means: (I - h gamma J)^-1 h gamma of it."""
+        """Return the error that a defect causes: (I - h gamma J)^-1 h gamma defect."""
         right = defect * (equations.h * self._gamma)
         return self._algebra.solve_real(right, lambda: 10 * self._allowances(equations)[0])
 
@@ -80,10 +87,10 @@ class _RadauStep(ImplicitStep):
     def _error(
         self, equations: StageEquations, stages: Tensor, slope: Tensor, scale: Tensor, cautious: Any
     ) -> Tensor:
-        """The norm of the error at the step's end, from the defect at its start.
+        """Return the norm of the error at the step's end, estimated from the defect at its start.
 
-        On a very stiff problem that does not shrink with h. The `cautious` members get a second
-        pass, which does.
+        On a very stiff problem this estimate does not shrink with h. If it fails the tolerance, the
+        `cautious` members get a second estimate, which does shrink.
         """
         space, expected = self._space, self._polynomial(0, stages)
         error = self._from_defect(equations, slope - expected)
@@ -96,14 +103,17 @@ class _RadauStep(ImplicitStep):
         return now.norm
 
     def _end_and_scale(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the state at the step's end, and the error that each element may have."""
         y1 = self._space.blocks.join(equations.points(stages).select(1, -1))
         return y1, self.tolerance.allowance(torch.maximum(equations.y0.abs(), y1.abs()))
 
 
 class RepeatedRadauStep(_RadauStep):
-    """A step on the refined grid of an adaptive solve. A small share of its tolerance is enough.
+    """A step on the refined grid of an adaptive solve, as in the half-step solve.
 
-    Its solution may reach a fast transition a little earlier or later than the first one did, on
+    Newton's method stops at a small fraction of the solve's tolerance, and need not reach rounding.
+
+    The solution may reach a fast transition a little earlier or later than the first one did, on
     steps that were chosen for a slow phase. The error estimate shows that, and the step is split.
     """
 
@@ -132,7 +142,7 @@ class AdaptiveRadauStep(_RadauStep):
         super().__init__(field, tableau, options, tolerance)
         self.nodes = (0.0, *tableau.c, *_INSIDE, 1.0)
         self._read_inside: Any = False  # the members whose polynomial will be read
-        self._attempt: Any = None  # its equations, and the slope at its start
+        self._attempt: Any = None  # the last attempt's equations, and the slope at its start
 
     def _first_memory(self) -> dict[str, Any]:
         first, everyone, zero = super()._first_memory(), self._space.everyone, self._space.zero
@@ -159,7 +169,10 @@ class AdaptiveRadauStep(_RadauStep):
         )
 
     def _just_ahead(self, equations: StageEquations, slope: Tensor) -> tuple[Tensor, Tensor]:
-        """A few tolerances along the flow, for a start that lies on the wrong side of a kink."""
+        """Return a time and a state a few tolerances along the flow from the step's start.
+
+        The Jacobian is taken there if the start may lie on the wrong side of a kink.
+        """
         change, allowance, layout = (
             slope * equations.h,
             self._allowances(equations)[1],
@@ -200,7 +213,7 @@ class AdaptiveRadauStep(_RadauStep):
             resolution = (memory.growth * abs(sizes)) ** 4 * converged
             norm = torch.maximum(norm, space.on_device(resolution))
         if xp.maybe(xp.logical_not(converged)):
-            # Only a slope that is not finite at the start is beyond the help of smaller steps.
+            # A smaller step can help, unless the slope at the start is not finite.
             broken = layout.pooled(~slope.isfinite().reshape(*layout.lead, -1).all(-1), "max")
             verdict = torch.full_like(norm, NOT_CONVERGED).masked_fill(broken, torch.nan)
             norm = space.choose(converged, norm, verdict)
@@ -209,9 +222,10 @@ class AdaptiveRadauStep(_RadauStep):
     def _with_inside(
         self, equations: StageEquations, stages: Tensor, norm: Tensor, scale: Tensor
     ) -> Tensor:
-        """`norm`, or that of the polynomial's error inside the step where that is large.
+        """Return `norm`, raised to the polynomial's error inside the step if that is large.
 
-        A stiff element is exact at the nodes however long the step, so its end says nothing of it.
+        A stiff element is exact at the nodes however long the step is, so the error at the end says
+        nothing about the error inside.
         """
         times, slopes = equations.given[0][-3:-1], self._polynomial(1, stages)
         points = equations.origin + equations.h * self._polynomial(2, stages)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ....autograd.jacobian import (
     AutogradJacobian,
     DifferenceJacobian,
+    Function,
     contradicted_rows,
     irregular,
     outward_sizes,
@@ -27,18 +28,19 @@ from .equations import StageEquations
 LARGEST_DENSE_BY_DEFAULT = 512  # elements
 _MOST_BYTES = 2**31
 _COPIES = 9  # the Jacobian, and two complex matrices with their factors
-# For Newton's method, a Jacobian may be off by this share, and by this much over the step size.
+# For Newton's method, a Jacobian may be off by this fraction of itself, plus this number over h.
 _ROUGHLY = 0.1
 
 
 class Linearisation(NamedTuple):
-    """df/dy at some points.
+    """The Jacobian df/dy at some points.
 
     Attributes:
-        matrices: Shape (M, S, n, n); None if only products are formed.
-        products: What gives those; None for the user's matrices.
-        slopes: `func` at the points.
-        repaired: Whether finite differences stand in for any of it.
+        matrices: The Jacobians (M, S, n, n), or None if only products are formed.
+        products: The `AutogradJacobian` or `DifferenceJacobian` that forms products with them, or
+            None if the matrices are the user's.
+        slopes: The values of `func` at the points.
+        repaired: Whether finite differences replace any part of the Jacobian.
     """
 
     matrices: Any
@@ -48,6 +50,7 @@ class Linearisation(NamedTuple):
 
 
 def fits_in_memory(blocks: Blocks) -> bool:
+    """Return whether dense Jacobians of these blocks and their factors take at most 2 GiB."""
     return _bytes(blocks) <= _MOST_BYTES
 
 
@@ -56,12 +59,12 @@ def _bytes(blocks: Blocks) -> int:
 
 
 class JacobianSource:
-    """`options["jacobian"]`, and what has been learnt of `func`.
+    """Forms Jacobians as `options["jacobian"]` asks, and remembers what works for `func`.
 
     Attributes:
         free: Whether only products with the Jacobian are formed.
         by_autograd: False once autograd has failed on `func`.
-        count: The Jacobians formed so far.
+        count: The number of Jacobians formed so far.
         checked: Whether the blocks have been checked for coupling, or need not be.
     """
 
@@ -85,13 +88,14 @@ class JacobianSource:
             )
 
     def _call(self, field: Field, t: Tensor, y: Tensor) -> Tensor:
+        """Return the result of the user's Jacobian function, as a detached dense tensor."""
         assert self.function is not None
         state = field.layout.unpack(y.detach().clone())
         result = self.function(t.detach().clone(), state, *field.args)
         return torch.as_tensor(result).detach().to_dense()
 
     def _users_matrices(self, field: Field, t: Tensor, y: Tensor) -> Tensor:
-        """The user's Jacobian, as real blocks of shape (M, n, n)."""
+        """Return the user's Jacobian as real blocks of shape (M, n, n)."""
         layout, count, size = field.layout, self.blocks.count, self.blocks.elements
         given = self._call(field, t, y)
         if given.numel() != count * size**2:
@@ -113,7 +117,11 @@ class JacobianSource:
         points: Tensor,
         exact: bool = False,
     ) -> Linearisation:
-        """Unless it must be `exact`, it is only as good as Newton's method needs at this step."""
+        """Return the Jacobians at the `points`, with finite differences for rows that are wrong.
+
+        Unless they must be `exact`, they need only be good enough for Newton's method at this step
+        size.
+        """
         self.count += 1
         space, times = equations.space, [t.detach() for t in times]
         function = functools.partial(equations.slopes, times)
@@ -121,6 +129,8 @@ class JacobianSource:
         slopes = function(points) if found is None else found.slopes
         wrong = None if found is None else _wrong_rows(equations, function, points, found, exact)
         if found is None or wrong is not None:
+            # A func that reverse mode cannot follow may have no forward mode in the state either.
+            space.seeks_template, space.template = False, None
             differences = DifferenceJacobian(function, points, slopes, space.eps, space.typical)
             matrices = None if self.free else differences.matrices()
             if found is not None and wrong is not None and matrices is not None:
@@ -128,12 +138,13 @@ class JacobianSource:
             self._check_blocks(differences if found is None else found.products, matrices, found)
             return Linearisation(matrices, differences, slopes, True)
         self._check_blocks(found.products, found.matrices, found)
+        space.seeks_template = space.has_tangents and self.function is None
         return found
 
     def _first_choice(
         self, equations: StageEquations, times: Sequence[Tensor], points: Tensor
     ) -> Linearisation | None:
-        """The user's or autograd's; None if autograd does not get from the points to the slopes."""
+        """Return the user's Jacobians or else autograd's, or None if autograd fails on `func`."""
         space = equations.space
         if self.function is not None:
             pairs = zip(times, self.blocks.states(points, equations.y0), strict=True)
@@ -142,7 +153,8 @@ class JacobianSource:
         if not self.by_autograd:
             return None
         try:
-            found = AutogradJacobian(functools.partial(equations.tracked_slopes, times), points)
+            function = functools.partial(equations.tracked_slopes, times)
+            found = AutogradJacobian(function, points, template=space.template)
             blocks = None if self.free else found.matrices()
             if self.free:
                 found.product(points)  # which fails if func has no second derivative
@@ -152,6 +164,7 @@ class JacobianSource:
         return Linearisation(blocks, found, found.value, False) if found.sees_points else None
 
     def _check_blocks(self, products: Any, matrices: Any, found: Linearisation | None) -> None:
+        """Raise if `func` couples the blocks. Only the first Jacobian is checked."""
         if not self.checked and products.coupling(
             matrices if found is None else found.matrices, 0.02
         ):
@@ -164,9 +177,9 @@ class JacobianSource:
 
 
 def _wrong_rows(
-    equations: StageEquations, function: Any, points: Tensor, found: Linearisation, exact: bool
+    equations: StageEquations, function: Function, points: Tensor, found: Linearisation, exact: bool
 ) -> Tensor | None:
-    """Return the rows (M, S, n) that are too wrong for their use; None if there are none."""
+    """Return a mask (M, S, n) of the rows that are too inaccurate, or None if there are none."""
     eps = equations.space.eps
     direction = outward_sizes(points, eps, equations.space.typical)
     direction = direction * irregular(points, signed=False)

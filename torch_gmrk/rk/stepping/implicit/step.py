@@ -27,7 +27,7 @@ from .newton import Accuracy, Iterated, newton
 from .source import JacobianSource
 
 _MOST_ITERATIONS, _MOST_FULL_ITERATIONS = 16, 60
-MOST_SPLITS, MOST_SPLITS_PER_STEP = 24, 500  # in depth, and in all
+MOST_SPLITS, MOST_SPLITS_PER_STEP = 24, 500  # the depth of nested splits, and their total number
 
 
 def split_points(tableau: Tableau) -> list[float]:
@@ -60,7 +60,9 @@ def not_converged(times: Array, failed: Any, per_sample: bool) -> SolverError:
 
 
 class ImplicitStep(StepFunction):
-    """A step of a given size. It converges to near rounding, or raises.
+    """A step of a given size, whose stages are solved almost to rounding error.
+
+    If Newton's method fails, the step is split, raises, or gives NaN with `on_failure="nan"`.
 
     What is known of each member is a value of the space's `xp`. Such values are replaced, never
     modified, since forks share them. A kernel traces all methods but `__call__` and `_in_parts`.
@@ -83,12 +85,15 @@ class ImplicitStep(StepFunction):
         self._derivatives: Derivatives | None = None
 
     def prepare(self, space: StageSpace, algebra: NewtonAlgebra) -> None:
-        """An eager step calls this itself, once it has seen a state."""
+        """Set the space and the linear algebra. An eager step does so at its first call."""
         self._space, self._algebra, self._is_prepared = space, algebra, True
         self._memory = space.memory(**self._first_memory())
 
     def _first_memory(self) -> dict[str, Any]:
-        """`previous` are the stages of the last step, which count unless `previous_h` is zero."""
+        """Return the initial values of what is remembered from one step to the next.
+
+        `previous` holds the stages of the last step. They are valid unless `previous_h` is zero.
+        """
         space = self._space
         zeros = torch.zeros_like(space.probe).expand(space.blocks.count, -1, -1)
         return {"wants_jacobian": space.everyone, "previous": zeros, "previous_h": space.zero}
@@ -142,11 +147,11 @@ class ImplicitStep(StepFunction):
         return equations, stages, failed
 
     def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Any) -> Any:
-        """The members whose step has converged, but should still be split."""
+        """Return the members whose step has converged, but should still be split."""
         return False
 
     def _stages(self, equations: StageEquations, sizes: Any) -> tuple[Tensor, Any, Any]:
-        """Return the stages, who has converged, and how fast.
+        """Return the stages, the members that have converged, and their contraction rates.
 
         Try simplified Newton, then a fresh Jacobian and a start from zero, then full Newton.
         """
@@ -155,7 +160,8 @@ class ImplicitStep(StepFunction):
         best = xp.variables(
             stages=self._guess(equations, sizes), left=space.everyone, rate=space.zero + 1
         )
-        # With an old Jacobian, a residual at the level of noise may be a state that is frozen.
+        # The first pass asks for a smaller residual: an old Jacobian can freeze the state, with a
+        # residual that looks like rounding.
         for share in xp.each((1 / accuracy.noise, 1.0), lambda: best.left):
             wanted = accuracy._replace(residual_share=share)
             found = self._simplified(
@@ -176,9 +182,10 @@ class ImplicitStep(StepFunction):
     def _in_parts(
         self, times: Any, h: Any, y0: Tensor, members: Tensor, depth: int
     ) -> tuple[Tensor, list[Tensor]]:
-        """The step as shorter ones from node to node, and the stages of a polynomial through them.
+        """Take the step as shorter ones from node to node, for the `members`.
 
-        The other members take steps of size zero.
+        Return the end, and the stages of the polynomial through the states at the nodes. The other
+        members take steps of size zero.
         """
         start, end, states = times[0], times[-1], [y0]
         if self.field.layout.per_sample:
@@ -189,7 +196,7 @@ class ImplicitStep(StepFunction):
         return states[-1], stages_through(self.tableau, h, states)
 
     def _equations(self, times: Any, h: float | Tensor, y: Tensor) -> tuple[StageEquations, Any]:
-        """Also each member's signed step size."""
+        """Return the stage equations of a step, and each member's signed step size on the host."""
         if not self._is_prepared:
             _check_supported(y)
             source = JacobianSource(self.field, self.options.jacobian, times[0], y)
@@ -199,7 +206,7 @@ class ImplicitStep(StepFunction):
         return equations, self._space.read(equations.h) if isinstance(equations.h, Tensor) else h
 
     def _guess(self, equations: StageEquations, sizes: Any) -> Tensor:
-        """The slopes of the last step's polynomial at this step's nodes; zero without one."""
+        """Return starting stages, extrapolated from the last step's polynomial, or else zeros."""
         space, previous, previous_h = self._space, self._memory.previous, self._memory.previous_h
         if not space.xp.maybe(known := previous_h != 0):
             return torch.zeros_like(previous)
@@ -218,7 +225,7 @@ class ImplicitStep(StepFunction):
         accuracy: Accuracy,
         limit: int,
     ) -> Iterated:
-        """Newton's method with one Jacobian, from the start of this step or of an earlier one."""
+        """Run simplified Newton, with a Jacobian from the start of this step or an earlier one."""
         algebra, wanting = self._algebra, self._memory.wants_jacobian & self._space.everyone
         for _ in self._space.xp.branch(wanting):
             self._new_jacobian(equations, wanting)
@@ -228,6 +235,7 @@ class ImplicitStep(StepFunction):
         return found
 
     def _accuracy(self, equations: StageEquations) -> Accuracy:
+        """Return stopping criteria close to the rounding error of the stage equations."""
         eps, size, h = self._space.eps, equations.origin.abs(), abs(equations.h)
         least, noise = torch.finfo(size.dtype).tiny ** 0.5, eps**-0.25
 
@@ -242,7 +250,7 @@ class ImplicitStep(StepFunction):
         return Accuracy(scale, noise, lambda scale: scale * noise)
 
     def finish(self, equations: StageEquations, stages: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        """The step's end and its stages, as states and with their derivatives."""
+        """Return the step's end and its stages, as states and with their derivatives."""
         _, h, y = equations.given
         slopes = self._space.blocks.states(stages, y)
         if equations.needs_grad and self._eager is not None:
@@ -251,7 +259,7 @@ class ImplicitStep(StepFunction):
         return combine(self.tableau.step_sum, slopes, y, h), slopes
 
     def fork(self, read_inside: Any = False) -> Self:
-        """In a kernel, a fork writes to the same variables."""
+        """Return a copy for one attempt. In a kernel, the copy writes to the same variables."""
         forked = shallow_copy(self)
         if self._eager is not None:
             forked._algebra, forked._space = self._eager.fork(), shallow_copy(self._space)
@@ -266,6 +274,7 @@ class ImplicitStep(StepFunction):
         return forked
 
     def _forget(self, members: Any) -> None:
+        """Discard the Jacobian and the last stages of these members, whose state has jumped."""
         memory = self._memory
         memory.wants_jacobian = memory.wants_jacobian | members
         memory.previous_h = self._space.xp.where(members, 0.0, memory.previous_h)
