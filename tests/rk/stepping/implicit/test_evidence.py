@@ -81,8 +81,8 @@ PEAK = math.sin(RELEASE) * math.exp(-0.2 * (5 - RELEASE))
 def test_a_peak_detector_holds_its_peak(method, narrow):
     found = end_of(lambda t, y: 1e7 * (t.sin() - y).relu() - 0.2 * y, 5, method, narrow)
     # The trapezoidal rule takes an explicit slope at the rounded state, so one float32 ulp moves
-    # the next state by h / 2 * 1e7 * 6e-8 = 0.015, which the diode then holds. Its error here is 0.022.
-    # It is 0.0009 with a rate of 1e6, and 0.0003 in float64.
+    # the next state by h / 2 * 1e7 * 6e-8 = 0.015, which the diode then holds.
+    # The error here is 0.022. It is 0.0009 with a rate of 1e6, and 0.0003 in float64.
     assert found == pytest.approx(PEAK, abs=0.03 if narrow and method == "trapezoid" else 0.01)
 
 
