@@ -79,8 +79,6 @@ NOT_PYTORCHS = {
     "_torch_gmrk_launcher",
 }
 OF_MODULES_AND_TENSORS = {*dir(torch.nn.Module()), *dir(torch.Tensor)}
-# Attributes that the Lightning module inherits. These uses have yet to move to compat.py.
-TOLERATED = {("lightning/module.py", "_modules"), ("lightning/module.py", "_trainer")}
 
 
 def is_self(node):
@@ -166,7 +164,7 @@ def test_pytorchs_private_names_appear_in_one_module_only():
         for file, tree in trees.items()
         for name in foreign_private_names(tree, own, file.startswith("compiler/lowering/"))
     }
-    assert sorted(found - TOLERATED) == []
+    assert sorted(found) == []
     assert {"_dynamo", "_version", "_compiled_call_impl"} <= foreign_private_names(compat, own)
 
 

@@ -336,3 +336,18 @@ def test_argument_validation_returns_to_its_default_if_the_setting_cannot_be_rea
     with compat.without_argument_validation():
         assert values == [False]
     assert values == [False, True]
+
+
+def test_hooks_are_seen_on_the_module_that_has_them():
+    outer = torch.nn.Sequential(torch.nn.Tanh(), torch.nn.LazyLinear(1))
+    assert [compat.has_forward_hooks(x) for x in outer.modules()] == [False, False, True]
+    assert compat.has_forward_hooks(object())
+
+
+def test_a_custom_functions_node_is_told_from_a_built_in_one():
+    class Twice(torch.autograd.Function):
+        forward = staticmethod(lambda _, x: 2 * x)
+
+    x = torch.ones(1, requires_grad=True)
+    assert compat.is_custom_node(Twice.apply(x).grad_fn)
+    assert not compat.is_custom_node((2 * x).grad_fn)

@@ -280,6 +280,16 @@ def uncompiled_attributes(module: nn.Module) -> dict[str, Any]:
     return {name: x for name, x in vars(module).items() if name != "_compiled_call_impl"}
 
 
+def has_forward_hooks(module: nn.Module) -> bool:
+    """Return whether the module itself has forward hooks or pre-hooks; True if that is unknown."""
+    return any(getattr(module, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))
+
+
+def is_custom_node(node: object) -> bool:
+    """Return whether a node of autograd's graph is the backward of an `autograd.Function`."""
+    return isinstance(node, _find("autograd.function.BackwardCFunction") or object)
+
+
 def compile_apart(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """Apply `torch.compile` to a renamed copy of `function`, which must have no closure.
 

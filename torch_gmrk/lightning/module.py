@@ -111,7 +111,14 @@ class TrajectoryModule(LightningModule):
     @property
     def _covariance(self) -> str | None:
         """The filter's covariance, "full" or "diagonal"; None without a filter."""
-        return self.hparams.get("filter") if "scales" in self._modules else None
+        return self.hparams.get("filter") if hasattr(self, "scales") else None
+
+    def _has_trainer(self) -> bool:
+        """Return False in a plain training loop, where Lightning refuses to give a trainer."""
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
 
     def forward(self, y0: State, t: TimeLike, *args: Any) -> Any:
         """Return the states at `t`, with time on the first axis."""
@@ -148,7 +155,7 @@ class TrajectoryModule(LightningModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         if self._covariance is not None and self.scales.starts is None:
             starts = self._starts(*self._unpack(batch))
-            if self._trainer is not None:
+            if self._has_trainer():
                 starts = self.trainer.strategy.broadcast(starts)
             self.scales.start_from(starts)
         return self._step(batch, "train")
@@ -229,7 +236,7 @@ class TrajectoryModule(LightningModule):
         """Return the batch's loss, and log it as "train_loss", "val_loss" or "test_loss"."""
         with autograd_allowed(batch) as batch:
             loss = self._loss(batch)
-        if self._trainer is not None:
+        if self._has_trainer():
             y0, _, target, _ = self._unpack(batch)
             weight = len(leaves(y0)[0])
             if stage != "train":  # the epoch's loss is the mean over all that was observed

@@ -165,18 +165,15 @@ class Recording(nn.Linear):
 @solvers
 @pytest.mark.parametrize("size", [2, 6])
 def test_func_may_store_and_accumulate_tensors(solver, size):
-    """The stored tensors stay usable, and storing them does not change the filter's results."""
-    func, y0 = Recording(size, size, dtype=F64), torch.randn(3, size, dtype=F64)
-
-    def solve(field):
-        out = odeint_filter(field, y0, T, process_std=0.2, **solver)
-        return out.filtered.mean, out.filtered.stddev
-
-    found = solve(func)
-    torch.save(func.last, io.BytesIO())
-    assert func.last.shape == y0.shape
-    assert all(x.isfinite().all() and x.any() for x in gradients(func.total, func))
-    assert_close(found, solve(lambda t, y: nn.Linear.forward(func, y).tanh()))
+    found, y0 = [], torch.randn(3, size, dtype=F64)
+    for solve in (odeint, odeint_filter):
+        torch.manual_seed(0)
+        solve(func := Recording(size, size, dtype=F64), y0, T, **solver)
+        torch.save(func.last, io.BytesIO())
+        assert func.last.shape == y0.shape
+        found.append((func.total, gradients(func.total + func.last.sum(), func)))
+    if solver:  # on the same steps
+        assert_close(*found)
 
 
 def test_an_error_in_func_is_not_mistaken_for_a_limit_of_autograd():

@@ -37,6 +37,7 @@ class Observer:
                 f"observe must be callable as observe(t, y), got {type(observe).__name__}."
             )
         self.observe, self._members, self.differentiator = observe, members, differentiator
+        differentiator.holder = self, ("observe",)
 
         # This call only finds the shapes, so it must not advance generators or change buffers.
         with ProgramState([observe], all_generators=False).restored():

@@ -139,6 +139,7 @@ class _EagerFilter:
             self._probed.append((setup.observer.differentiator, setup.observer))
         if setup.full:
             of_func = setup.differentiator("func", [field.func, *field.args], field.precision)
+            of_func.holder = setup.extra, ("func", "args")
             self._probed.append((of_func, setup.slope))
         self._differentiators = [of_jumps, *(each for each, _ in self._probed)]
         sizes, algebra = self._sizes(), _algebra_for(setup)

@@ -1,12 +1,12 @@
 """Each member's Jacobian of `func`, `observe` or a jump, and the checks that it is right."""
 
+import contextlib
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ....autograd.jacobian import (
     AutogradJacobian,
@@ -16,10 +16,12 @@ from ....autograd.jacobian import (
     irregular,
     outward_sizes,
 )
-from ....common.compat import transforms_active
+from ....common.compat import is_custom_node, transforms_active
 from ....common.graph import ancestry
 from ....common.tensors import flags_if_readable, has_values, known_any
 from ....rerun.program_state import ProgramState
+from ....rerun.scratch import ScratchCopy
+from ....rk.inputs.state import leaves
 from .transition import finite_rows
 
 
@@ -53,6 +55,8 @@ class Differentiator:
 
     Attributes:
         typical: Each element's typical magnitude (N, d), if known. It scales the differences.
+        holder: The object of ours that makes the extra calls, and the names of its attributes that
+            hold the user's function and arguments.
     """
 
     def __init__(
@@ -61,11 +65,24 @@ class Differentiator:
         self.name, self._known, self._by_differences = name, known, by_differences
         self._eps = torch.finfo(precision).eps
         self.typical: Tensor | None = None
+        self.holder: tuple[object, Sequence[str]] = None, ()
         self._not_finite: Tensor | None = None
 
-    @cached_property
-    def _program(self) -> ProgramState:
-        return ProgramState(self._known)
+    def _extra_calls(self, all_generators: bool) -> Callable[[], contextlib.ExitStack]:
+        """Return a maker of contexts in which calls start from the present state, and keep it.
+
+        They go to a copy of the user's function, and generators and buffers are put back.
+        """
+        scratch = ScratchCopy(*self.holder)
+        program = ProgramState([*self._known, *leaves(scratch.copies)], all_generators)
+
+        def context() -> contextlib.ExitStack:
+            stack = contextlib.ExitStack()
+            stack.enter_context(scratch.in_use())
+            stack.enter_context(program.restored(operations=all_generators))
+            return stack
+
+        return context
 
     def at(self, function: Function, y: Tensor, again: Function | None = None) -> Linearised:
         """Evaluate `function` at `y`, and return the value with a callable for the Jacobian.
@@ -85,8 +102,10 @@ class Differentiator:
         return Linearised(found.value, found.matrices)
 
     def _differences(self, function: Function, y: Tensor) -> DifferenceJacobian:
+        extra_call = self._extra_calls(all_generators=True)
+
         def restoring_state(y: Tensor) -> Tensor:
-            with self._program.restored():
+            with extra_call():
                 return function(y)
 
         return DifferenceJacobian(restoring_state, y, restoring_state(y), self._eps, self.typical)
@@ -128,8 +147,7 @@ class Differentiator:
             return None
         direction = self.direction(y)
         y = y.detach() + direction / 100 * is_first  # y0 is often a special point, such as 0
-        program = ProgramState(self._known, all_generators=False)
-        with program.restored(operations=False):
+        with self._extra_calls(all_generators=False)():
             if not self._by_differences:
                 return self._checked(function, y, direction, is_first)
             found = self._differences(function, y)
@@ -196,7 +214,7 @@ class Differentiator:
             return AutogradJacobian(function, x, linked=True).transposed_product(seed)
 
         second = AutogradJacobian(pulled, y)
-        if not any(isinstance(node, BackwardCFunction) for node in nodes):
+        if not any(map(is_custom_node, nodes)):
             second.transposed_product(direction)
             return False
         return self._is_contradicted(pulled, y, second.value, second.matrices(), direction)

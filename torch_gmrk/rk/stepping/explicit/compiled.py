@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....common.compat import global_hook_keys, guarding_hooks
-from ....compiler.tracing.capture import compile_apart, kind_of
+from ....common.compat import compile_apart, global_hook_keys, guarding_hooks
+from ....compiler.tracing.capture import kind_of
 from ...inputs.field import Field
 from ...inputs.knots import review_signals
 from ...inputs.problem import Problem
