@@ -153,3 +153,22 @@ def test_compiling_each_step_says_once_that_it_gains_nothing(method, fresh_compi
             for _ in "ab"
         ]
     assert len(caught) == 1 and torch.equal(found[1], odeint(func, ONE, [0, 1], method=method))
+
+
+@pytest.mark.parametrize(
+    ("start", "pace"), [(2.0831, 1.4701), (1.8018, 1.2412), (1.8193, 1.0697), (1.8003, 1.0342)]
+)
+def test_a_gradient_costs_few_further_steps_on_a_slow_manifold(start, pace):
+    """The state barely moves there, so its steps are checked from a state off the manifold."""
+
+    def solve(pace):
+        def func(t, y):
+            return pace * torch.stack([y[1], 1000 * (1 - y[0] ** 2) * y[1] - y[0]])
+
+        settings = {"rtol": 1e-5, "atol": 1e-07, "options": {"max_num_steps": 300}}
+        return odeint(func, tensor([start, 0]), [0, 100], method="radau5", **settings)[-1, 0]
+
+    given = tensor(pace, requires_grad=True)
+    end = solve(given)
+    # On the manifold, y' = pace y / (1000 (1 - y^2)).
+    assert_close(gradients(end, given)[0], (end / (10 * (1 - end**2))).detach(), rtol=1e-3, atol=0)

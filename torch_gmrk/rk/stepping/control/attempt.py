@@ -300,6 +300,6 @@ class Attempter(NamedTuple):
             step, plan = self.backend.complete(step, accepted, lambda: self.choose(control))
             y, number = step.select(step.y1, y), number + 1
             k = None if k is None else step.select(step.stages[-1], k)
-        if rest is not None:
-            rest = rest.after(perturbed, accepted, step)
+        if rest is not None and self.rest_check is not None:
+            rest = self.rest_check.after(rest, perturbed, accepted, step)
         return Carry(control, y, k, idle, step_fn, outputs, probes, rest, signs, number, plan, step)

@@ -27,6 +27,7 @@ from .backends import Backend
 
 # A state that has moved by this fraction of its size has shown the controller its linearised flow.
 _MOVED = 1e-2
+_NEAR = 1e-3  # a step that changes an element by a smaller fraction keeps its offset
 _NO_SIGNAL = 1e-3  # in tolerances; a smaller motion or error tells the controller nothing
 # Values of `Rest.trusted`: before the first step, and while a perturbed state is being followed.
 _FIRST, _CHECK_ALWAYS = -1.0, 0.0
@@ -129,17 +130,6 @@ class Rest(NamedTuple):
     offset: Tensor | None = None
     step_fn: StepFunction | None = None
 
-    def after(self, perturbed: Perturbed | None, accepted: Any, step: Step | None) -> "Rest":
-        """Return the state after an attempt. An offset is dropped once it is not needed."""
-        if perturbed is None or perturbed.before is None:
-            return self if self.offset is None else self._replace(offset=None)
-        if perturbed.step_fn is not None:
-            perturbed.step_fn.judged(accepted)
-        offset = (
-            perturbed.before if step is None else step.select(perturbed.after, perturbed.before)
-        )
-        return self._replace(offset=offset, step_fn=perturbed.step_fn)
-
 
 class RestCheck(NamedTuple):
     """Repeats each step from a state perturbed by 1%, while some of the state rests.
@@ -183,6 +173,29 @@ class RestCheck(NamedTuple):
         """Return a new step function for the perturbed state, with a tighter tolerance."""
         tighter = self.tolerance.scaled(torch.full_like(rest.level, 0.1))
         return self.step_function(tighter.at_least(torch.finfo(rest.level.dtype).eps / 10))
+
+    def after(
+        self, rest: Rest, perturbed: Perturbed | None, accepted: Any, step: Step | None
+    ) -> Rest:
+        """Return `rest` after an attempt, with the offset from which the next check would start.
+
+        Without a check, the offset is dropped. But an implicit method keeps that of the elements
+        that barely move. A fresh one starts a stiff transient, which takes many short steps. If the
+        check paused once they had grown, and then began afresh, the solve would hardly advance.
+        """
+        kept = rest.offset if self.tableau.implicit else None
+        if kept is not None and step is not None:
+            y0, y1 = step.y0.detach(), step.y1.detach()
+            is_near = (y1 - y0).abs() <= self.tolerance.allowance(y0.abs()) * (_NEAR / rest.level)
+            kept = torch.where(is_near, kept, torch.nan)
+        if perturbed is None or perturbed.before is None:
+            return rest if kept is rest.offset else rest._replace(offset=kept)
+        if perturbed.step_fn is not None:
+            perturbed.step_fn.judged(accepted)
+        offset = perturbed.before
+        offset = offset if step is None else step.select(perturbed.after, offset)
+        offset = offset if kept is None else torch.where(offset.isnan(), kept, offset)
+        return rest._replace(offset=offset, step_fn=perturbed.step_fn)
 
     def resting_groups(self, rest: Rest, trial: Trial, norm: Tensor) -> tuple[Tensor, Tensor, Rest]:
         """Return a mask (B, groups) of the groups that rest, the motion, and the new `rest`.
@@ -265,9 +278,10 @@ class RestCheck(NamedTuple):
         slope = response.first()
         responds = resting & ~(slope.abs() <= _RESPONDS)
         responds = responds.reshape(layout.batch, layout.size).any(1).reshape(layout.lead)
-        # One direction may show only a part of J. Once begun, the checks go on.
+        # One direction may show only a part of J. Once begun, the checks go on. With an implicit
+        # method they do so however short the step, since only short ones get through a transient.
         onset = torch.maximum(limit, _longest_step(self.tableau.order, rest.level) / 3)
-        onset = torch.where(limit > 0, onset, _RESPONDS)
+        onset = torch.where(limit > 0, onset, 0.0 if self.tableau.implicit else _RESPONDS)
         first = onset / response.size(slope)
         short = (limit > 0) & (first < 1)
 
@@ -301,7 +315,11 @@ class RestCheck(NamedTuple):
         eps = torch.finfo(rest.pattern.dtype).eps
         # The offset must neither leave the linear regime, nor vanish and hide an unstable step.
         amplitude = response.linear_amplitude(backend.when)
-        unit = full * amplitude.reshape(layout.member_shape)
+        unit = next_unit = full * amplitude.reshape(layout.member_shape)
+        if self.tableau.implicit:
+            # The next step must begin with this one's last offset, or a stiff transient restarts.
+            sizes = [self.tolerance.allowance(y.abs()) for y in (y0, y1)]
+            unit, next_unit = (unit * size / torch.maximum(*sizes) for size in sizes)
         offset = torch.ones_like(y0)
         if rest.offset is not None:
             floor = _NO_SIGNAL / rest.pattern + 4 * eps * y0.abs() / unit.abs()
@@ -313,7 +331,7 @@ class RestCheck(NamedTuple):
         assert norm is not None
         finest = (eps * (100 if self.tableau.implicit else 1) / rest.level).clamp_max(1)
         norm = norm.detach() / torch.maximum(amplitude, finest)
-        wanted, after = responds.reshape(layout.member_shape), (end - y1) / unit
+        wanted, after = responds.reshape(layout.member_shape), (end - y1) / next_unit
         before, after = (torch.where(wanted, x.detach(), torch.nan) for x in (offset, after))
         return norm, before, after, step_fn if backend.eager else None
 
