@@ -1,4 +1,4 @@
-"""The entry point that conditions a solve on data. docs/fitting.md shows how to use it."""
+"""The entry point that conditions a solve on data. docs/filtering.md shows how to use it."""
 
 from typing import Any
 

@@ -193,6 +193,10 @@ def search_columns(columns: Array, queries: Array) -> Array:
     length, batch = columns.shape
     if batch == 1:
         return np.searchsorted(columns[:, 0], queries)
+    width = max(2**16 // max(length, 1), 1)
+    if batch > width:  # the keys take four times the memory of the columns, so make few at a time
+        blocks = (slice(i, i + width) for i in range(0, batch, width))
+        return np.concatenate([search_columns(columns[:, x], queries[..., x]) for x in blocks], -1)
     found = np.searchsorted(column_keys(columns).T.ravel(), column_keys(queries))
     return found - length * np.arange(batch)
 

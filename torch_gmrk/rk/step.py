@@ -108,7 +108,6 @@ class Step(NamedTuple):
         moved: With per-sample steps, a mask of the members for which the step counts. None if it
             counts for all.
         probes: Like `outputs`, for additional times that a listener asked for.
-        times: The times of the step function's nodes. A kernel may leave them out.
         jumped: The state after the jumps at `t1`, if any member has one.
     """
 
@@ -122,7 +121,6 @@ class Step(NamedTuple):
     outputs: OutputsInStep | None
     moved: Tensor | None = None
     probes: OutputsInStep | None = None
-    times: Sequence[Tensor] = ()
     jumped: Tensor | None = None
 
     @property

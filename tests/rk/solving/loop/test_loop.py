@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from harness import PeakMemory
 from torch_gmrk import odeint, odeint_adjoint, odeint_posterior
 from torch_gmrk.rk.inputs.options import SolverSettings
 from torch_gmrk.rk.inputs.problem import define
+from torch_gmrk.rk.stepping.control import fixed
 from torch_gmrk.rk.stepping.control.controlled import ControlledStepper
 
 
@@ -109,6 +111,41 @@ def test_checkpointed_memory_grows_as_the_root_of_the_steps(solve):
 )
 def test_memory_is_flat_in_the_steps(solve, train):
     assert peak(solve, 400, train) < 1.25 * peak(solve, 40, train)
+
+
+@pytest.mark.parametrize("solve", [stddev, local_stddev])
+def test_per_sample_error_bars_keep_only_the_grid_of_each_step(solve, monkeypatch):
+    def peaks(steps):
+        options = {"per_sample": True, "max_step": 1 / steps}
+        tracemalloc.start()  # which sees NumPy's arrays, but no tensors
+        try:
+            with PeakMemory() as meter, torch.no_grad():
+                solve(decay, torch.ones(batch, 2), [0, 1], rtol=1e-3, options=options)
+            return meter.peak, tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    batch = 4000
+    monkeypatch.setattr(fixed, "_MOST_TIMES", 1)
+    peaks(1)  # fills the caches
+    (tensors, arrays), (more_tensors, more_arrays) = peaks(10), peaks(30)
+    assert more_tensors < 1.1 * tensors
+    assert more_arrays - arrays < 100 * batch * 20
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_planning_a_few_steps_at_a_time_changes_nothing(checkpoint, monkeypatch):
+    def results():
+        y0 = tensor([[1.0], [2.0]], requires_grad=True)
+        options = settings("rk4", 0.1, checkpoint=checkpoint, perturb=True)
+        post = odeint_posterior(
+            lambda t, y: (t[:, None] * y).cos(), y0, [[0, 1], [2, 0]], **options
+        )
+        return post.mean, post.stddev, torch.autograd.grad((post.mean + post.stddev).sum(), y0)
+
+    expected = results()
+    monkeypatch.setattr(fixed, "_MOST_TIMES", 24)
+    torch.testing.assert_close(results(), expected, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("per_sample", [False, True])

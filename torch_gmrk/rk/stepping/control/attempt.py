@@ -167,9 +167,7 @@ class Attempter(NamedTuple):
             control, on_break = self._advance(control, t1, accepted, plan.choice, outputs, happened)
             held, outputs = backend.outputs.find(outputs, t0, t1)
             probed, probes = (None, None) if probes is None else backend.probes.find(probes, t0, t1)
-            step = Step(
-                carry.number, t0, t1, plan.h, y0, y1, stages, held, None, probed, plan.times
-            )
+            step = Step(carry.number, t0, t1, plan.h, y0, y1, stages, held, None, probed)
 
         # The first stage stands in for the next one until `_move` knows which members moved.
         keeps_stage = step_fn.fsal and not (self.rules.perturb or xp.maybe(on_break))

@@ -70,7 +70,7 @@ class FewStepsStepper(GridStepper):
         if self._probes is not None:
             probes, self._next_probe = self._probes.find(self._next_probe, t0, t1)
         outputs, self._next_output = self._finder.find(self._next_output, t0, t1)
-        return Step(index, t0, t1, h, y0, y1, stages, outputs, None, probes, times)
+        return Step(index, t0, t1, h, y0, y1, stages, outputs, None, probes)
 
     def _with_derivatives(
         self, t0: float, t1: float, start: Tensor, end: Tensor

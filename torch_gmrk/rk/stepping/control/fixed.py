@@ -22,6 +22,7 @@ from ..grid.stage_times import StageTimes
 from .stepper import Resume, copy_for_replay
 
 _CHUNK = 256  # steps whose times exist as Python objects at once
+_MOST_TIMES = 2**17  # the most stage times of a per-sample batch that are planned at once
 
 
 class GridStepper:
@@ -92,7 +93,12 @@ class FixedStepper(GridStepper):
         self._compiled = isinstance(step_fn, CompiledRungeKutta)
 
         moving = grid.points[1:] > grid.points[:-1]
-        self._plan_times_and_sizes(moving)
+        # The times of all steps, stages and members would outweigh the states of a large batch, so
+        # they are planned a few steps at a time. Times with a derivative stay in the graph anyway.
+        self._planned_steps = max(self._count, 1)
+        if problem.layout.per_sample and grid.tangent is None:
+            self._planned_steps = max(_MOST_TIMES // (len(step_fn.nodes) * len(grid.sign)), 1)
+        self._plan_times_and_sizes(0)
         self._plan_interruptions(moving)
         self.failures = {} if problem.diverged is None else problem.diverged.causes
         self._idle = problem.y0.detach()
@@ -105,15 +111,16 @@ class FixedStepper(GridStepper):
         self._watches = problem.options.on_failure == "nan" and not problem.repeats_a_solve
         self._finite: Any = 0, 0.0  # each member's count of finite states, and the size of the last
 
-    def _plan_times_and_sizes(self, moving: Array) -> None:
-        """Make every stage time and step size, each in one copy to the device."""
+    def _plan_times_and_sizes(self, first: int) -> None:
+        """Make the stage times and sizes from step `first` on, each in one copy to the device."""
         layout, grid, stage_times = self.problem.layout, self._grid, self._stage_times
-        self._times = stage_times.of_grid(grid)
-        self._time_chunks = self._times.split(_CHUNK)
+        if self._planned_steps < self._count:
+            grid = grid.window(first, first + self._planned_steps)
+        self._time_chunks = stage_times.of_grid(grid, self._grid.points[0]).split(_CHUNK)
 
         sizes = grid.sizes()
         if grid.tangent is not None:
-            sizes = sizes * host_tensor(moving)
+            sizes = sizes * host_tensor(grid.points[1:] > grid.points[:-1])
         on_host = not (layout.per_sample or self._compiled or grid.tangent is not None)
         self._sizes = sizes[:, 0] if on_host else stage_times.step_size(sizes)
         self._size_chunks = () if on_host else self._sizes.split(_CHUNK)
@@ -138,7 +145,10 @@ class FixedStepper(GridStepper):
 
     def _unpack_chunk(self) -> None:
         """Split the next chunk of stage times and step sizes into one entry for each step."""
-        chunk, first = self._index // _CHUNK, self._index
+        first = self._index % self._planned_steps
+        if first == 0 and self._index:
+            self._plan_times_and_sizes(self._index)
+        chunk = first // _CHUNK
         flat, width = self._time_chunks[chunk].flatten(0, 1).unbind(), len(self.step_fn.nodes)
         self._chunk_times = [flat[i : i + width] for i in range(0, len(flat), width)]
         if self._size_chunks:
@@ -150,7 +160,7 @@ class FixedStepper(GridStepper):
         index, y0 = self._index, self._y
         if self._watches:
             self._note_state()
-        row = index % _CHUNK
+        row = index % self._planned_steps % _CHUNK
         if row == 0:
             self._unpack_chunk()
         moved = None
@@ -169,7 +179,7 @@ class FixedStepper(GridStepper):
         probes = None if self._probes is None else self._probes.find(index)
         outputs = self._finder.find(index)
         jumped = self._jump(t1) if self._index in self._after_jumps else None
-        return Step(index, t0, t1, h, y0, y1, stages, outputs, moved, probes, times, jumped)
+        return Step(index, t0, t1, h, y0, y1, stages, outputs, moved, probes, jumped)
 
     def _jump(self, t: Array) -> Tensor:
         """Apply the user's jumps at time `t`, and return the new state."""

@@ -84,6 +84,12 @@ class Grid:
         tangent, before, after = (None if x is None else take(x, rows) for x in parts)
         return Grid(take(self.points, rows), self.sign, tangent, before, after)
 
+    def window(self, first: int, last: int) -> "Grid":
+        """Return the grid between the points with these indices, without its time tangent."""
+        rows = slice(first, last + 1)
+        before, after = (None if x is None else x[rows] for x in (self.before, self.after))
+        return Grid(self.points[rows], self.sign, None, before, after)
+
     def times_at(self, index: Array) -> Times:
         """Return the grid points with these indices as `Times`. Indices are clipped to the grid."""
         index = index.clip(0, len(self.points) - 1)
@@ -330,7 +336,10 @@ def subdivide(grid: Grid, parts: Array | int) -> Grid:
 
     def between(values: Host) -> Host:
         left, right = values[same_kind(step, values)], values[same_kind(following, values)]
-        return left + (right - left) * same_kind(fraction, values)
+        right -= left  # in place, since the grid of a large batch takes much memory
+        right *= same_kind(fraction, values)
+        right += left
+        return right
 
     def kept(flags: Array | None) -> Array | None:
         return None if flags is None else flags[step] & (fraction == 0)

@@ -67,7 +67,7 @@ class StageTimes:
             times = torch.from_numpy(times) + moved * host_tensor(self.sign)
         return times if self.layout.per_sample else times[..., 0]
 
-    def of_grid(self, grid: Grid) -> Tensor:
+    def of_grid(self, grid: Grid, start: Array) -> Tensor:
         """Return the stage times of every step of `grid`, on the device.
 
         A member that has finished gets its start time for the remaining steps.
@@ -75,7 +75,7 @@ class StageTimes:
         t0, t1 = grid.points[:-1], grid.points[1:]
         moving = t1 > t0
         if self.layout.per_sample:
-            t0, t1 = np.where(moving, t0, grid.points[0]), np.where(moving, t1, grid.points[0])
+            t0, t1 = np.where(moving, t0, start), np.where(moving, t1, start)
         after = grid.after is not None and grid.after[:-1] & moving
         before = grid.before is not None and grid.before[1:] & moving
         tangents = None if grid.tangent is None else (grid.tangent[:-1], grid.tangent[1:])
