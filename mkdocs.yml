@@ -20,6 +20,7 @@ nav:
       - uncertainty.md
   - Fit to data:
       - fitting.md
+      - filtering.md
       - measurements.md
       - training.md
       - jumps.md

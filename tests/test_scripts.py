@@ -10,8 +10,6 @@ import memory
 import pytest
 import torch
 
-from torch_gmrk.rk.stepping.explicit import compiled
-
 ROOT = Path(__file__).parent.parent
 FITS = "influenza", "lynx", "phenobarbital", "theophylline"
 pytestmark = [
@@ -145,14 +143,10 @@ def test_the_transfer_benchmark_counts_on_the_simulated_device(run, device):
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.filterwarnings("ignore::torch_gmrk.errors.CompileWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text(), {"__name__": "docs"}
-    # test_compile.py covers the compiler.
-    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
-    monkeypatch.setattr(compiled, "_COMPILED", {})
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, scope)
     plt.close("all")
