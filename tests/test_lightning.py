@@ -226,6 +226,13 @@ def test_the_tuner_keeps_the_solvers_error_a_share_of_the_fits():
     assert module.model.options["checkpoint"]
 
 
+def test_the_tuner_warns_when_the_main_process_will_not_get_its_settings(monkeypatch):
+    tuner, process = SolverTuner(), os.getpid()
+    monkeypatch.setattr(os, "getpid", lambda: process + 1)  # as after a fork
+    with pytest.warns(UserWarning, match="keeps its untuned solver.*method"):
+        make_trainer(max_steps=1, callbacks=[tuner]).fit(make_module(), loader())
+
+
 def test_a_resumed_run_goes_on_with_the_tuned_settings(tmp_path):
     whole, first, resumed = (make_module() for _ in range(3))
     make_trainer(max_epochs=6, callbacks=[SolverTuner(4)]).fit(whole, loader())

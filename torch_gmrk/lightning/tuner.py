@@ -1,6 +1,7 @@
 """A callback that retunes the solver as training changes the field."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -62,6 +63,7 @@ class SolverTuner(Callback):
         self.methods = None if methods is None else list(methods)
         self.settings: dict[str, Any] | None = None
         self._tuned_at: int | None = None
+        self._process = os.getpid()
 
     def model(self, module: LightningModule) -> NeuralODE:
         """Return the model to tune."""
@@ -95,6 +97,15 @@ class SolverTuner(Callback):
 
     # A checkpoint has been loaded by the time of each of these.
     on_train_start = on_validation_start = on_test_start = on_predict_start = _apply
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Warn in a forked or spawned worker, from which Lightning takes back only the weights."""
+        if self.settings is not None and trainer.is_global_zero and os.getpid() != self._process:
+            warnings.warn(
+                "Training ran in other processes, so the model in the main one keeps its untuned "
+                f"solver. Set the tuned settings on it, {self.settings}, or use strategy='ddp'.",
+                stacklevel=1,
+            )
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
