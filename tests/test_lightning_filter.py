@@ -250,3 +250,15 @@ def test_the_diagonal_form_trains_through_an_observer():
     module = TrajectoryModule(model, lr=0.01, filter="diagonal", observe=Gauge(10)).double()
     fit(module, (y0, t, 10 * y[..., :1] + 1), 4)
     assert module.observe.offset > 0.02
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_a_filter_in_half_precision_has_nearly_the_loss_that_it_has_in_single(precision):
+    losses = []
+    for each in ("32-true", precision):
+        torch.manual_seed(0)
+        module, data = make_module(module=FULL, method="rk4"), DataLoader(trajectories(), 8)
+        trainer = make_trainer(max_epochs=2, precision=each)
+        trainer.fit(module, data)
+        losses.append(float(trainer.callback_metrics["train_loss"]))
+    assert losses[1] == pytest.approx(losses[0], abs=0.1)

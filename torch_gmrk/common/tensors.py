@@ -156,6 +156,7 @@ def has_float64(device: torch.device) -> bool:
 def download(values: Tensor) -> Array:
     """Read a tensor into a float64 array, in one transfer."""
     try:
+        values = values.float() if values.dtype is torch.bfloat16 else values  # which NumPy lacks
         return values.numpy(force=True).astype(np.float64)
     except RuntimeError:  # torch.func's wrappers have no storage to share
         try:

@@ -186,14 +186,16 @@ class TrajectoryModule(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         lr, trained = self.hparams["lr"], [p for p in self.parameters() if p.requires_grad]
+        # In float16, Adam's usual eps is zero, as is its second moment for a gradient below 0.01.
+        eps = 1e-2 if any(p.dtype is torch.float16 for p in trained) else 1e-8
         if self._covariance is None:
-            return torch.optim.Adam(trained, lr)
+            return torch.optim.Adam(trained, lr, eps=eps)
         scales = set(self.scales.parameters())
         groups: list[dict[str, Any]] = [
             {"params": [p for p in trained if p not in scales]},
             {"params": [p for p in trained if p in scales], "lr": max(lr, _SCALES_LR)},
         ]
-        return torch.optim.Adam(groups, lr)
+        return torch.optim.Adam(groups, lr, eps=eps)
 
     def _unpack(self, batch: Any) -> tuple[State, Tensor, State, tuple[Any, ...]]:
         if self._covariance is None:
