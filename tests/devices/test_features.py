@@ -154,6 +154,14 @@ def implicit(y0, args):
 
 
 @feature
+def filter_with_a_wide_prior_and_an_implicit_method(y0, args):
+    data = torch.linspace(0.5, 2, 6 * len(T)).view(len(T), 3, 2).to(y0.device)
+    scales = {"noise_std": 0.1, "process_std": 0.3, "y0_std": 100.0}
+    out = gmrk.odeint_filter(func, y0, T, data, args=args, method="gl4", **scales)
+    return out.log_likelihood, out.smoothed.stddev
+
+
+@feature
 def accuracy_on_request(y0, args):
     settings = gmrk.tune(func, y0, T, args=args, methods=["rk4", "midpoint"], **LOOSE).settings
     options = {"global_tolerance": True, "per_sample": True}

@@ -23,6 +23,8 @@ _libraries = []
 _READS = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.is_nonzero, aten.masked_select}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.mv, aten.addmv}
+_NOT_ON_MPS = {aten.linalg_cholesky_ex, aten.linalg_qr, aten._linalg_solve_ex}
+_ONLY_REAL_ON_MPS = {aten.linalg_inv_ex, aten.linalg_lu_factor_ex, aten.linalg_lu_solve}
 _WIDE = (torch.float64, torch.complex128)
 
 
@@ -31,6 +33,7 @@ class Quirks:
     no_float64: bool = False  # MPS
     no_casting_copies: bool = False  # MPS: one copy must not change both device and dtype
     naive_hypot: bool = False  # MPS
+    no_factorisations: bool = False  # MPS: none in complex numbers, and few in torch 2.5
     tf32: bool = False  # CUDA
 
 
@@ -48,7 +51,7 @@ def quirks(**given):
 
 
 def like_mps():
-    return quirks(no_float64=True, no_casting_copies=True, naive_hypot=True)
+    return quirks(no_float64=True, no_casting_copies=True, naive_hypot=True, no_factorisations=True)
 
 
 class SimulatedTensor(torch.Tensor):
@@ -174,6 +177,10 @@ def _count(operation, args):
 
 
 def _compute(operation, args, kwargs):
+    kind = operation.overloadpacket
+    is_lacking = kind in _NOT_ON_MPS or (kind in _ONLY_REAL_ON_MPS and args[0].is_complex())
+    if _quirks.no_factorisations and is_lacking:
+        raise NotImplementedError(f"This device lacks {operation} for {args[0].dtype}.")
     if _quirks.naive_hypot and operation is aten.hypot.default:
         return (args[0].square() + args[1].square()).sqrt()
     if _quirks.tf32 and operation.overloadpacket in _PRODUCTS:

@@ -75,7 +75,7 @@ SLOW = {
 }
 SLOW_ON_A_DEVICE = {"test_an_example_draws_its_pictures"}
 
-# Tests with many dear cases, of which a seeded third runs.
+# Tests with many expensive cases, of which a seeded third runs.
 SAMPLED = {
     "test_results_and_gradients_are_the_eager_ones",
     "test_observe_and_a_function_for_the_noise",

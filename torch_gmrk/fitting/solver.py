@@ -33,7 +33,7 @@ class Shared:
 
     Attributes:
         stage: The position in `_STAGES`.
-        futile: The number of failures that no later stage has mended.
+        futile: The number of failures that no later stage has fixed.
         warned: Keys for the warnings that have been given.
     """
 

@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex
 
 from ...common.arithmetic import batched_product_for, safe_sqrt
+from ...common.linalg import cholesky_ex, qr
 from ...common.tensors import is_differentiated
 from .algebra import Covariance, Link, Measurement, Transition, Update
 from .whitening import condition_white_noise, log_determinant, whitener
@@ -162,7 +162,7 @@ class Full:
         rotation is held constant under differentiation, so the zero rows still have derivatives.
         """
         product, rows, (plain, factor) = self.product, torch.cat([design, target], -1), covariance
-        basis = torch.linalg.qr(rows.detach()).Q
+        basis = qr(rows.detach())[0]
         inside = product(basis.mT, rows)
         innovation_variance = 1 + (product(design, plain) * design).sum(-1).clamp_min(0)
         if factor is not None:

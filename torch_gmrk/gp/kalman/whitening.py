@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, solve_triangular
+from torch.linalg import solve_triangular
+
+from ...common.linalg import cholesky_ex, qr
 
 Product = Callable[[Tensor, Tensor], Tensor]
 
@@ -49,7 +51,7 @@ def condition_white_noise(design: Tensor, target: Tensor, product: Product) -> C
     """
     count, rows, size = design.shape
     identity = _identity(size, design)
-    basis, upper = torch.linalg.qr(torch.cat([design, identity.expand(count, -1, -1)], 1))
+    basis, upper = qr(torch.cat([design, identity.expand(count, -1, -1)], 1))
     root = solve_triangular(upper, identity, upper=True)
     mean = product(root, product(basis.narrow(1, 0, rows).mT, target))
     misfit = torch.cat([target - product(design, mean), mean], 1)

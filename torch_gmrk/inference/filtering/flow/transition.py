@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ....common.arithmetic import batched_product_for
+from ....common.linalg import solve_ex
 from ....common.tensors import Array, cast, download, upload
 from ....gp.kalman.algebra import Transition
 from ....gp.kalman.exponential import exact_transition, fastest_rates
@@ -118,7 +119,7 @@ def implicit_jacobian(algebra: Full, tableau: Collocation, scaled: Tensor) -> Te
     count, members, size, _ = scaled.shape
     rows, butcher = scaled.movedim(0, 1), upload(tableau.matrix, scaled.device, scaled.dtype)
     system = coupled_matrix(rows, butcher.expand(members, count, count))
-    stages = torch.linalg.solve_ex(system, rows.flatten(1, 2))[0].split(size, 1)
+    stages = solve_ex(system, rows.flatten(1, 2))[0].split(size, 1)
     return combine(tableau.step_sum, stages, algebra.identity.expand(members, -1, -1), 1.0)
 
 

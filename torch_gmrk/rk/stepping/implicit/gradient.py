@@ -16,6 +16,7 @@ from torch import Tensor
 from ....autograd.first_order import first_order, second_order
 from ....autograd.tangents import with_zero_tangent
 from ....common.compat import has_no_storage, transform_depth
+from ....common.linalg import lu_factor_ex, lu_solve
 from ....common.objects import shallow_copy
 from ....errors import SolverError
 from .blocks import Blocks
@@ -112,10 +113,8 @@ class Derivatives:
         Only the derivatives of that right-hand side need a real solve.
         """
         if self.space.transformed:
-            factors = torch.linalg.lu_factor_ex(coupled_matrix(found.matrices, equations.weights))
-            return lambda x: torch.linalg.lu_solve(*factors[:2], x.flatten(1).unsqueeze(2)).view(
-                x.shape
-            )
+            factors = lu_factor_ex(coupled_matrix(found.matrices, equations.weights))
+            return lambda x: lu_solve(*factors[:2], x.flatten(1).unsqueeze(2)).view(x.shape)
         if found.matrices is not None or found.repaired:  # the graph is not needed
             found = found._replace(products=None)
         solve = functools.partial(_solve, equations, found)

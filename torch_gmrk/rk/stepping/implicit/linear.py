@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.linalg import inv_ex, lu_factor_ex, lu_solve, solve_ex
 from ....common.tensors import download, upload
 from .equations import StageEquations, StageSpace
 from .krylov import gmres
@@ -98,8 +99,8 @@ class SimplifiedSystem:
             self._axes = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
         shifted = self._axes - self._shifts.unsqueeze(-1) * matrices
         if not self._inverted:
-            return torch.linalg.lu_factor_ex(shifted)[:2]
-        inverses = torch.linalg.inv_ex(shifted.mT)[0]
+            return lu_factor_ex(shifted)[:2]
+        inverses = inv_ex(shifted.mT)[0]
         whole = self._product(self._assembly, inverses.flatten(2)).real
         whole = whole.reshape(count, stages, stages, size, size).transpose(2, 3)
         return whole.reshape(count, stages * size, stages * size), inverses.select(1, 0).real
@@ -130,7 +131,7 @@ class SimplifiedSystem:
         blocks, count, size = right.shape
         if self._factors is not None:
             factors, pivots = (x.narrow(1, 0, count) for x in self._factors)
-            return torch.linalg.lu_solve(factors, pivots, right.unsqueeze(-1)).squeeze(-1)
+            return lu_solve(factors, pivots, right.unsqueeze(-1)).squeeze(-1)
         shifts, eps = self._shifts.narrow(1, 0, count), torch.finfo(right.dtype).eps
         scale = torch.maximum(scale_of(), eps * right.abs().amax(1, keepdim=True))
 
@@ -179,7 +180,7 @@ def solve_coupled(
     weights, product = equations.weights, equations.space.product
     if found.matrices is not None:
         system, flat = coupled_matrix(found.matrices, weights), right.reshape(len(right), -1, 1)
-        solution = torch.linalg.solve_ex(system.mT if transposed else system, flat)[0]
+        solution = solve_ex(system.mT if transposed else system, flat)[0]
         return solution.reshape(right.shape), True
 
     def operator(rows: Tensor) -> Tensor:
