@@ -47,6 +47,24 @@ def a_controller():
     return lambda t, y: holder.pi(2 - y), lambda: holder.pi.integral
 
 
+@program()
+def a_class_whose_base_registers_its_subclasses():
+    registry = {}
+
+    class Base:
+        def __init_subclass__(cls, name):
+            registry[name] = cls
+
+        def __call__(self, t, y):
+            return -y
+
+    class Field(Base, name="field"):
+        def __call__(self, t, y):
+            return 2 * super().__call__(t, y)
+
+    return Field(), lambda: registry == {"field": Field}
+
+
 @program("random")
 def a_generator_of_numpy():
     draw = np.random.default_rng(0).normal

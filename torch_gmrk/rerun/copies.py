@@ -182,7 +182,9 @@ class Copier:
         if id(value) in self._memo:  # a method of a base has named it
             return self._memo[id(value)][1]
         shell = {name: names.pop(name) for name in _CLASS_SHELL if name in names}
-        copied = self._begun(value, meta(value.__name__, bases, shell))
+        # A first base hides the others' `__init_subclass__`, which may write to a registry.
+        quiet = type("Quiet", (), {"__slots__": (), "__init_subclass__": lambda cls: None})
+        copied = self._begun(value, meta(value.__name__, (quiet, *bases), shell))
         for name, member in names.items():
             if name != "_abc_impl" and getattr(member, "__objclass__", None) is not value:
                 setattr(copied, name, self(member))
