@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -146,9 +147,10 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    text, scope = page.read_text(), {"__name__": "docs"}
+    text, module = page.read_text(), types.ModuleType(f"page_{page.stem}")
+    monkeypatch.setitem(sys.modules, module.__name__, module)  # where tracing looks for globals
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, scope)
+        exec(block, vars(module))
     plt.close("all")
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target

@@ -9,6 +9,7 @@ import contextlib
 import copy
 import functools
 import random
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -49,6 +50,26 @@ def kind_of(func: object) -> object:
     if isinstance(func, Wrapper):
         return type(func), kind_of(func.function), func.variant
     return getattr(func, "__code__", type(func)), _shapes_in(func)
+
+
+def _check_globals(func: object) -> None:
+    """Raise `NotCompiled` if a global of `func` is another object in the module of that name.
+
+    Dynamo would read the module's. The two differ when a name is assigned after IPython's `%run`.
+    """
+    while isinstance(func, (functools.partial, Wrapper)):
+        func = func.function if isinstance(func, Wrapper) else func.func
+    function = func.forward if isinstance(func, nn.Module) else func
+    own = getattr(function, "__globals__", None) or getattr(type(func).__call__, "__globals__", {})
+    module = getattr(sys.modules.get(own.get("__name__", "")), "__dict__", own)
+    if module is own or type(own) is not dict:  # the report's copy, whose kernel never runs
+        return
+    for name, value in own.items():
+        if not name.startswith("__") and module.get(name, value) is not value:
+            raise NotCompiled(
+                f"func's global {name} is not the one in the module {own['__name__']}, which "
+                "tracing would read. Define func again, or import it from its file"
+            )
 
 
 def _shapes_in(func: object) -> tuple[torch.Size, ...]:
@@ -283,6 +304,7 @@ def capture(
         form: The rest of that key. Calls of different forms have separate limits on their traces.
         like: A tensor with the result's shape and dtype. The default is `y`.
     """
+    _check_globals(user_function)
     key = kind_of(user_function), form
     if key not in _TRACERS:
         if len(_TRACERS) == _MOST_TRACERS:

@@ -107,6 +107,17 @@ def test_an_untraceable_func_warns_once_and_affects_no_other(launches):
     assert len(launches) == 1 and y[-1].item() == pytest.approx(0.8**10)
 
 
+RATE = tensor(5.0)
+
+
+def test_a_func_whose_globals_are_not_its_modules_reads_its_own(launches):
+    scope = {"__name__": __name__, "RATE": tensor(1.0)}
+    exec("def func(t, y): return -RATE * y", scope)
+    with pytest.warns(CompileWarning, match="global RATE is not the one in the module"):
+        y = odeint(scope["func"], tensor(1.0), [0, 1], **settings("euler", compile=True))
+    assert not launches and y[-1].item() == pytest.approx(0.9**10)
+
+
 def test_a_torchcde_model_is_compiled_or_warns_once_and_gives_the_eager_result(launches):
     control = torchcde.CubicSpline(
         torchcde.hermite_cubic_coefficients_with_backward_differences(
