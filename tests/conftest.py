@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 import pytest
 import simulated_device
@@ -13,6 +14,7 @@ from torch_gmrk.rk.inputs import knots
 from torch_gmrk.rk.stepping.explicit import fallback
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts by ignoring it
 torch.set_num_threads(1)
 gc.set_threshold(50_000)  # each full collection walks all that PyTorch has imported
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)

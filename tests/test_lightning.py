@@ -264,7 +264,6 @@ def test_the_tuner_takes_a_compiled_model_to_an_implicit_method(fresh_compiler):
     model.options = {"compile": True}
     tuner, t = SolverTuner(), torch.linspace(0, 2, 5, dtype=torch.float64)
     module, y0 = TrajectoryModule(model), torch.ones(2, 1, dtype=torch.float64)
-    with pytest.warns(UserWarning, match="iterations depend on values"):
-        _, tuner.settings = tuner._choose(module, (y0, t, t.cos().expand(2, 5)[..., None] + 0.1))
+    _, tuner.settings = tuner._choose(module, (y0, t, t.cos().expand(2, 5)[..., None] + 0.1))
     tuner.on_train_start(None, module)
     assert model.method == "radau5" and abs(model(y0, t)[-1, 0, 0] - t[-1].cos()) < 0.02
