@@ -68,6 +68,11 @@ def table(device, compile):
 
 
 def stiff(device, compile):
+    """The solve is tighter than the comparison, since a member's eager steps can differ.
+
+    An eager batch takes a perturbed step for all its members if one of them rests, and that changes
+    the others' next guesses for Newton's method.
+    """
     rate = (10 ** linspace(1, 4, BATCH)).to(device).requires_grad_()
 
     def func(t, y):
@@ -77,7 +82,7 @@ def stiff(device, compile):
         torch.ones(BATCH, 2, dtype=F64, device=device),
         {"per_sample": True, "compile": compile},
     )
-    y = odeint(func, y0, [0, 0.4, 1], rtol=1e-4, method="radau5", options=options)
+    y = odeint(func, y0, [0, 0.4, 1], rtol=1e-6, method="radau5", options=options)
     return y, gradients(y.sum(), rate)
 
 

@@ -172,3 +172,19 @@ def test_a_gradient_costs_few_further_steps_on_a_slow_manifold(start, pace):
     end = solve(given)
     # On the manifold, y' = pace y / (1000 (1 - y^2)).
     assert_close(gradients(end, given)[0], (end / (10 * (1 - end**2))).detach(), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7])
+def test_a_gradient_does_not_stall_where_a_stiff_element_amplifies_a_slow_one(rtol):
+    """The offset of the first element settles at 30 times that of the second."""
+    rate = tensor(1e5, requires_grad=True)
+
+    def func(t, y):
+        return torch.stack([rate * (30 * (y[1] - 1) + 1 - y[0]), 1 - y[1] - 0.01 * t])
+
+    settings = {"rtol": rtol, "atol": rtol / 1e3, "options": {"max_num_steps": 300}}
+    end = odeint(func, tensor([1, 1]), [0, 5], method="radau5", **settings)[-1]
+    assert_close(end[1].detach(), 0.96 - 0.01 * tensor(-5.0).exp(), rtol=10 * rtol, atol=0)
+    # The first element lags behind its target by that target's slope over the rate.
+    lag = 0.3 * (1 - tensor(-5.0).exp()) / 1e5
+    assert_close(gradients(end[0], rate)[0], -lag / 1e5, rtol=1e-2, atol=0)

@@ -324,7 +324,14 @@ class RestCheck(NamedTuple):
         if rest.offset is not None:
             floor = _NO_SIGNAL / rest.pattern + 4 * eps * y0.abs() / unit.abs()
             reached = rest.offset.abs()
-            kept = torch.where(reached > floor, rest.offset * (3 / reached).clamp_max(1), floor)
+            factor = (3 / reached).clamp_max(1)
+            if self.tableau.implicit:
+                # Scaling it as a whole, and seldom, keeps the perturbed state on a slow manifold.
+                largest = reached.nan_to_num(0.0, 0.0).reshape(*layout.lead, -1).amax(-1)
+                largest = layout.pooled(largest, "max").reshape(layout.member_shape)
+                factor = torch.where(largest > 3, 1 / largest, 1.0)
+            kept = rest.offset * factor
+            kept = torch.where(kept.abs() > floor, kept, floor)
             offset = torch.where(reached < math.inf, kept, offset)
         step_fn = (rest.step_fn or self.own_step_function(rest)).fork(self.read_anywhere)
         end, _, norm = step_fn(times, h, y0 + offset * unit, None)
