@@ -85,10 +85,13 @@ def error_of_exponentials(
 
     `length` is the step's absolute size. A variance that grows from zero would have the same
     relative error however short the step is. So the error is measured against the variance
-    extrapolated to the next row.
+    extrapolated to the next row. That is taken from the smaller result, since one that is far too
+    large would otherwise hide its own error.
     """
     apply, start = algebra.apply, outlook.variances
-    end = apply(fine.matrix.square(), start) + diagonal_of(fine.noise)
+    end = torch.minimum(
+        *(apply(x.matrix.square(), start) + diagonal_of(x.noise) for x in (fine, coarse))
+    )
     ahead = outlook.remaining / (length + 1e-30) - 1
     if isinstance(ahead, Tensor):
         ahead = ahead.clamp(0, _MOST_AHEAD)
