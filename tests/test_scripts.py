@@ -1,5 +1,6 @@
 """The examples, the benchmarks and the code in the docs all run, in their short forms."""
 
+import importlib.util
 import re
 import runpy
 import sys
@@ -26,7 +27,11 @@ def run(monkeypatch, tmp_path, capsys):
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend((ROOT / path).parent)
         monkeypatch.setattr(sys, "argv", [path, "--quick", *arguments])
-        runpy.run_module(Path(path).stem)["main"]()
+        spec = importlib.util.spec_from_file_location(Path(path).stem, ROOT / path)
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, spec.name, module)  # where tracing looks for globals
+        spec.loader.exec_module(module)
+        module.main()
         return capsys.readouterr().out
 
     return script
