@@ -1,5 +1,6 @@
 """The filter in a kernel against the eager one, which other files test against exact filters."""
 
+import functools
 import math
 import warnings
 
@@ -7,6 +8,7 @@ import lightning
 import pytest
 import torch
 from fields import F64, MLP, gradients, linspace, settings, tensor
+from kernel_checks import compare_with_eager
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -41,15 +43,7 @@ def everything(out, *sources):
     return out.log_likelihood, parts, found, out.stats.accepted, out.stats.rejected
 
 
-def compare(solve, launches, rtol=1e-6, atol=1e-8):
-    """Check that `solve(compile)` launches a kernel and matches the eager result, and return it."""
-    eager = solve(False)
-    assert not launches
-    found = solve(True)
-    assert_close(found, eager, equal_nan=True, rtol=rtol, atol=atol)
-    assert launches
-    launches.clear()
-    return found
+compare = functools.partial(compare_with_eager, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +154,7 @@ def test_a_structure_in_float32_with_no_batch_axis_or_with_two(batch, launches):
         )
         return everything(out, y0["x"], rate)
 
-    compare(solve, launches, 2e-3, 2e-3)
+    compare(solve, launches, rtol=2e-3, atol=2e-3)
 
 
 def test_without_data_it_carries_a_covariance_past_a_steady_state(launches):
@@ -322,4 +316,4 @@ def test_a_trajectory_module_filters_in_a_kernel_if_its_model_asks(launches):
         assert len(launches) >= 6 * compile
         return list(module.parameters())
 
-    compare(fit, launches, 1e-3, 1e-4)
+    compare(fit, launches, rtol=1e-3, atol=1e-4)

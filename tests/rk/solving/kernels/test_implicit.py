@@ -1,10 +1,12 @@
 """Implicit methods in a kernel, against eager ones and closed forms, with each safeguard."""
 
+import functools
 import math
 
 import pytest
 import torch
 from fields import F64, MLP, gradients, linspace, tensor
+from kernel_checks import compare_with_eager
 from scipy.linalg import expm
 from stiff_random import CoupledRectifier, RandomField
 from torch.testing import assert_close
@@ -15,15 +17,7 @@ from torch_gmrk.errors import CompileWarning
 BATCH = 11
 
 
-def compare(solve, launches, rtol=1e-6, atol=1e-10):
-    """Check that `solve(compile)` gives the same with and without a kernel."""
-    eager = solve(False)
-    assert not launches
-    found = solve(True)
-    assert_close(found, eager, equal_nan=True, rtol=rtol, atol=atol)
-    assert launches
-    launches.clear()
-    return found
+compare = functools.partial(compare_with_eager, rtol=1e-6, atol=1e-10)
 
 
 def robertson(t, y, rates):
