@@ -133,6 +133,7 @@ class Signal(nn.Module):
         times, kind = as_columns(knots), self.kind
         counts = _counts(times, kind)
         self.knots, self.t = knots, host_tensor(knots)
+        self.content: tuple[object, ...]
         self.content = self.has_stops, knots.shape, hashlib.blake2b(knots.tobytes()).digest()
         self._wide = _pieces(times, counts, kind, torch.float64)
         self._narrow = _pieces(times, counts, kind, torch.float32)

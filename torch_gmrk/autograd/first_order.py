@@ -1,7 +1,7 @@
 """Guards for results whose low derivatives are right and whose higher ones would not be."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -17,15 +17,15 @@ class _Refuse(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
         ctx.message = inputs[0]
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
         raise RuntimeError(ctx.message)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
+    def jvp(ctx: Any, *tangents: Tensor) -> NoReturn:
         raise RuntimeError(ctx.message)
 
 
@@ -55,16 +55,16 @@ class _FirstOrder(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
         ctx.message = inputs[0]
         ctx.save_for_backward(inputs[1])
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
         return None, refuse_second_derivative(grads[0], ctx.saved_tensors, ctx.message)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return tangents[1].clone()
 
 
@@ -93,7 +93,7 @@ class _Counted(torch.autograd.Function):
         return derivative + refuse_derivative(torch.zeros_like(source), [source], ctx.message)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         return (
             None,
             None,
@@ -102,7 +102,7 @@ class _Counted(torch.autograd.Function):
         )
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return _Counted._next(ctx, tangents[2]) if ctx.order == 0 else tangents[2].clone()
 
 

@@ -1,7 +1,7 @@
 """How `func` responds to an offset of the state: h J v, by differences at several amplitudes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -13,6 +13,15 @@ from ..common.tensors import cast
 _AMPLITUDES = {torch.float64: (1.0, 1e-2, 1e-4, 1e-6), torch.float32: (1.0, 3e-2, 1e-3)}
 
 
+class Members(Protocol):
+    """The part of the solver's `Layout` that says which elements form a batch member."""
+
+    @property
+    def lead(self) -> tuple[int, ...]: ...
+
+    def pooled(self, values: Tensor, op: str) -> Tensor: ...
+
+
 class Response:
     """Finite differences of h times `func`, for an offset of the state at a step's end.
 
@@ -20,7 +29,6 @@ class Response:
     offset.
 
     Args:
-        layout: The state's layout, which says which elements form a batch member.
         end: The time at the step's end, the step size, and the state and the slope at that time.
         full: The full offset of each element. None of them is zero.
         chosen: A mask of the elements to offset.
@@ -29,8 +37,8 @@ class Response:
     def __init__(
         self,
         func: Callable[[Tensor, Tensor, bool], Tensor],
-        layout: Any,
-        end: tuple[Tensor, Any, Tensor, Tensor],
+        layout: Members,
+        end: tuple[Tensor, float | Tensor, Tensor, Tensor],
         full: Tensor,
         chosen: Tensor,
     ) -> None:

@@ -27,7 +27,7 @@ class _Collect(torch.autograd.Function):
         return table.new_zeros(())
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if not ctx.noted:
             return None, None
         index, rows = map(torch.cat, zip(*ctx.noted.values(), strict=True))
@@ -44,7 +44,7 @@ class _Read(torch.autograd.Function):
         return table.index_select(0, index)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         ctx.noted[ctx.key] = ctx.index, grads[0]
         return None, None, None, None
 

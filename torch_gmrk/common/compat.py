@@ -11,7 +11,7 @@ import sys
 import threading
 import types
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -338,7 +338,12 @@ def run_once(loop: torch.fx.Node) -> None:
     loop.target, loop.kwargs = _once, {}
 
 
-def _once(condition: object, body: Callable[..., Any], carried: Any, others: Any) -> Any:
+def _once(
+    condition: object,
+    body: Callable[..., Sequence[Tensor]],
+    carried: Sequence[Tensor],
+    others: Sequence[Tensor],
+) -> Sequence[Tensor]:
     return body(*carried, *others)
 
 
@@ -398,7 +403,7 @@ def register_pytree_node(
     if not hasattr(pytree, "register_pytree_node"):
         return  # they then refuse `kind` as an output
 
-    def with_keys(value: Any) -> tuple[list[Any], Any]:
+    def with_keys(value: object) -> tuple[list[tuple[object, Tensor]], object]:
         tensors, context = flatten(value)
         return [(pytree.SequenceKey(i), x) for i, x in enumerate(tensors)], context
 

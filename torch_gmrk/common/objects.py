@@ -1,7 +1,11 @@
-"""Copies of the package's own objects, and wrappers around the user's functions."""
+"""Copies of the package's own objects, wrappers around the user's functions, and small caches."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
+from .hints import Func
+
+Key = TypeVar("Key")
 Kind = TypeVar("Kind")
 
 
@@ -19,5 +23,14 @@ class Wrapper:
         variant: An extra key, for wrappers of one function that cannot share a trace.
     """
 
-    function: Any
+    function: Func
     variant: object = None
+
+
+def get_or_make(cache: dict[Key, Kind], key: Key, make: Callable[[], Kind], limit: int) -> Kind:
+    """Return `cache[key]`, or store `make()` there. A full cache drops its oldest entry."""
+    if key not in cache:
+        if len(cache) >= limit:
+            del cache[next(iter(cache))]
+        cache[key] = make()
+    return cache[key]

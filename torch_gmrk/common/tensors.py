@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .compat import is_fake, is_transformed, to_list
+from .hints import Tree
 
 Array: TypeAlias = NDArray[Any]
 Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
@@ -265,7 +266,7 @@ def known_any(flags: Tensor) -> bool:
     return bool(flags_if_readable(flags.any()))
 
 
-def with_nan_for_masked(value: Any) -> Any:
+def with_nan_for_masked(value: Tree) -> Tree:
     """Return a NumPy masked array as a plain one with NaN in its gaps, and all else as it is."""
     if not isinstance(value, np.ma.MaskedArray):
         return value

@@ -17,8 +17,8 @@ from .likelihood import Likelihood
 from .noise import Terms
 from .solver import Solver
 
-_SHRINK = 1e-3  # the step for the cheap part of a likelihood, over that for its solve
-_MOST_ELEMENTS = 2**20  # in the outputs of the points that are evaluated together
+_SHRINK = 1e-3  # the difference step for a likelihood's `terms`, divided by that for its `solve`
+_MOST_ELEMENTS = 2**20  # the limit on the outputs of all points that are evaluated together
 
 
 class Expansion(NamedTuple):
@@ -101,7 +101,7 @@ class Objective:
 
     Attributes:
         central: Whether differences are central, which takes twice the solves.
-        on_evaluation: It is called before each batch of solves.
+        on_evaluation: A function that is called before each batch of solves.
     """
 
     likelihood: Likelihood
@@ -111,6 +111,7 @@ class Objective:
     on_evaluation: Callable[[], object] | None = None
 
     def tables(self, z: Array) -> Array:
+        """Return all parameters (..., B, P) for coordinates of shape (..., n)."""
         return self.parameters.table(z[..., self.parameters.index])
 
     def solve(self, tables: Array) -> Array:
@@ -146,7 +147,10 @@ class Objective:
         return min(self.solver.roughness ** (1 / 3 if self.central else 1 / 2), 1e-2)
 
     def expand(self, z: Array, steps: Array | None = None) -> Expansion:
-        """Without `steps`, it repeats the differences until their steps are nearly the best."""
+        """Return the quadratic model at points (K, n), from differences with these `steps`.
+
+        Without `steps`, it repeats the differences until their steps are nearly the best.
+        """
         if steps is not None:
             groups = self.groups(len(z), 1 + (1 + self.central) * self.parameters.index.shape[1])
             parts = [self._expand(z[group], steps[group]) for group in groups]
@@ -169,6 +173,7 @@ class Objective:
         return np.minimum(steps.clip(least, 3 * self.change), room)
 
     def _expand(self, z: Array, steps: Array) -> Expansion:
+        """Return `expand` for a group of points that fits in memory."""
         parameters, local = self.parameters, z[:, self.parameters.index]
         base, slopes, offsets = differentiate(self.solve, parameters, z, steps, self.central)
         offsets = _SHRINK * offsets

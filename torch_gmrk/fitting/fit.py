@@ -11,7 +11,7 @@ import torch
 from ..common.hints import Func, OptionsLike, TimeLike
 from ..common.tensors import Array
 from ..errors import missing_extra
-from ..rk.inputs.options import as_mapping
+from ..rk.inputs.options import SolverSettings, as_mapping
 from .derivatives import Objective
 from .inputs.starts import check_starts, starting_points
 from .likelihood import FilterLikelihood, PlainLikelihood
@@ -91,10 +91,17 @@ def fit(
     check_starts(starts, seed)
     with np.errstate(all="ignore"), torch.no_grad(), _progress(options.get("progress")) as tick:
         likelihood, parameters, solver = define(
-            (func, y0, observe, params),
-            (t, t0, data),
-            (noise, censor_below, process_std),
-            (rtol, atol, method, options),
+            func,
+            y0,
+            t,
+            data,
+            params,
+            observe=observe,
+            noise=noise,
+            censor_below=censor_below,
+            process_std=process_std,
+            t0=t0,
+            settings=SolverSettings(rtol, atol, method, options),
         )
         objective = Objective(likelihood, parameters, solver, on_evaluation=tick)
         objective = _with_scales(objective, likelihood)
@@ -114,7 +121,7 @@ def _is_default(tolerance: Any, default: float) -> bool:
 def _with_scales(objective: Objective, likelihood: PlainLikelihood | FilterLikelihood) -> Objective:
     """Find the scales of unknowns that start at 0. The filter needs a guess for the noise too."""
     if isinstance(likelihood, FilterLikelihood):
-        objective = _with_noise(objective, likelihood, likelihood.data.spreads() / 4)
+        objective = _with_noise(objective, likelihood, likelihood.data.stddevs() / 4)
     return replace(objective, parameters=with_scales_for_zeros(objective))
 
 
@@ -145,6 +152,10 @@ def _fitted(
     points: Array,
     may_tighten: bool,
 ) -> FitResult:
+    """Search from the starting `points`, converge on the best maximum, and return the result.
+
+    With `may_tighten`, the tolerances are lowered if the solver's error hides the maximum.
+    """
     solver = objective.solver
     found = search(replace(objective, solver=solver.at_rtol(SEARCH_RTOL)), points)
     check_all_used(likelihood.model, objective.parameters)

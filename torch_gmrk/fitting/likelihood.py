@@ -21,10 +21,12 @@ from .noise import LOG_ROOT_2PI, DistributionNoise, GaussianNoise, Terms
 from .solver import Solver
 
 Noise = GaussianNoise | DistributionNoise
-_PATHS = 1000  # which leave an error of 2% in a stddev
+_PATHS = 1000  # this many sampled paths leave an error of 2% in a stddev
 
 
 class Likelihood(Protocol):
+    """The probability of the data as a function of tables of parameters."""
+
     data: Data
     model: Model
 
@@ -61,6 +63,7 @@ class PlainLikelihood:
 
 
 def _innovations(out: FilterResult) -> list[Tensor]:
+    """Return a filter's residuals (members, T, m) after `t0`, and its log-likelihoods."""
     return [out.residuals[1:].transpose(0, 1), out.log_likelihood]
 
 
@@ -77,15 +80,15 @@ class GuidedLikelihood:
     The solution cannot drift out of phase with the data, which removes most local maxima.
 
     Args:
-        spreads: How much each element of the state varies, and each column of its measurement.
+        variations: How much each element of the state varies, and each column of its measurement.
     """
 
-    def __init__(self, model: Model, data: Data, spreads: tuple[Array, Array]) -> None:
+    def __init__(self, model: Model, data: Data, variations: tuple[Array, Array]) -> None:
         self.model, self.data, self.terms = model, data, GaussianNoise(data, model, None).terms
         times = data.timeline.times
         spacing = abs(times[-1] - times[0]).sum() / data.is_seen.any(-1).sum() or 1.0
         # With these scales, each measurement pulls the solution about half of the way.
-        self._process_std, self._noise_std = spreads[0] / np.sqrt(spacing), spreads[1]
+        self._process_std, self._noise_std = variations[0] / np.sqrt(spacing), variations[1]
 
     def solve(self, tables: Array, solver: Solver, strict: bool = False) -> Array:
         data, model = self.data, self.model
@@ -120,7 +123,7 @@ class FilterLikelihood:
             )
         self._stddev = noise.stddev_for_filter() if isinstance(noise, DistributionNoise) else None
         # The steps for finite differences follow from the size of the data beside their noise.
-        self._offset = np.nan_to_num(10 * data.values / data.spreads())
+        self._offset = np.nan_to_num(10 * data.values / data.stddevs())
 
     def _run(
         self,
@@ -130,7 +133,10 @@ class FilterLikelihood:
         read: Callable[[FilterResult], list[Tensor]],
         timeline: Timeline | None = None,
     ) -> list[Array]:
-        """A `timeline` must begin with the data's own times, and may add more."""
+        """Run the filter for each table of parameters, and return `read` of its result.
+
+        A `timeline` must begin with the data's own times, and may add more.
+        """
         model, data, process_std = self.model, self.data, self._process_std
 
         def placed(values: Array, gap: float) -> Array:

@@ -23,7 +23,7 @@ _NOT_FOR_THE_FILTER = "global_tolerance", "interp"
 
 
 class Model:
-    """`func`, `y0`, `observe` and the jumps.
+    """The user's `func`, `y0`, `observe` and jumps, wrapped so that they take batches.
 
     Args:
         table: The start values, on whose first row the functions are tried.
@@ -70,7 +70,7 @@ class Model:
         return upload(host_tensor(np.array(values)), self.device)
 
     def own(self, rows: Tensor) -> Tensor:
-        """Return the parameters without the noise's stddevs, so that one trace serves a fit."""
+        """Return rows of parameters without the noise's stddevs, so that one trace serves a fit."""
         return rows[:, : len(self.names.numbers)].contiguous()
 
     def obstacle(self) -> str | None:
@@ -93,7 +93,7 @@ class Model:
     ) -> list[Array]:
         """Join the results of `solve(series, rows, keywords)`, which have the members on axis 0.
 
-        They get the leading shape of `tables`. `times` has shape (1 + T, B).
+        The joined results have the leading shape of `tables`. `times` has shape (1 + T, B).
         """
         members, parts = tables.reshape(-1, tables.shape[-1]), []
         for chosen, size in solver.batches(len(members)):

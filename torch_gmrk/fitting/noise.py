@@ -45,7 +45,11 @@ class Terms(NamedTuple):
 
 
 def _weights(data: Data, log_prob: Array) -> Array:
-    """A censored measurement that was bound to be censored says nothing about its mean."""
+    """Return each measurement's weight in the Fisher information: 1, or 0 in a gap.
+
+    A censored one has the probability of not being censored, since one that was bound to be
+    censored says nothing about its mean.
+    """
     if not data.is_censored.any():
         return data.is_seen[None, None] * 1.0
     return np.where(data.is_censored, -np.expm1(log_prob[:, :1]), data.is_seen).clip(min=0)
@@ -129,7 +133,7 @@ class DistributionNoise:
         return found
 
     def _inspect(self, mean: Tensor, p: Mapping[str, Any]) -> Tensor:
-        """Note what kind of distribution it is, and check the data against it."""
+        """Record what kind of distribution `noise` returns, and check the data against it."""
         found, data = self._distribution(mean, p), self._data
         if not isinstance(found, Distribution):
             raise TypeError(
@@ -181,6 +185,7 @@ class DistributionNoise:
     def _terms_at_one_time(
         self, t: Tensor, mean: Tensor, value: Tensor, is_censored: Tensor, p: Mapping[str, Any]
     ) -> list[Tensor]:
+        """Return the log-probability, the mean and the stddev of the m measurements at one time."""
         found = self._distribution(mean, p)
         log_prob = found.log_prob(value) / (len(value) if found.event_shape else 1)
         if (support := _optional(lambda: found.support)) is not None:
@@ -231,7 +236,10 @@ class _Stddev(Wrapper):
 
 
 def _moments(found: Any) -> tuple[Tensor, Tensor]:
-    """Heavy tails make the stddev far larger than the scale that sets the information."""
+    """Return the mean and the stddev, or for a heavy-tailed distribution its location and scale.
+
+    Heavy tails make the stddev far larger than the scale that sets the information.
+    """
     if isinstance(found, _HEAVY_TAILED):
         return found.loc, found.scale
     return found.mean, found.stddev

@@ -29,6 +29,7 @@ class Maxima(NamedTuple):
 
 
 def _rise(gradient: Array, curvature: Array, step: Array) -> Array:
+    """Return the increase that the quadratic models predict for these steps."""
     return ((gradient - (curvature @ step[..., None])[..., 0] / 2) * step).sum(1)
 
 
@@ -79,7 +80,10 @@ def _next_curvature(old: Array, new: Expansion, step: Array, change: Array, rise
 
 
 def _first_expansion(objective: Objective, starts: Array) -> Expansion:
-    """If the first start or most of them fail, another method or budget may be needed."""
+    """Return the quadratic models at the starts.
+
+    If the first start or most of them fail, another method or budget is tried.
+    """
     here = objective.expand(starts)
     failed = ~np.isfinite(here.value)
     is_majority = bool(failed.mean() > 0.5)
@@ -88,12 +92,12 @@ def _first_expansion(objective: Objective, starts: Array) -> Expansion:
     return here
 
 
-class _Climb:
+class _Ascent:
     """The state of K starts. Arrays have the starts on axis 0.
 
     Attributes:
-        active: The starts that are still climbing.
-        follows: For a start that has met a better one, the index of that; else its own.
+        active: The starts that are still being improved.
+        follows: For a start that has met a better one, the index of that one; else its own.
     """
 
     def __init__(self, objective: Objective, starts: Array, bounds: tuple[Array, Array]) -> None:
@@ -141,6 +145,10 @@ class _Climb:
         return np.where(is_retry[:, None], self.retry[rows], trial)[goes_on]
 
     def evaluate(self, trial: Array) -> Expansion:
+        """Return the quadratic models at the trial points of the active starts.
+
+        If the best start's solve fails there, another method or budget is tried.
+        """
         rows, value = self.active, self.here.value
         there, leader = self.objective.expand(trial, self.here.steps[rows]), value[rows].argmax()
         is_held_up = np.isinf(there.value[leader]) and value[rows[leader]] > value.max() - 10
@@ -149,7 +157,11 @@ class _Climb:
         return there
 
     def _plan_retries(self, trial: Array, there: Expansion, is_poor: Array, length: Array) -> Array:
-        """A straight step leaves a curved ridge. Try again where a short one leads back onto it."""
+        """Plan a corrected trial for each poor step that can have one, and return which can.
+
+        A straight step leaves a curved ridge. The correction is a short step from the trial point
+        that is predicted to lead back onto it.
+        """
         rows = self.active
         may_retry = is_poor & np.isnan(self.retry[rows, 0]) & np.isfinite(there.value)
         self.retry[rows] = np.nan
@@ -195,19 +207,19 @@ def maximise(
     iterations: int = 300,
     bounds: tuple[Array, Array] | None = None,
 ) -> Maxima:
-    """Climb from each of the starts (K, n) until no more than `tolerance` is left to gain.
+    """Maximise from each of the starts (K, n) until no more than `tolerance` is left to gain.
 
     A start also ends if its steps keep failing, or if it is too slow to catch up with the best.
     """
     _, firsts, inverse = np.unique(starts, True, True, axis=0)
     distinct = np.sort(firsts)
     bounds = bounds or (objective.parameters.lower, objective.parameters.upper)
-    climb = _Climb(objective, starts[distinct], bounds)
+    ascent = _Ascent(objective, starts[distinct], bounds)
     for iteration in range(iterations + 1):
-        climb.merge()
-        trial = climb.trials(tolerance) if len(climb.active) else starts[:0]
+        ascent.merge()
+        trial = ascent.trials(tolerance) if len(ascent.active) else starts[:0]
         if not len(trial) or iteration == iterations:
             break
-        climb.update(trial, climb.evaluate(trial))
+        ascent.update(trial, ascent.evaluate(trial))
     rows = distinct.searchsorted(firsts[inverse.ravel()])
-    return Maxima(*(x[rows] for x in climb.maxima()))
+    return Maxima(*(x[rows] for x in ascent.maxima()))

@@ -71,13 +71,13 @@ def reaching_best(found: Maxima) -> Array:
 
 
 def _is_convincing(objective: Objective, found: Maxima) -> bool:
-    """Whether several starts agree on a fit that explains the data and leaves no pattern."""
+    """Return whether several starts agree on a fit that explains the data, with white errors."""
     likelihood, data = objective.likelihood, objective.likelihood.data
     if reaching_best(found).sum() < min(2, len(found.z)):
         return False
     tables = objective.tables(found.z[found.value.argmax()])[None, None]
     errors = np.nan_to_num(data.values - likelihood.solve(tables, objective.solver)[0, 0])
-    errors = np.where(data.is_censored, 0.0, errors) / data.spreads()
+    errors = np.where(data.is_censored, 0.0, errors) / data.stddevs()
     unexplained = (errors**2).sum() / data.is_seen.sum()
     columns = [errors[..., j][data.is_seen[..., j]] for j in range(errors.shape[-1])]
     correlation = sum(x[1:] @ x[:-1] for x in columns) / (errors**2).sum()
@@ -85,7 +85,7 @@ def _is_convincing(objective: Objective, found: Maxima) -> bool:
     return bool(unexplained < 1e-4 or (is_white and unexplained < 0.5))
 
 
-def _spreads(objective: Objective, starts: Array) -> tuple[Array, Array]:
+def _variations(objective: Objective, starts: Array) -> tuple[Array, Array]:
     """Return how much each element of the state and of its measurement varies over time."""
     model, times = objective.likelihood.model, objective.likelihood.data.timeline.times
     tables = objective.tables(starts)
@@ -93,8 +93,8 @@ def _spreads(objective: Objective, starts: Array) -> tuple[Array, Array]:
     found = []
     for values in states, model.measure(states, tables, times, objective.solver):
         masked = np.ma.masked_invalid(values).reshape(len(starts), -1, values.shape[-1])
-        spread = np.ma.median(masked.std(1) + 1e-3 * abs(masked).mean(1), 0).filled(0.0)
-        found.append(np.where(np.isfinite(spread) & (spread > 0), spread, 1.0))
+        stddev = np.ma.median(masked.std(1) + 1e-3 * abs(masked).mean(1), 0).filled(0.0)
+        found.append(np.where(np.isfinite(stddev) & (stddev > 0), stddev, 1.0))
     return found[0], found[1]
 
 
@@ -106,17 +106,19 @@ def _proposals(objective: Objective, starts: Array) -> Iterator[tuple[Array, int
     model, data = objective.likelihood.model, objective.likelihood.data
     coarse = replace(objective, solver=objective.solver.at_rtol(1e-6))
 
-    def climb(likelihood: Likelihood, z: Array) -> Array:
+    def improve(likelihood: Likelihood, z: Array) -> Array:
         return maximise(replace(coarse, likelihood=likelihood), z, 0.1, 12).z
 
     z = starts
     with contextlib.suppress(ValueError, SolverError):  # the filter refuses some models
-        z = climb(GuidedLikelihood(model, data, _spreads(objective, starts)), z)
+        z = improve(GuidedLikelihood(model, data, _variations(objective, starts)), z)
         yield z, 10
     # A chaotic or very long solution leaves the data even then, but not at first.
     for share in _SHARES:
         part = data.first(share)
-        z = climb(PlainLikelihood(model, part, GaussianNoise(part, model, data.spreads() / 20)), z)
+        z = improve(
+            PlainLikelihood(model, part, GaussianNoise(part, model, data.stddevs() / 20)), z
+        )
     yield z, 25
 
 
@@ -143,7 +145,7 @@ def search(objective: Objective, starts: Array) -> Maxima:
 
 
 def raise_for(objective: Objective, z: Array) -> None:
-    """Say why the log-likelihood is not finite at this point."""
+    """Raise an error that says why the log-likelihood is not finite at the point `z`."""
     tables, data = objective.tables(z)[None, None], objective.likelihood.data
     try:
         solved = objective.likelihood.solve(tables, objective.solver.patient(), strict=True)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..common.hints import Func
 from ..common.tensors import Array, has_float64
+from ..rk.inputs.options import SolverSettings
 from ..rk.inputs.state import leaves
-from .inputs.arrays import as_array, as_times
+from .inputs.arrays import Values, as_array, as_times
 from .inputs.data import Data, Timeline, count_series, read_times
 from .inputs.functions import Batched, Names
 from .inputs.parameters import NOISE, Param, Parameters, read_params
@@ -19,13 +21,20 @@ from .solver import Solver
 
 
 def define(
-    model_arguments: tuple[Any, Any, Any, Mapping[str, Any]],
-    data_arguments: tuple[Any, Any, Any],
-    noise_arguments: tuple[Any, Any, Any],
-    solver_arguments: tuple[Any, Any, str | None, Mapping[str, Any]],
+    func: Func,
+    y0: Values | Func,
+    t: Values,
+    data: Values,
+    params: Mapping[str, object],
+    *,
+    observe: Func | None,
+    noise: Values | Func | None,
+    censor_below: Values | None,
+    process_std: Values | Func,
+    t0: Values | None,
+    settings: SolverSettings,
 ) -> tuple[PlainLikelihood | FilterLikelihood, Parameters, Solver]:
-    (func, y0, observe, params), (t, t0, data) = model_arguments, data_arguments
-    (noise, censor_below, process_std), options = noise_arguments, solver_arguments[3]
+    """Check the arguments of `fit`, and return its likelihood, its unknowns and its solver."""
     numbers, unknowns, objects = read_params(params)
     for name, value in {"y0": y0, "noise": noise, "process_std": process_std, "t0": t0}.items():
         if any(isinstance(x, Param) for x in leaves(value)):
@@ -51,12 +60,12 @@ def define(
         Data(values, timeline, censor_below),
         Parameters(numbers, unknowns, count),
     )
-    solver = Solver.of(*solver_arguments, len(times))
+    solver = Solver.of(settings, len(times))
 
     names = Names(tuple(params), tuple(numbers), objects, set(), set())
     table = parameters.table(parameters.start[parameters.index])
     with solver.evaluating():
-        model = Model(func, y0, observe, options, names, table, timeline.t0[0], device)
+        model = Model(func, y0, observe, settings.options, names, table, timeline.t0[0], device)
         _check_columns(model, measured)
         likelihood = _likelihood(model, measured, noise, process_std)
     if not names.unbatched:
@@ -74,6 +83,7 @@ def define(
 
 
 def check_all_used(model: Model, parameters: Parameters) -> None:
+    """Raise a `ValueError` if no function has read one of the unknowns from `p`."""
     unused = [x.name for x in parameters.unknowns if x.column is None]
     if unused := [repr(name) for name in unused if name not in model.names.used]:
         raise ValueError(

@@ -13,7 +13,7 @@ import torch
 from ..common.compat import without_argument_validation
 from ..common.tensors import Array
 from ..errors import CompileWarning, SolverError, StiffnessWarning
-from ..rk.inputs.options import ADAPTIVE_BUDGET
+from ..rk.inputs.options import ADAPTIVE_BUDGET, SolverSettings
 from ..rk.methods.names import is_handed_over, select
 from .inputs import schedules
 from .inputs.arrays import as_array
@@ -64,15 +64,15 @@ class Solver:
     pads: bool = True
 
     @classmethod
-    def of(
-        cls, rtol: Any, atol: Any, method: str | None, options: Mapping[str, Any], outputs: int
-    ) -> "Solver":
+    def of(cls, settings: SolverSettings, outputs: int) -> "Solver":
+        """Check the user's settings, and return the solver for series with this many outputs."""
+        method, options = settings.method, settings.options
         if is_handed_over(method):
             raise ValueError(
                 f"fit gives each start its own steps, which torchdiffeq's {method!r} cannot do. "
                 "Leave method out, or use 'dopri5', 'radau5', 'rk4' or another of torch_gmrk's own."
             )
-        rtol, atol = as_array(rtol, "rtol"), as_array(atol, "atol")
+        rtol, atol = as_array(settings.rtol, "rtol"), as_array(settings.atol, "atol")
         if not ((rtol >= 0).all() and (atol >= 0).all() and (rtol + atol > 0).all()):
             raise ValueError(f"rtol and atol must be positive, got {rtol} and {atol}.")
         own = {k: v for k, v in options.items() if k not in (*schedules.KEYS, "progress")}
@@ -173,7 +173,7 @@ class Solver:
 
     @contextlib.contextmanager
     def evaluating(self) -> Iterator[None]:
-        """The context for calls of the user's functions. Each warning is passed on once for a fit.
+        """Return the context for calls of the user's functions, in which no warning repeats.
 
         Distributions do not validate their arguments here: `torch.vmap` cannot run their checks,
         and an invalid start must not stop the others.

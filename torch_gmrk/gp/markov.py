@@ -31,11 +31,11 @@ class Accumulation(NamedTuple):
         full: The stddev of this step's error at the step's end.
     """
 
-    step: Array  # (T, B)
-    end: Tensor  # (T, B, d), on the host: the correlation of s with its step's final error
-    carried: Tensor  # of the errors of all earlier steps
-    within: Tensor  # of this step's error, at this time
-    full: Tensor  # of this step's error, at its end
+    step: Array
+    end: Tensor
+    carried: Tensor
+    within: Tensor
+    full: Tensor
 
 
 class _Moves(NamedTuple):

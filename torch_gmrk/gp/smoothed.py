@@ -14,6 +14,7 @@ from ..common.arithmetic import safe_sqrt
 from ..common.tensors import Array, Host, host_tensor
 from .gains import Gains, smoothed_factors
 from .markov import Chain, neighbours, sorting
+from .tree import HOST
 from .white_noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten
 
 
@@ -28,10 +29,10 @@ class _Rows(NamedTuple):
         basis: The noise coordinates that `Gains` uses, expressed in those of that finer rule.
     """
 
-    rotated: Tensor  # on the innovations and the next u
-    on_start: Tensor  # on u
-    on_noise: Tensor  # on the step's noise, in the coordinates of a finer rule
-    basis: Tensor  # the step's own noise coordinates in those
+    rotated: Tensor
+    on_start: Tensor
+    on_noise: Tensor
+    basis: Tensor
 
 
 def _rows(gains: Gains, step: Array, positions: Array, thetas: Tensor, which: int = 0) -> _Rows:
@@ -82,10 +83,10 @@ def mean_weights(gains: Gains, step: Array, position: Array, theta: Host) -> Ten
 class Smoothed:
     """The smoother's process for sigma = 1, at times of shape (T, 1)."""
 
-    gains: Gains = field(metadata={"host": True})
+    gains: Gains = field(metadata=HOST)
     step: Array
     position: Array
-    theta: Host = field(metadata={"host": True})
+    theta: Host = field(metadata=HOST)
 
     def stddev(self) -> Tensor:
         """Return the stddevs (T, 1) on the host, in units of each step's |h|^(q + 1/2)."""

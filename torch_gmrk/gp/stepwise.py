@@ -10,6 +10,7 @@ from ..common.arithmetic import safe_sqrt
 from ..common.tensors import Array, Host, host_tensor, take, take_rows, upload
 from .kernel import Nodes, end_stddev, step_stddev
 from .markov import Accumulation, Chain, neighbours, sorting
+from .tree import HOST
 from .white_noise import batches, error_rows, quadrature, whiten
 
 
@@ -44,8 +45,8 @@ class Stepwise:
     nodes: Nodes
     step: Array
     position: Array
-    theta: Host = field(metadata={"host": True})
-    sizes: Host | None = field(default=None, metadata={"host": True})
+    theta: Host = field(metadata=HOST)
+    sizes: Host | None = field(default=None, metadata=HOST)
     carried: Tensor | None = None
     full: Tensor | None = None
 

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from ..common.compat import register_pytree_node
 
+# The metadata of a dataclass field that stays on the host when a posterior moves to a device.
+HOST = {"host": True}
+
 
 def map_tensors(value: Any, function: Callable[[Tensor], object], host: bool = False) -> Any:
     """Return a copy of nested dataclasses and tuples, with `function` applied to each tensor.
 
-    Fields whose metadata says "host" hold times and what follows from them alone. They are left
+    Fields with the metadata `HOST` hold times and what follows from them alone. They are left
     as they are unless `host` is set.
     """
     if isinstance(value, Tensor):

@@ -99,7 +99,7 @@ def refined_alike(other: SolverSettings, problem: Problem, refined: Problem) -> 
         parts = factor ** (-1 / problem.tableau.order)
     else:
         parts = refined.subdivisions / problem.subdivisions
-        if problem.options.step_size is not None:
+        if problem.options.step_size is not None and refined.options.step_size is not None:
             parts *= number("step_size", problem.options.step_size / refined.options.step_size)
         factor = parts**-problem.tableau.order
     options = dict(other.options)

@@ -19,6 +19,7 @@ from ..rk.solving.loop.dense import DenseOutput, Recorder
 from ..rk.solving.loop.loop import integrate, stepper_on
 from ..rk.solving.loop.rows import Rows
 from ..rk.step import Step
+from ..rk.stepping.control.fixed import usable_start
 from ..rk.stepping.control.stepper import Stepper
 from ..rk.stepping.grid.grid import Grid
 from ..rk.stepping.grid.outputs import PlannedFinder
@@ -172,7 +173,8 @@ def calibrate_globally(
         grid = replace(grid, before=np.ones(grid.points.shape, dtype=bool))
     order = tableau.order
     fine_grid, fine_points = refinement(grid, order)
-    halved = _halved_problem(replace(problem, tableau=tableau), first, fine_grid)
+    y0 = usable_start(problem, fine_grid, first.failures)
+    halved = replace(problem, y0=y0, tableau=tableau, callbacks={}, repeats_a_solve=True)
 
     wanted = fine_points[np.minimum(states.points.clip(min=0).astype(int), grid.counts)]
     at_points = _StatesAtPoints(halved, fine_grid, wanted, states.points % 1 > 0)
@@ -184,21 +186,6 @@ def calibrate_globally(
     if dense:
         finer = FinerMean(fine_grid, recorder.dense_output(tableau, fine_grid))
     return GlobalScale.compare(problem, grid, order, states, at_points.values(), finer, process)
-
-
-def _halved_problem(problem: Problem, first: Stepper, grid: Grid) -> Problem:
-    """Return the problem of the half-step solve, which fires no callbacks.
-
-    A member that failed before its first step starts from another's initial value, so that it
-    brings no NaN into the gradients.
-    """
-    y0, layout = problem.y0, problem.layout
-    if first.failures:
-        failed_at_start = (grid.counts == 0) & np.isin(np.arange(layout.batch), [*first.failures])
-        substitute = y0.detach().narrow(0, int(np.argmax(grid.counts)), 1)
-        mask = upload(failed_at_start.reshape(layout.member_shape), y0.device)
-        y0 = torch.where(mask, substitute, y0)
-    return replace(problem, y0=y0, callbacks={}, repeats_a_solve=True)
 
 
 def _up_to_last_output(grid: Grid, times: Times) -> Grid:

@@ -23,12 +23,13 @@ from typing_extensions import Self
 from ..common.arithmetic import hypot, matmul, nonzero_floor, remove_floor
 from ..common.tensors import Array, cpu_values, same_kind, search_columns, take, take_rows, upload
 from ..gp.posterior import SignedError
+from ..gp.tree import HOST
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import Times
 from ..rk.solving.loop.readout import fill_missed
 from ..rk.stepping.grid.grid import Grid, Location, subdivide
-from .solution import HOST, ErrorBars, Mean, Query, UnitProcess
+from .solution import ErrorBars, Mean, Query, UnitProcess
 
 # The shares in the slack's first part: of e at the point before, and of the change since.
 _LAGGED, _CHANGE = 0.3, 0.5

@@ -9,16 +9,18 @@ from ..common.tensors import host_tensor, take_rows, upload
 from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
+from ..gp.tree import HOST
 from ..rk.inputs.problem import Problem
 from ..rk.solving.loop.dense import DenseOutput, Recorder, read_table
 from ..rk.solving.loop.loop import run
 from ..rk.stepping.control.fixed import FixedStepper
 from ..rk.stepping.control.step_function import step_function_for
 from ..rk.stepping.explicit.fallback import step_by_step
-from ..rk.stepping.grid.grid import Grid, Location, fixed_grid
+from ..rk.stepping.grid.fixed_grid import fixed_grid
+from ..rk.stepping.grid.grid import Grid, Location
 from .local import average_scale
 from .settings import ModeResult, PosteriorSettings
-from .solution import HOST, ConstantScale
+from .solution import ConstantScale
 
 
 @dataclass

@@ -10,14 +10,11 @@ from ..common.hints import TimeLike
 from ..common.tensors import Array, upload
 from ..gp.markov import Correlation
 from ..gp.posterior import Marginals, SignedError
-from ..gp.tree import map_tensors
+from ..gp.tree import HOST, map_tensors
 from ..rk.inputs.times import Times, as_time_tensor
 from ..rk.solving.loop.dense import read_inside
 from ..rk.solving.loop.readout import fill_missed
 from ..rk.stepping.grid.grid import Grid, Location
-
-# Marks a dataclass field that stays on the host when a posterior is moved to a device.
-HOST = {"host": True}
 
 
 class Query(NamedTuple):

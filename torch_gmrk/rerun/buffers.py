@@ -1,4 +1,4 @@
-"""The values of modules' buffers."""
+"""Saving the buffers of modules, so that code can run again without updating them twice."""
 
 import contextlib
 from collections.abc import Iterator
@@ -26,7 +26,10 @@ def _own_buffers(module: nn.Module) -> dict[str, Tensor]:
 
 
 class SavedBuffers:
-    """Those of the modules that are added. Unchanged copies are shared with an `earlier` save."""
+    """The values that the buffers of some modules had when `add` was called for each.
+
+    A large buffer that has not changed since an `earlier` save shares that save's copy.
+    """
 
     def __init__(self, earlier: "SavedBuffers | None" = None) -> None:
         self._earlier = {} if earlier is None else earlier._saved
@@ -45,9 +48,10 @@ class SavedBuffers:
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
-        """Every module that runs has copies of its buffers, with the saved values if there are any.
+        """Give every module that runs in this block copies of its buffers.
 
-        It gets its own back afterwards.
+        The copies have the saved values, if there are any. Each module gets its own buffers back
+        when the block ends.
         """
         copies: dict[int, Tensor] = {}
         with contextlib.ExitStack() as stack:

@@ -16,7 +16,7 @@ import pickle
 import threading
 import types
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.compat import uncompiled, uncompiled_attributes
+from ..common.tensors import Array
 from .ownership import is_users, is_users_class
 from .stand_ins import (
     Absent,
@@ -50,19 +51,19 @@ _CLASS_SHELL = "__module__", "__qualname__", "__slots__", "__orig_bases__", "__d
 
 
 class Copier:
-    """Call it to copy an object. What several objects share, their copies share too.
+    """A callable that copies an object. What several objects share, their copies share too.
 
     Files and loggers are replaced by ones that discard what they get, and locks by new ones.
 
     Call the copies under `guarded`, which stops writes to the tensors that are shared.
 
     Attributes:
-        devices: Those of the tensors that have been met.
+        devices: The devices of the tensors that have been copied or shared so far.
     """
 
     def __init__(self, sharing: Sharing = Sharing.AS_FOUND) -> None:
         self.devices, self._sharing, self._bytes = set[torch.device](), sharing, 0
-        self._memo: dict[int, tuple[Any, Any]] = {}  # the original is kept, so that its id stays
+        self._memo: dict[int, tuple[object, Any]] = {}  # the original is kept, so that its id stays
         self._storages, self._has_shared_arrays, self._is_unwatched = set[int](), False, False
 
     @contextlib.contextmanager
@@ -94,12 +95,12 @@ class Copier:
             self._memo.setdefault(id(value), (value, copied))
         return self._memo[id(value)][1]
 
-    def _begun(self, value: Any, copied: Any) -> Any:
+    def _begun(self, value: object, copied: Any) -> Any:
         """Note a copy before it is filled, since its contents may refer to it."""
         self._memo[id(value)] = value, copied
         return copied
 
-    def _each(self, values: Any) -> list[Any]:
+    def _each(self, values: Iterable[object]) -> list[Any]:
         # `list` reads a container in one go, so another thread may be changing it.
         return [x if type(x) in _ATOMS else self(x) for x in list(values)]
 
@@ -156,7 +157,7 @@ class Copier:
         vars(self._begun(value, copied)).update(self(vars(value)) if vars(value) else ())
         return copied
 
-    def _array(self, value: Any) -> Any:
+    def _array(self, value: Array) -> Array:
         if value.dtype == object:
             copied = self._begun(value, np.empty_like(value))
             for i, x in enumerate(self._each(value.flat)):
@@ -173,7 +174,7 @@ class Copier:
             self._begun(original, Globals(original, self))
         return self._memo[id(original)][1]
 
-    def _class(self, value: Any) -> type:
+    def _class(self, value: type) -> type:
         meta = type(value)
         is_plain = meta in (type, abc.ABCMeta) and not issubclass(value, (tuple, BaseException))
         if not (is_plain and is_users_class(value)):

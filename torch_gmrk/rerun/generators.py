@@ -1,4 +1,4 @@
-"""The state of random generators."""
+"""Saving and restoring random generators, so that code which runs again draws the same numbers."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ from .ownership import is_users, is_users_class
 DEFAULT_SOURCES = (torch.device("cpu"), random, np.random)
 _KINDS = random.Random, np.random.RandomState, np.random.Generator
 _NUMBERS = frozenset({int, float, str, bool, type(None)})
-_MOST_OBJECTS = 100_000  # that are searched for generators, the nearest first
+_MOST_OBJECTS = 100_000  # the search for generators ends after the nearest so many objects
 
 
 def reachable_generators(roots: Iterable[object]) -> list[object]:
@@ -39,7 +39,7 @@ def reachable_generators(roots: Iterable[object]) -> list[object]:
 
 
 def _referents(value: object) -> list[object]:
-    """The globals and the classes of libraries are left out."""
+    """Return the objects that `value` refers to, except the globals and classes of libraries."""
     if type(value) is FunctionType:
         own = [value.__closure__, value.__defaults__, value.__kwdefaults__, value.__dict__]
         names = _names_in(value.__code__) if is_users(value.__globals__) else ()
@@ -57,7 +57,7 @@ def _names_in(code: CodeType) -> list[str]:
 
 
 def _saved(source: Any) -> Callable[[], object]:
-    """A function that puts `source` back into its present state."""
+    """Return a function that puts `source` back into its present state."""
     if isinstance(source, torch.device):
         if source.type == "cpu":
             source = torch.default_generator
@@ -78,7 +78,7 @@ def _saved(source: Any) -> Callable[[], object]:
 
 
 class SavedGenerators:
-    """The default generators of the CPU, Python and NumPy, and further `sources`."""
+    """The saved states of the default generators (CPU, Python and NumPy) and of `sources`."""
 
     def __init__(self, sources: Iterable[object] = ()) -> None:
         self._sources: list[object] = []
@@ -94,17 +94,21 @@ class SavedGenerators:
             self._setters[key] = _saved(source)
 
     def now(self) -> "SavedGenerators":
-        """The present state of the same sources."""
+        """Return a new save of the same sources, in their present state."""
         return SavedGenerators(self._sources)
 
     def apply(self) -> None:
+        """Put every source back into its saved state."""
         # Of two names for one generator, that which was saved first has the earlier state.
         for setter in reversed(self._setters.values()):
             setter()
 
     @contextlib.contextmanager
     def restored(self) -> Iterator["SavedGenerators"]:
-        """The block starts from the saved state. It gets the one that will be put back after it."""
+        """Run a block from the saved states, and undo its draws afterwards.
+
+        Yield the states that will be put back, so that the block can add further sources.
+        """
         present = self.now()
         self.apply()
         try:

@@ -1,4 +1,4 @@
-"""How a report learns what solves cost, without wrapping `func`: the meter of this thread."""
+"""A meter for each thread, from which a report learns what solves cost without wrapping `func`."""
 
 import contextlib
 import threading
@@ -13,7 +13,7 @@ class Meter:
         self.calls, self.seconds = 0, 0.0
 
     def after_solve(self) -> None:
-        """For a subclass that passes the figures on."""
+        """Called when a metered solve has ended. A subclass can pass the new totals on."""
 
 
 class _ThreadState(threading.local):
@@ -30,6 +30,7 @@ def current_meter() -> Meter | None:
 
 @contextlib.contextmanager
 def metering(meter: Meter | None) -> Iterator[None]:
+    """Count the calls and the time of this block on `meter`. None pauses the counting of calls."""
     before, _state.meter, began = _state.meter, meter, time.perf_counter()
     try:
         yield

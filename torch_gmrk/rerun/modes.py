@@ -12,7 +12,10 @@ def _default_device() -> torch.device:
 
 
 class SavedModes:
-    """What does not reach a backward pass: autocast, the default device, `estimate_error`."""
+    """The current autocast settings, default device and `estimate_error` run.
+
+    A backward pass does not inherit these from the forward pass.
+    """
 
     def __init__(self, device: torch.device) -> None:
         kinds = ["cpu"]
@@ -26,7 +29,10 @@ class SavedModes:
         self._run = current_run()
 
     def restored(self) -> contextlib.ExitStack:
-        """Cached casts of weights are left off: they would tie separate graphs together."""
+        """Return a context with the saved modes.
+
+        Autocast's cache of weights is off in it, since that would tie separate graphs together.
+        """
         stack = contextlib.ExitStack()
         for kind, dtype, enabled in self._autocast:
             if enabled or torch.is_autocast_enabled(kind):

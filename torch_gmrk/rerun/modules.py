@@ -38,10 +38,10 @@ _HOOK = GlobalPreHook(_before_forward)
 
 @contextlib.contextmanager
 def watching_modules(on_first_sight: Watcher, known: Iterable[object] = ()) -> Iterator[None]:
-    """Report each module, before it or a parent first runs on this thread, and those `known`.
+    """Call `on_first_sight` once for each module, before it or a parent runs on this thread.
 
-    No hook sees a call of a method, or a call inside a compiled function. That is what `known`
-    and `announce` are for.
+    No hook sees a call of a method, or a call inside a compiled function. Such modules are reported
+    only if they are in `known`, or are passed to `announce`.
     """
     seen: dict[int, nn.Module] = {}
 
@@ -69,6 +69,7 @@ def watching_all_threads() -> Iterator[None]:
 
 @contextlib.contextmanager
 def watched_by(watchers: tuple[Watcher, ...]) -> Iterator[None]:
+    """Replace this thread's watchers inside a block."""
     before, _state.watchers = vars(_state).get("watchers"), watchers
     try:
         yield

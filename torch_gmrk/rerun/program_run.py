@@ -49,11 +49,12 @@ _on_all_threads: list[ProgramRun] = []
 
 
 def solves_outside_runs() -> int:
-    """On any thread, so far."""
+    """Return how many solves, on any thread, have so far belonged to no `ProgramRun`."""
     return _solves_outside_runs
 
 
 def note_operation_by(package: str | None) -> None:
+    """Record that `package` has called PyTorch, to detect solves that torchdiffeq makes."""
     if (
         _state.run is not None
         and not _state.inside_solve
@@ -77,6 +78,7 @@ def is_refined(precision: torch.dtype) -> bool:
 
 @contextlib.contextmanager
 def running(run: ProgramRun | None, inside_solve: bool = False) -> Iterator[None]:
+    """Make `run` this thread's current run inside a block."""
     before = _state.run, _state.inside_solve
     _state.run, _state.inside_solve = run, inside_solve
     try:
@@ -96,7 +98,7 @@ def running_on_all_threads(run: ProgramRun) -> Iterator[None]:
 
 
 def solving(run: ProgramRun | None) -> contextlib.AbstractContextManager[None]:
-    """Marks a solve that belongs to `run`."""
+    """Return the context in which a solve of `run` takes place. None counts it as outside runs."""
     global _solves_outside_runs
     _solves_outside_runs += run is None
     return contextlib.nullcontext() if run is None and _state.run is None else _solving(run)

@@ -88,7 +88,7 @@ class ProgramState:
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        """For the run whose effects are kept."""
+        """Save the state as the block reaches each piece of it. The block's effects are kept."""
 
         def save_grad(leaf: Tensor) -> None:
             self._grads[id(leaf)] = leaf, _copy(leaf.grad)
@@ -101,7 +101,7 @@ class ProgramState:
 
     @contextlib.contextmanager
     def restored(self, operations: bool = True) -> Iterator[None]:
-        """For a run that starts from what has been recorded, if anything, and leaves no trace.
+        """Run a block from the recorded state, if there is one, and undo its effects afterwards.
 
         Watching the `operations` is slow. It is not needed to repeat what has been recorded.
         """

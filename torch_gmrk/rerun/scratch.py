@@ -7,10 +7,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..common.compat import has_forward_hooks
+from ..common.tensors import Array
 from .copies import Copier
 from .stand_ins import Absent
 
-_MOST_OBJECTS = 2000  # that are copied, which bounds the time; the rest are shared
+_MOST_OBJECTS = 2000  # after this many copies, further objects are shared, to bound the time
 
 
 class _AttributeCopier(Copier):
@@ -27,10 +28,10 @@ class _AttributeCopier(Copier):
     def _tensor(self, value: Tensor) -> Tensor:
         return value
 
-    def _array(self, value: Any) -> Any:
+    def _array(self, value: Array) -> Array:
         return value
 
-    def _resource(self, value: Any, kind: type) -> Any:
+    def _resource(self, value: object, kind: type) -> None:
         return None
 
     def _instance(self, value: Any, kind: type) -> Any:
@@ -44,7 +45,7 @@ class ScratchCopy:
     """A copy of the user's objects that one of our own objects holds under these names.
 
     Attributes:
-        copies: One for each name.
+        copies: The copy of each named attribute.
     """
 
     def __init__(self, holder: object, names: Sequence[str]) -> None:
@@ -53,7 +54,7 @@ class ScratchCopy:
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
-        """Let the holder call the copies."""
+        """Replace the holder's attributes by the copies inside a block."""
         with contextlib.ExitStack() as stack:
             for name, copied in zip(self._names, self.copies, strict=True):
                 stack.callback(setattr, self._holder, name, getattr(self._holder, name))

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ _SHARED_GLOBALS = "__builtins__", "__name__", "__file__", "__package__", "__spec
 
 
 class CannotCopy(Exception):
-    """Its message says why."""
+    """Raised when a function cannot be copied, or its copy cannot run. The message says why."""
 
 
 class Sharing(enum.Enum):
@@ -40,21 +40,21 @@ class Absent:
     def __init__(self, kind: type) -> None:
         object.__setattr__(self, "_kind", kind)
 
-    def _refuse(self, *_: object, **__: object) -> Any:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise CannotCopy(f"func uses a {self._kind.__name__} object, which cannot be copied")
 
     __getattr__ = __setattr__ = __call__ = __bool__ = __len__ = __iter__ = __next__ = _refuse
     __getitem__ = __setitem__ = __contains__ = __enter__ = __exit__ = _refuse
 
 
-class Globals(dict[str, Any]):
+class Globals(dict[str, object]):
     """A module's globals, each of which is copied when it is first read."""
 
-    def __init__(self, original: dict[str, Any], copier: Callable[[Any], Any]) -> None:
+    def __init__(self, original: dict[str, object], copier: Callable[[object], object]) -> None:
         super().__init__({name: original[name] for name in _SHARED_GLOBALS if name in original})
         self._original, self._copy = original, copier
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> object:
         if name == "print" and name not in self._original:
             return _print_nothing
         return self.setdefault(name, self._copy(self._original[name]))
@@ -70,7 +70,7 @@ class Module:
     def __init__(self, names: Globals) -> None:
         self.__dict__ = names
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         try:
             return self.__dict__[name]
         except KeyError:
@@ -78,6 +78,8 @@ class Module:
 
 
 class WriteGuard(DispatchMode):
+    """Raises `TryAgain` before an operation writes to one of the `storages`, given by address."""
+
     def __init__(self, storages: set[int]) -> None:
         super().__init__()
         self._storages = storages
@@ -94,5 +96,6 @@ class WriteGuard(DispatchMode):
 
 
 def storage_of(tensor: Tensor) -> int | None:
+    """Return the address of a plain dense tensor's memory, and None for any other tensor."""
     is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout is torch.strided
     return tensor.untyped_storage().data_ptr() if is_plain else None

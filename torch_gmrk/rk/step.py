@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.hints import Numbers
 from ..common.tensors import Array
 from .methods.tableau import Sum, Tableau
 
@@ -66,7 +67,8 @@ def combine(
     """
     lead, weight, rest = terms
     total = stages[lead]
-    add: Any = Tensor.add  # the first sum is a fresh tensor, which later ones may overwrite
+    # The first sum is a fresh tensor, which later ones may overwrite.
+    add: Callable[..., Tensor] = Tensor.add
     for index, ratio in rest:
         total = add(total, stages[index]) if ratio == 1 else add(total, stages[index], alpha=ratio)
         add = Tensor.add_
@@ -94,7 +96,7 @@ class OutputsInStep(NamedTuple):
 
     weights: Tensor | None
     at_end: int = 0
-    members: Any = None
+    members: Any = None  # a tensor; an array until the backend has uploaded it
     slots: Array | None = None
 
 
@@ -112,8 +114,8 @@ class Step(NamedTuple):
     """
 
     number: int
-    t0: Any
-    t1: Any
+    t0: Numbers
+    t1: Numbers
     h: float | Tensor
     y0: Tensor
     y1: Tensor

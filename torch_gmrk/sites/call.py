@@ -19,13 +19,17 @@ from .launcher.advice import flat_settings
 from .overrides import has_step_control, overridden
 
 Entry = Callable[..., Any]
-ON_GRID = "on_own_grid"  # among the options of settings: steps end on the program's fixed ones
+# An option in tuned settings: adaptive steps must be no longer than the program's fixed ones.
+ON_GRID = "on_own_grid"
 _DENSE_TIMES = 17
 _signature = functools.cache(inspect.signature)
 
 
 class Call:
-    """Settings are overrides of the program's own, which the empty dict leaves as they are.
+    """An entry point, with the arguments that the program has passed to it.
+
+    Methods that take `settings` treat them as overrides of the program's own. An empty dict changes
+    nothing.
 
     Attributes:
         keywords: All the arguments, by name.
@@ -41,6 +45,7 @@ class Call:
 
     @classmethod
     def bound(cls, entry: Entry, args: Any, kwargs: Any, overrides: Mapping[str, Any]) -> "Call":
+        """Return the call `entry(*args, **kwargs)`, with the `overrides` of `--set` applied."""
         keywords = dict(_signature(entry).bind(*args, **kwargs).arguments)
         keywords |= keywords.pop("kwargs", {})
         if isinstance(keywords.get("adjoint_params"), Iterator):
@@ -76,7 +81,7 @@ class Call:
         }
 
     def _grid_options(self) -> dict[str, Any]:
-        """Return the options with which adaptive steps are no longer than the program's fixed."""
+        """Return options that keep adaptive steps within the program's fixed steps."""
         if self.options.get("step_size") is not None:
             return {"max_step": float(self.options["step_size"])}
         grid = as_time_tensor(self.keywords.get("t", self._times))

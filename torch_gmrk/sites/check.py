@@ -15,7 +15,7 @@ from ..tuning.search import MOST_CALLS
 from .measure import smallest_size
 from .replica import Replica, Unmeasurable, raising_for_stiffness
 
-AIM = 0.4  # of the request, since the solves between two checks differ from the checked ones
+AIM = 0.4  # the share of the requested error to aim for, since unchecked solves differ
 _GRADIENT_FACTOR = 3.0
 # A check may take this many times the calls of the program's own solve. One of very few steps
 # counts as one of 50 calls, since no accurate solve would fit otherwise.
@@ -30,7 +30,7 @@ class Check:
 
     Attributes:
         own: The results with the program's own settings, or None if they fail.
-        own_calls: What those took.
+        own_calls: The calls of `func` that the program's own settings took.
         is_stiff: Whether the settings need an implicit method.
     """
 
@@ -52,7 +52,7 @@ class Check:
         subject.budget = _BUDGET * max(self.own_calls, LEAST_CALLS) - 4  # for the replica's test
 
     def request(self, rtol: float, options: Mapping[str, Any]) -> dict[str, Any]:
-        """`atol` follows the solution's size, since the request is relative."""
+        """Return adaptive settings with this `rtol`, and an `atol` for the solution's size."""
         size = smallest_size(self.subject, len(leaves(self.call.y0))) or self.call.size or 1e-6
         atol = rtol * min(size, self.call.size or math.inf) / 3
         method = "radau5" if self.is_stiff else "dopri5"
@@ -96,7 +96,11 @@ class Check:
         self._level = wanted["rtol"]
 
     def try_out(self, settings: Mapping[str, Any]) -> tuple[float, int, float]:
-        """Return the error over the request, the calls, and the relative error of the outputs."""
+        """Solve with `settings`, and compare with the reference.
+
+        Return the error divided by the requested one, the calls of `func`, and the relative error
+        of the outputs alone.
+        """
         subject = self.subject
         self.prepare_for(settings.get("rtol", self.accuracy / 3))
         if not settings and subject.exact is self.own:  # which cannot be its own reference
@@ -110,6 +114,7 @@ class Check:
         return AIM * subject.scaled_error(found), calls, outputs
 
     def own_is_right(self) -> bool:
+        """Return whether the program's own settings meet the request."""
         return self.own is not None and AIM * self.subject.scaled_error(self.own) <= 0.9
 
 

@@ -37,7 +37,7 @@ def _pass_on(text: str | None) -> None:
 
 @contextlib.contextmanager
 def open_to_children(exchange: Exchange) -> Iterator[None]:
-    """A Python that is started inside the block patches torchdiffeq when it imports it."""
+    """Make each Python that is started in this block patch torchdiffeq when it imports it."""
     before = os.environ.get(VARIABLE)
     _pass_on(exchange.describe())
     try:

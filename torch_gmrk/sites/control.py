@@ -17,11 +17,12 @@ from .call import ON_GRID, Call
 from .check import AIM, LEAST_CALLS, Check, rounded
 from .replica import Replica, Unmeasurable, raising_for_stiffness
 
-_KEPT = 0.6  # of the request: settings stay for as long as their error is below it
-_FIRST_SEARCH = 16  # solves; a site that is used less would not earn a search back
+_KEPT = 0.6  # settings are kept while their error is below this share of the requested one
+_FIRST_SEARCH = 16  # with fewer solves than this, a search costs more than it saves
 _CHECKS_REMEMBERED = 32
-_FEWEST_CALLS = 4  # that a step with an error estimate takes
-_LONGER, _OTHER_SIZE = 1.5, 4.0  # than any solve that was checked
+_FEWEST_CALLS = 4  # no step with an error estimate takes fewer
+# A solve is checked if its interval or its state differs by these factors from all checked ones.
+_LONGER, _OTHER_SIZE = 1.5, 4.0
 _QUIET_SECONDS = 3.0
 
 
@@ -30,12 +31,15 @@ class OutOfReach(Unmeasurable):
 
 
 class AccuracyControl:
-    """It only chooses adaptive methods, whose steps still follow a solve that is not checked.
+    """Chooses the settings of one kind of solve, and checks them against references.
+
+    It chooses only adaptive methods, so that the solves between checks still have step control.
 
     Attributes:
-        settings: Empty while the program's own are adaptive, accurate and no more expensive.
+        settings: The tuned settings. They are empty while the program's own are adaptive,
+            accurate and no more expensive.
         error: The relative error of the outputs at the last check.
-        calls: What a solve took then.
+        calls: The calls of `func` that a solve took at the last check.
     """
 
     def __init__(self, accuracy: float) -> None:
@@ -55,7 +59,7 @@ class AccuracyControl:
     def check(self, replica: Replica, solves: int, say: Callable[[str], None]) -> int:
         """Tighten the settings if they fail, and look for cheaper ones now and then.
 
-        It returns the calls of `func` that this took, and can `say` that it will take long.
+        Return the calls of `func` that this took. A long check is announced through `say`.
         """
         call, began = replica.call, time.perf_counter()
         first = not (self.settings or (self.calls and call.is_adaptive))
@@ -85,7 +89,7 @@ class AccuracyControl:
         return check.subject.calls
 
     def fall_back(self, call: Call) -> None:
-        """After a check has failed, take steps that are as fine as the program's and the tuned."""
+        """After a failed check, use steps at least as fine as the program's and the tuned ones."""
         if self.settings and not call.is_adaptive:
             self._options[ON_GRID] = True
             self.settings = self.settings | {"options": self.settings["options"] | self._options}
@@ -93,13 +97,14 @@ class AccuracyControl:
             self.settings = {}
 
     def _try(self, check: Check, settings: Mapping[str, Any]) -> float:
-        """Return the error over the request."""
+        """Try settings on the checked solve, and return their error divided by the request."""
         error, self.calls, self.error = check.try_out(settings)
         if settings and error > 1:
             self._ceilings[-1] = min(self._ceilings[-1], settings["rtol"] / min(error, 100))
         return error
 
     def _holds(self, check: Check) -> bool:
+        """Return whether the present settings are still accurate enough."""
         try:
             with raising_for_stiffness():
                 return self._try(check, self.settings) <= (_KEPT if self.settings else 1)
@@ -142,7 +147,11 @@ class AccuracyControl:
         )
 
     def _candidate(self, check: Check, rtol: float) -> tuple[dict[str, Any], float]:
-        """Return settings with their error. Steps that replace a fine grid must not need luck."""
+        """Return settings with this `rtol`, and their error divided by the request.
+
+        Adaptive steps that replace a fine grid may hit a short pulse by chance. So they are also
+        tried with another first step, whose error may be ten times as large.
+        """
         check.prepare_for(rtol)
         settings, lucky = check.request(rtol, self._options), 0.0
         if not (check.call.is_adaptive or self._options) and check.own_calls > LEAST_CALLS:
@@ -151,9 +160,10 @@ class AccuracyControl:
         return settings, max(self._try(check, settings), lucky)
 
     def _search(self, check: Check) -> None:
-        """A first step that is long saves the short ones with which a solve feels its way.
+        """Look for cheaper settings, among methods and sizes of the first step.
 
-        The solve at hand may be an easy one, so tolerances that failed on others are not tried.
+        A long first step saves the short ones with which an adaptive solve begins. The checked
+        solve may be an easy one, so tolerances that failed on others are not tried.
         """
         loosest, subject = check.request(min(self._ceilings), {}), check.subject
         firsts = (

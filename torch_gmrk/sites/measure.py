@@ -29,7 +29,7 @@ from .replica import Replica, Unrepeatable, grouped
 # A search takes some three times as long as the measurement. It is made if that is at most a
 # second, or this share of the time that the site's solves have taken.
 _SEARCH_SECONDS, _SHARE = 1.0, 0.1
-_STANDS_OUT = 5.0  # a member's error over the RMS error
+_STANDS_OUT = 5.0  # a member is reported if its error is this many times the RMS error
 
 
 class Measurer:
@@ -67,6 +67,7 @@ class Measurer:
         return _own_share(error, rounding, cost), cost
 
     def _search(self, call: Call, subject: Computation, error: float, calls: int) -> None:
+        """Find the cheapest settings for this `error`, which the program reaches in `calls`."""
         tally, before = self._tally, subject.calls
         own = {"settings": call.own_settings(), "calls": calls}
         tally.same, tally.searched_calls = cheapest(call, subject, error, calls - 1) or own, calls
@@ -112,6 +113,7 @@ def _own_share(difference: float, eps: float, refined_calls: int) -> float:
 
 
 def _names(tree: Any, prefix: str = "y") -> Iterator[str]:
+    """Yield a name such as y[0]['x'] for each tensor of a structure."""
     if isinstance(tree, Tensor):
         yield prefix
     else:
@@ -120,6 +122,7 @@ def _names(tree: Any, prefix: str = "y") -> Iterator[str]:
 
 
 def _worst_tensor(call: Call, subject: Computation, found: Results) -> str | None:
+    """Return the name of the tensor with the largest error, or None for a plain state."""
     if isinstance(call.y0, Tensor):
         return None
     groups = zip(found, subject.exact, subject.allowed, strict=False)

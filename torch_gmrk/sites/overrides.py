@@ -43,7 +43,7 @@ def has_step_control(method: str | None) -> bool:
 
 
 def _options_for(method: str | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of another method that still mean something."""
+    """Return those `options` of another method that also apply to `method`."""
     adaptive = has_step_control(method)
     dropped = {"interp", "jacobian", *_PARAMETERS, *_THEIR_OPTIONS, *(_FIXED if adaptive else ())}
     return {
@@ -54,7 +54,7 @@ def _options_for(method: str | None, options: Mapping[str, Any]) -> dict[str, An
 
 
 def overridden(keywords: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A solver's keywords with these settings, for the adjoint's backward solve too."""
+    """Return a solver's keywords with the `overrides`, which reach the backward solve too."""
     new = {key: value for key, value in overrides.items() if key not in _ARGUMENTS}
     result = {**keywords, **{key: overrides[key] for key in overrides.keys() - new.keys()}}
     for key in overrides.keys() - new.keys():

@@ -31,16 +31,21 @@ from .overrides import overridden
 
 
 class Unmeasurable(Exception):
-    """Its message says why."""
+    """Raised when a solve's error cannot be measured. The message says why."""
 
 
 class Unrepeatable(Unmeasurable):
+    """Raised when `func` gives different results for the same arguments."""
+
     def __init__(self) -> None:
         super().__init__("func is random or keeps state, as with dropout in training mode")
 
 
 class _Measuring(threading.local):
-    """It also stands in a filter of warnings for the pattern, and matches on one thread only."""
+    """A flag for each thread, which can also serve as the pattern of a warnings filter.
+
+    Such a filter matches every message, but only on threads whose flag is set.
+    """
 
     is_active = False
 
@@ -85,6 +90,7 @@ def measuring() -> Iterator[None]:
 
 @contextlib.contextmanager
 def raising_for_stiffness() -> Iterator[None]:
+    """Make `StiffnessWarning` an error on this thread. Use it inside `measuring`."""
     _stiffness_raises.is_active = True
     try:
         yield
@@ -93,6 +99,7 @@ def raising_for_stiffness() -> Iterator[None]:
 
 
 def check_readable(call: Call) -> None:
+    """Raise `Unmeasurable` if the values of this solve cannot be read."""
     if transforms_active() or in_forward_mode() or torch.jit.is_tracing():
         raise Unmeasurable("it runs under torch.func, forward mode or a trace")
     if not all(isinstance(x, Tensor) and has_values(x) for x in leaves(call.y0)):
@@ -112,7 +119,9 @@ def without_rounding(results: Results, count: int) -> list[bool]:
 
 
 class Replica:
-    """Use it under `measuring`. It raises `Unrepeatable` unless `func` gives a result twice.
+    """A copy of a `Call`, for use inside `measuring`.
+
+    Making it raises `Unrepeatable` unless `func` gives the same result twice.
 
     Attributes:
         call: The copy.
@@ -137,7 +146,7 @@ class Replica:
 
     @contextlib.contextmanager
     def contained(self, guarded: bool = True) -> Iterator[None]:
-        """The context for calls of the copy. Only the global generators need putting back."""
+        """Return the context for calls of the copy, which restores the global generators."""
         generators = SavedGenerators(self._copy.devices)
         try:
             with self._copy.guarded() if guarded else contextlib.nullcontext():
@@ -165,7 +174,10 @@ class Replica:
         )
 
     def for_control(self, accuracy: float, gradient_factor: float) -> Computation:
-        """The same for tuned settings. The adjoint's gradient may be that factor more wrong."""
+        """Return the solve as something to tune for `--accuracy`.
+
+        The adjoint's gradient may have `gradient_factor` times the error of the outputs.
+        """
         subject = self._computation(self.call.with_settings, accuracy, self.call.adjoint)
         subject.allowed = [1.0] * self.count + [gradient_factor] * 2
         return subject
@@ -192,6 +204,7 @@ class Replica:
             self.adopt(subject, subject.results(settings))
 
     def adopt(self, subject: Computation, exact: Results) -> None:
+        """Make `exact` the subject's reference. Tensors that are mere rounding are not compared."""
         if not all(bool(x.isfinite().all()) for group in exact for x in group):
             raise Unmeasurable("its result is not finite, even with smaller steps")
         counts = without_rounding(exact, self.count)
@@ -201,6 +214,7 @@ class Replica:
     def _repeat(
         self, keywords: dict[str, Any], counted: Callable[[Func], Func], gradients: bool
     ) -> Results:
+        """Solve the copy, and return its outputs and, with `gradients`, their gradients."""
         call, sources, steps = self.call, [], []
         y0 = map_leaves(call.y0, lambda x: x.detach().clone().requires_grad_(gradients))
         for name in keywords.keys() & {"options", "adjoint_options"}:
@@ -223,7 +237,10 @@ class Replica:
 def _gradients(
     outputs: list[Tensor], y0: list[Tensor], sources: list[Tensor]
 ) -> list[list[Tensor]]:
-    """Of an irregular weighting of the outputs, which draws on no generator of the program's."""
+    """Return the gradients of a fixed random weighting of the outputs, for `y0` and `sources`.
+
+    The weights come from a generator of our own, so the program's draws are not affected.
+    """
     generator, outputs = torch.Generator().manual_seed(0), list(filter(needs_grad, outputs))
     weights = [
         upload(torch.randn(x.shape, generator=generator, device="cpu"), x.device).to(x.dtype)

@@ -16,9 +16,9 @@ from .launcher.flags import Flags
 from .launcher.report import Reading, Report, finish, name_of
 from .launcher.tally import Tally
 from .replica import is_measuring, reset_after_fork
-from .site import Site, kind_of
+from .site import Site, solve_key
 
-_MOST_KINDS = 32  # at one line; beyond that, the program makes new models as it goes
+_MOST_KINDS = 32  # with more kinds of solve at one line, models are no longer told apart
 _SESSIONS: list["Session"] = []
 Place = tuple[str, str | None]  # a site, and the program's own line if that is another
 
@@ -33,7 +33,11 @@ def close_inherited_sessions() -> None:
 
 
 class Session:
-    """With an `exchange` it follows another process's flags, and leaves the report to that."""
+    """Routes each solve to its `Site`, and gives the report when it is closed.
+
+    With an `exchange`, it belongs to a child process: it uses the parent's flags, and leaves the
+    report to the parent.
+    """
 
     def __init__(self, flags: Flags, exchange: Exchange | None = None) -> None:
         self.flags, self.is_child = flags, exchange is not None
@@ -69,7 +73,7 @@ class Session:
         return self._line_of(site), None if frame in (None, site) else self._line_of(frame or site)
 
     def _is_chosen(self, place: Place) -> bool:
-        """Whether the overrides and the accuracy apply there."""
+        """Return whether the overrides and the accuracy apply at this place."""
         if place not in self._applies:
             matching = self.flags.matching(*place)
             for site in matching:
@@ -78,12 +82,13 @@ class Session:
         return self._applies[place]
 
     def solve(self, entry: Entry, args: Any, kwargs: Any, caller: FrameType) -> Any:
+        """Make the program's call `entry(*args, **kwargs)`, which comes from the frame `caller`."""
         place = self._place_of(caller)
         is_chosen = self._is_chosen(place)
         overrides = dict(self.flags.overrides) if is_chosen else {}
         try:
             call = Call.bound(entry, args, kwargs, overrides)
-            kind = kind_of(call)
+            kind = solve_key(call)
         except TypeError:  # the solver says best what is wrong with its arguments
             return entry(*args, **kwargs)
         if is_measuring():
@@ -104,6 +109,7 @@ class Session:
             self._exchange.write(tally)
 
     def say_once(self, tally: Tally, subject: str, text: str) -> None:
+        """Print a message about a site, unless some process has printed one on this `subject`."""
         name = name_of(tally.site, tally.caller, self.flags.folder)
         subject = f"{tally.site} {tally.caller} {tally.method} {subject}"
         if subject not in self._said and self._exchange.is_first(subject):

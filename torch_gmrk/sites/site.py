@@ -24,10 +24,10 @@ from .replica import Replica, Unmeasurable, Unrepeatable, check_readable, measur
 
 # Measurements thin out until they take this share of the calls.
 _REPORT_SHARE, _ACCURACY_SHARE = 0.01, 0.05
-_FUSING_SECONDS = 2.0  # of solves, from which a kernel can earn back its first call
-_HARDER = 2.0  # times the calls of any earlier solve, after which the next one is checked
-_PAUSE = 400  # solves, over which the budget of a failed search comes to 5% of their calls
-_REMEMBERED = 256  # solves, whose settings a checkpoint's second run may need
+_FUSING_SECONDS = 2.0  # the time in solves from which a kernel can save its compile time
+_HARDER = 2.0  # a solve with this many times the calls of any earlier one triggers a check
+_PAUSE = 400  # solves without a check after a failed search, whose budget is 5% of their calls
+_REMEMBERED = 256  # the settings of so many solves are kept, for a checkpoint's second run
 
 
 class Listener(Protocol):
@@ -36,8 +36,11 @@ class Listener(Protocol):
     def say_once(self, tally: Tally, subject: str, text: str) -> None: ...
 
 
-def kind_of(call: Call) -> tuple[object, ...]:
-    """One line of a library may solve several models, each in training and in evaluation."""
+def solve_key(call: Call) -> tuple[object, ...]:
+    """Return a key that is equal for solves that can share their settings and their tally.
+
+    One line of a library may solve several models, each in training and in evaluation.
+    """
     owner = getattr(call.func, "__self__", call.func)
     is_module = isinstance(owner, nn.Module)
     first = next(owner.parameters(), None) if is_module else None
@@ -79,6 +82,7 @@ class Site(Meter):
         self._listener.changed(self.tally)
 
     def solve(self, call: Call, may_measure: bool) -> Any:
+        """Make the program's solve, with the check before it or the measurement after it."""
         self.tally.solves += 1
         is_repeat, settings, before = in_backward_pass(), {}, self.calls
         may_measure = may_measure and not is_repeat
@@ -99,7 +103,7 @@ class Site(Meter):
 
     @contextlib.contextmanager
     def _attempt(self) -> Iterator[None]:
-        """Whatever goes wrong in a measurement, the program goes on."""
+        """Run a measurement. If it fails, record the reason and let the program go on."""
         tally, began = self.tally, time.perf_counter()
         try:
             with measuring():
@@ -111,6 +115,7 @@ class Site(Meter):
         self._listener.changed(tally)
 
     def _on_a_copy(self, call: Call, use: Callable[[Replica], Any]) -> Any:
+        """Return `use(replica)`, with a new copy whenever large tensors must be shared anew."""
         check_readable(call)
         while True:
             try:
@@ -193,6 +198,7 @@ class Site(Meter):
         )
 
     def _announce(self, control: AccuracyControl) -> None:
+        """Tell the user, once, which settings the site runs with."""
         tally, settings = self.tally, control.settings
         choice = f"runs with {describe(_shown(settings))}" if settings else "keeps its own settings"
         if settings.get("options", {}).get(ON_GRID):

@@ -42,8 +42,6 @@ class Trial(NamedTuple):
 class TooManyCalls(Exception):
     """Raised from inside `func` to stop a trial that has become too expensive."""
 
-    pass
-
 
 def in_callers_mode(func: Func, y0: State) -> Func:
     """Wrap `func` so that it keeps the current grad mode inside a solve under `no_grad`.

@@ -28,7 +28,7 @@ from ...common.compat import (
     run_once,
     tracing_plainly,
 )
-from ...common.objects import Wrapper
+from ...common.objects import Wrapper, get_or_make
 from ...errors import NotCompiled
 from .record import RANDOM, WRITES, Recorder, Recording
 
@@ -43,12 +43,12 @@ _SWITCHED_OFF = "torch.compile, which traces func, is switched off"
 _KEEPS_CHANGING = "func keeps changing. Pass a number that changes between solves as a tensor"
 
 
-def kind_of(func: object) -> object:
+def trace_key(func: object) -> object:
     """Return a key that is equal for functions that may be able to share a trace."""
     if isinstance(func, functools.partial):
-        return functools.partial, kind_of(func.func)
+        return functools.partial, trace_key(func.func)
     if isinstance(func, Wrapper):
-        return type(func), kind_of(func.function), func.variant
+        return type(func), trace_key(func.function), func.variant
     return getattr(func, "__code__", type(func)), _shapes_in(func)
 
 
@@ -305,11 +305,7 @@ def capture(
         like: A tensor with the result's shape and dtype. The default is `y`.
     """
     _check_globals(user_function)
-    key = kind_of(user_function), form
-    if key not in _TRACERS:
-        if len(_TRACERS) == _MOST_TRACERS:
-            del _TRACERS[next(iter(_TRACERS))]
-        _TRACERS[key] = _Tracer()
+    tracer = get_or_make(_TRACERS, (trace_key(user_function), form), _Tracer, _MOST_TRACERS)
     # A bound method is a new object at each access, so its instance identifies it.
     owner = getattr(user_function, "__self__", user_function)
-    return _TRACERS[key](function, inputs, inputs[1] if like is None else like, owner)
+    return tracer(function, inputs, inputs[1] if like is None else like, owner)

@@ -1,11 +1,15 @@
 """Tensors, arrays, lists and pandas objects as NumPy arrays of float64."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
 from ...common.tensors import Array
+
+# A number, a tensor, an array, a pandas object, or nested lists of these. pandas is optional, so
+# the union cannot be written out.
+Values: TypeAlias = Any
 
 
 def as_array(value: Any, name: str) -> Array:

@@ -69,7 +69,7 @@ class Timeline:
         return np.take_along_axis(values, self._order[..., None], 0).swapaxes(0, 1).copy()
 
     def unsort(self, values: Array) -> Array:
-        """The inverse of `sort`, with NaN for the padding."""
+        """Undo `sort`: return (T, B, m) in the user's order, with NaN for the padding."""
         restored = np.take_along_axis(values.swapaxes(0, 1), self._order.argsort(0)[..., None], 0)
         return np.where(self.is_padding[..., None], np.nan, restored)
 
@@ -83,7 +83,11 @@ def _read_start(t0: Array, count: int) -> Array:
 
 
 def count_series(t: Array, data: Array, others: list[int]) -> int:
-    """Return B. `others` are the numbers of series that `y0` and the parameters are given for."""
+    """Return the number B of series in the data.
+
+    `others` are the numbers of series for which `y0` and the parameters are given. They tell
+    whether the second of two axes counts series or columns.
+    """
     if data.ndim not in (1, 2, 3) or len(data) != len(t):
         hint = " It seems transposed: time comes first." * (len(t) in data.shape[1:])
         raise ValueError(
@@ -102,7 +106,7 @@ class Data:
         shape: The shape in which the user gave them.
         values: Shape (B, T, m), sorted by time, with NaN for gaps. A censored value is its limit.
         is_seen: Where `values` is not NaN.
-        has_columns: Whether that shape has an axis for the columns.
+        has_columns: Whether `shape` has an axis for the columns.
         is_censored: Where the measurement was at or below its limit.
     """
 
@@ -127,16 +131,16 @@ class Data:
         """Broadcast an argument to the user's data, and return it with the shape of `values`."""
         given = as_array(value, name)
         try:
-            spread = np.broadcast_to(given, self.shape)
+            broadcast = np.broadcast_to(given, self.shape)
         except ValueError:
             raise ValueError(
                 f"{name} has shape {given.shape}, which does not broadcast to the data's shape "
                 f"{self.shape}. Give one number, or one for each column."
             ) from None
-        return self.timeline.sort(spread.reshape(*self.timeline.is_padding.shape, -1))
+        return self.timeline.sort(broadcast.reshape(*self.timeline.is_padding.shape, -1))
 
     def first(self, share: float) -> "Data":
-        """Return these data with gaps after a share of each series. Its solve then ends there."""
+        """Return the first `share` of each series, with gaps for the rest, which is not solved."""
         part, rows = copy.copy(self), self.is_seen.any(-1).cumsum(1)
         is_kept = rows <= np.ceil(share * rows[:, -1:])
         part.is_seen, part.is_censored = (
@@ -157,7 +161,7 @@ class Data:
         rms = np.sqrt(self.column_mean(self.values**2))
         return np.where(rms > 0, rms, 1.0)
 
-    def spreads(self) -> Array:
+    def stddevs(self) -> Array:
         """Return each column's standard deviation, or its size where that is 0."""
         stddev = np.sqrt(self.column_mean((self.values - self.column_mean(self.values)) ** 2))
         return np.where(stddev > 1e-12 * self.sizes(), stddev, self.sizes())

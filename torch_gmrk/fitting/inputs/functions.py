@@ -18,12 +18,12 @@ from .parameters import Param
 
 
 class Names(NamedTuple):
-    """What `p` holds.
+    """The names in the dict `p` that the user's functions receive.
 
     Attributes:
         order: All names, as the user listed them.
-        numbers: Those of the columns in a row of parameters.
-        objects: The entries that are no numbers.
+        numbers: The name of each column in a row of parameters.
+        objects: The entries that are not numbers.
         used: The names that some function has been seen to read.
         unbatched: The functions that may read further names in branches that they have not taken.
     """
@@ -35,6 +35,7 @@ class Names(NamedTuple):
     unbatched: set[str]
 
     def dict_of(self, row: Tensor) -> dict[str, Any]:
+        """Return the dict `p` for one row of parameters."""
         numbers = dict(zip(self.numbers, row.unbind(), strict=False))
         return {x: numbers[x] if x in numbers else self.objects[x] for x in self.order}
 
@@ -82,7 +83,7 @@ def as_vector(result: Any, like: Tensor) -> Tensor:
 
 
 class _BadResult(TypeError):
-    """Its message lacks only the function's name."""
+    """A function's result is not a vector. The caller puts its name before the message."""
 
 
 class Batched(Wrapper):
@@ -128,6 +129,7 @@ class Batched(Wrapper):
         return as_vector(self.function(*arguments[:-1], self._names.dict_of(row)), row)
 
     def _recorded(self, *arguments: Any) -> Tensor:
+        """Call the function for one member, and record which names it reads from `p`."""
         *others, row = map_leaves(arguments, Tensor.clone)
         try:
             return as_vector(self.function(*others, _Recorded(self._name, self._names, row)), row)
@@ -135,7 +137,10 @@ class Batched(Wrapper):
             raise TypeError(f"{self._name} {error}") from None
 
     def _or_nan(self, *arguments: Any) -> Tensor:
-        """Python's arithmetic raises where PyTorch's gives NaN. That must fail one member only."""
+        """Call the function for one member, and return NaN if its arithmetic raises.
+
+        Python's arithmetic raises where PyTorch's gives NaN, and that must fail one member only.
+        """
         try:
             return self._recorded(*arguments)
         except MissingParameter:
@@ -145,7 +150,7 @@ class Batched(Wrapper):
 
 
 def _members_of(argument: Any, count: int) -> Sequence[Any]:
-    """They are detached, so that the function may use NumPy."""
+    """Split an argument into one detached value for each member, on which NumPy can be used."""
     if isinstance(argument, Tensor):
         return argument.detach().unbind()
     return [map_leaves(argument, partial(_member, i)) for i in range(count)]

@@ -16,7 +16,7 @@ from .arrays import as_array
 
 NOISE = "noise_std"
 _MOST_UNKNOWNS = 200
-_WIDEST = 50.0  # of the coordinates; it only keeps x finite
+_WIDEST = 50.0  # the largest magnitude of a coordinate, which only keeps x finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Param:
         value: A guess: one number, or one for each series if each has its own unknown. Its order
             of magnitude matters more than its digits.
         lower: A bound that the estimate may reach, or None. Give 0 for a rate or an amount.
-        upper: Likewise.
+        upper: An upper bound that the estimate may reach, or None.
     """
 
     value: Any
@@ -170,6 +170,7 @@ class Parameters:
         return len(self.start)
 
     def coordinates(self, values: Array) -> Array:
+        """Return the coordinates z of values (..., n) in the user's units."""
         return np.arcsinh(values / self._scale).clip(-_WIDEST, _WIDEST)
 
     def values(self, z: Array, index: Array | slice = slice(None)) -> Array:

@@ -27,7 +27,7 @@ def _by_series(t: Any, name: str, count: int) -> Array:
 
 
 class Schedules:
-    """Reads those options once, and gives them for the members of any batch.
+    """Reads the options in `KEYS` once, and returns them for the members of any batch.
 
     Args:
         example: `t`, `y` and a row of parameters for one member, on which `update` is tried.

@@ -24,7 +24,7 @@ def check_starts(starts: Any, seed: Any) -> None:
 
 
 def starting_points(parameters: Parameters, starts: Any, seed: int | None) -> Array:
-    """Return their coordinates, of shape (K, n). With a count, the given values come first."""
+    """Return the coordinates (K, n) of the starts. With a count, the user's guess comes first."""
     if isinstance(starts, Sequence):
         return parameters.coordinates(np.stack([_listed(parameters, x) for x in starts]))
     given, (low, high) = parameters.values(parameters.start), parameters.bounds()
@@ -49,6 +49,7 @@ def starting_points(parameters: Parameters, starts: Any, seed: int | None) -> Ar
 
 
 def _listed(parameters: Parameters, start: Mapping[str, Any]) -> Array:
+    """Return the unknowns' values (n,) for one start that the user has listed."""
     values, positions = parameters.values(parameters.start), parameters.positions()
     for name, given in start.items():
         if name not in positions:

@@ -57,9 +57,9 @@ class FitResult:
             self._positions[NOISE] = self._positions[NOISE].reshape(())
 
         errors = self._find_errors()
-        spread, slopes = self._uncertainty, parameters.slopes(z)
-        covariance = (spread.covariance + spread.covariance.T) / 2 * np.outer(slopes, slopes)
-        is_open = spread.is_undetermined
+        slopes, in_coordinates = parameters.slopes(z), self._uncertainty.covariance
+        covariance = (in_coordinates + in_coordinates.T) / 2 * np.outer(slopes, slopes)
+        is_open = self._uncertainty.is_undetermined
         covariance[is_open], covariance[:, is_open] = np.nan, np.nan
         covariance[is_open, is_open] = np.inf
         estimates, stderr = parameters.values(z), np.sqrt(covariance.diagonal())
@@ -73,7 +73,7 @@ class FitResult:
         residuals = likelihood.residuals(objective.tables(z), objective.solver)
         self.residuals = host_tensor(data.timeline.unsort(residuals).reshape(data.shape))
         is_off = bool((errors > 0.1 * stderr).any())  # then z is no maximum of the reference
-        self.converged = best.converged and (spread.is_maximum or is_off)
+        self.converged = best.converged and (self._uncertainty.is_maximum or is_off)
         others = np.sort(np.minimum(starts, best.value))[::-1][1:]
         self.starts = host_tensor(np.concatenate([[best.value], others]))
         self._report = Report(
@@ -81,7 +81,7 @@ class FitResult:
             estimates=estimates,
             stderr=stderr,
             solver_error=errors,
-            uncertainty=spread,
+            uncertainty=self._uncertainty,
             log_likelihood=self.log_likelihood,
             aic=self.aic,
             measurements=int(data.is_seen.sum()),

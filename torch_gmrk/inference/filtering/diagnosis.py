@@ -181,7 +181,9 @@ def has_cancelled(history: History) -> bool:
     """Return whether any update lost digits because its prediction was far wider than the noise."""
     if history.data is None:
         return False
-    innovation_variance = history.innovations.table("spread", history.data.zeros()).detach()
+    innovation_variance = history.innovations.table(
+        "innovation_variance", history.data.zeros()
+    ).detach()
     return known_any(loses_digits(innovation_variance, history.noise(history.data).detach()))
 
 

@@ -16,6 +16,7 @@ from ...gp.kalman.algebra import Algebra, Covariance, Transition, Update
 from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import map_leaves
 from ...rk.inputs.time_table import TimeTable
+from ...rk.solving.loop.rows import Rows
 from ...rk.step import Step
 from ...rk.stepping.control.stepper import Resume
 from ...rk.stepping.grid.jumping import Jumper
@@ -24,7 +25,7 @@ from .data import Data, DataRows
 from .flow.accuracy import Outlook, variances_of
 from .flow.jacobians import Differentiator
 from .flow.walk import StepTransitions
-from .history import History, Rows
+from .history import History
 from .members import StateMembers
 from .observer import Observer
 from .rows import is_usable, measurement_of, shrinkage_of
@@ -256,8 +257,11 @@ class Filter:
             stddev = given.where(is_usable(given), 1.0)
         measurement = measurement_of(values, prediction, jacobian, stddev, seen)
         update = self._model.algebra.update(covariance, measurement)
-        # `History` calls the innovation variance "spread".
-        kept = {"spread": update.innovation_variance, "deviance": update.deviance, "stddev": given}
+        kept = {
+            "innovation_variance": update.innovation_variance,
+            "deviance": update.deviance,
+            "stddev": given,
+        }
         self._innovations.keep(due.slots, due.members, innovation=measurement.innovation, **kept)
         if (least := shrinkage_of(update)) is not None:
             self.shrinkage = self.shrinkage.minimum(least)

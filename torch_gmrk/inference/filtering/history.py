@@ -11,12 +11,9 @@ from torch import Tensor
 from ...common.tensors import cast
 from ...gp.kalman.algebra import Algebra, Covariance, Link, Transition
 from ...gp.kalman.smoother import FilterRecord
-from ...rk.solving.loop.rows import Rows
 from .data import Data
 from .members import StateMembers
 from .rows import deviance_of
-
-__all__ = ["History", "Rows", "Tables"]
 
 _VECTORS = ("pull", "z_shift")
 
@@ -87,7 +84,7 @@ class History:
     def _innovations(self, data: Data) -> tuple[Tensor, Tensor]:
         """Return the innovations and their variances, which are 0 and 1 in rows without data."""
         zeros, table = data.zeros(), self.innovations.table
-        return table("innovation", zeros), table("spread", zeros + 1)
+        return table("innovation", zeros), table("innovation_variance", zeros + 1)
 
     def noise(self, data: Data) -> Tensor:
         """Return the noise's stddev, (T, N, m) or (1, N, m). It is arbitrary at missing data."""

@@ -32,6 +32,7 @@ from ...rk.solving.kernels.choice import (
     without_kernel,
 )
 from ...rk.solving.loop.loop import run, stepper_for
+from ...rk.stepping.control.stepper import Resume
 from ..infer import stats_of
 from .diagnosis import check_prior, explain_failure, failed_members, failures_of, has_cancelled
 from .filter import Filter, Model
@@ -126,6 +127,23 @@ def _algebra_for(setup: Setup) -> Algebra:
     return (FullWithAdjoints if large else Full)(setup.members.size, setup.like)
 
 
+def _prior(setup: Setup, algebra: Algebra, sizes: Sizes) -> Covariance:
+    """Return the initial covariance, as a square root if it is too wide for a plain matrix."""
+    plain = algebra.diagonal(setup.y0_std.square())
+    if setup.has_prior and setup.needs_square_root(sizes.resolution):
+        return Covariance(0 * plain.detach(), algebra.diagonal(setup.y0_std))
+    return Covariance(plain)
+
+
+def _for_stepper(problem: Problem, start: Resume) -> Problem:
+    """Return the problem that the stepper solves, from the state after the first update.
+
+    The filter applies the jumps itself, so the stepper only has to stop at their times.
+    """
+    knots = (*problem.knots, *([] if problem.jumps is None else [problem.jumps.listed]))
+    return replace(problem, y0=problem.y0 if start.y is None else start.y, jumps=None, knots=knots)
+
+
 class _EagerFilter:
     """One eager pass of the filter, as a listener to the loop, with checks of its Jacobians."""
 
@@ -142,33 +160,27 @@ class _EagerFilter:
             of_func.holder = setup.extra, ("func", "args")
             self._probed.append((of_func, setup.slope))
         self._differentiators = [of_jumps, *(each for each, _ in self._probed)]
-        sizes, algebra = self._sizes(), _algebra_for(setup)
-        problem = setup.with_tolerance_for(sizes)
 
-        covariance = Covariance(algebra.diagonal(setup.y0_std.square()))
-        if setup.has_prior and setup.needs_square_root(sizes.resolution):
-            covariance = Covariance(0 * covariance.plain.detach(), algebra.diagonal(setup.y0_std))
-        self._is_prior_plain = setup.has_prior and covariance.factor is None
+        sizes, algebra = self._sizes(), _algebra_for(setup)
+        problem, prior = setup.with_tolerance_for(sizes), _prior(setup, algebra, sizes)
+        self._is_prior_plain = setup.has_prior and prior.factor is None
         steps = StepTransitions(
             problem.tableau, problem.tolerance, members, algebra, setup.rate, setup.scale
         )
         model = Model(members, algebra, steps, setup.data, setup.observer, of_jumps)
-        self._listener = Filter(problem, model, covariance)
-
+        self._listener = Filter(problem, model, prior)
         start = self._listener.start(problem.y0)
-        # The filter applies the jumps itself, so the stepper only has to stop at their times.
-        knots = (*problem.knots, *([] if jumps is None else [jumps.listed]))
-        problem = replace(
-            problem, y0=problem.y0 if start.y is None else start.y, jumps=None, knots=knots
-        )
+        self._problem = _for_stepper(problem, start)
         if isinstance(algebra, Full):
-            of_func.probe(partial(setup.slope, setup.t0), members.of(problem.y0), is_first=True)
-            level = None if setup.problem.tolerance is None else setup.problem.tolerance.level()
-            flow = LinearisedFlow(
-                problem, members, algebra, setup.rate, of_func, setup.extra, level
-            )
-            problem = replace(problem, wraps_step=partial(LinearisedStep, flow, start.context))
-        self._problem = problem
+            self._linearise_steps(algebra, of_func, start)
+
+    def _linearise_steps(self, algebra: Full, of_func: Differentiator, start: Resume) -> None:
+        """Check `func`'s Jacobian at the start, and make each step compute its transition."""
+        setup, problem, members = self._setup, self._problem, self._setup.members
+        of_func.probe(partial(setup.slope, setup.t0), members.of(problem.y0), is_first=True)
+        level = None if setup.problem.tolerance is None else setup.problem.tolerance.level()
+        flow = LinearisedFlow(problem, members, algebra, setup.rate, of_func, setup.extra, level)
+        self._problem = replace(problem, wraps_step=partial(LinearisedStep, flow, start.context))
 
     def _sizes(self) -> Sizes:
         """Return the problem's `Sizes`, and pass the typical ones to all users of differences."""

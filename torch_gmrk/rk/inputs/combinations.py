@@ -26,11 +26,10 @@ def option(name: str) -> str:
     return f"options[{name!r}]"
 
 
-# The options that torchdiffeq does not know.
-OURS_ONLY = (
+# The options that turn on a feature which torchdiffeq lacks.
+_OUR_FEATURES = (
     "checkpoint",
     "compile",
-    "unroll",
     "per_sample",
     "on_failure",
     "progress",
@@ -38,12 +37,13 @@ OURS_ONLY = (
     "global_tolerance",
     "jumps",
 )
+OURS_ONLY = (*_OUR_FEATURES, "unroll")  # `unroll` is accepted, and has no effect
 
 # Any of the first features, with any of the second, is refused with this advice.
 REFUSED: list[tuple[list[str], list[str], str]] = [
     (
         [HANDED_OVER],
-        [OWN_TIMES, OWN_STOPS, KNOTS, FILTER, *(option(x) for x in OURS_ONLY if x != "unroll")],
+        [OWN_TIMES, OWN_STOPS, KNOTS, FILTER, *map(option, _OUR_FEATURES)],
         "Use 'dopri5', 'bosh3', 'rk4' or another method of torch_gmrk's own.",
     ),
     (

@@ -1,12 +1,12 @@
 """`Jumps`, and its times as a solve sees them. `rk/stepping/grid/jumping.py` applies them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...common.hints import Func, TimeLike
+from ...common.hints import Func, TimeLike, Tree
 from ...common.tensors import Array, search_columns, take
 from ...errors import unknown
 from .time_table import TimeTable, as_columns
@@ -38,7 +38,7 @@ class Jumps(nn.Module):
     def __init__(
         self,
         t: TimeLike,
-        values: Any = None,
+        values: Tree = None,
         update: Func | None = None,
         *,
         outputs: str = "before",

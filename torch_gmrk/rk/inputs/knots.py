@@ -8,15 +8,14 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ...common.compat import is_exporting_strictly
+from ...common.hints import Result
 from ...common.tensors import Array, is_plain_cpu
-
-Result = TypeVar("Result")
 
 _MOST_RESTARTS = 200
 _COMPARED_CALLS = 8  # the first calls, in which a signal's argument is compared with `t`
@@ -24,6 +23,24 @@ _COMPARED_CALLS = 8  # the first calls, in which a signal's argument is compared
 
 class NewKnots(Exception):
     """Raised to restart a solve, since `func` has called a signal that it did not know of."""
+
+
+class LoggedSignal(Protocol):
+    """What a solve needs to know of a `Signal`.
+
+    Attributes:
+        knots: Its times, of shape (K,) or (K, B).
+        content: A key that is equal for signals with equal `knots` and `has_stops`.
+        has_stops: Whether steps must end on its knots.
+    """
+
+    values: Tensor
+    knots: Array
+    content: tuple[object, ...]
+    has_stops: bool
+
+
+_Caches: TypeAlias = "weakref.WeakKeyDictionary[LoggedSignal, dict[Hashable, Any]]"
 
 
 class SignalLog:
@@ -47,26 +64,26 @@ class SignalLog:
         self.stand_ins: dict[int, Tensor] | None = stand_ins
         if stand_ins is None and self._outer is not None:
             self.stand_ins = self._outer.stand_ins
-        self.called: list[tuple[Any, Tensor | None]] = []
-        self._signals: Any = None  # made when it is needed, since most solves have no signal
+        self.called: list[tuple[LoggedSignal, Tensor | None]] = []
+        self._signals: _Caches | None = None  # made on demand, since most solves have no signal
         self._contents: set[object] = set()
         self._reviews = 0
 
     @property
-    def signals(self) -> "weakref.WeakKeyDictionary[Any, dict[Hashable, Any]]":
+    def signals(self) -> _Caches:
         if self._signals is None:
             self._signals = weakref.WeakKeyDictionary()
         return self._signals
 
-    def seen(self) -> list[Any]:
+    def seen(self) -> list[LoggedSignal]:
         """Return the signals that have been called and have not been garbage collected."""
         return [] if self._signals is None else list(self._signals)
 
-    def note(self, signal: Any, t: Tensor | None) -> None:
+    def note(self, signal: LoggedSignal, t: Tensor | None) -> None:
         """Record a call of `signal` at the time `t`, for the next `review`."""
         self.called.append((signal, t))
 
-    def remembered(self, signal: Any, key: Hashable, make: Callable[[], Result]) -> Result:
+    def remembered(self, signal: LoggedSignal, key: Hashable, make: Callable[[], Result]) -> Result:
         """Return `make()`, which is computed once in this solve for each signal and `key`."""
         known = self.signals.setdefault(signal, {})
         if key not in known:
@@ -93,13 +110,13 @@ class SignalLog:
             self._reviews += 1
             self._compare_times([(x, given) for x, given in called if given is not None], t)
 
-    def add(self, signal: Any) -> None:
+    def add(self, signal: LoggedSignal) -> None:
         """List `signal` in this log and in the logs of the enclosing solves."""
         self.signals.setdefault(signal, {})
         if self._outer is not None:
             self._outer.add(signal)
 
-    def _compare_times(self, called: list[tuple[Any, Tensor]], t: Tensor) -> None:
+    def _compare_times(self, called: list[tuple[LoggedSignal, Tensor]], t: Tensor) -> None:
         """Warn if a signal with stops was called only at times other than the solve's `t`."""
         if not called or not all(map(is_plain_cpu, [t, *(given for _, given in called)])):
             return
@@ -132,14 +149,14 @@ class _InGraph:
 
     called, stand_ins = (), None
 
-    def note(self, signal: Any, t: Tensor | None) -> None:
+    def note(self, signal: LoggedSignal, t: Tensor | None) -> None:
         if signal.has_stops:
             raise NewKnots
 
-    def remembered(self, signal: Any, key: Hashable, make: Callable[[], Result]) -> Result:
+    def remembered(self, signal: LoggedSignal, key: Hashable, make: Callable[[], Result]) -> Result:
         return make()
 
-    def add(self, signal: Any) -> None:
+    def add(self, signal: LoggedSignal) -> None:
         pass
 
 
@@ -163,7 +180,7 @@ def current_log() -> SignalLog | None:
     return IN_GRAPH if is_exporting_strictly() else _state.logs[-1]
 
 
-def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments: Any) -> Result:
+def with_log(log: SignalLog | None, function: Callable[..., Result], *arguments: object) -> Result:
     """Return `function(*arguments)`, with the signals that it calls reporting to `log`."""
     if log is IN_GRAPH and is_exporting_strictly():
         return function(*arguments)

@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...common.compat import to_list
-from ...common.hints import OptionsLike, ToleranceLike
+from ...common.hints import Func, OptionsLike, TimeLike, ToleranceLike
 from ...common.tensors import Array
 from ...errors import unknown
 from ..methods.names import DEFAULT_METHOD, PARAMETERS
@@ -42,8 +43,8 @@ class SolverSettings(NamedTuple):
 class Options:
     """The checked options of a solve, with their defaults. docs/options.md describes each."""
 
-    step_size: Any = None
-    grid_constructor: Callable[..., Any] | None = None
+    step_size: float | Tensor | None = None
+    grid_constructor: Func | None = None
     perturb: bool = False
     first_step: float | None = None
     min_step: float = 0.0
@@ -55,7 +56,7 @@ class Options:
     ifactor: float = 10.0
     dfactor: float = 0.2
     max_num_steps: float | None = None
-    norm: Callable[..., Any] | None = None
+    norm: Func | None = None
     interp: str | None = None
     dtype: torch.dtype | None = None
     checkpoint: bool = False
@@ -65,7 +66,7 @@ class Options:
     on_failure: str = "raise"
     progress: bool = False
     global_tolerance: bool = False
-    jacobian: str | Callable[..., Any] | None = None
+    jacobian: str | Func | None = None
     event_direction: Array | None = None
 
 
@@ -165,7 +166,7 @@ def number(name: str, value: Any) -> float:
         raise TypeError(f"{name} must be one number, got {value!r}.") from None
 
 
-def _stop_times(name: str, value: Any) -> Array:
+def _stop_times(name: str, value: TimeLike) -> Array:
     """Return `step_t` or `jump_t` as an array of shape (K,), or (K, B) padded with NaN."""
     value = as_time_tensor(value, name)
     times = np.array(to_list(value), dtype=np.float64)
@@ -177,7 +178,7 @@ def _stop_times(name: str, value: Any) -> Array:
     return times.reshape(value.shape or (1,))
 
 
-def _directions(value: Any) -> Array:
+def _directions(value: TimeLike) -> Array:
     """Return `event_direction` as an array of -1, 0 and 1."""
     try:
         directions = np.array(to_list(as_time_tensor(value)), dtype=np.float64)

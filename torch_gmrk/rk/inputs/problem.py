@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...common.graph import without_saved_tensor_hooks
-from ...common.hints import Args, Func, State, TimeLike
+from ...common.hints import Args, Func, Numbers, Result, State, TimeLike
 from ...common.tensors import Array, host_tensor
 from ...rerun.modules import announce
 from ...rerun.program_run import current_run, is_refined
@@ -26,8 +27,6 @@ from .refinement import subdivisions
 from .state import Layout
 from .times import Times, as_time_tensor, check_members, read_times, tangent_of
 from .tolerance import Tolerance
-
-Result = TypeVar("Result")
 
 CALLBACKS = ("callback_step", "callback_accept_step", "callback_reject_step")
 
@@ -88,7 +87,7 @@ class Problem:
     options: Options
     given: Mapping[str, Any]
     tolerance: Tolerance | None
-    callbacks: dict[str, Callable[..., Any]]
+    callbacks: dict[str, Func]
     jump_tangent: Tensor | None = None
     subdivisions: int = 1
     compiles_step: bool = False
@@ -141,7 +140,7 @@ class Problem:
             changed = replace(self, **again.changes)
         return changed.solved_by(solve, log)
 
-    def notify(self, name: str, t0: Any, y: Tensor, size: Any) -> None:
+    def notify(self, name: str, t0: Numbers, y: Tensor, size: Numbers) -> None:
         """Call one of torchdiffeq's step callbacks, `callback(t0, y0, dt)`, if `func` has it."""
         if name in self.callbacks:
             dtype = self.t.dtype
@@ -157,7 +156,7 @@ class Problem:
                 self.callbacks[name](t0.reshape(lead), self.layout.unpack(y), size.reshape(lead))
 
 
-def warn_of_tied_jumps(jumps: Any) -> None:
+def warn_of_tied_jumps(jumps: ArrayLike) -> None:
     """Warn if two times in `jump_t` are equal, since their gradients cannot be told apart."""
     if (np.diff(np.sort(np.atleast_1d(jumps), axis=0), axis=0) == 0).any():
         warnings.warn(
@@ -203,7 +202,7 @@ def define(
         listed = as_time_tensor(given["jump_t"]).nan_to_num()
         jump_tangent = tangent_of(listed if listed.ndim == 2 else listed.reshape(-1, 1))
     jumps = None if parsed.jumps is None else read_jumps(parsed.jumps, times)
-    if jump_tangent is not None:
+    if jump_tangent is not None and parsed.jump_t is not None:
         warn_of_tied_jumps(parsed.jump_t)
     if jump_tangent is not None and times.tangent is None:
         times = replace(times, tangent=host_tensor(np.zeros_like(times.values)))

@@ -1,18 +1,18 @@
 """States as users give them (tensors, tuples, lists, dicts) and as the solver sees them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...common.arithmetic import autocasting
-from ...common.hints import State
+from ...common.hints import State, Tree
 from ...common.tensors import cast, real_dtype, upload
 
 
-def leaves(tree: Any) -> list[Any]:
+def leaves(tree: Tree) -> list[Any]:
     """Return the leaves of `tree` in order: everything that is not a tuple, a list or a dict."""
     if isinstance(tree, Tensor):
         return [tree]
@@ -24,7 +24,7 @@ def leaves(tree: Any) -> list[Any]:
     return leaves(list(tree.values())) if isinstance(tree, Mapping) else [tree]
 
 
-def rebuild(template: Any, items: Iterator[Any]) -> Any:
+def rebuild(template: Tree, items: Iterator[object]) -> Tree:
     """Return the structure of `template`, with each leaf replaced by the next of `items`."""
     if template is None or isinstance(template, Tensor):
         return next(items)
@@ -38,14 +38,14 @@ def rebuild(template: Any, items: Iterator[Any]) -> Any:
     return next(items)
 
 
-def map_leaves(tree: Any, function: Callable[[Tensor], Any]) -> Any:
+def map_leaves(tree: Tree, function: Callable[[Tensor], object]) -> Tree:
     """Return `tree` with `function` applied to each of its tensors. Other leaves are kept."""
     if isinstance(tree, Tensor):
         return function(tree)
     return rebuild(tree, (function(x) if isinstance(x, Tensor) else x for x in leaves(tree)))
 
 
-def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
+def _same_mapping(template: Tree, mapping: dict[Hashable, Tree]) -> Tree:
     """Return `mapping` in the type of `template` if that is a dict subclass, else unchanged."""
     if not isinstance(template, dict):
         return mapping
@@ -54,7 +54,7 @@ def _same_mapping(template: Any, mapping: dict[Any, Any]) -> Any:
     return result
 
 
-def align(template: Any, tree: Any, name: str, broadcast: bool = False) -> list[Any]:
+def align(template: Tree, tree: Tree, name: str, broadcast: bool = False) -> list[Any]:
     """Return the parts of `tree` that match the leaves of `template`. Raise if they do not match.
 
     With `broadcast`, one number or tensor may stand for a whole branch.
@@ -180,7 +180,7 @@ class Layout:
         """
         return values
 
-    def align(self, tree: Any, name: str) -> list[Any]:
+    def align(self, tree: Tree, name: str) -> list[Any]:
         """Return the parts of `tree` that match the leaves of the state. `name` is for errors."""
         if self._plain_tuple and type(tree) is tuple and len(tree) == len(self.shapes):
             return list(tree)
@@ -229,7 +229,7 @@ class Layout:
         parts = [series.narrow(-1, i, n).reshape(count, *shape) for i, n, shape in self.spans()]
         return rebuild(self.template, iter(parts))
 
-    def broadcast(self, value: Any, name: str) -> Tensor:
+    def broadcast(self, value: Tree, name: str) -> Tensor:
         """Return `value` as a real tensor of the solver's shape.
 
         It may give one number for the whole state, one for each leaf, or one for each element.

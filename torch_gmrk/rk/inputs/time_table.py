@@ -1,10 +1,11 @@
 """Lists of times that a solve looks up as it goes, such as its stops and its jumps."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from ...common.hints import Mask, Numbers
 from ...common.tensors import Array, column_keys
 
 
@@ -36,10 +37,10 @@ class TimeTable:
         values[np.isnan(values)] = np.inf
         self.order = np.argsort(values, axis=0, kind="stable")
         self.values = np.take_along_axis(values, self.order, 0)
-        self._columns: Any = np.arange(width) if width > 1 else 0
+        self._columns: Array | int = np.arange(width) if width > 1 else 0
         self._keys = column_keys(self.values).T.ravel() if width > 1 else self.values[:, 0]
 
-    def search(self, t: Any, side: Literal["left", "right"]) -> Any:
+    def search(self, t: Numbers, side: Literal["left", "right"]) -> Numbers:
         """Return the row of the first time >= `t` for "left", or of the first > `t` for "right"."""
         count, width = self.values.shape
         found = self._keys.searchsorted(t if width == 1 else column_keys(t), side)
@@ -49,10 +50,10 @@ class TimeTable:
         """Map rows of `values` to the rows that those times have in the user's lists."""
         return self.order[rows, self._columns]
 
-    def next_after(self, t: Any) -> Any:
+    def next_after(self, t: Numbers) -> Numbers:
         """Return the first time after `t`, or infinity."""
         return self.values[self.search(t, "right"), self._columns]
 
-    def holds(self, t: Any) -> Any:
+    def holds(self, t: Numbers) -> Mask:
         """Return whether `t` is one of the times."""
         return (self.values[self.search(t, "left"), self._columns] == t) & (t < np.inf)

@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from ...common.compat import to_list, write_count
-from ...common.hints import TimeLike
+from ...common.hints import TimeLike, Tree
 from ...common.tensors import Array, host_tensor, is_capturing, is_differentiated
 
 _LAST_READ = WeakTensorKeyDictionary()
@@ -94,7 +94,7 @@ def check_members(times: Array, batch: int, name: str) -> None:
         )
 
 
-def _read(t: TimeLike, name: str) -> Any:
+def _read(t: TimeLike, name: str) -> Tree:
     """Return `listed_times(t)`, or raise `UnreadableTimes` with advice."""
     try:
         return listed_times(t)
@@ -106,7 +106,7 @@ def _read(t: TimeLike, name: str) -> Any:
         ) from error
 
 
-def _finite(listed: Any, like: Tensor, name: str) -> Array:
+def _finite(listed: ArrayLike, like: Tensor, name: str) -> Array:
     """Return the listed times as a float64 array shaped as `like`. Raise unless all are finite."""
     values = np.array(listed, dtype=np.float64)
     if not np.isfinite(values).all():
@@ -114,7 +114,7 @@ def _finite(listed: Any, like: Tensor, name: str) -> Array:
     return values.reshape(like.shape)
 
 
-def listed_times(t: TimeLike) -> Any:
+def listed_times(t: TimeLike) -> Tree:
     """Return `t` with every tensor in it converted to Python numbers or lists of them."""
     if isinstance(t, (tuple, list)):
         return [listed_times(each) for each in t]

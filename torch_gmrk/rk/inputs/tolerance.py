@@ -1,21 +1,20 @@
 """The error norm: how large a change of the state is, in units of the tolerance."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.hints import ToleranceLike
+from ...common.hints import Func, ToleranceLike, Tree
 from ...common.tensors import cpu_values
 from ..methods.tableau import Sum
 from ..step import combine
 from .state import Layout, leaves
 
 
-def as_tolerance(name: str, value: Any, layout: Layout, floor: float = 0.0) -> Tensor:
+def as_tolerance(name: str, value: Tree, layout: Layout, floor: float = 0.0) -> Tensor:
     """Check `rtol` or `atol`, and return it as a tensor that broadcasts to the solver's state."""
     if isinstance(value, (float, int)) and value >= 0:
         # An axis keeps Dynamo from taking it for a Python float.
@@ -53,7 +52,7 @@ class Tolerance:
         layout: Layout,
         rtol: ToleranceLike,
         atol: ToleranceLike,
-        norm: Callable[..., Any] | None,
+        norm: Func | None,
     ) -> None:
         self.layout, self.custom = layout, norm
         self.rtol = as_tolerance("rtol", rtol, layout)
@@ -128,7 +127,7 @@ class Tolerance:
             return rms(scaled.reshape(layout.batch, layout.size), 1)
         return rms(scaled)
 
-    def _custom_norm(self, norm: Callable[..., Any], scaled: Tensor) -> Tensor:
+    def _custom_norm(self, norm: Func, scaled: Tensor) -> Tensor:
         layout = self.layout
         value = torch.as_tensor(norm(layout.split(scaled)), device=layout.device)
         if value.numel() != layout.batch:

@@ -2,13 +2,23 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from typing_extensions import Self
 
+from ...common.hints import Mask, Numbers
 from ...common.tensors import is_differentiated
 from ..step import Attempt
+
+
+class Convergence(NamedTuple):
+    """What an attempt's iterations tell the step size controller, for each member."""
+
+    failed: Mask
+    fresh: Mask  # whether the Jacobian is from this very state
+    slow: Mask  # whether a new Jacobian would be worth its cost
+    trust: Numbers  # a safety factor of at most 1, which falls with the number of iterations
 
 
 class StepFunction(abc.ABC):
@@ -26,20 +36,22 @@ class StepFunction(abc.ABC):
     fsal = False
 
     @abc.abstractmethod
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
         """Attempt a step of signed size `h` from `y`, and return y1, the stages and the error norm.
 
         `times` has the time of each of `nodes`. `k0` is the first stage, if it is already known.
         """
 
-    def fork(self, read_inside: Any = False) -> Self:
+    def fork(self, read_inside: Mask = False) -> Self:
         """Return a step function for one attempt, whose use leaves this one unchanged.
 
         `read_inside` marks the members whose solution will be interpolated inside the step.
         """
         return self
 
-    def restarted(self, members: Any) -> Self:
+    def restarted(self, members: Mask) -> Self:
         """Return the step function to use after the state of these members has jumped."""
         return self
 
@@ -55,7 +67,7 @@ class StepFunction(abc.ABC):
         """Return whether a derivative is being taken of the step that ended at `y1`."""
         return is_differentiated(y1)
 
-    def convergence(self) -> Any:
+    def convergence(self) -> Convergence | None:
         """Return how the last attempt's Newton iterations converged, or None if it had none.
 
         The controller uses this to size the next step.
@@ -66,5 +78,5 @@ class StepFunction(abc.ABC):
         """Return y1 and the stages of an accepted attempt, with their derivatives attached."""
         return y1, stages
 
-    def judged(self, accepted: Any) -> None:  # noqa: B027
+    def judged(self, accepted: Mask) -> None:  # noqa: B027
         """Record which members' attempt was accepted. This is the last call of each attempt."""

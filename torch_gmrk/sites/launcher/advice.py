@@ -12,7 +12,7 @@ from .tally import Tally
 USUAL_ACCURACY = 1e-3  # a larger error counts as wrong, and a far smaller one as wasteful
 WASTEFUL = USUAL_ACCURACY / 30
 _LOST = 0.3  # beyond this, the error itself cannot be measured well
-_WORTHWHILE = 1.5  # times fewer calls
+_WORTHWHILE = 1.5  # other settings are suggested if they divide the calls by at least this
 
 
 class Advice(NamedTuple):
@@ -24,12 +24,15 @@ class Advice(NamedTuple):
 
 
 def flat_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return them as overrides: the options beside the method and the tolerances."""
+    """Return settings as one flat dict, with the options beside the method and the tolerances."""
     return {**{k: v for k, v in settings.items() if k != "options"}, **settings.get("options", {})}
 
 
 def _short(key: str, value: Any) -> Any:
-    """A step size is rounded up, since a smaller one would add a step."""
+    """Return a float rounded to four digits, and any other value unchanged.
+
+    A step size is rounded up, since a smaller one would add a step.
+    """
     if not isinstance(value, float) or not 0 < value < math.inf:
         return value
     rounded = float(f"{value:.4g}")
@@ -47,7 +50,7 @@ def describe(settings: Mapping[str, Any]) -> str:
 
 
 def short_name(site: str, folder: str) -> str:
-    """Return it relative to the folder of installed packages, or else to the given one."""
+    """Return a site's path relative to the folder of installed packages, or else to `folder`."""
     for installed in ("site-packages", "dist-packages"):
         site = site.rpartition(installed + os.sep)[2]
     return site.removeprefix(os.path.join(folder, ""))
@@ -60,7 +63,7 @@ def _percent(error: float) -> str:
 
 
 def advice_for(row: Mapping[str, Any], main: Tally) -> Iterator[Advice]:
-    """`main` is the row's kind of solve that makes most of its calls."""
+    """Yield the advice for a row of the report. `main` is its tally with the most calls."""
     error, same, looser = row["error"], row["settings_calls_share"], row["looser_calls_share"]
     if row["reason"]:
         yield Advice(f"{'Not' if error is None else 'Not always'} measured: {row['reason']}.")

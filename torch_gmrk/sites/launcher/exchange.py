@@ -67,12 +67,13 @@ class Exchange:
         return f"{os.getpid() if reports_at_exit else ''}:{data}"
 
     def start_afresh(self) -> None:
-        """In a new process."""
+        """Give this process a file of its own for its tallies. Call it again after a fork."""
         self._file: BinaryIO | None = None
         self._name, self._slots = f"{os.getpid()}-{uuid.uuid4()}.tallies", dict[int, int]()
         self._lock, self._joined = threading.Lock(), time.monotonic()
 
     def write(self, tally: Tally) -> None:
+        """Write a tally to its slot in this process's file."""
         record = json.dumps([vars(tally), time.monotonic() - self._joined], default=str).encode()
         with self._lock, contextlib.suppress(OSError):  # the parent may have ended
             if self._file is None and self.folder is not None:
@@ -97,7 +98,7 @@ class Exchange:
         return tallies, seconds, sum(elapsed.values()) or 1.0
 
     def is_first(self, subject: str) -> bool:
-        """Return whether no process has asked this before."""
+        """Claim `subject` for the whole program, and return whether no process had claimed it."""
         if self.folder is None:
             return True
         try:
@@ -116,7 +117,10 @@ class Exchange:
 
 
 def environment_for(text: str | None, before: Mapping[str, str]) -> dict[str, str | None]:
-    """Return the variables with which a new Python follows `text`, or with None follows nobody."""
+    """Return the environment variables that make a new Python use the flags in `text`.
+
+    With None, the new Python is not patched. A value of None means that the variable is removed.
+    """
     paths = before["PYTHONPATH"].split(os.pathsep) if before.get("PYTHONPATH") else []
     paths = [STARTUP] * (text is not None) + [x for x in paths if x != STARTUP]
     return {VARIABLE: text, "PYTHONPATH": os.pathsep.join(paths) or None}

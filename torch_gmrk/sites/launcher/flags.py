@@ -13,10 +13,10 @@ CHOSEN = "method", "rtol", "atol", "step_size", "grid_constructor", "perturb", "
 
 @dataclasses.dataclass
 class Flags:
-    """Checked on creation, so that a mistake shows before the program starts.
+    """The flags of one program. They are checked on creation, so that a mistake shows at once.
 
     Attributes:
-        overrides: They are checked by `sites/overrides.py`, which needs the solver.
+        overrides: The settings of `--set`. `sites/overrides.py` checks them.
         sites: Each is "FILE" or "FILE:LINE". If there are any, only they get `accuracy` and the
             `overrides`.
         folder: The working directory at the start.
@@ -66,7 +66,10 @@ def _split(site: str) -> tuple[str, int | None]:
 
 
 def _resolved(site: object) -> str:
-    """A file that exists is meant exactly. Any other name stands for the end of a path."""
+    """Check a site, and return it in normal form.
+
+    A file that exists gets its absolute path. Any other name stands for the end of a path.
+    """
     text = os.fspath(site) if isinstance(site, (str, os.PathLike)) else ""
     file, line = _split(text)
     is_file = os.path.isfile(file)
@@ -77,6 +80,7 @@ def _resolved(site: object) -> str:
 
 
 def _names(site: str, place: str) -> bool:
+    """Return whether a site from the flags matches `place`, which is "file:line"."""
     (wanted, line), (file, found) = _split(site), _split(place)
     is_file = wanted in (file, os.path.realpath(file)) or file.endswith(os.sep + wanted)
     return is_file and line in (None, found)

@@ -18,7 +18,10 @@ _HEADER = "site", "solves", "method", "calls", "time", "error", "cheapest with t
 
 
 def _row(tallies: list[Tally], elapsed: float, flags: Flags) -> dict[str, Any]:
-    """The settings are those for the kind of solve which makes most of the calls."""
+    """Return the report's row for the tallies of one site and method.
+
+    Its settings are those of the kind of solve that makes most of the calls.
+    """
     measured = [x for x in tallies if x.latest is not None]
     main, error = max(measured or tallies, key=lambda x: x.calls), None
     worst = max(measured or tallies, key=lambda x: x.worst)
@@ -70,7 +73,7 @@ class Report:
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """One for each site and method, the slowest first."""
+        """The report as data: one dict for each site and method, the slowest first."""
         (tallies, _, elapsed), groups = self._read(), defaultdict(list)
         for tally in tallies:
             groups[tally.site, tally.caller, tally.method].append(tally)
@@ -122,13 +125,13 @@ def finish(exchange: Exchange, reading: Reading) -> None:
 
 
 def finish_at_exit(text: str) -> None:
-    """For the launcher's own process, whose tallies are in the folder like any other's."""
+    """Print and write the report of a launched program, from the tallies in the folder."""
     exchange = Exchange.inherited(text)
     finish(exchange, exchange.read([]))
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity."""
+    """Return nested data with the largest float in place of infinity, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _finite(x) for key, x in value.items()}
     if isinstance(value, list):

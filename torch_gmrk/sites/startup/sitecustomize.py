@@ -74,7 +74,7 @@ def follow(text: str | None) -> None:
 
 
 def _report(text: str, paths: list[str]) -> None:
-    """It must not import the package, since the program may never have loaded torch."""
+    """Print the report at exit, without importing the package, which would load torch."""
     if text.partition(":")[0] != str(os.getpid()):  # this is a forked child
         return
     before, sys.path[:] = sys.path[:], paths

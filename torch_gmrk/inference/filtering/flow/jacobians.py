@@ -8,14 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....autograd.jacobian import (
-    AutogradJacobian,
-    DifferenceJacobian,
-    Function,
-    contradicted_rows,
-    irregular,
-    outward_sizes,
-)
+from ....autograd.differences import DifferenceJacobian, contradicted_rows, outward_sizes
+from ....autograd.jacobian import AutogradJacobian, Function, irregular
 from ....common.compat import is_custom_node, transforms_active
 from ....common.graph import ancestry
 from ....common.tensors import flags_if_readable, has_values, known_any

@@ -58,7 +58,7 @@ class FilterForm(NamedTuple):
         """Return the name and shape of each field in a row of the buffer "rows".
 
         The names are those under which `History` looks the fields up. Most are the fields of
-        `Covariance`, `Transition` and `Link`, and "spread" is the innovation variance.
+        `Covariance`, `Transition` and `Link`.
         """
         vector: tuple[int, ...] = (sum(self.widths),)
         matrix = vector * (1 + self.full)
@@ -69,7 +69,7 @@ class FilterForm(NamedTuple):
         if self.has_root:
             found |= {"z_shift": vector} | dict.fromkeys(["factor", "z_matrix", "z_pull"], matrix)
         if self.columns:
-            names = ["innovation", "spread", *["stddev"] * noise_is_function]
+            names = ["innovation", "innovation_variance", *["stddev"] * noise_is_function]
             found |= dict.fromkeys(names, (self.columns,))
         return found
 

@@ -225,7 +225,7 @@ class _Filter(SteppedState):
             innovation, variance = measurement.innovation, update.innovation_variance
             deviance = rows.deviance_of(innovation, variance, update.deviance, stddev, seen)
             total = total - deviance / 2
-            kept |= {"shift": shift, "innovation": innovation, "spread": variance}
+            kept |= {"shift": shift, "innovation": innovation, "innovation_variance": variance}
             loses, shrinkage = rows.loses_digits(variance, stddev).any(), rows.shrinkage_of(update)
         kept |= {"mean": mean, "variance": algebra.variance(covariance).detach()}
         kept |= covariance._asdict() | transition._asdict() | (link._asdict() if link else {})

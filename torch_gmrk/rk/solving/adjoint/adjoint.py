@@ -27,8 +27,9 @@ from ...methods.names import is_handed_over
 from ...stepping.grid.stage_times import time_dtype
 from ..drivers.solve import solve
 from ..events.search import EventResult
-from .backward import ForwardRecord, StateJump, solve_backwards
+from .backward import solve_backwards
 from .parameters import CheckedFunc, check_supported
+from .record import ForwardRecord, StateJump
 from .settings import for_adjoint_system
 from .system import AdjointSystem, cast_like
 
@@ -74,8 +75,13 @@ class _Adjoint(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, task: _Task, results: list[Tensor], t: Tensor, jumps: Any, *inputs: Tensor
-    ) -> Any:
+        ctx: Any,
+        task: _Task,
+        results: list[Tensor],
+        t: Tensor,
+        jumps: Tensor | None,
+        *inputs: Tensor,
+    ) -> tuple[Tensor, ...]:
         outputs = [part if view_base(part) is part else part.clone() for part in results]
         ctx.task, ctx.modes, ctx.run = task, SavedModes(task.layout.device), current_run()
         ctx.meter = current_meter()
@@ -84,7 +90,7 @@ class _Adjoint(torch.autograd.Function):
         return tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, *grad_outputs: Tensor) -> Any:
+    def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
         task: _Task = ctx.task
         layout, count, in_time = task.layout, len(task.layout.shapes), ctx.needs_input_grad[2]
         given_t, jumps, *saved = ctx.saved_tensors

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ....common.tensors import has_values, host_tensor, upload
+from ....common.tensors import has_values, host_tensor
 from ....errors import SolverError
 from ....rerun.meter import metering
 from ...inputs.field import OwnField
@@ -24,7 +23,9 @@ from ...step import Step
 from ...stepping.control.controlled import ControlledStepper
 from ..drivers.solve import solve
 from ..loop.loop import run, solve_problem, stepper_for
+from .record import ForwardRecord, StateJump
 from .system import AdjointSystem, cast_like
+from .time_gradients import TimeGradients, jump_time_gradient
 
 _ADVICE = (
     "The adjoint solves the state backwards, which is unstable for a damped or chaotic field. For "
@@ -115,32 +116,6 @@ class _Intervals:
         return last.y
 
 
-class StateJump(NamedTuple):
-    """All jumps of the state at one time, combined. `after` has a graph with `before` as a leaf."""
-
-    time: float
-    outputs_before: int  # how many outputs come before it
-    before: Tensor
-    after: Tensor
-
-
-class ForwardRecord(NamedTuple):
-    """The times, outputs and jumps of the forward solve, which the backward solve revisits.
-
-    Attributes:
-        ys: The outputs, of shape (T, size).
-        grads: The loss's gradient with respect to the outputs, of the same shape.
-        jump_t: The times at which `func` jumps, if they need a gradient; otherwise empty.
-    """
-
-    t: list[float]
-    t_dtype: torch.dtype
-    ys: Tensor
-    grads: Tensor
-    jump_t: list[float]
-    jumps: list[StateJump]
-
-
 class Gradients(NamedTuple):
     """The results of the backward solve: the loss's gradient with respect to each input."""
 
@@ -182,7 +157,7 @@ def solve_backwards(
     across = _Intervals(system, settings, state, backwards, log)
     of_jumps, of_states, drifts = [state.new_zeros(()) for _ in jump_t], [], []
     sizes = [1, inner.size, inner.size, system.layout.size - 1 - 2 * inner.size]
-    slopes = _TimeGradients(system, record, log)
+    slopes = TimeGradients(system, record, log)
     of_times = list(map(slopes.along, t[1:], outputs[1:], seeds[1:])) if system.in_time else []
     if of_times:
         state.narrow(0, 0, 1).sub_(of_times[-1])
@@ -195,7 +170,7 @@ def solve_backwards(
                 if jump != span[0]:
                     state = across(state, host_tensor([span[0].item(), jump]))
                 span = host_tensor([jump, time])
-                of_jumps[jump_t.index(jump)] = direction * _jump_gradient(system, state, jump)
+                of_jumps[jump_t.index(jump)] = direction * jump_time_gradient(system, state, jump)
             state = across(state, span)
         integral, reconstructed, adjoint, _ = state.split_with_sizes(sizes)
         y = outputs[stop] if isinstance(stop, int) else stop.after.flatten()
@@ -233,57 +208,10 @@ def _pulled_back(jump: StateJump, adjoint: Tensor) -> Tensor:
     )[0]
 
 
-class _TimeGradients:
-    """Computes the gradients of the output times, from dy(t_i)/dt_i = func(t_i, y(t_i))."""
-
-    def __init__(self, system: AdjointSystem, record: ForwardRecord, log: SignalLog) -> None:
-        self._system, self._t, self._jumps, self._log = system, record.t, record.jumps, log
-        self._onwards = math.inf if record.t[-1] >= record.t[0] else -math.inf
-        self._after_jump = {x.time for x in record.jumps if record.t[x.outputs_before] == x.time}
-
-    def along(self, time: float, y: Tensor, grad: Tensor) -> Tensor:
-        """Return the inner product of `func(time, y)` and `grad`.
-
-        Where `func` may be discontinuous, it is evaluated on the side on which the output lies.
-        """
-        system, now = self._system, host_tensor(time).to(self._system.time_dtype)
-        later = time == self._t[0] or time in self._after_jump
-        if self._log.knots and not (later and time == self._t[-1]):
-            now = torch.nextafter(now, now + (self._onwards if later else -self._onwards))
-        slope = system.slope(upload(now, y.device), y.view(system.field.layout.shape))
-        return _real_product(slope.flatten(), grad)
-
-    def of_start(self, output: Tensor, grad: Tensor, of_y0: Tensor) -> Tensor:
-        """Return the gradient of t[0], which moves both the first output and the initial state."""
-        start, jumps = self._t[0], self._jumps
-        if not (jumps and jumps[0].outputs_before == 0):
-            return self.along(start, output, grad - of_y0)
-        y0 = jumps[0].before.detach().flatten()
-        return self.along(start, output, grad) - self.along(start, y0, of_y0)
-
-
 def _jumps_between(jumps: list[float], start: float, end: float, last: float) -> list[float]:
     """Return the jump times from `start` towards `end`, in that order, except `end` and `last`."""
     inside = {x for x in jumps if min(start, end) <= x <= max(start, end) and x not in (end, last)}
     return sorted(inside, reverse=start > end)
-
-
-def _jump_gradient(system: AdjointSystem, state: Tensor, jump: float) -> Tensor:
-    """Return the gradient of a time at which `func` jumps, for a solve in increasing time.
-
-    It is the inner product of the adjoint with `func` just below that time minus `func` just above.
-    """
-    y, adjoint = system.y_and_adjoint(state)
-    at = host_tensor(jump).to(system.time_dtype)
-    below, above = (
-        system.slope(upload(torch.nextafter(at, at + side), y.device), y)
-        for side in (-np.inf, np.inf)
-    )
-    return _real_product(below - above, adjoint)
-
-
-def _real_product(slope: Tensor, adjoint: Tensor) -> Tensor:
-    return ((slope.conj() * adjoint).real if adjoint.is_complex() else slope * adjoint).sum()
 
 
 def _warn_of_drift(

@@ -1,12 +1,11 @@
 """The tolerances, method and norm of the adjoint's backward solve."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ....common.hints import OptionsLike, TimeLike, ToleranceLike
+from ....common.hints import Func, OptionsLike, TimeLike, ToleranceLike
 from ....errors import unknown
 from ...inputs.combinations import ADJOINT, BACKWARD_SOLVE, features_of, refuse_pairs
 from ...inputs.options import SolverSettings, as_mapping, parse_options
@@ -95,7 +94,7 @@ def for_adjoint_system(
     )
 
 
-def _norm(layout: Layout, given: Any, state_norm: Any) -> Callable[..., Any] | None:
+def _norm(layout: Layout, given: Func | str | None, state_norm: Func | None) -> Func | None:
     """Return the adjoint system's norm, or None if the solver's default is the right one.
 
     `given` is the norm in the backward options, and `state_norm` the one in the forward options.
@@ -116,7 +115,7 @@ def _norm(layout: Layout, given: Any, state_norm: Any) -> Callable[..., Any] | N
     return norm
 
 
-def _per_part(tolerance: Any, layout: Layout, extras: int) -> Any:
+def _per_part(tolerance: ToleranceLike, layout: Layout, extras: int) -> ToleranceLike:
     """Convert a tolerance for the state to one for the parts of the adjoint system.
 
     If it varies over the state, `y` and `adj_y` get it as it is, and the other parts its minimum. A

@@ -6,7 +6,6 @@ see.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,7 +90,7 @@ class AdjointSystem:
         t = t.detach().requires_grad_() if self.in_time else t
         y = y.detach().requires_grad_()
         inputs = [t] * self.in_time + [y, *self.sources]
-        products: Any = [None] * len(inputs)
+        products: Sequence[Tensor | None] = [None] * len(inputs)
         with torch.enable_grad():
             k = self.slope(t, y)
             unlisted = [] if self._checked else unlisted_leaves([k], [t, *inputs])

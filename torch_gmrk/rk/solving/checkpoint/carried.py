@@ -1,11 +1,11 @@
 """The tensors that a stepper and its listeners carry from step to step."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from torch import Tensor
 
 from ....common.graph import needs_grad
+from ....common.hints import Tree
 from ...inputs.state import leaves, rebuild
 
 
@@ -28,7 +28,7 @@ class CarriedTensors:
                 else:
                     self._places.append((owner, name, len(value) if type(value) is list else None))
 
-    def _values(self) -> Iterator[Any]:
+    def _values(self) -> Iterator[Tree]:
         for owner, name, start in self._places:
             yield getattr(owner, name) if start is None else getattr(owner, name)[start:]
 

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from ....common.compat import is_being_compiled, is_transformed, transforms_active
 from ....common.graph import ancestry, edge
+from ....common.hints import Tree
 
 _VIEW_PROPERTIES = {"T", "mT", "H", "mH", "real", "imag"}
 _BOUND_TO_THE_GRAPH = {"register_hook", "retain_grad", "backward"}
@@ -34,7 +35,7 @@ def _writes_into_first(function: object) -> bool:
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
-def _replaced(value: Any, replace: Callable[[Tensor], Tensor]) -> Any:
+def _replaced(value: Tree, replace: Callable[[Tensor], Tensor]) -> Tree:
     """Apply `replace` to each tensor in nested plain tuples, lists and dicts."""
     if isinstance(value, Tensor):
         return replace(value)

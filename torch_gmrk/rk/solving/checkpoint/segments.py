@@ -65,7 +65,7 @@ class _Segment:
         self,
         problem: Problem,
         take_steps: TakeSteps,
-        participants: Sequence[Any],
+        participants: Sequence[object],
         length: int,
         buffers: SavedBuffers,
     ) -> None:
@@ -82,15 +82,17 @@ class _Segment:
         self._operations = 0
         self._stored_by_func: list[weakref.ref[Tensor]] = []
 
-    def _take(self, participants: Sequence[Any], fingerprint: Fingerprint) -> None:
+    def _take(self, participants: Sequence[object], fingerprint: Fingerprint) -> None:
         with_log(self._signals, self._take_steps, [*participants, fingerprint], self._length)
         fingerprint.finish()
 
-    def _take_first_time(self, participants: Sequence[Any]) -> None:
+    def _take_first_time(self, participants: Sequence[object]) -> None:
         with self._modes.restored(), watching_modules(self._buffers.add, self._known):
             self._take(participants, self._fingerprint)
 
-    def take_tracked(self, participants: Sequence[Any], tracker: InputTracker, drop: bool) -> bool:
+    def take_tracked(
+        self, participants: Sequence[object], tracker: InputTracker, drop: bool
+    ) -> bool:
         """Take the steps, and return whether their graph can be dropped.
 
         If it can and `drop` is set, replace the graph with one node that replays the steps.
@@ -137,7 +139,7 @@ class _Segment:
             raise RuntimeError(_CHANGED)
         return outputs
 
-    def take_with_torch_checkpoint(self, participants: Sequence[Any]) -> None:
+    def take_with_torch_checkpoint(self, participants: Sequence[object]) -> None:
         """Take the steps under `torch.utils.checkpoint`, the second way in this module's list."""
         first_run = [participants]  # emptied, so that the graph does not keep the stepper alive
 
@@ -153,7 +155,9 @@ class _Segment:
             checkpoint(run, use_reentrant=False, preserve_rng_state=False)
 
     def _replay(
-        self, participants: Sequence[Any], substitution: contextlib.AbstractContextManager[Any]
+        self,
+        participants: Sequence[object],
+        substitution: contextlib.AbstractContextManager[object],
     ) -> None:
         """Repeat the steps with the saved modes, generators and buffers. Raise if they differ."""
         fingerprint = Fingerprint()

@@ -1,14 +1,12 @@
 """The wrapper through which the entry points start an eager solve."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import torch
 
 from ....common.compat import graph_break
+from ....common.hints import Result
 from ....rerun.program_run import current_run, solving
-
-Result = TypeVar("Result")
 
 
 def outside_graph(function: Callable[..., Result], *arguments: object) -> Result:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....common.hints import Args, Func, State, TimeLike
-from ....common.tensors import has_float64
+from ....common.tensors import Array, has_float64
 from ....rerun.meter import current_meter
 from ....rerun.modules import announce
 from ....rerun.program_run import is_refined
@@ -73,13 +73,13 @@ def solve_with_torchdiffeq(
     settings: SolverSettings,
     event_fn: Func | None,
     args: Args,
-) -> Any:
+) -> State:
     """Return the solution from `torchdiffeq.odeint`, or an `EventResult` if there is `event_fn`.
 
     A structured state is passed to torchdiffeq as a flat tuple.
     """
 
-    def solve(knots: tuple[Any, ...]) -> Any:
+    def solve(knots: tuple[Array, ...]) -> State:
         refuse_pairs([HANDED_OVER, KNOTS] if knots else [])
         return _solve(func, y0, t, settings, event_fn, args)
 
@@ -88,7 +88,7 @@ def solve_with_torchdiffeq(
 
 def _solve(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, event_fn: Func | None, args: Args
-) -> Any:
+) -> State:
     torchdiffeq = original_torchdiffeq()
     layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
     if is_refined(layout.func_precision()):

@@ -1,13 +1,12 @@
 """One step from times that are floats or 0-d tensors, whose values the host may not know."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ....common.compat import check_in_graph, value_when_traced
-from ....common.hints import Func
+from ....common.hints import Func, Numbers
 from ....common.tensors import cast_and_move, has_float64
 from ...inputs.field import Field
 from ...inputs.options import Options
@@ -24,7 +23,7 @@ _TOO_COARSE = (
 )
 
 
-def traced_time_dtype(layout: Layout, start: Any, length: Any) -> torch.dtype:
+def traced_time_dtype(layout: Layout, start: Numbers, length: Numbers) -> torch.dtype:
     """Return the dtype of `func`'s times, like `time_dtype`, for floats or traced tensors.
 
     A graph keeps the dtype that suits the times it was traced with. If that is float32 for float64
@@ -63,7 +62,9 @@ class SingleSteps:
         if tableau.implicit:
             self.implicit = ImplicitStep(field, tableau, Options(jacobian=jacobian))
 
-    def take(self, t0: Any, t1: Any, h: Any, y0: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+    def take(
+        self, t0: Numbers, t1: Numbers, h: float | Tensor, y0: Tensor
+    ) -> tuple[Tensor, Sequence[Tensor]]:
         """Return the state at `t1` and the stages. `h` is `t1 - t0`, but may be more precise."""
         field, layout = self.field, self.field.layout
         backwards = t1 < t0
@@ -78,7 +79,7 @@ class SingleSteps:
         func = field.trace if torch.compiler.is_compiling() else field
         return rk_step(func, self.tableau, times, h, y0)
 
-    def refined_end(self, t0: Any, t1: Any, h: Any, y: Tensor) -> Tensor:
+    def refined_end(self, t0: Numbers, t1: Numbers, h: float | Tensor, y: Tensor) -> Tensor:
         """Return the state at `t1` from several smaller steps, for `estimate_error`."""
         parts = subdivisions(self.tableau.order)
         points = [t0 + h * (part / parts) for part in range(parts)] + [t1]

@@ -18,7 +18,7 @@ from ...inputs.state import Layout, leaves
 from ...methods.interpolant import dense_weights, interpolate
 from ...methods.names import DEFAULT_METHOD, PARAMETERS, TABLEAUS, select
 from ...stepping.grid.clock import needs_float64
-from ...stepping.grid.grid import SLIVER, count_steps
+from ...stepping.grid.fixed_grid import SLIVER, count_steps
 from .single_step import SingleSteps, on_device, traced_time_dtype
 from .traced_adaptive import NUMBERS, STOPS, solve_adaptive_traced
 

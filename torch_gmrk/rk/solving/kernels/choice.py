@@ -8,17 +8,18 @@ import torch
 
 from ....common.arithmetic import autocasting
 from ....common.compat import global_hook_keys
+from ....common.hints import Result
 from ....common.tensors import has_values
 from ....errors import NotCompiled
 from ...inputs.problem import Problem
 from ...stepping.explicit.fallback import can_compile, step_by_step, warn_of_eager_steps
-from ...stepping.grid.grid import Grid, fixed_grid
+from ...stepping.grid.fixed_grid import fixed_grid
+from ...stepping.grid.grid import Grid
 from .buffers import one_column
 from .first_use import Results, verify
 from .job import KernelJob
 
 Job = TypeVar("Job", bound=KernelJob)
-Result = TypeVar("Result")
 
 
 def wants_kernel(problem: Problem) -> bool:

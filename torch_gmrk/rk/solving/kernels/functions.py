@@ -90,7 +90,7 @@ class _JumpMap:
             parts = self.values.of_members(row, row * len(row) + members)
         else:
             parts = self.values.of_jump(row)
-        return jumped(self._layout, self.update, self.values, (t, y, parts), self._args)
+        return jumped(self._layout, self.update, self.values, t, y, parts, self._args)
 
 
 def _in_rows(tensor: Tensor, count: int) -> list[complex]:
@@ -123,7 +123,9 @@ class Functions:
             raise TooLarge
         self.members, self.arguments, self.kernels = members, Arguments(), dict[Any, Any]()
         functions, state, count = [], members.offsets(), members.count
-        layouts: list[Any] = [(state, None)] * (len(captures) - len(further))
+        layouts: list[tuple[list[complex], list[complex] | None]] = [(state, None)] * (
+            len(captures) - len(further)
+        )
         layouts += [
             (state if f.x is None else _in_rows(f.x, count), _in_rows(f.result, count))
             for f in further

@@ -1,7 +1,7 @@
 """A solve in a kernel, from the problem to its outputs."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from ...inputs.problem import Problem
 from ...stepping.grid.grid import Grid
 from .job import KernelJob, Outcome
 from .programs.backward import write_backward
-from .programs.forward import write_forward
+from .programs.forward import Listener, write_forward
 from .programs.solver import Solver
 
 _FIRST_TABLE_BYTES = 2**26  # if an adaptive solve's table needs more, the solve is run twice
@@ -24,7 +24,7 @@ class Extension(Protocol):
     """Extra work for the forward kernel, such as computing error bars."""
 
     @property
-    def listener(self) -> Callable[[Solver, Tensor], Any] | None:
+    def listener(self) -> Callable[[Solver, Tensor], Listener] | None:
         """A factory for the program's `Listener`, or None.
 
         It is part of the key under which kernels are cached, so factories that compare equal must

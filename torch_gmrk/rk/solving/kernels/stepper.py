@@ -1,7 +1,7 @@
 """Replaying a kernel's recorded steps to listeners that have no version inside a kernel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from torch import Tensor
 
@@ -22,7 +22,9 @@ class _TabulatedSteps(StepFunction):
         rows = table.reshape(len(table) * self._width, *problem.layout.shape)
         self._rows = iter(rows.unbind())
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
         y1, *stages = (next(self._rows) for _ in range(self._width))
         return y1, stages, None
 

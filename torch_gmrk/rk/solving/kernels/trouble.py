@@ -17,6 +17,10 @@ from ...stepping.control.fixed import repeat_without_diverged
 from ...stepping.explicit.stability import warn_of_stiffness
 from ...stepping.grid.grid import Grid
 from ...stepping.grid.namespaces import ARRAYS
+from .programs.control import TROUBLE
+
+# What the columns of `trouble` would hold for a member without a report, where that is not zero.
+_UNTROUBLED = {"h": 1.0, "shrunk": 1.0, "stiff_t": np.inf}
 
 
 def handle_fixed_steps(problem: Problem, grid: Grid, troubled: Array, trouble: Array) -> None:
@@ -44,23 +48,25 @@ def handle_adaptive_steps(
     `counts`, `trouble` and `last` are the program's buffers of those names.
     """
     troubled = counts[:, 3] > 0
-    defaults = [0, 1, 1, 0, 0, 0, np.inf, 0]
-    _, h, shrunk, attempts, failed, gave_up, stiff_t, stiff_h = np.where(
-        troubled[:, None], trouble, defaults
-    ).T
-    if gave_up.any():
+    column = {
+        name: np.where(troubled, values, _UNTROUBLED.get(name, 0.0))
+        for name, values in zip(TROUBLE, trouble.T, strict=True)
+    }
+    stiff_t = column["stiff_t"]
+    if column["gave_up_rest"].any():
         warn_of_unresolved_rest()
     if np.isfinite(stiff_t[first := stiff_t.argmin()]):
-        warn_of_stiffness(stiff_t[first] * problem.times.sign[first], stiff_h[first])
-    stuck = failed > 0
+        warn_of_stiffness(stiff_t[first] * problem.times.sign[first], column["stiff_h"][first])
+    stuck = column["failed"] > 0
     if not stuck.any():
         return {}
     if problem.options.on_failure == "raise":  # an eager solve would have ended with the first
         tried = counts[:, 0] + counts[:, 1]
         stuck &= tried == tried[stuck].min()
     t, all_false = times_reached(problem, troubled, trouble), np.zeros_like(stuck)
-    control = Control(t, Proposal(h, shrunk), t, False, attempts, counts[:, 1], all_false, stuck)
+    proposal, attempts = Proposal(column["h"], column["shrunk"]), column["attempts"]
+    control = Control(t, proposal, t, False, attempts, counts[:, 1], all_false, stuck)
     y = last.reshape(problem.layout.shape)
     idle = problem.y0.detach() if problem.layout.per_sample else None
     controller = Controller(problem.options, problem.tableau.order, ARRAYS)
-    return give_up(problem, controller, control, (y, idle), stuck)
+    return give_up(problem, controller, control, y, idle, stuck)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ....common.hints import TimeLike
 from ....common.tensors import Array, Host, same_kind, take, take_rows, upload
+from ....gp.tree import HOST
 from ...inputs.problem import Problem
 from ...inputs.times import Times, read_queries
 from ...methods.interpolant import dense_weights, interpolate
@@ -38,7 +39,7 @@ class DenseOutput:
     """
 
     tableau: Tableau
-    grid: Grid = field(metadata={"host": True})
+    grid: Grid = field(metadata=HOST)
     states: Tensor
     stages: Tensor
     starts: Tensor | None = None

@@ -21,7 +21,8 @@ from ...stepping.control.few_steps import FewStepsStepper, has_few_steps
 from ...stepping.control.fixed import FixedStepper
 from ...stepping.control.step_function import step_function_for
 from ...stepping.control.stepper import Listener, Stepper
-from ...stepping.grid.grid import Grid, fixed_grid, subdivide
+from ...stepping.grid.fixed_grid import fixed_grid
+from ...stepping.grid.grid import Grid, subdivide
 from ...stepping.grid.moving_times import move_outputs
 from ...stepping.grid.progress import Progress
 from ...stepping.grid.stage_times import StageTimes
@@ -115,7 +116,7 @@ def _take_steps(participants: Sequence[Any], steps: int | None) -> None:
 
 def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> None:
     """Step until the stepper is done, showing each accepted step to the listeners."""
-    participants: list[Any] = [stepper, *listeners]
+    participants: list[object] = [stepper, *listeners]
     tableau = problem.tableau
     if tableau.adaptive and not tableau.implicit and isinstance(stepper, ControlledStepper):
         participants.append(StiffnessDetector(problem))
@@ -125,7 +126,7 @@ def run(problem: Problem, stepper: Stepper, listeners: Sequence[Listener]) -> No
         return _run_all(problem, [*participants, lambda step: progress.show_time(stepper.t)])
 
 
-def _run_all(problem: Problem, participants: list[Any]) -> None:
+def _run_all(problem: Problem, participants: list[object]) -> None:
     """Take all steps, in checkpointed segments if the options and the grad mode call for it."""
     if problem.options.checkpoint and torch.is_grad_enabled() and not transforms_active():
         run_in_segments(problem, _take_steps, participants)

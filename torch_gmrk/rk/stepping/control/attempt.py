@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Mask, Numbers
+from ....common.tensors import Array
 from ...methods.step_function import StepFunction
 from ...step import Step
 from ..grid.outputs import Cursor
@@ -33,14 +35,14 @@ class Control(NamedTuple):
         active: Whether the member has neither finished nor failed.
     """
 
-    t: Any
+    t: Numbers
     proposal: Proposal
-    stop: Any
-    on_break: Any
-    attempts: Any
-    rejected: Any
-    active: Any
-    failed: Any
+    stop: Numbers
+    on_break: Mask
+    attempts: Numbers
+    rejected: Numbers
+    active: Mask
+    failed: Mask
 
 
 class Carry(NamedTuple):
@@ -98,8 +100,8 @@ class Rules(NamedTuple):
 class _Verdict(NamedTuple):
     """A trial step's outcome: each member's error norm, its event values and its rest check."""
 
-    error: Any
-    events: Any
+    error: Numbers
+    events: Array | None
     rest: Rest | None
     perturbed: Perturbed | None
 
@@ -113,7 +115,7 @@ class Attempter(NamedTuple):
     rules: Rules
 
     def start(
-        self, y0: Tensor, k0: Tensor | None, h: Any, active: Any, step_fn: StepFunction
+        self, y0: Tensor, k0: Tensor | None, h: Numbers, active: Mask, step_fn: StepFunction
     ) -> Carry:
         """Return the carry before the first attempt, which tries the size `h`."""
         backend, t = self.backend, self.backend.start
@@ -158,7 +160,7 @@ class Attempter(NamedTuple):
         step_fn.judged(accepted)
 
         step, signs, outputs, probes = None, carry.signs, carry.outputs, carry.probes
-        on_break: Any = False
+        on_break: Mask = False
         if xp.maybe(accepted):
             t0, t1, happened = control.t, xp.where(accepted, plan.choice.t1, control.t), False
             if signs is not None:
@@ -166,7 +168,9 @@ class Attempter(NamedTuple):
                 happened = backend.own(happened)
             control, on_break = self._advance(control, t1, accepted, plan.choice, outputs, happened)
             held, outputs = backend.outputs.find(outputs, t0, t1)
-            probed, probes = (None, None) if probes is None else backend.probes.find(probes, t0, t1)
+            probed = None
+            if backend.probes is not None and probes is not None:
+                probed, probes = backend.probes.find(probes, t0, t1)
             step = Step(carry.number, t0, t1, plan.h, y0, y1, stages, held, None, probed)
 
         # The first stage stands in for the next one until `_move` knows which members moved.
@@ -184,18 +188,18 @@ class Attempter(NamedTuple):
     ) -> _Verdict:
         """Read the error and the event function. Resting members are checked a second time."""
         backend, xp, check, rest = self.backend, self.backend.xp, self.rest_check, carry.rest
-        groups = motion = events = None
+        groups = motion = at_end = None
         if check is not None and norm is not None and (in_graph or self.rules.follows_flow):
             groups, motion, rest = check.resting_groups(rest or check.start(), trial, norm)
         if self.rules.event is not None and plan.end is not None:
             with torch.no_grad():
-                events = self.rules.event(plan.end, trial.y1)
+                at_end = self.rules.event(plan.end, trial.y1)
         further = (
             []
             if groups is None or motion is None
             else [backend.layout.pooled(groups.any(1), "max"), motion]
         )
-        error, found, events = backend.read(norm, further, events)
+        error, found, events = backend.read(norm, further, at_end)
         if check is None or rest is None or groups is None:
             return _Verdict(error, events, rest, None)
 
@@ -224,7 +228,7 @@ class Attempter(NamedTuple):
         verdict: _Verdict,
         in_graph: bool,
         step_fn: StepFunction,
-    ) -> tuple[Any, Control]:
+    ) -> tuple[Mask, Control]:
         """Return which members are accepted, and the control with their next proposals.
 
         An active member that is neither accepted nor rejected will repeat the same attempt.
@@ -249,8 +253,14 @@ class Attempter(NamedTuple):
         return accepted, Control(t, proposal, stop, on_break, attempts, rejected, active, failed)
 
     def _advance(
-        self, control: Control, t: Any, accepted: Any, choice: Choice, outputs: Cursor, ended: Any
-    ) -> tuple[Control, Any]:
+        self,
+        control: Control,
+        t: Numbers,
+        accepted: Mask,
+        choice: Choice,
+        outputs: Cursor,
+        ended: Mask,
+    ) -> tuple[Control, Mask]:
         """Return the control at the time `t`, and the members that have just reached a break.
 
         `ended` marks the members whose event has happened.
@@ -260,7 +270,7 @@ class Attempter(NamedTuple):
         arrived = accepted & choice.on_stop
         finished = (arrived & (t == backend.end)) | ended
         renewed, onward = accepted & (outputs.due <= t), arrived & xp.logical_not(finished)
-        broke: Any = False
+        broke: Mask = False
         if on_break is not False:
             on_break = on_break & xp.logical_not(accepted)
         if backend.has_stops and xp.maybe(onward):
@@ -290,7 +300,7 @@ class Attempter(NamedTuple):
         return carry._replace(control=control, k=None, idle=idle, plan=None)
 
     def _move(
-        self, carry: Carry, step: Step | None, accepted: Any, perturbed: Perturbed | None
+        self, carry: Carry, step: Step | None, accepted: Mask, perturbed: Perturbed | None
     ) -> Carry:
         """Return the carry with the tensors of the accepted members at the end of `step`."""
         control, y, k, idle, step_fn, outputs, probes, rest, signs, number, plan, _ = carry

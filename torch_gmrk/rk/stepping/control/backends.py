@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Mask, Namespace, Numbers, Result
 from ....common.tensors import Array, Host, download, host_tensor, upload, upload_together
 from ...inputs.problem import Problem
 from ...inputs.state import Layout
 from ...inputs.times import Times
 from ...step import OutputsInStep, Step
 from ..grid.namespaces import ARRAYS, FLOATS
-from ..grid.outputs import running_finder
+from ..grid.outputs import Finder, running_finder
 from ..grid.stage_times import StageTimes
 from ..grid.stops import Stops
 
@@ -34,12 +35,12 @@ class Choice(NamedTuple):
         before: Whether they must lie strictly before `t1`.
     """
 
-    active: Any
-    t0: Any
-    t1: Any
-    on_stop: Any
-    after: Any
-    before: Any
+    active: Mask
+    t0: Numbers
+    t1: Numbers
+    on_stop: Mask
+    after: Mask
+    before: Mask
 
 
 class Plan(NamedTuple):
@@ -53,8 +54,8 @@ class Plan(NamedTuple):
     """
 
     choice: Choice
-    times: Any
-    h: Any
+    times: Sequence[Tensor]
+    h: float | Tensor
     end: Tensor | None = None
     active: Tensor | None = None
 
@@ -72,16 +73,16 @@ class Backend(abc.ABC):
         eager: Whether values can be read, so that autograd records only what is computed.
     """
 
-    xp: Any
+    xp: Namespace
     layout: Layout
-    start: Any
-    end: Any
+    start: Numbers
+    end: Numbers
     has_stops: bool
-    outputs: Any
-    probes: Any = None
+    outputs: Finder
+    probes: Finder | None = None
     eager: bool
 
-    def own(self, values: Any) -> Any:
+    def own(self, values: Numbers) -> Numbers:
         """Return an array of shape (B,) as a value of `xp`."""
         return values.item() if self.xp is FLOATS else values
 
@@ -90,13 +91,13 @@ class Backend(abc.ABC):
         """Return the stage times and the step size of `choice`, ready for the step function."""
 
     @abc.abstractmethod
-    def next_stop(self, t: Any) -> tuple[Any, Any]:
+    def next_stop(self, t: Numbers) -> tuple[Numbers, Mask]:
         """Return the first stop after `t`, and whether `t` itself is a break."""
 
     @abc.abstractmethod
     def read(
         self, norm: Tensor | None, further: Sequence[Tensor], events: Tensor | None
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Numbers, Sequence[Numbers], Array | None]:
         """Return the error norm, the `further` values and the event values, in one transfer.
 
         The first two become floating-point values of `xp`. A missing norm becomes zero.
@@ -104,19 +105,21 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def complete(
-        self, step: Step, accepted: Any, choose: Callable[[], Choice]
+        self, step: Step, accepted: Mask, choose: Callable[[], Choice]
     ) -> tuple[Step, Plan | None]:
         """Return the step with its masks and weights on the device, and perhaps the next plan."""
 
-    def when(self, members: Any, compute: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    def when(
+        self, members: Mask, compute: Callable[[], Result], otherwise: Callable[[], Result]
+    ) -> Result:
         """Return `compute()`, or `otherwise()` if the backend can tell that no member is marked."""
         return compute()
 
     @abc.abstractmethod
-    def without_graph(self, y: Tensor) -> AbstractContextManager[Any]:
+    def without_graph(self, y: Tensor) -> AbstractContextManager[object]:
         """Return a context for calls of `func` near `y` that are not differentiated."""
 
-    def replace_rows(self, y: Tensor, members: Any, scores: Any) -> Tensor:
+    def replace_rows(self, y: Tensor, members: Mask, scores: Numbers) -> Tensor:
         """Return `y` with the row that has the highest score in place of those of `members`."""
         raise NotImplementedError("only per-sample steps go on after a failure")
 
@@ -140,19 +143,19 @@ class HostBackend(Backend):
         self.has_stops = self.stops.table is not None
         tangent_at = self.stops.tangent_at
         self.outputs = running_finder(problem.times, tangent_at, problem.tableau, self.layout)
-        self.probes = probes and running_finder(probes, None, None, self.layout)
-        self._recorded: list[tuple[Any, Any, Any]] | None = None
+        self.probes = None if probes is None else running_finder(probes, None, None, self.layout)
+        self._recorded: list[tuple[Numbers, Sequence[Numbers], Array | None]] | None = None
         if problem.options.checkpoint:
             self._recorded = []
         self._replayed: int | None = None
 
-    def next_stop(self, t: Any) -> tuple[Any, Any]:
+    def next_stop(self, t: Numbers) -> tuple[Numbers, Mask]:
         breaks = self.stops.breaks
         return self.own(self.stops.next_after(t)), breaks is not None and self.own(breaks.holds(t))
 
     def read(
         self, norm: Tensor | None, further: Sequence[Tensor], events: Tensor | None
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Numbers, Sequence[Numbers], Array | None]:
         values = self._read(norm, further, events)
         if self._recorded is None:
             return values
@@ -166,7 +169,7 @@ class HostBackend(Backend):
 
     def _read(
         self, norm: Tensor | None, further: Sequence[Tensor], events: Tensor | None
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Numbers, Sequence[Numbers], Array | None]:
         if norm is not None and not further and events is None:
             return download(norm) if norm.ndim else norm.item(), (), None
         batch = self.layout.batch
@@ -179,7 +182,9 @@ class HostBackend(Backend):
             None if events is None else table[:, first_event:],
         )
 
-    def when(self, members: Any, compute: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    def when(
+        self, members: Mask, compute: Callable[[], Result], otherwise: Callable[[], Result]
+    ) -> Result:
         return compute() if members is True or members.any() else otherwise()
 
     def for_replay(self) -> Self:
@@ -189,10 +194,10 @@ class HostBackend(Backend):
             copied._replayed = len(self._recorded)
         return copied
 
-    def without_graph(self, y: Tensor) -> AbstractContextManager[Any]:
+    def without_graph(self, y: Tensor) -> AbstractContextManager[object]:
         return self._field.without_graph(y.requires_grad)
 
-    def times_and_size(self, t0: Array, t1: Array, after: Any, before: Any) -> tuple[Host, Host]:
+    def times_and_size(self, t0: Array, t1: Array, after: Mask, before: Mask) -> tuple[Host, Host]:
         """Return the stage times and the signed size of each member's step, on the host."""
         size: Host = (t1 - t0) * self._sign
         tangents = None
@@ -221,7 +226,7 @@ class SharedBackend(HostBackend):
         return Plan(choice, times, h, stage_times.at(t1) if self._has_event else None)
 
     def complete(
-        self, step: Step, accepted: Any, choose: Callable[[], Choice]
+        self, step: Step, accepted: Mask, choose: Callable[[], Choice]
     ) -> tuple[Step, Plan | None]:
         return step, None
 
@@ -256,7 +261,7 @@ class PerSampleBackend(HostBackend):
         return None if members.all() else members.reshape(self.layout.member_shape), torch.bool
 
     def complete(
-        self, step: Step, accepted: Any, choose: Callable[[], Choice]
+        self, step: Step, accepted: Mask, choose: Callable[[], Choice]
     ) -> tuple[Step, Plan | None]:
         outputs, probes = step.outputs, step.probes
         plan, (moved, weights, members, probed) = self._upload(
@@ -270,6 +275,6 @@ class PerSampleBackend(HostBackend):
         probes = probes and OutputsInStep(None, 0, probed, probes.slots)
         return step._replace(outputs=outputs, moved=moved, probes=probes), plan
 
-    def replace_rows(self, y: Tensor, members: Any, scores: Any) -> Tensor:
+    def replace_rows(self, y: Tensor, members: Mask, scores: Numbers) -> Tensor:
         mask = upload(members.reshape(self.layout.member_shape), y.device)
         return torch.where(mask, y.narrow(0, int(np.argmax(scores)), 1), y)

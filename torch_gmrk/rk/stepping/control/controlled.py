@@ -6,6 +6,7 @@ the user's jumps and the record of the grid.
 
 import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Numbers
 from ....common.tensors import Array
 from ...inputs.problem import Problem
 from ...inputs.times import Times
@@ -31,7 +33,7 @@ from .step_function import method_of, step_function_for
 from .stepper import Resume, copy_for_replay, snapshot
 
 
-def rules_of(problem: Problem, event: Any = None) -> Rules:
+def rules_of(problem: Problem, event: Callable[[Tensor, Tensor], Tensor] | None = None) -> Rules:
     """Return the rules that the problem's options set for its attempts."""
     return Rules(
         perturb=bool(problem.options.perturb),
@@ -81,7 +83,7 @@ def _check_precision(problem: Problem) -> None:
 
 def _first_stage_and_size(
     problem: Problem, backend: HostBackend, controller: Controller
-) -> tuple[Tensor | None, Any]:
+) -> tuple[Tensor | None, Numbers]:
     """Return the slope at the start, or None for a fixed-step method, and the first step size."""
     options, start, stage_times = controller.options, backend.stops.start, backend.stage_times
     if not problem.tableau.adaptive:
@@ -139,7 +141,7 @@ class ControlledStepper:
         self._points = [backend.start] if keep_grid else None
 
     @property
-    def t(self) -> Any:
+    def t(self) -> Numbers:
         return self.carry.control.t
 
     @property
@@ -206,7 +208,7 @@ class ControlledStepper:
     def _report_failures(self) -> None:
         """Raise or, with `on_failure="nan"`, note the cause for each new failure."""
         carry, failed = self.carry, self.carry.control.failed
-        given = self._attempter.controller, carry.control, (carry.y, carry.idle)
+        given = self._attempter.controller, carry.control, carry.y, carry.idle
         causes = give_up(self.problem, *given, failed ^ self._reported)
         self.failures, self._reported = self.failures | causes, failed
 

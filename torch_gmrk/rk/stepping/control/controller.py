@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ....common.hints import Mask, Namespace, Numbers
 from ...inputs.options import ADAPTIVE_BUDGET, Options, number
+from ...methods.step_function import Convergence
 from ...methods.tableau import Tableau
-from ..implicit.radau import NOT_CONVERGED, Convergence
+from ..implicit.radau import NOT_CONVERGED
 
 # Below this fraction of the time, 16 ulps, rounding keeps a step from shrinking.
 _TIME_RESOLUTION = 16 * 2.0**-52
@@ -27,25 +29,25 @@ class Proposal(NamedTuple):
         last_error: Its error; infinite before the first.
     """
 
-    h: Any
-    shrunk: Any
-    last_size: Any = math.inf
-    last_error: Any = math.inf
+    h: Numbers
+    shrunk: Numbers
+    last_size: Numbers = math.inf
+    last_error: Numbers = math.inf
 
 
 class Controller:
     """torchdiffeq's controller. `xp` is a namespace; times and sizes are in forward time."""
 
-    def __init__(self, options: Options, order: int, xp: Any) -> None:
+    def __init__(self, options: Options, order: int, xp: Namespace) -> None:
         self.options, self.xp = options, xp
         self.exponent = 1 / order
         self.budget = options.max_num_steps or ADAPTIVE_BUDGET
 
-    def clip(self, h: Any) -> Any:
+    def clip(self, h: Numbers) -> Numbers:
         """Return `h` limited to the range from `min_step` to `max_step`."""
         return self.xp.minimum(self.xp.maximum(h, self.options.min_step), self.options.max_step)
 
-    def can_attempt(self, t0: Any, proposal: Proposal, attempts: Any) -> Any:
+    def can_attempt(self, t0: Numbers, proposal: Proposal, attempts: Numbers) -> Mask:
         """Return whether each member has a usable step size, and attempts left in its budget.
 
         `attempts` is the number of attempts since the last output.
@@ -54,7 +56,7 @@ class Controller:
         resolved = (h > _TIME_RESOLUTION * abs(t0)) & (h < LARGEST_STEP)
         return resolved & (proposal.shrunk > _SHRINK_LIMIT) & (attempts < self.budget)
 
-    def step_end(self, t0: Any, proposal: Proposal, stop: Any) -> tuple[Any, Any]:
+    def step_end(self, t0: Numbers, proposal: Proposal, stop: Numbers) -> tuple[Numbers, Mask]:
         """Return the time at which the step ends, and whether that is the stop."""
         h = self.clip(proposal.h)
         on_stop = t0 + h * _STRETCH >= stop
@@ -63,11 +65,11 @@ class Controller:
     def judge(
         self,
         proposal: Proposal,
-        size: Any,
-        error: Any,
-        judged: Any,
+        size: Numbers,
+        error: Numbers,
+        judged: Mask,
         convergence: Convergence | None = None,
-    ) -> tuple[Any, Proposal]:
+    ) -> tuple[Mask, Proposal]:
         """Return which members are accepted, and their next proposals.
 
         Members that are not `judged` keep their proposal.
@@ -84,8 +86,13 @@ class Controller:
         )
 
     def _propose(
-        self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Any
-    ) -> tuple[Any, Any, Any]:
+        self,
+        last: Proposal,
+        size: Numbers,
+        error: Numbers,
+        accepted: Mask,
+        convergence: Convergence | None,
+    ) -> tuple[Numbers, Numbers, Numbers]:
         """Return the next size, `last_size` and `last_error`.
 
         The size is safety * size / error^(1/order), within bounds. An accepted step never shrinks.
@@ -95,7 +102,7 @@ class Controller:
         least = xp.where(error < 1, 1.0, options.dfactor)
         return size * xp.minimum(xp.maximum(ideal, least), options.ifactor), math.inf, math.inf
 
-    def resolvable(self, h: Any, t: Any) -> Any:
+    def resolvable(self, h: Numbers, t: Numbers) -> Numbers:
         """Return `h`, raised to a size that float64 resolves at time `t`, with room to shrink."""
         return self.xp.maximum(h, 4 * _TIME_RESOLUTION * abs(t))
 
@@ -104,8 +111,13 @@ class ConstantController(Controller):
     """Always proposes `step_size`. It serves a fixed-step method that looks for an event."""
 
     def _propose(
-        self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Any
-    ) -> tuple[Any, Any, Any]:
+        self,
+        last: Proposal,
+        size: Numbers,
+        error: Numbers,
+        accepted: Mask,
+        convergence: Convergence | None,
+    ) -> tuple[Numbers, Numbers, Numbers]:
         return self.options.step_size, math.inf, math.inf
 
 
@@ -113,8 +125,14 @@ class RadauController(Controller):
     """Gustafsson's predictive controller. The more Newton iterations, the shorter the step."""
 
     def _propose(
-        self, last: Proposal, size: Any, error: Any, accepted: Any, convergence: Convergence
-    ) -> tuple[Any, Any, Any]:
+        self,
+        last: Proposal,
+        size: Numbers,
+        error: Numbers,
+        accepted: Mask,
+        convergence: Convergence | None,
+    ) -> tuple[Numbers, Numbers, Numbers]:
+        assert convergence is not None
         xp, options = self.xp, self.options
         error = xp.minimum(xp.maximum(error, 1e-10), 1e10)
         known = last.last_error < math.inf
@@ -133,7 +151,7 @@ class RadauController(Controller):
         return size * factor, xp.where(accepted, size, last.last_size), last_error
 
 
-def controller_for(tableau: Tableau, options: Options, xp: Any) -> Controller:
+def controller_for(tableau: Tableau, options: Options, xp: Namespace) -> Controller:
     if not tableau.adaptive:
         options = replace(options, step_size=number("step_size", options.step_size))
         return ConstantController(options, tableau.order, xp)

@@ -1,13 +1,13 @@
 """Why a solve got stuck, and what to try. Nothing here runs unless one does."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ....autograd.jacobian import irregular
+from ....common.hints import Mask
 from ....common.tensors import Array, download, upload
 from ....errors import SolverError
 from ...inputs.options import ADAPTIVE_BUDGET
@@ -54,14 +54,15 @@ def give_up(
     problem: Problem,
     controller: Controller,
     control: Control,
-    states: tuple[Tensor, Tensor | None],
-    stuck: Any,
+    y: Tensor,
+    idle: Tensor | None,
+    stuck: Mask,
 ) -> dict[int, str]:
     """Raise for the members that are `stuck` or, with `on_failure="nan"`, return their causes.
 
-    `control` must be on the host. `states` are a carry's `y` and `idle`.
+    `control` must be on the host. `y` and `idle` are as in a `Carry`.
     """
-    layout, (y, idle) = problem.layout, states
+    layout = problem.layout
     h, spent = controller.clip(control.proposal.h), control.attempts >= controller.budget
     t, h, spent, finite = np.atleast_1d(control.t, h, spent, control.proposal.shrunk == 1)
     members = np.flatnonzero(stuck)

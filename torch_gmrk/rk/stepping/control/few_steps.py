@@ -1,7 +1,6 @@
 """Stepping along a grid so short that planning it in arrays would cost more than its steps."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
@@ -52,7 +51,8 @@ class FewStepsStepper(GridStepper):
         self._finder = SharedFinder(times, None, problem.tableau, problem.layout)
         self._probes = None if probes is None else SharedFinder(probes, None, None, problem.layout)
         self._next_output = self._finder.start()
-        self._next_probe: Any = self._probes and self._probes.start()
+        if self._probes is not None:
+            self._next_probe = self._probes.start()
 
     def advance(self) -> Step:
         index, y0 = self._index, self._y

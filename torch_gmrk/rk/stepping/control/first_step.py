@@ -1,12 +1,12 @@
 """The size of the first adaptive step: Hairer, Norsett and Wanner, section II.4."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Numbers
 from ....common.tensors import Array, download
 from ...inputs.problem import Problem
 from ...inputs.tolerance import Tolerance
@@ -17,12 +17,12 @@ from ..grid.stage_times import StageTimes
 def first_size(
     tolerance: Tolerance,
     order: int,
-    length: Any,
+    length: Numbers,
     y0: Tensor,
     k0: Tensor,
-    slope_after: Callable[[Any], Tensor],
-    read: Callable[[Tensor], Any],
-) -> Any:
+    slope_after: Callable[[Numbers], Tensor],
+    read: Callable[[Tensor], Numbers],
+) -> Numbers:
     """Return each member's first step size, in the kind of array that `read` returns.
 
     `slope_after(h)` returns `func` at the end of an Euler step of size h, which is at most

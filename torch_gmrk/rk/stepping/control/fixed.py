@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Numbers
 from ....common.tensors import Array, download, host_tensor, known_any, search_columns, take, upload
 from ...inputs.problem import Diverged, Problem, SolveAgain
 from ...inputs.times import Times
@@ -101,15 +101,10 @@ class FixedStepper(GridStepper):
         self._plan_times_and_sizes(0)
         self._plan_interruptions(moving)
         self.failures = {} if problem.diverged is None else problem.diverged.causes
-        self._idle = problem.y0.detach()
-        if self.failures:  # a member that failed at once idles at another's initial value
-            lost = (grid.counts == 0) & np.isin(np.arange(len(grid.counts)), list(self.failures))
-            mask = upload(lost.reshape(problem.layout.member_shape), problem.layout.device)
-            self._idle = torch.where(
-                mask, self._idle.narrow(0, int(grid.counts.argmax()), 1), self._idle
-            )
+        self._idle = usable_start(problem, grid, self.failures).detach()
         self._watches = problem.options.on_failure == "nan" and not problem.repeats_a_solve
-        self._finite: Any = 0, 0.0  # each member's count of finite states, and the size of the last
+        # Each member's count of finite states, and the size of the last of them.
+        self._finite: tuple[Numbers, Numbers] = 0, 0.0
 
     def _plan_times_and_sizes(self, first: int) -> None:
         """Make the stage times and sizes from step `first` on, each in one copy to the device."""
@@ -141,7 +136,7 @@ class FixedStepper(GridStepper):
             self._jumper = Jumper(self.problem)
             self._jumping = self.problem.jumps.at(grid.points[1:]) & moving
             self._after_jumps = set((1 + np.flatnonzero(self._jumping.any(1))).tolist())
-            self._tangents: Any = None if grid.tangent is None else grid.tangent.unbind()
+            self._tangents = None if grid.tangent is None else grid.tangent.unbind()
 
     def _unpack_chunk(self) -> None:
         """Split the next chunk of stage times and step sizes into one entry for each step."""
@@ -186,7 +181,7 @@ class FixedStepper(GridStepper):
         assert self._jumper is not None
         members, tangent = (
             self._jumping[self._index - 1],
-            self._tangents and self._tangents[self._index],
+            None if self._tangents is None else self._tangents[self._index],
         )
         self.resume(Resume(self._jumper(self._y, t, members, tangent)))
         own = members if self.problem.layout.per_sample else True
@@ -213,6 +208,19 @@ class FixedStepper(GridStepper):
         start = self._norms(problem.y0)
         counts, grown = download(torch.stack([count.float(), (last > 1e3 * start).float()]))
         repeat_without_diverged(problem, points, counts, grown)
+
+
+def usable_start(problem: Problem, grid: Grid, failures: dict[int, str]) -> Tensor:
+    """Return `y0`, with another member's initial value for each that failed before its first step.
+
+    `func` still sees such a member, whose own value could bring a NaN into the batch's gradients.
+    """
+    y0, layout = problem.y0, problem.layout
+    if not failures:
+        return y0
+    failed_at_start = (grid.counts == 0) & np.isin(np.arange(len(grid.counts)), list(failures))
+    mask = upload(failed_at_start.reshape(layout.member_shape), layout.device)
+    return torch.where(mask, y0.detach().narrow(0, int(grid.counts.argmax()), 1), y0)
 
 
 def repeat_without_diverged(problem: Problem, points: Array, counts: Array, grown: Array) -> None:

@@ -10,13 +10,14 @@ sign of it is an error estimate at rounding level, which is no evidence that a s
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ....autograd.response import Response
+from ....common.hints import Mask, Namespace, Numbers
 from ....common.tensors import cast, upload
 from ...inputs.state import Layout
 from ...inputs.tolerance import Tolerance
@@ -80,8 +81,8 @@ def offset_pattern(y: Tensor) -> Tensor:
 class Trial(NamedTuple):
     """A step that has been computed, but not judged yet."""
 
-    times: Any
-    h: Any
+    times: Sequence[Tensor]
+    h: float | Tensor
     y0: Tensor
     y1: Tensor
     stages: Sequence[Tensor]
@@ -103,8 +104,8 @@ class Perturbed(NamedTuple):
     norm: Tensor
     responds: Tensor
     reach: Tensor
-    before: Any = None
-    after: Any = None
+    before: Mask = None
+    after: Mask = None
     step_fn: StepFunction | None = None
 
 
@@ -123,9 +124,9 @@ class Rest(NamedTuple):
     """
 
     level: Tensor
-    travelled: Any = 0.0
-    given_up: Any = False
-    trusted: Any = _FIRST
+    travelled: Tensor | float = 0.0
+    given_up: Mask = False
+    trusted: Numbers = _FIRST
     pattern: Tensor | None = None
     offset: Tensor | None = None
     step_fn: StepFunction | None = None
@@ -175,7 +176,7 @@ class RestCheck(NamedTuple):
         return self.step_function(tighter.at_least(torch.finfo(rest.level.dtype).eps / 10))
 
     def after(
-        self, rest: Rest, perturbed: Perturbed | None, accepted: Any, step: Step | None
+        self, rest: Rest, perturbed: Perturbed | None, accepted: Mask, step: Step | None
     ) -> Rest:
         """Return `rest` after an attempt, with the offset from which the next check would start.
 
@@ -215,7 +216,9 @@ class RestCheck(NamedTuple):
         motion = layout.pooled(scaled.reshape(len(error), layout.size).mean(1), "mean")
         return groups, motion, Rest(rest.level, travelled, *rest[2:])
 
-    def doubt(self, xp: Any, rest: Rest, size: Any, error: Any, motion: Any) -> tuple[Any, Rest]:
+    def doubt(
+        self, xp: Namespace, rest: Rest, size: Numbers, error: Numbers, motion: Numbers
+    ) -> tuple[Numbers, Rest]:
         """Return the norm of h J above which each member's step is checked, and the new `rest`.
 
         The limit is infinite if the error estimate can be trusted. An estimate above rounding level
@@ -232,7 +235,9 @@ class RestCheck(NamedTuple):
         renewed = xp.where(size == 0, trusted, xp.where(quiet, 0.9 * trusted, 10.1 * size))
         return limit, Rest(*rest[:3], renewed, *rest[4:])
 
-    def trusting(self, xp: Any, rest: Rest, limit: Any, responds: Any, size: Any) -> Rest:
+    def trusting(
+        self, xp: Namespace, rest: Rest, limit: Numbers, responds: Mask, size: Numbers
+    ) -> Rest:
         """Return `rest` with a new `trusted` size for the members that had a finite `limit`.
 
         A member that `responds` to the perturbation is checked again at the next step. The others
@@ -242,7 +247,13 @@ class RestCheck(NamedTuple):
         return rest._replace(trusted=xp.where(limit < math.inf, trusted, rest.trusted))
 
     def perturbed_step(
-        self, backend: Backend, rest: Rest, groups: Tensor, wanted: Any, limit: Any, trial: Trial
+        self,
+        backend: Backend,
+        rest: Rest,
+        groups: Tensor,
+        wanted: Mask,
+        limit: Numbers,
+        trial: Trial,
     ) -> Perturbed | None:
         """Return the step from a perturbed state. It is taken only if a member responds."""
         if isinstance(limit, np.ndarray):
@@ -256,7 +267,7 @@ class RestCheck(NamedTuple):
         return backend.when(wanted, compute, lambda: _not_taken(backend, trial, zeros, zeros))
 
     def _compute(
-        self, backend: Backend, rest: Rest, groups: Tensor, limit: Any, trial: Trial
+        self, backend: Backend, rest: Rest, groups: Tensor, limit: Numbers, trial: Trial
     ) -> Perturbed:
         """Probe how `func` responds to an offset, and take the perturbed step if a member does."""
         tolerance, layout, (times, h, y0, y1, stages) = self.tolerance, self.tolerance.layout, trial
@@ -352,7 +363,7 @@ def _not_taken(backend: Backend, trial: Trial, flags: Tensor, reach: Tensor) -> 
     return Perturbed(flags, flags, reach, offset, offset)
 
 
-def _longest_step(order: int, level: Any) -> Any:
+def _longest_step(order: int, level: Numbers) -> Numbers:
     """Return the norm of h J at which a step's linearised flow has an error of 10 * `level`."""
     return (10 * math.factorial(order + 1) * level) ** (1 / order)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from ....common.hints import Numbers
 from ....common.objects import shallow_copy
 from ....common.tensors import Array
 from ...methods.step_function import StepFunction
@@ -40,7 +41,7 @@ class Stepper(Protocol):
     def done(self) -> bool: ...
 
     @property
-    def t(self) -> Any:
+    def t(self) -> Numbers:
         """The forward time reached: a float, or (B,)."""
 
     def advance(self) -> Step | None:

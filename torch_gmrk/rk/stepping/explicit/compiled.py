@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ....common.compat import compile_apart, global_hook_keys, guarding_hooks
-from ....compiler.tracing.capture import kind_of
+from ....common.objects import get_or_make
+from ....compiler.tracing.capture import trace_key
 from ...inputs.field import Field
 from ...inputs.knots import review_signals
 from ...inputs.problem import Problem
@@ -78,7 +79,9 @@ class CompiledRungeKutta(RungeKutta):
             return False
         return self._started or not self._start_eagerly
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
         if not self._is_ready(k0):
             self._started = True
             return super().__call__(times, h, y, k0)
@@ -102,12 +105,8 @@ def _compiled(problem: Problem, controlled: bool) -> Callable[..., Any]:
     func, layout, options = problem.field.func, problem.layout, problem.options
     settings: dict[str, Any] = dict(options.compile) if isinstance(options.compile, Mapping) else {}
     key: tuple[object, ...] = (
-        (kind_of(func), global_hook_keys()),
+        (trace_key(func), global_hook_keys()),
         (problem.tableau.c, problem.tableau.b, controlled),
         (layout.per_sample, layout.dtype, layout.device.type, repr(settings)),
     )
-    if key not in _COMPILED:
-        if len(_COMPILED) == _CACHE_SIZE:
-            del _COMPILED[next(iter(_COMPILED))]
-        _COMPILED[key] = compile_apart(_step, **settings)
-    return _COMPILED[key]
+    return get_or_make(_COMPILED, key, lambda: compile_apart(_step, **settings), _CACHE_SIZE)

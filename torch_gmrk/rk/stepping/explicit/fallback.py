@@ -4,7 +4,7 @@ import warnings
 
 from ....common.compat import transforms_active
 from ....common.tensors import in_forward_mode
-from ....compiler.tracing.capture import kind_of
+from ....compiler.tracing.capture import trace_key
 from ....errors import CompileWarning
 from ...inputs.problem import Problem
 
@@ -17,7 +17,7 @@ def warn_of_eager_steps(problem: Problem, cause: str) -> None:
     Each cause is reported once for each kind of `func`, and not for each object, since programs
     often make a new lambda or wrapper for every solve.
     """
-    key = kind_of(problem.field.func), cause
+    key = trace_key(problem.field.func), cause
     if key not in _WARNED:
         message = (
             f"options['compile'] has no effect here, since {cause}. The solve runs eagerly, with "

@@ -7,12 +7,12 @@ of the two estimates h times the largest eigenvalue. The functions take arrays o
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Mask, Namespace, Numbers
 from ....errors import StiffnessWarning
 from ...methods.tableau import Tableau, weighted
 from ...step import combine
@@ -27,12 +27,14 @@ FIRST_TEST, TESTS_TO_WARN = 100.0, 6
 _MANY_STEPS = 5000  # fewer are not worth a warning, however stiff the problem
 
 
-def next_test(number: Any) -> Any:
+def next_test(number: Numbers) -> Numbers:
     """Return the step at which to test again. Tests become rarer as the solve goes on."""
     return number + 3 + number // 30
 
 
-def is_worth_testing(xp: Any, number: Any, t0: Any, t1: Any, end: Any) -> Any:
+def is_worth_testing(
+    xp: Namespace, number: Numbers, t0: Numbers, t1: Numbers, end: Numbers
+) -> Mask:
     """Return which members advanced in this step, and would need very many steps of its size.
 
     `number` is the step's number. If `end` is infinite, 4 times as many steps are assumed to

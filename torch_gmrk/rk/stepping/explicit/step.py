@@ -1,7 +1,6 @@
 """An explicit method's attempt at a step of a given size."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,5 +36,7 @@ class RungeKutta(StepFunction):
         self.nodes, self.fsal = tableau.c, tableau.fsal
         self.calls = len(tableau.c) - tableau.fsal  # of `func`, in each step after the first
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
         return attempt(self.func, self.tableau, self.tolerance, times, h, y, k0)

@@ -3,10 +3,12 @@
 Times here are floats, arrays or tensors, and in forward time until they are handed to `func`.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 
+from ....common.hints import Mask, Numbers
+from ....common.tensors import Array
 from .namespaces import namespace_of
 
 # float32 times are kept while their spacing is finer than this share of the solved interval.
@@ -14,7 +16,7 @@ _RESOLUTION = 2.0**-16
 _LATEST = 1e38  # replaces the infinite end of an event search, within the range of float32
 
 
-def needs_float64(start: Any, length: Any) -> Any:
+def needs_float64(start: Numbers, length: Numbers) -> Mask:
     """Return whether an interval is too far from zero, for its length, to use float32 times."""
     return (length > 0) & (2.0**-23 * abs(start) > _RESOLUTION * length)
 
@@ -25,7 +27,7 @@ class Clock:
     Those are never outside the interval from `start` to `end`, even after rounding to `dtype`.
     """
 
-    def __init__(self, start: Any, end: Any, sign: Any, dtype: torch.dtype) -> None:
+    def __init__(self, start: Numbers, end: Numbers, sign: Numbers, dtype: torch.dtype) -> None:
         self.start, self.end, self.sign, self.dtype = start, end, sign, dtype
         self._low, self._high = start, end
         if dtype is not torch.float64 and getattr(start, "dtype", None) is not dtype:
@@ -35,11 +37,11 @@ class Clock:
             self._low = xp.where(low < start, self.beside(low, 1), low)
             self._high = xp.where(high > end, self.beside(high, -1), high)
 
-    def rounded(self, t: Any) -> Any:
+    def rounded(self, t: Numbers) -> Numbers:
         """Return `t` rounded to the precision of `dtype`."""
         return t if self.dtype is torch.float64 else namespace_of(t).to_float32(t)
 
-    def beside(self, t: Any, side: int) -> Any:
+    def beside(self, t: Numbers, side: int) -> Numbers:
         """Return the next time in `dtype` above `t` (`side` = 1) or below it (`side` = -1).
 
         This stands in for `nextafter`, which ONNX lacks.
@@ -48,12 +50,14 @@ class Clock:
         t = self.rounded(t)
         return self.rounded(t + side * (0.6 * eps * abs(t) + least))
 
-    def seen(self, t: Any) -> Any:
+    def seen(self, t: Numbers) -> Numbers:
         """Return the forward time `t` as `func` sees it: clipped to the interval, and signed."""
         xp = namespace_of(t)
         return self.sign * xp.minimum(xp.maximum(t, self._low), self._high)
 
-    def of_step(self, nodes: Any, t0: Any, t1: Any, after: Any, before: Any) -> list[Any]:
+    def of_step(
+        self, nodes: Sequence[float | Array], t0: Numbers, t1: Numbers, after: Mask, before: Mask
+    ) -> list[Numbers]:
         """Return the time that `func` sees at each of a step's `nodes`. A node may be an array.
 
         Where `after` or `before` is set, the times stay strictly inside that end of the step, on

@@ -1,27 +1,27 @@
 """The values of `Jumps`, checked against the state and read row by row."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ....autograd.rows import RowReader
+from ....common.hints import Tree
 from ....common.tensors import host_tensor, upload
 from ...inputs.jumps import Jumps
 from ...inputs.state import Layout, align, leaves, rebuild
 from ...inputs.times import as_time_tensor
 
 
-def is_one_array(value: Any) -> bool:
+def is_one_array(value: Tree) -> bool:
     """Return whether `value` is an array or nested lists of numbers, and not a structure."""
     return not isinstance(value, dict) and not any(
         x is None or isinstance(x, Tensor) or (x is not value and np.ndim(x)) for x in leaves(value)
     )
 
 
-def _as_tensor(value: Any, layout: Layout) -> Tensor:
+def _as_tensor(value: Tree, layout: Layout) -> Tensor:
     """Return `value` as a tensor.
 
     Floating-point numbers and arrays get the state's precision. Integers keep their dtype, since
@@ -108,7 +108,7 @@ class JumpValues:
         """Return the leaves for each member's own jump; `pairs` is `rows * B + member`."""
         return [table and table[0](pairs if table[1] else rows) for table in self._tables]
 
-    def structured(self, parts: Sequence[Tensor | None]) -> Any:
+    def structured(self, parts: Sequence[Tensor | None]) -> Tree:
         """Return the leaves of one jump's value in the structure that the user gave."""
         return rebuild(self._template, iter(parts))
 

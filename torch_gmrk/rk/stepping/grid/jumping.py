@@ -5,7 +5,6 @@ length zero leads from the point to the jump and another back, as in `moving_tim
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from ....autograd.rows import RowReader
 from ....common.hints import Args, Func
-from ....common.tensors import Array, cast, host_tensor, upload, upload_together
+from ....common.tensors import Array, Host, cast, host_tensor, upload, upload_together
 from ...inputs.problem import Problem
 from ...inputs.state import Layout, leaves, map_leaves
 from .jump_values import JumpValues
@@ -98,7 +97,7 @@ class Jumper:
         """
         layout, stage_times = self._layout, self._stage_times
         shown = np.where(due, np.arange(layout.batch), due.argmax())
-        now: Any = stage_times.clock.seen(t)[shown]
+        now: Host = stage_times.clock.seen(t)[shown]
         if tangent is not None:
             now = host_tensor(now) + tangent[host_tensor(shown)]
         indices = shown, rows[shown], rows[shown] * layout.batch + shown
@@ -113,22 +112,22 @@ class Jumper:
 
     def _updated(self, t: Tensor, y: Tensor, values: list[Tensor | None]) -> Tensor:
         update, args = self.times.given.update, self._problem.field.args
-        return jumped(self._layout, update, self._values, (t, y, values), args)
+        return jumped(self._layout, update, self._values, t, y, values, args)
 
 
 def jumped(
     layout: Layout,
     update: Func | None,
     table: JumpValues,
-    at: tuple[Tensor, Tensor, list[Tensor | None]],
+    t: Tensor,
+    y: Tensor,
+    values: list[Tensor | None],
     args: Args,
 ) -> Tensor:
-    """Return the state after one jump.
+    """Return the state after one jump at the time `t`, from the state `y`.
 
-    `at` holds the jump's time, the state before it, and its row of `table`. Without an `update`,
-    the values are added to the state.
+    `values` are the jump's row of `table`. Without an `update`, they are added to the state.
     """
-    t, y, values = at
     if update is None:
         pairs = zip(leaves(layout.split(y)), values, strict=True)
         return layout.join([x if value is None else x + value for x, value in pairs])

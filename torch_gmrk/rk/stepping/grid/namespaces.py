@@ -17,11 +17,12 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ....common.hints import Mask, Namespace, Numbers
 
 
 def _to_24_bits(x: float) -> float:
@@ -33,11 +34,11 @@ def _to_24_bits(x: float) -> float:
     return scaled - (scaled - x)
 
 
-def _where(condition: Any, chosen: Any, other: Any) -> Any:
+def _where(condition: Mask, chosen: Numbers, other: Numbers) -> Numbers:
     return chosen if condition else other
 
 
-def _where_in_tensors(condition: Any, chosen: Any, other: Any) -> Tensor:
+def _where_in_tensors(condition: Mask, chosen: Numbers, other: Numbers) -> Tensor:
     if isinstance(condition, bool):
         return _where(condition, chosen, other)
     if not isinstance(chosen, Tensor):
@@ -45,19 +46,19 @@ def _where_in_tensors(condition: Any, chosen: Any, other: Any) -> Tensor:
     return torch.where(condition, chosen, other)
 
 
-def _control_flow(is_any: Callable[[Any], Any]) -> dict[str, Any]:
+def _control_flow(is_any: Callable[[Mask], object]) -> dict[str, object]:
     """Return `branch`, `loop`, `each` and `variables` for host values, whose `any` is `is_any`."""
 
-    def branch(members: Any, unless: Any = None) -> tuple[None, ...]:
+    def branch(members: Mask, unless: Mask = None) -> tuple[None, ...]:
         """Run the body once if any of `members` is marked, and none of `unless`."""
         return (None,) if is_any(members) and (unless is None or not is_any(unless)) else ()
 
-    def loop(condition: Callable[[], Any]) -> Iterator[None]:
+    def loop(condition: Callable[[], Mask]) -> Iterator[None]:
         """Run the body while the condition holds for any member."""
         while is_any(condition()):
             yield
 
-    def each(values: Iterable[float], condition: Callable[[], Any]) -> Iterator[float]:
+    def each(values: Iterable[float], condition: Callable[[], Mask]) -> Iterator[float]:
         """Like `loop`, but at most once for each of the values."""
         return (value for value, _ in zip(values, loop(condition), strict=False))
 
@@ -104,6 +105,6 @@ TENSORS = SimpleNamespace(
 )
 
 
-def namespace_of(x: object) -> Any:
+def namespace_of(x: object) -> Namespace:
     """Return `FLOATS`, `TENSORS` or `ARRAYS`, according to the type of `x`."""
     return FLOATS if isinstance(x, float) else TENSORS if isinstance(x, Tensor) else ARRAYS

@@ -7,13 +7,14 @@ is made without a tableau computes no weights.
 import bisect
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Numbers
 from ....common.tensors import Array, Host, column_keys, host_tensor, same_kind, upload
 from ...inputs.state import Layout
 from ...inputs.times import Times
@@ -45,7 +46,7 @@ class PlannedFinder:
         ends = np.add.reduceat(at_end.astype(int), starts)
         inside = counts - ends
 
-        blocks: Any = itertools.repeat(None)
+        blocks: Iterator[Tensor | None] = itertools.repeat(None)
         if tableau is not None and inside.any():
             chosen = same_kind(slots[~at_end], where.theta)
             weights = dense_weights(tableau, where.theta.ravel()[chosen], where.h.ravel()[chosen])
@@ -67,15 +68,22 @@ class PlannedFinder:
 class Cursor(NamedTuple):
     """Each member's next output: its row, and its forward time, which is NaN after the last."""
 
-    row: Any
-    due: Any
+    row: Numbers
+    due: Numbers
+
+
+class Finder(Protocol):
+    """Finds the outputs in steps that are chosen as the solve runs."""
+
+    def start(self) -> Cursor:
+        """Return the cursor before the first step."""
+
+    def find(self, cursor: Cursor, t0: Numbers, t1: Numbers) -> tuple[OutputsInStep | None, Cursor]:
+        """Return the outputs in the step from `t0` to `t1`, or None, and the next step's cursor."""
 
 
 class _RunningFinder:
-    """The base of the finders for steps that are chosen as the solve runs.
-
-    `start()` returns the first `Cursor`. `find(cursor, t0, t1)` returns the outputs in the step
-    from `t0` to `t1`, or None, and the cursor for the next step.
+    """The base of the eager `Finder`s.
 
     Args:
         tangent_at: Returns the time tangent of given grid points, if they have one.
@@ -170,7 +178,7 @@ class _WeightsOnDevice:
         self._leading, self._trailing = upload(parts, layout.device, layout.real_dtype).unbind()
         self._coefficients = upload(tableau.dense_matrix, layout.device, layout.real_dtype)
 
-    def _split(self, t: Any) -> tuple[Any, Any]:
+    def _split(self, t: Numbers) -> tuple[Numbers, Numbers]:
         leading = np.asarray(t - self._start).astype(self._kind).astype(np.float64)
         return leading, (t - self._start) - leading
 
@@ -221,7 +229,7 @@ class PerSampleFinder(_RunningFinder):
 
 def running_finder(
     times: Times, tangent_at: TangentAt | None, tableau: Tableau | None, layout: Layout
-) -> Any:
+) -> Finder:
     """Return the finder for this layout: a `PerSampleFinder` or a `SharedFinder`."""
     kind = PerSampleFinder if layout.per_sample else SharedFinder
     return kind(times, tangent_at, tableau, layout)

@@ -1,12 +1,12 @@
 """The `Clock`'s times as the tensors that `func` receives, when the host knows them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Mask
 from ....common.tensors import Array, Host, has_float64, host_tensor, upload
 from ...inputs.state import Layout
 from ...inputs.times import Times
@@ -49,8 +49,8 @@ class StageTimes:
         self,
         t0: Array,
         t1: Array,
-        after: Any = False,
-        before: Any = False,
+        after: Mask = False,
+        before: Mask = False,
         tangents: tuple[Tensor, Tensor] | None = None,
     ) -> Host:
         """Return the stage times of the steps from `t0` to `t1`, which have shape (..., B).
@@ -102,7 +102,7 @@ class StageTimes:
             return self.on_device(self.clock.seen(t))
         return self._filled(self.clock.seen(t if isinstance(t, float) else t.item()))
 
-    def step_size(self, h: Any) -> Tensor:
+    def step_size(self, h: Host) -> Tensor:
         """Return signed step sizes (..., B) on the device, shaped to multiply the state."""
         if isinstance(h, np.ndarray) and h.shape == (1,) and not self.layout.per_sample:
             return torch.full((), h.item(), dtype=self.layout.real_dtype, device=self.layout.device)

@@ -1,10 +1,9 @@
 """The times on which a step must end."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
+from ....common.hints import Numbers
 from ....common.tensors import Array, host_tensor, take
 from ...inputs.problem import Problem
 from ...inputs.time_table import TimeTable
@@ -34,7 +33,7 @@ class Stops:
             assert options.jump_t is not None
             self._moving = TimeTable([options.jump_t], sign)
 
-    def next_after(self, t: Any) -> Array:
+    def next_after(self, t: Numbers) -> Array:
         """Return the first stop after `t`, of shape (B,)."""
         return self.end if self.table is None else np.minimum(self.table.next_after(t), self.end)
 

@@ -1,11 +1,12 @@
 """The Jacobians and linear solves of an implicit step. A kernel has its own implementation."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Mask, Numbers
 from ....common.objects import shallow_copy
 from ...inputs.tolerance import Tolerance
 from .equations import StageEquations
@@ -24,18 +25,18 @@ class NewtonAlgebra(Protocol):
 
     slow_rate: float
 
-    def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Any) -> None:
+    def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Mask) -> None:
         """Compute the Jacobian at (t, y) for these members, for simplified Newton."""
 
     def growth(
-        self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Any
-    ) -> Any:
+        self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Mask
+    ) -> Numbers:
         """Return 1 / h for the longest step h that resolves growth below the tolerance.
 
         Return zero if nothing grows there. Call this once after `renew`, for the same members.
         """
 
-    def simplified(self, equations: StageEquations, sizes: Any) -> Solve:
+    def simplified(self, equations: StageEquations, sizes: Numbers) -> Solve:
         """Return the linear solver of simplified Newton, for steps of these signed sizes."""
 
     def solve_real(self, right: Tensor, scale: Callable[[], Tensor]) -> Tensor:
@@ -44,7 +45,7 @@ class NewtonAlgebra(Protocol):
     def full(self, equations: StageEquations, points: Tensor) -> Solve:
         """Return the linear solver of full Newton, with a Jacobian at each of the `points`."""
 
-    def count(self, iterations: Any) -> None:
+    def count(self, iterations: Numbers) -> None:
         """Add each member's iterations of Newton's method to the solve's count."""
 
 
@@ -56,24 +57,24 @@ class EagerAlgebra:
         self.slow_rate = 0.03 if source.blocks.size <= 64 or source.free else 0.1
         self._latest: Linearisation | None = None
 
-    def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Any) -> None:
+    def renew(self, equations: StageEquations, t: Tensor, y: Tensor, members: Mask) -> None:
         self._latest = self.source.linearise(equations, [t], y)
         self.system.update_jacobian(equations.space, self._latest, members)
 
     def growth(
-        self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Any
-    ) -> Any:
+        self, equations: StageEquations, slopes: Tensor, tolerance: Tolerance, members: Mask
+    ) -> Numbers:
         assert self._latest is not None
         unseen = unseen_elements(equations, slopes, tolerance)
         rates, xp = growth_rates(equations, self._latest, unseen, members), equations.space.xp
         return rates / longest_step(xp, float(tolerance.rtol.min())) if xp.any(rates > 0) else rates
 
-    def simplified(self, equations: StageEquations, sizes: Any) -> Solve:
+    def simplified(self, equations: StageEquations, sizes: Numbers) -> Solve:
         system, self._latest = self.system, None  # this frees the graph of func's call
         system.set_step_size(equations.h, sizes)
 
-        def solve(residuals: Tensor, scale: Tensor) -> tuple[Tensor, Any]:
-            h: Any = equations.h
+        def solve(residuals: Tensor, scale: Tensor) -> tuple[Tensor, Mask]:
+            h: Numbers = equations.h
             return system.solve(residuals, lambda: scale / (abs(h) + (h == 0))), system.solved
 
         return solve
@@ -85,7 +86,7 @@ class EagerAlgebra:
         jacobians = self.source.linearise(equations, equations.times, points)
         return lambda residuals, _: solve_coupled(equations, jacobians, residuals, 1e-4, False)
 
-    def count(self, iterations: Any) -> None:
+    def count(self, iterations: Numbers) -> None:
         self.iterations += int(iterations if isinstance(iterations, float) else iterations.max())
 
     def fork(self) -> Self:

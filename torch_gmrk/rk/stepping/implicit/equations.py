@@ -12,7 +12,8 @@ from ....autograd.tangents import tangent_template, with_zero_tangent
 from ....common.arithmetic import batched_product_for
 from ....common.compat import transforms_active
 from ....common.graph import without_saved_tensor_hooks
-from ....common.tensors import download, in_forward_mode, upload
+from ....common.hints import Mask, Namespace, Numbers, Tree
+from ....common.tensors import Host, download, in_forward_mode, upload
 from ...inputs.field import Field
 from ...methods.collocation import Collocation
 from ..grid.namespaces import ARRAYS, FLOATS
@@ -42,9 +43,9 @@ class StageSpace:
     def __init__(self, field: Field, tableau: Collocation, blocks: Blocks, y: Tensor) -> None:
         layout = field.layout
         self.field, self.tableau, self.blocks = field, tableau, blocks
-        self.xp: Any = ARRAYS if layout.per_sample else FLOATS
-        self.everyone: Any = np.ones(layout.batch, dtype=bool) if layout.per_sample else True
-        self.zero: Any = 0.0 * self.everyone
+        self.xp: Namespace = ARRAYS if layout.per_sample else FLOATS
+        self.everyone: Mask = np.ones(layout.batch, dtype=bool) if layout.per_sample else True
+        self.zero: Numbers = 0.0 * self.everyone
         self.eps = torch.finfo(field.precision).eps
         self.typical = None if field.typical is None else blocks.split(field.typical)
         self.product: Callable[[Tensor, Tensor], Tensor] = batched_product_for(y)
@@ -58,25 +59,25 @@ class StageSpace:
         self.template: Tensor | None = None
         self.seeks_template = False
 
-    def memory(self, **first: Any) -> Any:
+    def memory(self, **first: Tree) -> Any:
         """Return `xp.variables` that last from one step to the next."""
         return self.xp.variables(**first)
 
-    def read(self, values: Tensor) -> Any:
+    def read(self, values: Tensor) -> Numbers:
         """Return one number for each member as a value of `xp`."""
         read = download(values).ravel()
         return read if self.xp is ARRAYS else read.item()
 
-    def for_each_block(self, matrices: Any) -> Tensor:
+    def for_each_block(self, matrices: Host) -> Tensor:
         """Upload one matrix, or one for each member, and broadcast it over the M blocks."""
         layout = self.field.layout
         return upload(matrices, layout.device, layout.real_dtype).expand(self.blocks.count, -1, -1)
 
-    def on_device(self, values: Any) -> Tensor:
+    def on_device(self, values: Host) -> Tensor:
         """Upload host values to the state's device, in its real dtype."""
         return upload(values, self.field.layout.device, self.field.layout.real_dtype)
 
-    def norms(self, scaled: Tensor) -> Any:
+    def norms(self, scaled: Tensor) -> Numbers:
         """Return the RMS norm of each member's part of a tensor (M, S, n).
 
         With shared steps, all blocks together count as one member.
@@ -87,14 +88,14 @@ class StageSpace:
         norm = torch.linalg.vector_norm(scaled)
         return (download(norm) if self.transformed else norm).item() / max(scaled.numel(), 1) ** 0.5
 
-    def largest(self, values: Tensor) -> Any:
+    def largest(self, values: Tensor) -> Numbers:
         """Return the largest magnitude in each member's part of a tensor (M, S, n)."""
         if self.xp is ARRAYS:
             return download(torch.linalg.vector_norm(values, torch.inf, dim=(1, 2)))
         norm = torch.linalg.vector_norm(values, torch.inf)
         return (download(norm) if self.transformed else norm).item()
 
-    def choose(self, members: Any, chosen: Tensor, other: Tensor | float) -> Any:
+    def choose(self, members: Mask, chosen: Tensor, other: Tensor | float) -> Tensor:
         """Return `chosen` for the `members` and `other` for the rest. Axis 0 counts the blocks."""
         if not self.xp.any(self.xp.logical_not(members)):
             return chosen

@@ -164,9 +164,9 @@ class _Solve(torch.autograd.Function):
         return torch.zeros_like(right) if is_zero else solve(right, transposed)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, None, _Solve.apply(ctx.solve, not ctx.transposed, False, grads[0])
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return _Solve.apply(ctx.solve, ctx.transposed, False, tangents[3])

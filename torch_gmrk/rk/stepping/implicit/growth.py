@@ -4,11 +4,10 @@ Step control cannot see that part, and a long implicit step damps it even if it 
 an epidemic or of a flame would die out, and halved steps would agree.
 """
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
+from ....common.hints import Mask, Namespace, Numbers
 from ....common.tensors import Array, download
 from ...inputs.tolerance import Tolerance
 from ..grid.namespaces import ARRAYS
@@ -26,14 +25,14 @@ def unseen_elements(equations: StageEquations, slopes: Tensor, tolerance: Tolera
     return small * ((equations.origin != 0) | (slopes != 0))
 
 
-def longest_step(xp: Any, rtol: Any) -> Any:
+def longest_step(xp: Namespace, rtol: Numbers) -> Numbers:
     """Return the largest z = h * growth rate, up to 1, whose error z^6 / 7200 meets `rtol`."""
     return xp.minimum((7200 * rtol) ** (1 / 6), 1.0)
 
 
 def growth_rates(
-    equations: StageEquations, found: Linearisation, small: Tensor, members: Any
-) -> Any:
+    equations: StageEquations, found: Linearisation, small: Tensor, members: Mask
+) -> Numbers:
     """Return the fastest growth rate among the `small` elements of each of the `members`.
 
     `small` is the result of `unseen_elements`. The rate is zero if none of them grows.

@@ -6,12 +6,12 @@ Jacobian for each stage and solve for all stages at once.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Mask, Numbers
 from ....common.linalg import inv_ex, lu_factor_ex, lu_solve, solve_ex
 from ....common.tensors import download, upload
 from .equations import StageEquations, StageSpace
@@ -55,10 +55,10 @@ class SimplifiedSystem:
         self._factors: tuple[Tensor, Tensor] | None = None
         self._axes: Tensor | None = None
         self._inverted = space.blocks.size <= _LARGEST_INVERTED
-        self._factored_for: tuple[Any, float | Tensor] | None = None
-        self.solved: Any = True
+        self._factored_for: tuple[Numbers, float | Tensor] | None = None
+        self.solved: Mask = True
 
-    def update_jacobian(self, space: StageSpace, found: Linearisation, members: Any) -> None:
+    def update_jacobian(self, space: StageSpace, found: Linearisation, members: Mask) -> None:
         """Store the Jacobian `found` for the `members`.
 
         The others keep their old matrices, so that no member depends on the rest of its batch.
@@ -70,7 +70,7 @@ class SimplifiedSystem:
         self.matrices = space.choose(members, found.matrices, before)
         self._factors = self._factored_for = None
 
-    def set_step_size(self, h: float | Tensor, on_host: Any) -> None:
+    def set_step_size(self, h: float | Tensor, on_host: Numbers) -> None:
         """Factorise for the step size `h`, unless the factors are for almost the same size.
 
         `on_host` is `h` as a float or an array.

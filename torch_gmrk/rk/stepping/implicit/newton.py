@@ -7,16 +7,17 @@ the iteration from nearby points on all sides.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....common.hints import Mask, Namespace, Numbers
 from .equations import StageEquations
 
 # Maps the residuals and the error scale to a correction, and whether the linear solve succeeded.
-Solve = Callable[[Tensor, Tensor], tuple[Tensor, Any]]
+Solve = Callable[[Tensor, Tensor], tuple[Tensor, Mask]]
 
 # Maps equations and points to the linear solver that uses each point's own Jacobian.
 Linearise = Callable[[StageEquations, Tensor], Solve]
@@ -41,24 +42,24 @@ class Accuracy(NamedTuple):
     scale: Callable[[Tensor, Tensor], Tensor]
     noise: float
     nearby: Callable[[Tensor], Tensor]
-    residual_share: Any = 1.0
+    residual_share: Numbers = 1.0
 
 
 class Iterated(NamedTuple):
     """The result of `newton`. All fields but `stages` have one entry for each member."""
 
     stages: Tensor
-    converged: Any
-    iterations: Any
-    rate: Any  # the latest ratio of one correction to the one before
-    doubts: Any  # how often the corrections were small but the root could not be confirmed
+    converged: Mask
+    iterations: Numbers
+    rate: Numbers  # the latest ratio of one correction to the one before
+    doubts: Numbers  # how often the corrections were small but the root could not be confirmed
 
 
 def newton(
     equations: StageEquations,
     solve: Solve,
     stages: Tensor,
-    going: Any,
+    going: Mask,
     accuracy: Accuracy,
     limit: int,
     linearise: Linearise,
@@ -111,7 +112,13 @@ def newton(
 
 
 def _assess(
-    xp: Any, now: Any, norm: Any, trusted: Any, noise: float, limit: int, patient: bool
+    xp: Namespace,
+    now: Namespace,
+    norm: Numbers,
+    trusted: Mask,
+    noise: float,
+    limit: int,
+    patient: bool,
 ) -> None:
     """Update `now` from the latest corrections' norms: each member waits, goes on or fails."""
     going = now.going
@@ -134,7 +141,7 @@ def _assess(
 
 
 def _confirm(
-    now: Any,
+    now: Namespace,
     root: "_Root",
     residual: Tensor,
     accuracy: Accuracy,
@@ -179,7 +186,7 @@ class _Root(NamedTuple):
     scale: Tensor
     nearby: Tensor
 
-    def refuted(self, members: Any, solve: Solve, linearise: Linearise) -> tuple[Any, Tensor]:
+    def refuted(self, members: Mask, solve: Solve, linearise: Linearise) -> tuple[Mask, Tensor]:
         """Return which of the `members` are not at a root, and a displacement of their points.
 
         The displacement takes each stage to the side of the kink on which the true root lies.
@@ -200,7 +207,7 @@ class _Root(NamedTuple):
             )
         return now.refuted, now.away * self.nearby
 
-    def _not_attracting(self, members: Any, offset: Tensor, solve: Solve) -> Any:
+    def _not_attracting(self, members: Mask, offset: Tensor, solve: Solve) -> Mask:
         """Return the members whose Jacobian does not hold nearby.
 
         Their root is next to a kink, or is no root. One iteration should undo most of an offset.
@@ -231,7 +238,7 @@ class _Root(NamedTuple):
         left = equations.increments(change + solve(residual, self.scale)[0]) / self.nearby
         return torch.where(left.abs() < math.inf, left, 0.0)
 
-    def _closest_return(self, members: Any, offset: Tensor, linearise: Linearise) -> Tensor:
+    def _closest_return(self, members: Mask, offset: Tensor, linearise: Linearise) -> Tensor:
         """Run full Newton from `offset`, and return each element's least distance to the root.
 
         Each stage is solved by itself. Otherwise a stage that is still on the stiff side of the

@@ -1,17 +1,19 @@
 """Radau IIA of order 5, with its error estimates."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Mask, Tree
 from ....common.tensors import powers
 from ...inputs.field import Field
 from ...inputs.options import Options
 from ...inputs.tolerance import Tolerance
+from ...methods.step_function import Convergence
 from ...methods.tableau import Tableau
 from ...step import Attempt
 from .equations import StageEquations
@@ -23,15 +25,6 @@ _MOST_ITERATIONS = 7
 # Where in a step the polynomial is furthest from the solution: the extrema of its node polynomial.
 _INSIDE = (0.41, 0.86)
 _NEARBY = 0.3  # `Accuracy.nearby`, as a fraction of the tolerance
-
-
-class Convergence(NamedTuple):
-    """What an attempt's iterations tell the step size controller, for each member."""
-
-    failed: Any
-    fresh: Any  # whether the Jacobian is from this very state
-    slow: Any  # whether a new Jacobian would be worth its cost
-    trust: Any  # a safety factor of at most 1, which falls with the number of iterations
 
 
 class _RadauStep(ImplicitStep):
@@ -85,7 +78,12 @@ class _RadauStep(ImplicitStep):
         return self.tolerance.norm(self._space.blocks.join(error) / scale)
 
     def _error(
-        self, equations: StageEquations, stages: Tensor, slope: Tensor, scale: Tensor, cautious: Any
+        self,
+        equations: StageEquations,
+        stages: Tensor,
+        slope: Tensor,
+        scale: Tensor,
+        cautious: Mask,
     ) -> Tensor:
         """Return the norm of the error at the step's end, estimated from the defect at its start.
 
@@ -125,7 +123,7 @@ class RepeatedRadauStep(_RadauStep):
             nearby=lambda scale: torch.maximum(30 * scale, 0.03 * whole),
         )
 
-    def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Any) -> Any:
+    def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Mask) -> Mask:
         slope = equations.slopes([equations.start], equations.origin)
         scale = self._end_and_scale(equations, stages)[1]
         return converged & (
@@ -141,10 +139,10 @@ class AdaptiveRadauStep(_RadauStep):
     ) -> None:
         super().__init__(field, tableau, options, tolerance)
         self.nodes = (0.0, *tableau.c, *_INSIDE, 1.0)
-        self._read_inside: Any = False  # the members whose polynomial will be read
+        self._read_inside: Mask = False  # the members whose polynomial will be read
         self._attempt: Any = None  # the last attempt's equations, and the slope at its start
 
-    def _first_memory(self) -> dict[str, Any]:
+    def _first_memory(self) -> dict[str, Tree]:
         first, everyone, zero = super()._first_memory(), self._space.everyone, self._space.zero
         return first | {
             "fresh": everyone & False,  # whether the Jacobian is from this very state
@@ -156,7 +154,7 @@ class AdaptiveRadauStep(_RadauStep):
             "found": Iterated(first["previous"], everyone, zero, zero, zero),
         }
 
-    def _new_jacobian(self, equations: StageEquations, members: Any) -> None:
+    def _new_jacobian(self, equations: StageEquations, members: Mask) -> None:
         xp, memory, slope = self._space.xp, self._memory, self._attempt[1]
         point = xp.variables(t=equations.start, y=equations.origin)
         for _ in xp.branch(memory.ahead & members):
@@ -185,7 +183,14 @@ class AdaptiveRadauStep(_RadauStep):
         t = torch.lerp(start.detach(), end.detach(), share.reshape(start.shape).to(start.dtype))
         return t, equations.origin + (share * change).nan_to_num(0.0, 0.0, 0.0)
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None, depth: int = 0) -> Attempt:
+    def __call__(
+        self,
+        times: Sequence[Tensor],
+        h: float | Tensor,
+        y: Tensor,
+        k0: Tensor | None,
+        depth: int = 0,
+    ) -> Attempt:
         equations, sizes = self._equations(times, h, y)
         space, xp, (share, whole) = self._space, self._space.xp, self._allowances(equations)
         accuracy = Accuracy(
@@ -236,12 +241,12 @@ class AdaptiveRadauStep(_RadauStep):
         inside = self._norm(errors.amax(1), scale).nan_to_num(NOT_CONVERGED / 2)
         return torch.where(inside > 0.05, torch.maximum(inside, norm), norm)
 
-    def fork(self, read_inside: Any = False) -> Self:
+    def fork(self, read_inside: Mask = False) -> Self:
         forked = super().fork()
         forked._read_inside = read_inside
         return forked
 
-    def _forget(self, members: Any) -> None:
+    def _forget(self, members: Mask) -> None:
         super()._forget(members)
         self._memory.cautious = self._memory.cautious | members
 
@@ -259,7 +264,7 @@ class AdaptiveRadauStep(_RadauStep):
     def accepted(self, y1: Tensor, stages: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         return self.finish(self._attempt[0], self._memory.found.stages)
 
-    def judged(self, accepted: Any) -> None:
+    def judged(self, accepted: Mask) -> None:
         space, xp, memory, slow = self._space, self._space.xp, self._memory, self.convergence().slow
         found, sizes, fresh, self._attempt = memory.found, memory.sizes, memory.fresh, None
         memory.cautious = rejected = xp.logical_not(accepted) & (sizes != 0)

@@ -11,15 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ....autograd.jacobian import (
-    AutogradJacobian,
-    DifferenceJacobian,
-    Function,
-    contradicted_rows,
-    irregular,
-    outward_sizes,
-)
-from ....common.hints import Func
+from ....autograd.differences import DifferenceJacobian, contradicted_rows, outward_sizes
+from ....autograd.jacobian import AutogradJacobian, Function, irregular
+from ....common.hints import Func, Numbers
 from ....common.tensors import upload
 from ...inputs.field import Field
 from .blocks import Blocks
@@ -163,7 +157,12 @@ class JacobianSource:
             return None
         return Linearisation(blocks, found, found.value, False) if found.sees_points else None
 
-    def _check_blocks(self, products: Any, matrices: Any, found: Linearisation | None) -> None:
+    def _check_blocks(
+        self,
+        products: AutogradJacobian | DifferenceJacobian,
+        matrices: Any,
+        found: Linearisation | None,
+    ) -> None:
         """Raise if `func` couples the blocks. Only the first Jacobian is checked."""
         if not self.checked and products.coupling(
             matrices if found is None else found.matrices, 0.02
@@ -191,7 +190,7 @@ def _wrong_rows(
         expected, size = terms.sum(-1), terms.abs().sum(-1)
     allowed = size * (max(1e-4, 10 * eps**0.5) if exact else _ROUGHLY)
     if not exact:
-        h: Any = equations.h
+        h: Numbers = equations.h
         allowed = allowed + direction.abs() * (_ROUGHLY / (abs(h) + 1e-30))
     prediction = expected, size, allowed
     return contradicted_rows(function, points, found.slopes, direction, prediction, eps)

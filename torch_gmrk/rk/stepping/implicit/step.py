@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Mask, Numbers, Tree
 from ....common.objects import shallow_copy
 from ....common.tensors import Array, download, has_values, upload
 from ....errors import SolverError
@@ -36,7 +37,9 @@ def split_points(tableau: Tableau) -> list[float]:
     return thetas if len(thetas) > 2 else [0.0, 0.5, 1.0]
 
 
-def stages_through(tableau: Collocation, h: Any, states: Sequence[Tensor]) -> list[Tensor]:
+def stages_through(
+    tableau: Collocation, h: float | Tensor, states: Sequence[Tensor]
+) -> list[Tensor]:
     """Return the stages of the polynomial through the states at the `split_points`."""
     at = dict(zip(split_points(tableau), states, strict=True))
     slopes = [(at[c] - states[0]) / (h + (h == 0)) for c in tableau.c]
@@ -44,7 +47,7 @@ def stages_through(tableau: Collocation, h: Any, states: Sequence[Tensor]) -> li
     return [combine(row, slopes) * row.weight for row in rows]
 
 
-def not_converged(times: Array, failed: Any, per_sample: bool) -> SolverError:
+def not_converged(times: Array, failed: Mask, per_sample: bool) -> SolverError:
     """Return the error for the members that `failed` in their steps from these times."""
     members = np.flatnonzero(failed)
     time = float(times[members[0]])
@@ -89,7 +92,7 @@ class ImplicitStep(StepFunction):
         self._space, self._algebra, self._is_prepared = space, algebra, True
         self._memory = space.memory(**self._first_memory())
 
-    def _first_memory(self) -> dict[str, Any]:
+    def _first_memory(self) -> dict[str, Tree]:
         """Return the initial values of what is remembered from one step to the next.
 
         `previous` holds the stages of the last step. They are valid unless `previous_h` is zero.
@@ -106,7 +109,14 @@ class ImplicitStep(StepFunction):
     def newton_counts(self) -> tuple[int, int]:
         return (0, 0) if self._eager is None else (self._eager.source.count, self._eager.iterations)
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None, depth: int = 0) -> Attempt:
+    def __call__(
+        self,
+        times: Sequence[Tensor],
+        h: float | Tensor,
+        y: Tensor,
+        k0: Tensor | None,
+        depth: int = 0,
+    ) -> Attempt:
         self._spare_splits = self._spare_splits if depth else MOST_SPLITS_PER_STEP
         splits = self._may_split and depth < MOST_SPLITS and self._spare_splits > 0
         equations, found, failed = self.solve(times, h, y, splits)
@@ -130,8 +140,8 @@ class ImplicitStep(StepFunction):
         )
 
     def solve(
-        self, times: Any, h: Any, y: Tensor, splits: Any
-    ) -> tuple[StageEquations, Tensor, Any]:
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, splits: Mask
+    ) -> tuple[StageEquations, Tensor, Mask]:
         """Return a step's equations, their solution (M, s, n), and the members that have failed.
 
         Where a step `splits`, one that has converged but is inaccurate fails too.
@@ -146,11 +156,11 @@ class ImplicitStep(StepFunction):
             failed = failed | (splits & self._is_inaccurate(equations, stages, converged))
         return equations, stages, failed
 
-    def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Any) -> Any:
+    def _is_inaccurate(self, equations: StageEquations, stages: Tensor, converged: Mask) -> Mask:
         """Return the members whose step has converged, but should still be split."""
         return False
 
-    def _stages(self, equations: StageEquations, sizes: Any) -> tuple[Tensor, Any, Any]:
+    def _stages(self, equations: StageEquations, sizes: Numbers) -> tuple[Tensor, Mask, Numbers]:
         """Return the stages, the members that have converged, and their contraction rates.
 
         Try simplified Newton, then a fresh Jacobian and a start from zero, then full Newton.
@@ -180,7 +190,7 @@ class ImplicitStep(StepFunction):
         return best.stages, space.everyone & xp.logical_not(best.left), best.rate
 
     def _in_parts(
-        self, times: Any, h: Any, y0: Tensor, members: Tensor, depth: int
+        self, times: Sequence[Tensor], h: float | Tensor, y0: Tensor, members: Tensor, depth: int
     ) -> tuple[Tensor, list[Tensor]]:
         """Take the step as shorter ones from node to node, for the `members`.
 
@@ -195,7 +205,9 @@ class ImplicitStep(StepFunction):
             states.append(self(inner, h * (right - left), states[-1], None, depth)[0])
         return states[-1], stages_through(self.tableau, h, states)
 
-    def _equations(self, times: Any, h: float | Tensor, y: Tensor) -> tuple[StageEquations, Any]:
+    def _equations(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor
+    ) -> tuple[StageEquations, Numbers]:
         """Return the stage equations of a step, and each member's signed step size on the host."""
         if not self._is_prepared:
             _check_supported(y)
@@ -205,7 +217,7 @@ class ImplicitStep(StepFunction):
         equations = StageEquations(self._space, times, h, y)
         return equations, self._space.read(equations.h) if isinstance(equations.h, Tensor) else h
 
-    def _guess(self, equations: StageEquations, sizes: Any) -> Tensor:
+    def _guess(self, equations: StageEquations, sizes: Numbers) -> Tensor:
         """Return starting stages, extrapolated from the last step's polynomial, or else zeros."""
         space, previous, previous_h = self._space, self._memory.previous, self._memory.previous_h
         if not space.xp.maybe(known := previous_h != 0):
@@ -213,15 +225,15 @@ class ImplicitStep(StepFunction):
         weights = self.tableau.extrapolation(sizes / space.xp.where(known, previous_h, 1))
         return space.choose(known, space.product(space.for_each_block(weights), previous), 0)
 
-    def _new_jacobian(self, equations: StageEquations, members: Any) -> None:
+    def _new_jacobian(self, equations: StageEquations, members: Mask) -> None:
         self._algebra.renew(equations, equations.start, equations.origin, members)
 
     def _simplified(
         self,
         equations: StageEquations,
-        sizes: Any,
+        sizes: Numbers,
         start: Tensor,
-        members: Any,
+        members: Mask,
         accuracy: Accuracy,
         limit: int,
     ) -> Iterated:
@@ -258,7 +270,7 @@ class ImplicitStep(StepFunction):
             slopes = self._derivatives.linked(equations, slopes)
         return combine(self.tableau.step_sum, slopes, y, h), slopes
 
-    def fork(self, read_inside: Any = False) -> Self:
+    def fork(self, read_inside: Mask = False) -> Self:
         """Return a copy for one attempt. In a kernel, the copy writes to the same variables."""
         forked = shallow_copy(self)
         if self._eager is not None:
@@ -267,13 +279,13 @@ class ImplicitStep(StepFunction):
         forked._derivatives = self._derivatives and self._derivatives.fork()
         return forked
 
-    def restarted(self, members: Any) -> Self:
+    def restarted(self, members: Mask) -> Self:
         forked = self.fork()
         if self._is_prepared:
             forked._forget(members)
         return forked
 
-    def _forget(self, members: Any) -> None:
+    def _forget(self, members: Mask) -> None:
         """Discard the Jacobian and the last stages of these members, whose state has jumped."""
         memory = self._memory
         memory.wants_jacobian = memory.wants_jacobian | members

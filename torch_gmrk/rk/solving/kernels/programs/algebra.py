@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .....autograd.jacobian import DifferenceJacobian
+from .....autograd.differences import DifferenceJacobian
+from .....common.hints import Tree
 from .....compiler.program import Results
 from .....compiler.scalar.statements import Workspace
 from ....inputs.tolerance import Tolerance
@@ -53,7 +54,7 @@ class ProgramSpace(StageSpace):
         self.solver, self.xp = solver, control_flow(solver)
         self.everyone, self.zero = solver.zero == 0, solver.zero
 
-    def memory(self, **first: Any) -> Variables:
+    def memory(self, **first: Tree) -> Variables:
         return Variables(self.solver.program, first, lambda: self.everyone)
 
     def read(self, values: Tensor) -> Tensor:
@@ -234,7 +235,7 @@ class ProgramAlgebra:
 def pull_back_stages(
     solver: Solver,
     times: Sequence[Tensor],
-    h: Tensor,
+    h: float | Tensor,
     y0: Tensor,
     stages: Tensor,
     cotangents: Tensor,

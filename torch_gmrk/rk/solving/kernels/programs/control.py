@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .....common.hints import Result
 from ....inputs.options import Options
 from ....step import Step
 from ....stepping.control.attempt import Carry
@@ -45,8 +46,8 @@ class _Backend(TracedBackend):
         return TENSORS.minimum(self._next.due.value, self.end), self._next_break.due.value == t
 
     def when(
-        self, members: Tensor, compute: Callable[[], Any], otherwise: Callable[[], Any]
-    ) -> Any:
+        self, members: Tensor, compute: Callable[[], Result], otherwise: Callable[[], Result]
+    ) -> Result:
         """Return `compute()` if any active member is in `members`, and else `otherwise()`."""
         solver, result = self._solver, Structure(self._solver.program, otherwise())
         with solver.only(solver.active & members), solver.program.when(solver.active):

@@ -7,11 +7,11 @@ once. In the kernel it runs for a whole block of members if its condition holds 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from types import SimpleNamespace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .....common.hints import Tree
 from .....compiler.program import Program
 from ....inputs.state import leaves, map_leaves
 from ....stepping.grid.namespaces import TENSORS
@@ -21,15 +21,15 @@ from .solver import Solver
 class Structure:
     """A nested structure of tensors, with each tensor held in a variable of the program."""
 
-    def __init__(self, program: Program, first: Any) -> None:
+    def __init__(self, program: Program, first: Tree) -> None:
         self._like = first
         self._variables = [program.variable(x) for x in _tensors(first)]
 
-    def get(self) -> Any:
+    def get(self) -> Tree:
         remaining = iter(self._variables)
         return map_leaves(self._like, lambda _: next(remaining).value)
 
-    def set(self, new: Any, members: Tensor | None = None) -> None:
+    def set(self, new: Tree, members: Tensor | None = None) -> None:
         """Replace the values of these members; by default, of all."""
         for variable, value in zip(self._variables, _tensors(new), strict=True):
             if members is None:
@@ -38,7 +38,7 @@ class Structure:
                 variable.set_where(members, value)
 
 
-def _tensors(tree: Any) -> list[Tensor]:
+def _tensors(tree: Tree) -> list[Tensor]:
     return [x for x in leaves(tree) if isinstance(x, Tensor)]
 
 
@@ -49,15 +49,15 @@ class Variables:
     """
 
     def __init__(
-        self, program: Program, first: dict[str, Any], members: Callable[[], Tensor | None]
+        self, program: Program, first: dict[str, Tree], members: Callable[[], Tensor | None]
     ) -> None:
         structures = {name: Structure(program, x) for name, x in first.items()}
         vars(self).update(_structures=structures, _members=members)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Tree:
         return self._structures[name].get()
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Tree) -> None:
         self._structures[name].set(value, self._members())
 
 
@@ -91,7 +91,7 @@ def control_flow(solver: Solver) -> SimpleNamespace:
             yield value.reshape(())  # without an axis, it does not widen float32
             index.value = number + 1
 
-    def variables(**first: Any) -> Variables:
+    def variables(**first: Tree) -> Variables:
         return Variables(program, first, lambda: None)
 
     return SimpleNamespace(

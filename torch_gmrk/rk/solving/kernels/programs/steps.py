@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from .....common.hints import Mask, Numbers
 from ....inputs.options import Options
 from ....inputs.tolerance import Tolerance
 from ....methods.collocation import Collocation
-from ....methods.step_function import StepFunction
+from ....methods.step_function import Convergence, StepFunction
 from ....methods.tableau import Tableau
 from ....step import Attempt
 from ....stepping.explicit.step import RungeKutta
@@ -23,6 +23,7 @@ from ....stepping.implicit.step import (
     stages_through,
 )
 from .algebra import ProgramAlgebra, ProgramSpace
+from .flow import Variables
 from .solver import Solver
 
 NEWTON = ("jacobians", "iterations", "failed_at", "has_split")  # the columns of the buffer "newton"
@@ -66,28 +67,30 @@ class ProgramImplicitStep(StepFunction):
         columns = counts.jacobians, counts.iterations, notes.failed_at, notes.has_split.double()
         self._solver.program.store("newton", torch.stack(columns))
 
-    def fork(self, read_inside: Any = False) -> Self:
+    def fork(self, read_inside: Mask = False) -> Self:
         self._step = self._step.fork(read_inside)
         return self
 
-    def restarted(self, members: Any) -> Self:
+    def restarted(self, members: Mask) -> Self:
         self._space.everyone = members
         self._step.restarted(members)
         return self
 
-    def convergence(self) -> Any:
+    def convergence(self) -> Convergence | None:
         return self._step.convergence()
 
     def accepted(self, y1: Tensor, stages: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         return self._step.accepted(y1, stages)
 
-    def judged(self, accepted: Any) -> None:
+    def judged(self, accepted: Mask) -> None:
         """Pass on which attempts were accepted, for members that made one since the last call."""
         self._space.everyone = self._notes.tried
         self._step.judged(accepted)
         self._notes.tried = self._solver.zero > 0
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: Numbers, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
         self._space.everyone = self._solver.active
         self._solver.program.evaluate(h, y, *times)
         if self._controlled:
@@ -157,7 +160,7 @@ class ProgramImplicitStep(StepFunction):
         pairs = zip(stages_through(tableau, h, [y0, *now.states]), now.stages, strict=True)
         return now.y, [space.choose(has_split, *x) for x in pairs]
 
-    def _next_part(self, now: Any, thetas: list[float]) -> None:
+    def _next_part(self, now: Variables, thetas: list[float]) -> None:
         """Move the `leaving` members to their next part, going up a level after a last part.
 
         Afterwards `leaving` marks only the members that have finished the whole step.
