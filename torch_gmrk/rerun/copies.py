@@ -25,7 +25,7 @@ from torch import Tensor, nn
 
 from ..common.compat import uncompiled, uncompiled_attributes
 from ..common.tensors import Array
-from .ownership import is_users, is_users_class
+from ..common.user_code import is_users, is_users_class
 from .stand_ins import (
     Absent,
     CannotCopy,

@@ -2,23 +2,18 @@
 
 import contextlib
 import functools
-import gc
 import random
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from types import CodeType, FrameType, FunctionType, ModuleType
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 
-from .ownership import is_users, is_users_class
+from ..common.user_code import reachable
 
 # A random source is a generator, a device for PyTorch's default one there, or one of two modules.
 DEFAULT_SOURCES = (torch.device("cpu"), random, np.random)
 _KINDS = random.Random, np.random.RandomState, np.random.Generator
-_NUMBERS = frozenset({int, float, str, bool, type(None)})
-_MOST_OBJECTS = 100_000  # the search for generators ends after the nearest so many objects
 
 
 def reachable_generators(roots: Iterable[object]) -> list[object]:
@@ -26,34 +21,8 @@ def reachable_generators(roots: Iterable[object]) -> list[object]:
 
     They offer no hook that would show which of them a program draws from.
     """
-    found, waiting, seen = [], deque(roots), dict[int, object]()
-    while waiting and len(seen) < _MOST_OBJECTS:
-        each = waiting.popleft()
-        if id(each) not in seen:
-            seen[id(each)] = each
-            if issubclass(type(each), _KINDS) and not isinstance(each, random.SystemRandom):
-                found.append(each)
-            else:
-                waiting += [x for x in _referents(each) if type(x) not in _NUMBERS]
-    return found
-
-
-def _referents(value: object) -> list[object]:
-    """Return the objects that `value` refers to, except the globals and classes of libraries."""
-    if type(value) is FunctionType:
-        own = [value.__closure__, value.__defaults__, value.__kwdefaults__, value.__dict__]
-        names = _names_in(value.__code__) if is_users(value.__globals__) else ()
-        return own + [value.__globals__.get(name) for name in names]
-    if issubclass(type(value), type):
-        return gc.get_referents(value) if is_users_class(cast(type, value)) else []
-    if issubclass(type(value), ModuleType):
-        return list(vars(value).values()) if is_users(vars(value)) else []
-    return [] if issubclass(type(value), (torch.Tensor, FrameType)) else gc.get_referents(value)
-
-
-def _names_in(code: CodeType) -> list[str]:
-    inner = [x for x in code.co_consts if isinstance(x, CodeType)]
-    return [*code.co_names, *(name for x in inner for name in _names_in(x))]
+    found = (x for x in reachable(roots) if issubclass(type(x), _KINDS))
+    return [x for x in found if not isinstance(x, random.SystemRandom)]
 
 
 def _saved(source: Any) -> Callable[[], object]:

@@ -7,7 +7,7 @@ import sys
 from types import FrameType
 from typing import Any
 
-from ..rerun.ownership import is_users
+from ..common.user_code import is_users
 from ..rerun.program_run import current_run
 from .call import Call, Entry
 from .children import open_to_children

@@ -9,7 +9,6 @@ import contextlib
 import copy
 import functools
 import random
-import sys
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -31,6 +30,7 @@ from ...common.compat import (
 from ...common.objects import Wrapper, get_or_make
 from ...errors import NotCompiled
 from .record import RANDOM, WRITES, Recorder, Recording
+from .scopes import GlobalScopes
 
 # Each value of a Python number that the function reads needs a trace of its own. A failed trace
 # costs a second or so, and a new lambda or wrapper would repeat it.
@@ -50,26 +50,6 @@ def trace_key(func: object) -> object:
     if isinstance(func, Wrapper):
         return type(func), trace_key(func.function), func.variant
     return getattr(func, "__code__", type(func)), _shapes_in(func)
-
-
-def _check_globals(func: object) -> None:
-    """Raise `NotCompiled` if a global of `func` is another object in the module of that name.
-
-    Dynamo would read the module's. The two differ when a name is assigned after IPython's `%run`.
-    """
-    while isinstance(func, (functools.partial, Wrapper)):
-        func = func.function if isinstance(func, Wrapper) else func.func
-    function = func.forward if isinstance(func, nn.Module) else func
-    own = getattr(function, "__globals__", None) or getattr(type(func).__call__, "__globals__", {})
-    module = getattr(sys.modules.get(own.get("__name__", "")), "__dict__", own)
-    if module is own or type(own) is not dict:  # the report's copy, whose kernel never runs
-        return
-    for name, value in own.items():
-        if not name.startswith("__") and module.get(name, value) is not value:
-            raise NotCompiled(
-                f"func's global {name} is not the one in the module {own['__name__']}, which "
-                "tracing would read. Define func again, or import it from its file"
-            )
 
 
 def _shapes_in(func: object) -> tuple[torch.Size, ...]:
@@ -244,8 +224,10 @@ class _Tracer:
                 raise NotCompiled(_KEEPS_CHANGING)
             trace = self._traces[signature] = Trace(graph)
 
+        scopes = GlobalScopes()
+
         def report(*inputs: Tensor) -> tuple[None]:
-            self._thread.found = trace, inputs
+            self._thread.found = trace, scopes, inputs
             return (None,)
 
         return report
@@ -273,11 +255,12 @@ class _Tracer:
                 self._failed[id(owner)] = weakref.ref(owner), cause
             raise NotCompiled(cause) from None
         self._failures = []
-        trace, graph_inputs = vars(self._thread).pop("found")
+        trace, scopes, graph_inputs = vars(self._thread).pop("found")
         # Dynamo draws from Python's generator before the graph, and passes the numbers in.
         if trace.recording is None and random.getstate() != before:
             random.setstate(before)
             trace.fault = RANDOM
+        scopes.check(function)
         tensors = [] if trace.fault else trace.captured(inputs, graph_inputs)
         if trace.fault:
             raise NotCompiled(trace.fault)
@@ -304,7 +287,6 @@ def capture(
         form: The rest of that key. Calls of different forms have separate limits on their traces.
         like: A tensor with the result's shape and dtype. The default is `y`.
     """
-    _check_globals(user_function)
     tracer = get_or_make(_TRACERS, (trace_key(user_function), form), _Tracer, _MOST_TRACERS)
     # A bound method is a new object at each access, so its instance identifies it.
     owner = getattr(user_function, "__self__", user_function)

@@ -118,6 +118,27 @@ def test_a_func_whose_globals_are_not_its_modules_reads_its_own(launches):
     assert not launches and y[-1].item() == pytest.approx(0.9**10)
 
 
+def test_a_helper_whose_globals_are_not_its_modules_reads_its_own(launches):
+    scope = {"__name__": __name__, "RATE": tensor(1.0)}
+    exec("def rate(): return RATE", scope)
+    rate = scope["rate"]
+    with pytest.warns(CompileWarning, match="global RATE is not the one in the module"):
+        y = odeint(lambda t, y: -rate() * y, tensor(1.0), [0, 1], **settings("euler", compile=True))
+    assert not launches and y[-1].item() == pytest.approx(0.9**10)
+
+
+def test_globals_that_differ_only_after_the_trace_are_noticed(launches):
+    scope = {"__name__": __name__, "RATE": RATE, "F64": "not read by func"}
+    exec("def func(t, y): return -y * RATE", scope)
+    kwargs = settings("euler", compile=True)
+    assert odeint(scope["func"], tensor(1.0), [0, 1], **kwargs)[-1] == pytest.approx(0.5**10)
+    assert len(launches) == 1
+    scope["RATE"] = tensor(1.0)
+    with pytest.warns(CompileWarning, match="global RATE is not the one in the module"):
+        y = odeint(scope["func"], tensor(1.0), [0, 1], **kwargs)
+    assert len(launches) == 1 and y[-1].item() == pytest.approx(0.9**10)
+
+
 def test_a_torchcde_model_is_compiled_or_warns_once_and_gives_the_eager_result(launches):
     control = torchcde.CubicSpline(
         torchcde.hermite_cubic_coefficients_with_backward_differences(
