@@ -8,14 +8,14 @@ import shutil
 import sys
 import types
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .sites.launcher.exchange import Exchange, environment_for
 from .sites.launcher.flags import Flags
 from .sites.launcher.invocation import python_options
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected KEY=VALUE, as in rtol=1e-4; got {text!r}")

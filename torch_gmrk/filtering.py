@@ -1,8 +1,15 @@
 """The entry point that conditions a solve on data. docs/filtering.md shows how to use it."""
 
-from typing import Any
-
-from .common.hints import Args, CalibrationLike, Func, OptionsLike, State, TimeLike, ToleranceLike
+from .common.hints import (
+    Args,
+    CalibrationLike,
+    Func,
+    OptionsLike,
+    State,
+    TimeLike,
+    ToleranceLike,
+    Tree,
+)
 from .gp.kalman.result import FilterResult
 from .inference.filtering.settings import FilterSettings
 from .inference.filtering.solve import solve_filter
@@ -14,11 +21,11 @@ def odeint_filter(
     func: Func,
     y0: State,
     t: TimeLike,
-    data: Any = None,
+    data: Tree = None,
     *,
-    noise_std: Any = None,
-    process_std: Any = 0.0,
-    y0_std: Any = 0.0,
+    noise_std: Tree = None,
+    process_std: Tree = 0.0,
+    y0_std: Tree = 0.0,
     observe: Func | None = None,
     covariance: str = "full",
     calibration: CalibrationLike = None,

@@ -1,7 +1,7 @@
 """Loss terms that use the solver's uncertainty. Both accept a structure of posteriors."""
 
 import math
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
@@ -30,7 +30,9 @@ def _posteriors(posterior: State) -> list[Posterior]:
     return parts
 
 
-def _pointwise(posterior: Posterior | Tensor, target: Any, noise_std: Any) -> tuple[Tensor, Tensor]:
+def _pointwise(
+    posterior: Posterior | Tensor, target: Tensor, noise_std: float | Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Return each point's loss, with zero for skipped points, and the number of points used."""
     mean = posterior if isinstance(posterior, Tensor) else posterior.mean
     target, noise = observation(mean, target, noise_std, "target")
@@ -63,7 +65,7 @@ def gaussian_nll(
 def gaussian_nll(posterior: State, target: State, noise_std: State, *, reduction: str) -> State: ...
 def gaussian_nll(
     posterior: State, target: State, noise_std: State, *, reduction: str = "mean"
-) -> Any:
+) -> State:
     """Return the negative log density of the targets under N(mean, stddev^2 + noise_std^2).
 
     Unlike `Posterior.log_prob` it ignores correlation in time, and so costs next to nothing.

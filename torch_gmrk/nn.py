@@ -13,6 +13,7 @@ from .common.hints import (
     StateT,
     TimeLike,
     ToleranceLike,
+    Tree,
 )
 from .errors import unknown
 from .filtering import odeint_filter
@@ -106,10 +107,10 @@ class GMRKStep(nn.Module):
         @overload
         def __call__(self, t0: float | Tensor, y0: Tensor, h: float | Tensor) -> Posterior: ...
         @overload
-        def __call__(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any: ...
+        def __call__(self, t0: float | Tensor, y0: State, h: float | Tensor) -> State: ...
         def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
-    def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> Any:
+    def forward(self, t0: float | Tensor, y0: State, h: float | Tensor) -> State:
         """Take a step of size `h` from `y0`, and return the `Posterior` at `[t0, t0 + h]`.
 
         The posterior can be called at other times, inside or outside the step.
@@ -209,10 +210,10 @@ class NeuralODE(nn.Module):
             args: Args = ...,
             jumps: Jumps | None = ...,
             posterior: bool,
-        ) -> Any: ...
+        ) -> State: ...
         @overload
         def __call__(
-            self, y0: State, t: TimeLike = ..., *, args: Args = ..., data: Any, **filtering: Any
+            self, y0: State, t: TimeLike = ..., *, args: Args = ..., data: Tree, **filtering: Any
         ) -> FilterResult: ...
         def __call__(self, *arguments: Any, **kwargs: Any) -> Any: ...
 
@@ -225,7 +226,7 @@ class NeuralODE(nn.Module):
         jumps: Jumps | None = None,
         posterior: bool = False,
         **filtering: Any,
-    ) -> Any:
+    ) -> State:
         """Return the states at the times `t`, of shape (T, *state).
 
         With `posterior=True`, return their `Posterior`. With keyword arguments of `odeint_filter`,
@@ -250,10 +251,10 @@ class NeuralODE(nn.Module):
     @overload
     def posterior(
         self, y0: State, t: TimeLike = ..., *, args: Args = ..., **overrides: Any
-    ) -> Any: ...
+    ) -> State: ...
     def posterior(
         self, y0: State, t: TimeLike = (0.0, 1.0), *, args: Args = (), **overrides: Any
-    ) -> Any:
+    ) -> State:
         """Return the result of `odeint_posterior` with this module's settings.
 
         Keyword arguments override those settings for this call. They may include `jumps`.

@@ -41,7 +41,9 @@ class _StandIn:
             return torch.compiler.disable(self._in_session)(session, args, kwargs)
         return self._in_session(session, args, kwargs)
 
-    def _in_session(self, session: Session, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _in_session(
+        self, session: Session, args: tuple[object, ...], kwargs: dict[str, Any]
+    ) -> Any:
         if isinstance(interface := kwargs.get("odeint_interface"), _StandIn):
             kwargs["odeint_interface"] = interface._function
         caller = sys._getframe(1)
@@ -49,7 +51,7 @@ class _StandIn:
             caller = caller.f_back
         return session.solve(self._function, args, kwargs, caller)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A pickle names torchdiffeq's function, so it opens with the patch and without."""
         return pkgutil.resolve_name, (f"torchdiffeq:{self._function.__name__}",)
 

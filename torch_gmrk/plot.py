@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .common.tensors import Array
 from .errors import missing_extra
 from .gp.kalman.result import StateEstimate
 from .gp.posterior import Posterior
@@ -69,7 +70,7 @@ def plot_posterior(
     if len(chosen) > _MOST_CURVES:
         raise ValueError(f"That would be {len(chosen)} curves; choose some elements with index=.")
 
-    def columns(series: Tensor) -> Any:
+    def columns(series: Tensor) -> Array:
         return series.detach().cpu().double().reshape(len(series), -1)[:, chosen].T.numpy()
 
     t = post.t.reshape(*post.t.shape, *[1] * (len(shape) - post.t.ndim)).expand(shape)

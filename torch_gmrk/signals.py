@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .autograd.rows import RowReader
 from .common.compat import transforms_active
 from .common.graph import needs_grad
-from .common.hints import TimeLike
+from .common.hints import TimeLike, Tree
 from .common.splines import second_derivative_bands
 from .common.tensors import Array, cast, has_float64, host_tensor, take, upload
 from .errors import unknown
@@ -104,7 +104,7 @@ class Signal(nn.Module):
 
     values: Tensor
 
-    def __init__(self, t: TimeLike, values: Any, kind: str = "linear") -> None:
+    def __init__(self, t: TimeLike, values: Tree, kind: str = "linear") -> None:
         super().__init__()
         if kind not in _KINDS:
             raise ValueError(unknown("kind", kind, _KINDS))
@@ -264,7 +264,7 @@ class Signal(nn.Module):
         return f"values of shape {tuple(self.values.shape)}, kind={self.kind!r}"
 
 
-def _as_values(values: Any) -> Tensor:
+def _as_values(values: Tree) -> Tensor:
     """Convert a signal's values to a floating-point or complex tensor."""
     try:
         if isinstance(values, (tuple, list)) and values and isinstance(values[0], Tensor):

@@ -84,7 +84,7 @@ def odeint(
     options: OptionsLike = None,
     event_fn: Func | None = None,
     args: Args = (),
-) -> Any:
+) -> State:
     """Solve dy/dt = func(t, y, *args) with y(t[0]) = y0, as `torchdiffeq.odeint` does.
 
     Args:
@@ -176,7 +176,7 @@ def odeint_posterior(
 @overload
 def odeint_posterior(
     func: Func, y0: State, t: TimeLike, **kwargs: Unpack[_PosteriorArguments]
-) -> Any: ...
+) -> State: ...
 def odeint_posterior(
     func: Func,
     y0: State,
@@ -191,7 +191,7 @@ def odeint_posterior(
     calibration: CalibrationLike = None,
     detach_stddev: bool = False,
     dense: bool = False,
-) -> Any:
+) -> State:
     """Solve like `odeint`, and return the solution with error bars.
 
     The result is a `Posterior`, or one for each tensor of a structured state. Arguments that are
@@ -210,7 +210,7 @@ def odeint_posterior(
 
     solver = SolverSettings(rtol, atol, method, as_mapping(options))
 
-    def solve_and_infer(problem: Problem) -> Any:
+    def solve_and_infer(problem: Problem) -> State:
         settings = posterior_settings(problem, mode, calibration, detach_stddev, dense)
         problem = replace(problem, read_anywhere=True) if settings.dense else problem
         if problem.options.global_tolerance:
@@ -272,7 +272,7 @@ def odeint_adjoint(
     adjoint_options: OptionsLike = None,
     adjoint_params: Iterable[Tensor] | None = None,
     args: Args = (),
-) -> Any:
+) -> State:
     """Solve like `odeint`, with gradients from the continuous adjoint method.
 
     Its memory does not grow with the number of steps.
@@ -288,7 +288,7 @@ def odeint_adjoint(
             `{"norm": "seminorm"}` often saves steps.
     """
 
-    def solve_with_adjoint() -> Any:
+    def solve_with_adjoint() -> State:
         forward, extra = SolverSettings(rtol, atol, method, as_mapping(options)), check_args(args)
         backward = backward_settings(
             forward, t, adjoint_rtol, adjoint_atol, adjoint_method, adjoint_options

@@ -13,6 +13,7 @@ from ..common.tensors import Array
 from ..errors import missing_extra
 from ..rk.inputs.options import SolverSettings, as_mapping
 from .derivatives import Objective
+from .inputs.arrays import Values
 from .inputs.starts import check_starts, starting_points
 from .likelihood import FilterLikelihood, PlainLikelihood
 from .messages import warn
@@ -27,20 +28,20 @@ _DEFAULT_RTOL, _DEFAULT_ATOL = 1e-7, 1e-9
 
 def fit(
     func: Func,
-    y0: Any,
+    y0: Values | Func,
     t: TimeLike,
-    data: Any,
+    data: Values,
     params: Mapping[str, Any],
     *,
     observe: Func | None = None,
-    noise: Any = None,
-    censor_below: Any = None,
-    process_std: Any = 0.0,
-    t0: Any = None,
+    noise: Values | Func = None,
+    censor_below: Values = None,
+    process_std: Values | Func = 0.0,
+    t0: Values = None,
     starts: int | Sequence[Mapping[str, Any]] = 16,
     seed: int | None = 0,
-    rtol: Any = _DEFAULT_RTOL,
-    atol: Any = _DEFAULT_ATOL,
+    rtol: Values = _DEFAULT_RTOL,
+    atol: Values = _DEFAULT_ATOL,
     method: str | None = None,
     options: OptionsLike = None,
 ) -> FitResult:
@@ -114,7 +115,7 @@ def fit(
     return result
 
 
-def _is_default(tolerance: Any, default: float) -> bool:
+def _is_default(tolerance: object, default: float) -> bool:
     return isinstance(tolerance, float) and tolerance == default
 
 

@@ -6,14 +6,14 @@ differenced with large steps. `terms` is cheap and exact, so it is differenced w
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..common.tensors import Array
-from ..gp.kalman.result import FilterResult
+from ..gp.kalman.result import FilterResult, SmoothedEstimate
 from .inputs.data import Data, Timeline
 from .inputs.functions import Batched, WithRows
 from .model import Model, with_first_row
@@ -93,7 +93,7 @@ class GuidedLikelihood:
     def solve(self, tables: Array, solver: Solver, strict: bool = False) -> Array:
         data, model = self.data, self.model
 
-        def scales(series: Array, rows: Tensor) -> dict[str, Any]:
+        def scales(series: Array, rows: Tensor) -> dict[str, object]:
             noise_std, process_std = map(model.tensor, (self._noise_std, self._process_std))
             return {"noise_std": noise_std, "process_std": process_std, "covariance": "diagonal"}
 
@@ -145,8 +145,8 @@ class FilterLikelihood:
             added = np.full((len(timeline.is_padding) - values.shape[1], *values[:, 0].shape), gap)
             return timeline.sort(np.concatenate([values.swapaxes(0, 1), added]))
 
-        def scales(series: Array, rows: Tensor) -> dict[str, Any]:
-            noise_std: Any = rows[:, len(model.names.numbers) :]
+        def scales(series: Array, rows: Tensor) -> dict[str, object]:
+            noise_std: Tensor | WithRows = rows[:, len(model.names.numbers) :]
             if self._stddev is not None:
                 noise_std = WithRows(self._stddev, model.own(rows))
             elif isinstance(self.noise, GaussianNoise) and self.noise.known is not None:
@@ -182,7 +182,12 @@ class FilterLikelihood:
         return self._run(table, solver, False, _innovations)[0]
 
     def _smoothed(
-        self, tables: Array, timeline: Timeline, solver: Solver, strict: bool, read: Any
+        self,
+        tables: Array,
+        timeline: Timeline,
+        solver: Solver,
+        strict: bool,
+        read: Callable[[SmoothedEstimate], Tensor],
     ) -> Array:
         """Return `read(smoothed)`, of shape (T, members, k), at the times as (..., B, T, k)."""
         own = self.data.timeline.times
@@ -206,7 +211,7 @@ class FilterLikelihood:
         if model.observe is None:
             return self._smoothed(table, timeline, solver, False, lambda x: x.variance)
 
-        def paths(smoothed: Any) -> Tensor:
+        def paths(smoothed: SmoothedEstimate) -> Tensor:
             generator = torch.Generator(model.device).manual_seed(0)
             return smoothed.sample(_PATHS, generator=generator).permute(1, 2, 0, 3).flatten(2)
 

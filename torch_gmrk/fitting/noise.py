@@ -5,15 +5,15 @@ differences with the point itself first, and the data's shape.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
-from ..common.hints import Func
+from ..common.hints import Func, Result
 from ..common.objects import Wrapper
 from ..common.tensors import Array, download
 from .inputs.data import Data
@@ -126,13 +126,13 @@ class DistributionNoise:
         example = t, mean, model.tensor(filler), torch.zeros_like(mean), row
         self._terms = Batched(self._terms_at_one_time, "noise", model.names, example)
 
-    def _distribution(self, mean: Tensor, p: Mapping[str, Any]) -> Distribution:
+    def _distribution(self, mean: Tensor, p: Mapping[str, object]) -> Distribution:
         found = self._noise(mean, p)
         while isinstance(found, distributions.Independent):
             found = found.base_dist
         return found
 
-    def _inspect(self, mean: Tensor, p: Mapping[str, Any]) -> Tensor:
+    def _inspect(self, mean: Tensor, p: Mapping[str, object]) -> Tensor:
         """Record what kind of distribution `noise` returns, and check the data against it."""
         found, data = self._distribution(mean, p), self._data
         if not isinstance(found, Distribution):
@@ -183,7 +183,7 @@ class DistributionNoise:
         return torch.where(counts[:, None] <= value, each, -torch.inf).logsumexp(0)
 
     def _terms_at_one_time(
-        self, t: Tensor, mean: Tensor, value: Tensor, is_censored: Tensor, p: Mapping[str, Any]
+        self, t: Tensor, mean: Tensor, value: Tensor, is_censored: Tensor, p: Mapping[str, object]
     ) -> list[Tensor]:
         """Return the log-probability, the mean and the stddev of the m measurements at one time."""
         found = self._distribution(mean, p)
@@ -231,11 +231,11 @@ class _Stddev(Wrapper):
     def __init__(self, noise: Func) -> None:
         self.function = noise
 
-    def __call__(self, t: Tensor, mean: Tensor, p: Mapping[str, Any]) -> Tensor:
+    def __call__(self, t: Tensor, mean: Tensor, p: Mapping[str, object]) -> Tensor:
         return self.function(mean, p).stddev.expand(mean.shape)
 
 
-def _moments(found: Any) -> tuple[Tensor, Tensor]:
+def _moments(found: Distribution) -> tuple[Tensor, Tensor]:
     """Return the mean and the stddev, or for a heavy-tailed distribution its location and scale.
 
     Heavy tails make the stddev far larger than the scale that sets the information.
@@ -245,7 +245,7 @@ def _moments(found: Any) -> tuple[Tensor, Tensor]:
     return found.mean, found.stddev
 
 
-def _optional(read: Any) -> Any:
+def _optional(read: Callable[[], Result]) -> Result | None:
     """Return `read()`, or None if the distribution does not implement what it asks for."""
     try:
         return read()

@@ -1,7 +1,6 @@
 """From the arguments of `fit` to a likelihood, with the checks that need several of them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -92,7 +91,7 @@ def check_all_used(model: Model, parameters: Parameters) -> None:
         )
 
 
-def _device_of(values: list[Any]) -> torch.device:
+def _device_of(values: list[object]) -> torch.device:
     """Return the accelerator that holds any of the tensors, if it has float64, or else the CPU."""
     devices = (x.device for x in values if isinstance(x, torch.Tensor))
     return next((x for x in devices if x.type != "cpu" and has_float64(x)), torch.device("cpu"))
@@ -119,7 +118,7 @@ def _check_columns(model: Model, data: Data) -> None:
         )
 
 
-def _noise(model: Model, data: Data, noise: Any) -> Noise:
+def _noise(model: Model, data: Data, noise: Values | Func | None) -> Noise:
     if isinstance(noise, torch.distributions.Distribution):
         raise TypeError("noise must be a function noise(mean, p) that returns the distribution.")
     if callable(noise):
@@ -131,7 +130,7 @@ def _noise(model: Model, data: Data, noise: Any) -> Noise:
 
 
 def _likelihood(
-    model: Model, data: Data, noise: Any, process_std: Any
+    model: Model, data: Data, noise: Values | Func | None, process_std: Values | Func
 ) -> PlainLikelihood | FilterLikelihood:
     errors = _noise(model, data, noise)
     if callable(process_std):

@@ -1,17 +1,17 @@
 """Checks on the data that a likelihood is given."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.tensors import cpu_values, upload, with_nan_for_masked
 
 
 def observation(
-    mean: Tensor, value: Any, noise_std: Tensor | float | None, name: str
+    mean: Tensor, value: Tensor | ArrayLike, noise_std: Tensor | float | None, name: str
 ) -> tuple[Tensor, Tensor]:
     """Check observed values and `noise_std` against a posterior's mean, and return both as tensors.
 

@@ -238,7 +238,7 @@ class Posterior:
 register_pytree(Posterior)
 
 
-def _target(like: Tensor, *args: Any, **kwargs: Any) -> tuple[torch.device, torch.dtype]:
+def _target(like: Tensor, *args: object, **kwargs: object) -> tuple[torch.device, torch.dtype]:
     """Return the device and dtype that `like.to(*args, **kwargs)` would have."""
     device, dtype = like.device, like.dtype
     for given in (*args, *(kwargs.get(name) for name in ("device", "dtype", "tensor", "other"))):

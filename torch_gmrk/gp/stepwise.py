@@ -51,6 +51,7 @@ class Stepwise:
     full: Tensor | None = None
 
     def chain(self) -> Chain:
+        """Return the process at these times as a Markov chain of unit variance."""
         step, position, theta = self.step, self.position, host_tensor(self.theta)
         carried, full = self.carried, self.full
         order = sorting(step, position)

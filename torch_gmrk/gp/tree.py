@@ -68,7 +68,7 @@ def register_pytree(kind: type) -> None:
         map_tensors(value, tensors.append, host=True)
         return tensors, _Skeleton(value)
 
-    def unflatten(tensors: Iterable[Tensor], skeleton: _Skeleton) -> Any:
+    def unflatten(tensors: Iterable[Tensor], skeleton: _Skeleton) -> object:
         items = iter(tensors)
         return map_tensors(skeleton.value, lambda _: next(items), host=True)
 

@@ -1,7 +1,7 @@
 """The mode `continue`: one GMRK step, then slopes only, each taken at the posterior mean."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -33,7 +33,9 @@ class _Filtering(StepFunction):
         self.nodes = (*self.tableau.c, *self._slots)
         self._index, self._last_slope, self._derivatives = 0, problem.y0, problem.y0
 
-    def __call__(self, times: Any, h: float | Tensor, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
         n, means, nodes, size = self._index, self._means, self.tableau.nodes, y.numel()
         if n == 0:
             stages = rk_step(self.field, self.tableau, times, h, y)[1]

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ..common.hints import State
 from ..gp.posterior import DenseSolution, Marginals, assemble
 from ..gp.tree import map_tensors
 from ..rk.inputs.problem import Problem
@@ -105,7 +106,7 @@ def _mean_and_stddev(settings: PosteriorSettings, problem: Problem) -> list[Tens
 
 def posteriors(
     layout: Layout, marginals: Marginals, stats: Stats, dense_solution: DenseSolution | None
-) -> Any:
+) -> State:
     """Return a `Posterior` for each tensor of the user's state, in the state's structure."""
     if not layout.structured:
         return assemble(marginals, layout.shape, layout.dtype, stats, dense_solution)

@@ -5,7 +5,6 @@ Squares are never formed, so the result has the dtype's whole range.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..common.arithmetic import hypot, hypot_for, nonzero_floor, remove_floor
+from ..common.hints import Numbers
 from ..common.tensors import Array, host_tensor, take_rows, upload
 from ..gp.kernel import Nodes, end_stddev
 from ..gp.stepwise import Stepwise, share_of_end
@@ -25,7 +25,7 @@ from ..rk.stepping.control.stepper import Stepper
 from .solution import ErrorBars, Query
 
 
-def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Any, unit: float) -> Tensor:
+def step_error(tableau: Tableau, stages: Sequence[Tensor], h: Numbers, unit: float) -> Tensor:
     """Return `unit * sigma * |h|^(q + 1/2)` for one step, up to its sign."""
     terms = tableau.top_derivative
     top = combine(terms, stages)

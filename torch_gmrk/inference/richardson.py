@@ -13,7 +13,7 @@ so it does not depend on which times were asked for. It has three parts:
 
 import itertools
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ..common.arithmetic import hypot, matmul, nonzero_floor, remove_floor
+from ..common.hints import Numbers
 from ..common.tensors import Array, cpu_values, same_kind, search_columns, take, take_rows, upload
 from ..gp.posterior import SignedError
 from ..gp.tree import HOST
@@ -229,7 +230,7 @@ class GlobalScale:
         return matmul(weights, slack.view(count + 1, size)).unsqueeze(1)
 
 
-def rounding_share(work_dtype: torch.dtype, dtype: torch.dtype, steps: Any) -> Any:
+def rounding_share(work_dtype: torch.dtype, dtype: torch.dtype, steps: Numbers) -> Numbers:
     """Return the relative rounding error after this many `steps`.
 
     It adds in quadrature half an ulp of `work_dtype` for each step, and half an ulp of the `dtype`

@@ -1,13 +1,12 @@
 """The posterior of one step, in operations that torch.compile and torch.export can trace."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.hints import CalibrationLike, Func, State, TimeLike
+from ..common.hints import CalibrationLike, Func, Numbers, State, TimeLike
 from ..common.tensors import cast_and_move, host_tensor, same_kind, upload
 from ..gp.kernel import Nodes, step_stddev
 from ..gp.markov import Chain
@@ -99,7 +98,7 @@ class _OneStep:
         return Marginals(torch.atleast_1d(as_time_tensor(t)), mean, stddev, correlation)
 
 
-def _scalar(value: Any, name: str) -> float | Tensor:
+def _scalar(value: Numbers, name: str) -> float | Tensor:
     """Check that `value` is one real number, and return it as a float or a 0-d tensor."""
     if isinstance(value, Tensor):
         if value.numel() != 1 or value.is_complex():
@@ -121,9 +120,9 @@ def step_posterior(
     sigma: CalibrationLike,
     t0: TimeLike,
     y0: State,
-    h: Any,
+    h: Numbers,
     jacobian: str | Func | None,
-) -> Any:
+) -> State:
     """Take one step, and return the posterior at [t0, t0 + h] in the structure of `y0`.
 
     `unit` is the stddev at the end of a step with h = 1 and sigma = 1. If `sigma` is None, the

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.hints import State
+from ..common.hints import Args, State, Tree
 from ..rk.inputs.state import align, leaves, map_leaves, rebuild
 from ..rk.inputs.times import as_time_tensor
 
@@ -19,10 +19,10 @@ class ConversionExceptTimes:
     round the times.
     """
 
-    def __init__(self, convert: Callable[[Any], Any]) -> None:
+    def __init__(self, convert: Callable[[Tree], Tree]) -> None:
         self.convert = convert
 
-    def __call__(self, batch: Any) -> Any:
+    def __call__(self, batch: Tree) -> Tree:
         converted = self.convert(batch)
         if isinstance(batch, Mapping) and "t" in batch:
             return {**converted, "t": batch["t"]}
@@ -34,7 +34,7 @@ class ConversionExceptTimes:
 
 
 @contextlib.contextmanager
-def autograd_allowed(batch: Any) -> Iterator[Any]:
+def autograd_allowed(batch: Tree) -> Iterator[Tree]:
     """Replace inference mode with `no_grad`, in which `func` can turn autograd on again.
 
     Yield the batch, with its inference tensors cloned into ordinary ones.
@@ -55,12 +55,12 @@ def autograd_allowed(batch: Any) -> Iterator[Any]:
         ) from error
 
 
-def means_of(posterior: Any) -> Any:
+def means_of(posterior: State) -> State:
     """Return the mean of a `Posterior`, or the means of a structure of them."""
     return rebuild(posterior, (part.mean for part in leaves(posterior)))
 
 
-def unpack(batch: Any, of_states: bool = True) -> tuple[State, Tensor, State, tuple[Any, ...]]:
+def unpack(batch: Tree, of_states: bool = True) -> tuple[State, Tensor, State, Args]:
     """Check a batch, and return its `y0`, `t`, targets and `args`, with time on the first axis.
 
     If `of_states` is true, the targets must have the structure and shapes of the states. Otherwise

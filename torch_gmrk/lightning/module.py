@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from ..common.hints import Func, State, TimeLike
+from ..common.hints import Args, Func, State, TimeLike, Tree
 from ..errors import unknown
 from ..gp.kalman.result import FilterResult
 from ..losses import gaussian_nll, variance_penalty
@@ -65,14 +65,14 @@ class TrajectoryModule(LightningModule):
         self,
         model: NeuralODE,
         *,
-        noise_std: Any = None,
+        noise_std: Tree = None,
         learn_noise: bool = False,
         solver_variance: bool = True,
         penalty: float = 0.0,
         lr: float = 1e-3,
         filter: str | None = None,
-        process_std: Any = None,
-        y0_std: Any = None,
+        process_std: Tree = None,
+        y0_std: Tree = None,
         observe: Func | None = None,
     ) -> None:
         super().__init__()
@@ -120,7 +120,7 @@ class TrajectoryModule(LightningModule):
         except RuntimeError:
             return False
 
-    def forward(self, y0: State, t: TimeLike, *args: Any) -> Any:
+    def forward(self, y0: State, t: TimeLike, *args: Any) -> State:
         """Return the states at `t`, with time on the first axis."""
         return self.model(y0, t, args=args)
 
@@ -152,7 +152,7 @@ class TrajectoryModule(LightningModule):
         unaveraged = checkpoint.get("current_model_state", {})
         fill_missing_starts(checkpoint.get("state_dict", {}), unaveraged)
 
-    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: Tree, batch_idx: int = 0) -> Tensor:
         if self._covariance is not None and self.scales.starts is None:
             starts = self._starts(*self._unpack(batch))
             if self._has_trainer():
@@ -160,13 +160,13 @@ class TrajectoryModule(LightningModule):
             self.scales.start_from(starts)
         return self._step(batch, "train")
 
-    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def validation_step(self, batch: Tree, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self._step(batch, "val")
 
-    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def test_step(self, batch: Tree, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self._step(batch, "test")
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
+    def predict_step(self, batch: Tree, batch_idx: int = 0, dataloader_idx: int = 0) -> State:
         """Return the posterior at the batch's times or, with a filter, the smoothed states.
 
         Both have `t`, `mean` and `stddev`. The smoothed states are conditioned on the batch's `y`,
@@ -197,7 +197,7 @@ class TrajectoryModule(LightningModule):
         ]
         return torch.optim.Adam(groups, lr, eps=eps)
 
-    def _unpack(self, batch: Any) -> tuple[State, Tensor, State, tuple[Any, ...]]:
+    def _unpack(self, batch: Tree) -> tuple[State, Tensor, State, Args]:
         if self._covariance is None:
             return unpack(batch)
         y0, t, target, args = unpack(batch, of_states=self.observe is None)
@@ -210,7 +210,7 @@ class TrajectoryModule(LightningModule):
             target = rebuild(y0, iter(align(y0, target, "y")))
         return y0, t, target, args
 
-    def _starts(self, y0: State, t: Tensor, target: State, args: tuple[Any, ...]) -> Starts:
+    def _starts(self, y0: State, t: Tensor, target: State, args: Args) -> Starts:
         """Return the scales' starting values; before training sets them, ones for this batch."""
         if self.scales.starts is not None:
             return self.scales.starts
@@ -221,9 +221,7 @@ class TrajectoryModule(LightningModule):
         with ProgramState([self], all_generators=False).restored():
             return self.scales.propose(y0, t, target, solve, self.observe)
 
-    def _filter_keywords(
-        self, y0: State, t: Tensor, target: State, args: tuple[Any, ...]
-    ) -> dict[str, Any]:
+    def _filter_keywords(self, y0: State, t: Tensor, target: State, args: Args) -> dict[str, Any]:
         """Return the keyword arguments with which the model filters this batch."""
         scales = self.scales(self._starts(y0, t, target, args), y0, target)
         own = {"data": target, "observe": self.observe, "covariance": self._covariance}
@@ -231,10 +229,10 @@ class TrajectoryModule(LightningModule):
             own["calibration"] = 0
         return {**scales, **own, "args": args}
 
-    def _filtered(self, y0: State, t: Tensor, target: State, args: tuple[Any, ...]) -> FilterResult:
+    def _filtered(self, y0: State, t: Tensor, target: State, args: Args) -> FilterResult:
         return self.model(y0, t, **self._filter_keywords(y0, t, target, args))
 
-    def _step(self, batch: Any, stage: str) -> Tensor:
+    def _step(self, batch: Tree, stage: str) -> Tensor:
         """Return the batch's loss, and log it as "train_loss", "val_loss" or "test_loss"."""
         with autograd_allowed(batch) as batch:
             loss = self._loss(batch)
@@ -248,7 +246,7 @@ class TrajectoryModule(LightningModule):
             )
         return loss
 
-    def _loss(self, batch: Any) -> Tensor:
+    def _loss(self, batch: Tree) -> Tensor:
         """Return the negative log likelihood per observed value, plus any penalty."""
         y0, t, target, args = self._unpack(batch)
         penalty = self.hparams["penalty"]
@@ -278,7 +276,11 @@ def _observed(target: State) -> Tensor:
 
 
 def _check_filter(
-    model: NeuralODE, covariance: str | None, process_std: object, y0_std: object, observe: Any
+    model: NeuralODE,
+    covariance: str | None,
+    process_std: object,
+    y0_std: object,
+    observe: Func | None,
 ) -> None:
     """Raise an error if the filter's arguments do not fit each other or the model."""
     if covariance is None:

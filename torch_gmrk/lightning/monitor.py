@@ -3,12 +3,12 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from ..common.hints import State, Tree
 from ..gp.posterior import Posterior
 from ..inference.derived.estimate import rms, widened
 from ..inference.derived.program import estimate_error
@@ -57,7 +57,7 @@ class SolverMonitor(Callback):
         self._warned: set[str] = set()
         self._step_before = 0
 
-    def solve(self, module: LightningModule, batch: Any) -> tuple[Any, Any]:
+    def solve(self, module: LightningModule, batch: Tree) -> tuple[State, State]:
         """Return the calibrated posterior for a batch, and the targets in the shape of its mean."""
         if not isinstance(module, TrajectoryModule):
             raise TypeError(
@@ -68,7 +68,7 @@ class SolverMonitor(Callback):
         mode = "continue" if module.model.mode == "continue" else "chain"
         return module.model.posterior(y0, t, args=args, mode=mode, calibration="global"), target
 
-    def loss(self, module: LightningModule, batch: Any) -> Tensor:
+    def loss(self, module: LightningModule, batch: Tree) -> Tensor:
         """Return the loss whose gradient is monitored.
 
         This is a `TrajectoryModule`'s own loss. If `solve` is overridden, it is the squared error
@@ -80,12 +80,17 @@ class SolverMonitor(Callback):
         return gaussian_nll(means_of(posterior), target, 1.0)
 
     def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, batch: Tree, batch_idx: int
     ) -> None:
         self._step_before = trainer.global_step
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: object,
+        batch: Tree,
+        batch_idx: int,
     ) -> None:
         if not is_due(self._step_before, trainer.global_step, self.every_n_steps):
             return
@@ -110,7 +115,7 @@ class SolverMonitor(Callback):
                 "training follows the discrete steps rather than the differential equation.",
             )
 
-    def _metrics(self, module: LightningModule, batch: Any) -> dict[str, float]:
+    def _metrics(self, module: LightningModule, batch: Tree) -> dict[str, float]:
         if not (filters(module) and type(self).solve is SolverMonitor.solve):
             return solver_metrics(*self.solve(module, batch))
         stats = []
@@ -123,7 +128,7 @@ class SolverMonitor(Callback):
         estimate = estimate_error(residuals)
         return _summary(stats[0], estimate.stddev, estimate.mean)
 
-    def _gradient_error(self, module: LightningModule, batch: Any) -> dict[str, float]:
+    def _gradient_error(self, module: LightningModule, batch: Tree) -> dict[str, float]:
         """Return the gradient's relative error as a metric, or no metric without a gradient."""
         parameters = [p for p in module.parameters() if p.requires_grad]
 
@@ -175,7 +180,7 @@ def measuring(trainer: Trainer, module: LightningModule) -> Iterator[None]:
             part.training = training
 
 
-def solver_metrics(posterior: Any, target: Any) -> dict[str, float]:
+def solver_metrics(posterior: State, target: State) -> dict[str, float]:
     """Return a solve's counts, and its RMS stddev and fit error over the observed points."""
     parts: list[Posterior] = leaves(posterior)
     stddevs, errors = [], []

@@ -4,13 +4,13 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..common.hints import Func, State
+from ..common.hints import Func, State, Tree
 from ..common.tensors import Array, download, upload
 from ..errors import SolverError
 from ..inference.filtering.members import Members
@@ -31,7 +31,7 @@ class Scale(nn.Module):
         start: The starting values, as a NumPy array. It is empty until the first training batch.
     """
 
-    def __init__(self, name: str, given: Any, learn: bool) -> None:
+    def __init__(self, name: str, given: Tree, learn: bool) -> None:
         super().__init__()
         self.name, self.start, self.given = name, np.empty(0), None
         if given is not None:
@@ -85,7 +85,7 @@ class FilterScales(nn.Module):
     too, as is a given `noise_std` with `learn_noise`.
     """
 
-    def __init__(self, noise_std: Any, learn_noise: bool, process_std: Any, y0_std: Any) -> None:
+    def __init__(self, noise_std: Tree, learn_noise: bool, process_std: Tree, y0_std: Tree) -> None:
         super().__init__()
         self.noise_std = Scale("noise_std", noise_std, learn_noise)
         self.process_std = Scale("process_std", process_std, True)
@@ -117,7 +117,7 @@ class FilterScales(nn.Module):
         guesses = noise, state / math.sqrt(_INTERVALS * interval), state
         return Starts(*map(Scale.starting_from, self.each(), guesses))
 
-    def forward(self, starts: Starts, y0: State, data: State) -> dict[str, Any]:
+    def forward(self, starts: Starts, y0: State, data: State) -> dict[str, State]:
         """Return the three scales as keyword arguments of `odeint_filter`."""
         triples = zip(self.each(), starts, (data, y0, y0), strict=True)
         return {scale.name: _like(form, scale(start)) for scale, start, form in triples}

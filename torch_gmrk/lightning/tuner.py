@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from ..common.hints import Args, Func, State, TimeLike
+from ..common.hints import Args, Func, State, TimeLike, Tree
 from ..errors import SolverError
 from ..filtering import odeint_filter
 from ..nn import NeuralODE
@@ -74,7 +74,7 @@ class SolverTuner(Callback):
             )
         return module.model
 
-    def unpack(self, module: LightningModule, batch: Any) -> tuple[State, TimeLike, State, Args]:
+    def unpack(self, module: LightningModule, batch: Tree) -> tuple[State, TimeLike, State, Args]:
         """Return a batch's `y0`, `t`, targets in the shape of the solution, and `args`."""
         return unpack(batch)
 
@@ -108,7 +108,7 @@ class SolverTuner(Callback):
             )
 
     def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, batch: Tree, batch_idx: int
     ) -> None:
         step, last = trainer.global_step, self._tuned_at
         if last is not None and last <= step < last + self.every_n_steps:
@@ -126,7 +126,7 @@ class SolverTuner(Callback):
                 "solver/tuned_calls", float(calls), on_step=True, on_epoch=False, batch_size=1
             )
 
-    def _choose(self, module: LightningModule, batch: Any) -> tuple[int, dict[str, Any]] | None:
+    def _choose(self, module: LightningModule, batch: Tree) -> tuple[int, dict[str, Any]] | None:
         """Return the calls and settings for this rank's batch, or None to keep the current ones."""
         model = self.model(module)
         options = {
@@ -147,7 +147,7 @@ class SolverTuner(Callback):
         }
         return found.calls, {**found.settings, "options": chosen}
 
-    def _for_filter(self, module: Any, batch: Any, options: dict[str, Any]) -> Tuning:
+    def _for_filter(self, module: Any, batch: Tree, options: dict[str, Any]) -> Tuning:
         """Tune the solver on the residuals of the filter.
 
         A solve without data would be no guide, because the data keep the filter's errors from
@@ -175,7 +175,7 @@ class SolverTuner(Callback):
         return cheapest([subject], SolverSettings(1e-3, 1e-4 * size, None, options), names)
 
     def _for_solve(
-        self, module: LightningModule, batch: Any, options: dict[str, Any]
+        self, module: LightningModule, batch: Tree, options: dict[str, Any]
     ) -> Tuning | None:
         """Tune the solver to `share` times the fit's error; None if that is zero or not finite."""
         model, (y0, t, target, args) = self.model(module), self.unpack(module, batch)

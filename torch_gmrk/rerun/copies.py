@@ -105,6 +105,7 @@ class Copier:
         return [x if type(x) in _ATOMS else self(x) for x in list(values)]
 
     def _copy(self, value: Any, kind: type) -> Any:
+        """Return the copy of an object that has not been met before, by the rule for its type."""
         if kind in (tuple, frozenset, set):
             return kind(self._each(value))
         if kind is list:

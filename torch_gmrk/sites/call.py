@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import solve
+from ..common.hints import State
 from ..common.tensors import Array, download
 from ..inference.derived.estimate import rms
 from ..rk.inputs.state import leaves
@@ -44,7 +45,13 @@ class Call:
         self.has_event = keywords.get("event_fn") is not None
 
     @classmethod
-    def bound(cls, entry: Entry, args: Any, kwargs: Any, overrides: Mapping[str, Any]) -> "Call":
+    def bound(
+        cls,
+        entry: Entry,
+        args: Sequence[object],
+        kwargs: Mapping[str, object],
+        overrides: Mapping[str, Any],
+    ) -> "Call":
         """Return the call `entry(*args, **kwargs)`, with the `overrides` of `--set` applied."""
         keywords = dict(_signature(entry).bind(*args, **kwargs).arguments)
         keywords |= keywords.pop("kwargs", {})
@@ -112,7 +119,7 @@ class Call:
             keywords["adjoint_options"] |= {"norm": "seminorm", "rescale": True}
         return keywords
 
-    def solve(self, settings: Mapping[str, Any]) -> Any:
+    def solve(self, settings: Mapping[str, State]) -> Any:
         return self.entry(**self.with_settings(settings))
 
     @functools.cached_property
@@ -135,7 +142,7 @@ class Call:
         """The RMS of `y0`."""
         return float(rms(torch.cat([x.detach().flatten() for x in leaves(self.y0)])))
 
-    def outputs(self, result: Any) -> list[Tensor]:
+    def outputs(self, result: State) -> list[Tensor]:
         """Return each tensor of the states, and then the time until an event if there is one."""
         if self.entry is solve.odeint_dense:
             return leaves(result(np.linspace(*self.ends, _DENSE_TIMES)))

@@ -4,7 +4,6 @@ import contextlib
 import multiprocessing
 import os
 from collections.abc import Iterator
-from typing import Any
 
 from .launcher.exchange import STARTUP, VARIABLE, Exchange, environment_for
 
@@ -21,7 +20,7 @@ class _Follower:
     def __init__(self, text: str | None) -> None:
         self._text = text
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         path = os.path.join(STARTUP, "sitecustomize.py")
         return exec, (_FOLLOW, {"path": path, "text": self._text})
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import solve
+from ..common.hints import State
 from ..inference.derived.estimate import rms, widened
 from ..rerun.stand_ins import TryAgain
 from ..rk.inputs.options import SolverSettings
@@ -112,7 +113,7 @@ def _own_share(difference: float, eps: float, refined_calls: int) -> float:
     return difference * math.sqrt(max(1 - (rounding / max(difference, rounding)) ** 2, 1 / 5))
 
 
-def _names(tree: Any, prefix: str = "y") -> Iterator[str]:
+def _names(tree: State, prefix: str = "y") -> Iterator[str]:
     """Yield a name such as y[0]['x'] for each tensor of a structure."""
     if isinstance(tree, Tensor):
         yield prefix

@@ -4,9 +4,10 @@ import atexit
 import contextlib
 import os
 import sys
+from collections.abc import Mapping, Sequence
 from types import FrameType
-from typing import Any
 
+from ..common.hints import State
 from ..common.user_code import is_users
 from ..rerun.program_run import current_run
 from .call import Call, Entry
@@ -81,7 +82,9 @@ class Session:
             self._applies[place] = bool(matching) or not self.flags.sites
         return self._applies[place]
 
-    def solve(self, entry: Entry, args: Any, kwargs: Any, caller: FrameType) -> Any:
+    def solve(
+        self, entry: Entry, args: Sequence[object], kwargs: Mapping[str, object], caller: FrameType
+    ) -> State:
         """Make the program's call `entry(*args, **kwargs)`, which comes from the frame `caller`."""
         place = self._place_of(caller)
         is_chosen = self._is_chosen(place)

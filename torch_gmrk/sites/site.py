@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from torch import nn
 
 from ..common.compat import in_backward_pass
+from ..common.hints import Result, State
 from ..rerun.meter import Meter, metering
 from ..rerun.stand_ins import CannotCopy, Sharing, TryAgain
 from ..rk.inputs.state import leaves
@@ -81,7 +82,7 @@ class Site(Meter):
         self.tally.calls, self.tally.seconds = self.calls, self.seconds
         self._listener.changed(self.tally)
 
-    def solve(self, call: Call, may_measure: bool) -> Any:
+    def solve(self, call: Call, may_measure: bool) -> State:
         """Make the program's solve, with the check before it or the measurement after it."""
         self.tally.solves += 1
         is_repeat, settings, before = in_backward_pass(), {}, self.calls
@@ -114,7 +115,7 @@ class Site(Meter):
         tally.measuring_seconds += time.perf_counter() - began
         self._listener.changed(tally)
 
-    def _on_a_copy(self, call: Call, use: Callable[[Replica], Any]) -> Any:
+    def _on_a_copy(self, call: Call, use: Callable[[Replica], Result]) -> Result:
         """Return `use(replica)`, with a new copy whenever large tensors must be shared anew."""
         check_readable(call)
         while True:
@@ -129,7 +130,7 @@ class Site(Meter):
         tally.add_sample(error, max(tally.solves - self._last, 1))
         tally.reason, self._last, self._due = None, tally.solves, tally.solves + math.ceil(gap)
 
-    def _measure(self, call: Call, result: Any, measurer: Measurer) -> None:
+    def _measure(self, call: Call, result: State, measurer: Measurer) -> None:
         solves = self.tally.solves
         if solves >= self._due:  # unless another thread has just done it
             error, cost = self._on_a_copy(call, lambda x: measurer.measure(x, call.outputs(result)))

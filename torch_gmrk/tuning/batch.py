@@ -82,7 +82,7 @@ class Batch:
         y0: State,
         t: TimeLike,
         args: Args,
-        fn: Callable[[Any], Any] | None,
+        fn: Callable[[State], State] | None,
         request: SolverSettings,
         on_call: Callable[[], None],
     ) -> None:
@@ -202,7 +202,7 @@ class Batch:
         return error, min(variation, _MOST_VARIATION)
 
     @staticmethod
-    def _results(fn: Callable[[Any], Any], solution: State) -> list[Tensor]:
+    def _results(fn: Callable[[State], State], solution: State) -> list[Tensor]:
         """Return the tensors of `fn(solution)`, each with a leading time axis of length 1."""
         results = result_leaves(fn(map_leaves(solution, Tensor.clone)), "fn")
         return [result.unsqueeze(0) for result in results if result is not None]

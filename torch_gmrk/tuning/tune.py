@@ -30,9 +30,9 @@ def tune(
     rtol: ToleranceLike,
     atol: ToleranceLike,
     args: Args = (),
-    fn: Callable[[Any], Any] | None = None,
+    fn: Callable[[State], State] | None = None,
     methods: Iterable[str] | None = None,
-    batches: Iterable[Any] = (),
+    batches: Iterable[State] = (),
     options: OptionsLike = None,
 ) -> Tuning:
     """Find the method and step size or tolerances that meet a request in the fewest calls.

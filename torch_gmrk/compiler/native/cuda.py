@@ -6,20 +6,20 @@ NVRTC compiles them, through `cuda.core`. They run on PyTorch's current stream a
 import functools
 import importlib
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, host_tensor, upload
+from ...common.tensors import host_tensor, upload
 from ...errors import NotCompiled
 from ..scalar.statements import Buffer
 from .cache import cached
-from .launch import Kernel, Table, Tape, check_status
+from .launch import Kernel, Request, Table, Tape, check_status
 
 _THREADS = 64  # in a block; a kernel needs many registers, and its threads share nothing
 _FIRST_TAPE_WORDS = 256  # for each member; a longer tape costs a second launch, once
@@ -146,17 +146,8 @@ class DeviceKernel(Kernel):
             )
         return host_tensor(values).to(self._device)
 
-    def _launch(
-        self,
-        members: int,
-        slots: Array,
-        arguments: Sequence[Tensor],
-        buffers: Mapping[str, Table],
-        tape: Any,
-        starts: Sequence[int],
-        size: int,
-        report: Callable[[float], None] | None,
-    ) -> Table:
+    def _launch(self, given: Request) -> Table:
+        members, slots, arguments, buffers, tape, _, starts, size = given
         device = self._device
         arguments = [upload(x.detach(), device) for x in arguments]
         tables = {x.name: self._on_device(x, buffers[x.name]) for x in self.buffers}

@@ -5,7 +5,7 @@ import array
 import ctypes
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ Table: TypeAlias = Array | Tensor  # the values of a buffer
 _FINISHED, _PAUSED, _BAD_INDEX = 0, 1, 3  # as in memory.h
 _SLICE_SECONDS = 0.05  # between two chances for Ctrl-C and for a progress bar
 _POINTER = ctypes.c_void_p
-_SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
+_SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "start": (_POINTER, [_POINTER]),
     "advance": (ctypes.c_int, [_POINTER, ctypes.c_double]),
     "progress": (ctypes.c_double, [_POINTER]),
@@ -41,6 +41,24 @@ class Tape:
     """The stacks of values that a forward kernel pushes and its backward kernel pops."""
 
     members: int
+
+
+class Request(NamedTuple):
+    """The inputs of one launch, as in `Kernel.run`, and where its gradients go.
+
+    Attributes:
+        starts: The offset of each argument's gradient in one flat vector, or -1 if it has none.
+        size: The length of that vector.
+    """
+
+    members: int
+    slots: Array
+    arguments: Sequence[Tensor]
+    buffers: Mapping[str, Table]
+    tape: Any  # from the kernel's own `new_tape`, or None
+    report: Callable[[float], None] | None
+    starts: Sequence[int]
+    size: int
 
 
 class Kernel(abc.ABC):
@@ -85,7 +103,9 @@ class Kernel(abc.ABC):
         for i, x in enumerate(arguments):
             starts.append(size if trained and trained[i] else -1)
             size += x.numel() if starts[-1] >= 0 else 0
-        total = self._launch(members, slots, arguments, buffers, tape, starts, size, report)
+        total = self._launch(
+            Request(members, slots, arguments, buffers, tape, report, starts, size)
+        )
         self.has_run = True
         return [
             None if start < 0 else _like(x, total[start : start + x.numel()])
@@ -93,21 +113,8 @@ class Kernel(abc.ABC):
         ]
 
     @abc.abstractmethod
-    def _launch(
-        self,
-        members: int,
-        slots: Array,
-        arguments: Sequence[Tensor],
-        buffers: Mapping[str, Table],
-        tape: Any,
-        starts: Sequence[int],
-        size: int,
-        report: Callable[[float], None] | None,
-    ) -> Table:
-        """Run the kernel, and return all gradients as one float64 vector of length `size`.
-
-        The gradient of argument i begins at `starts[i]`, which is -1 if it has none.
-        """
+    def _launch(self, given: Request) -> Table:
+        """Run the kernel, and return all gradients as one float64 vector."""
 
     def _described(
         self,
@@ -178,17 +185,8 @@ class HostKernel(Kernel):
     def new_tape(self, members: int) -> Tape:
         return _HostTape(self.library, members, self._blocks(members))
 
-    def _launch(
-        self,
-        members: int,
-        slots: Array,
-        arguments: Sequence[Tensor],
-        buffers: Mapping[str, Table],
-        tape: Any,
-        starts: Sequence[int],
-        size: int,
-        report: Callable[[float], None] | None,
-    ) -> Table:
+    def _launch(self, given: Request) -> Table:
+        members, slots, arguments, buffers, tape, report, starts, size = given
         workers = min(torch.get_num_threads(), self._blocks(members))
         sums = np.zeros((workers, size))
         pointers = slots.ctypes.data, tape.address if tape else 0, sums.ctypes.data if size else 0
@@ -199,11 +197,11 @@ class HostKernel(Kernel):
     def _finish(self, request: "array.array[int]", report: Callable[[float], None] | None) -> None:
         """Run a request to its end, in short slices between which Python can handle Ctrl-C."""
         library, status = self.library, None
-        if job := library.start(request.buffer_info()[0]):
+        if handle := library.start(request.buffer_info()[0]):
             try:
-                while (status := library.advance(job, _SLICE_SECONDS)) == _PAUSED:
+                while (status := library.advance(handle, _SLICE_SECONDS)) == _PAUSED:
                     if report is not None:
-                        report(library.progress(job))
+                        report(library.progress(handle))
             finally:
-                library.finish(job)
+                library.finish(handle)
         check_status(status)

@@ -7,7 +7,7 @@ as those. Integers are held in float64.
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -140,14 +140,14 @@ class Graph:
         self._known: dict[object, Expr] = {}
         self._serial = itertools.count()
 
-    def node(self, op: str, kind: str, args: Sequence[Expr] = (), data: Any = None) -> Expr:
+    def node(self, op: str, kind: str, args: Sequence[Expr] = (), data: Hashable = None) -> Expr:
         """Return the expression with these fields, creating it if it is new."""
         key = op, kind, tuple(args), data
         if key not in self._known:
             self._known[key] = Expr(self, *key)
         return self._known[key]
 
-    def effect(self, op: str, kind: str, args: Sequence[Expr], data: Any) -> Expr:
+    def effect(self, op: str, kind: str, args: Sequence[Expr], data: Hashable) -> Expr:
         """Return an expression that may have a side effect, and so is merged with no other."""
         return Expr(self, op, kind, tuple(args), data)
 

@@ -27,6 +27,7 @@ from ...common.compat import (
     run_once,
     tracing_plainly,
 )
+from ...common.hints import Tree
 from ...common.objects import Wrapper, get_or_make
 from ...errors import NotCompiled
 from .record import RANDOM, WRITES, Recorder, Recording
@@ -140,10 +141,10 @@ def _copy(tensor: Tensor) -> Tensor:
     return copied.requires_grad_(tensor.requires_grad)
 
 
-def _recording_backward(apply: Callable[..., Any], recorder: Recorder) -> Callable[..., Any]:
+def _recording_backward(apply: Callable[..., Tree], recorder: Recorder) -> Callable[..., Tree]:
     """Wrap a custom autograd function so that `recorder` also records its backward pass."""
 
-    def applied(*args: Any, **kwargs: Any) -> Any:
+    def applied(*args: object, **kwargs: object) -> Tree:
         own = [x.clone() if isinstance(x, Tensor) else x for x in args]
         inputs = [x for x in own if isinstance(x, Tensor) and x.requires_grad]
         results = apply(*own, **kwargs)
@@ -210,13 +211,13 @@ class _Tracer:
     def __init__(self) -> None:
         self._traces = weakref.WeakValueDictionary[object, Trace]()
         self._thread = threading.local()
-        self._failed: dict[int, tuple[weakref.ref[Any], str]] = {}
+        self._failed: dict[int, tuple[weakref.ref[object], str]] = {}
         self._failures: list[str] = []  # since the last success
         self._compiled = compile_apart(
             _in_a_loop, backend=self._backend, fullgraph=True, dynamic=False
         )
 
-    def _backend(self, graph: GraphModule, examples: Sequence[Tensor]) -> Callable[..., Any]:
+    def _backend(self, graph: GraphModule, examples: Sequence[Tensor]) -> Callable[..., object]:
         signature = _signature(graph, examples)
         trace = self._traces.get(signature)
         if trace is None:
@@ -235,6 +236,7 @@ class _Tracer:
     def __call__(
         self, function: Callable[..., Tensor], inputs: Sequence[Tensor], like: Tensor, owner: object
     ) -> Capture:
+        """Return the trace of `function(*inputs)`. A failure is remembered for its `owner`."""
         reference, cause = self._failed.get(id(owner), (lambda: None, ""))
         if reference() is owner:
             raise NotCompiled(cause)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...common.compat import DispatchMode, schema_of
+from ...common.hints import Tree
 from ...errors import NotCompiled
 
 RANDOM = "func draws random numbers. Draw them before the solve, or call eval() for dropout"
@@ -78,7 +79,7 @@ def whole(node: Node, flows: bool = True) -> View:
     return View(node, node.shape, node.strides, 0, flows)
 
 
-def map_views(value: Any, function: Callable[[Any], Any], kind: type = View) -> Any:
+def map_views(value: Tree, function: Callable[[Any], Tree], kind: type = View) -> Tree:
     """Apply `function` to each instance of `kind` in nested dicts, lists and tuples.
 
     The result has the same structure, with lists in the place of tuples.

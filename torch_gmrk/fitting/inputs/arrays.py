@@ -12,18 +12,18 @@ from ...common.tensors import Array
 Values: TypeAlias = Any
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: Values, name: str) -> Array:
     """Return a copy in float64, with NaN for masked and missing entries."""
     return _numbers(value, name).astype(np.float64)
 
 
-def as_times(value: Any, name: str) -> Array:
+def as_times(value: Values, name: str) -> Array:
     """Like `as_array`, but 0.3 in float32 becomes 0.3, so that it equals a time from a list."""
     numbers = _numbers(value, name)
     return (numbers.astype(str) if numbers.dtype == np.float32 else numbers).astype(np.float64)
 
 
-def _numbers(value: Any, name: str) -> Array:
+def _numbers(value: Values, name: str) -> Array:
     try:
         return _convert(value)
     except (TypeError, ValueError) as error:
@@ -34,7 +34,7 @@ def _numbers(value: Any, name: str) -> Array:
         ) from None
 
 
-def _convert(value: Any) -> Array:
+def _convert(value: Values) -> Array:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         is_narrow = value.is_floating_point() and value.element_size() < 4

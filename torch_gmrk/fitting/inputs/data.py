@@ -1,15 +1,14 @@
 """The times and the data of a fit, sorted by time and with an axis for the series."""
 
 import copy
-from typing import Any
 
 import numpy as np
 
 from ...common.tensors import Array
-from .arrays import as_array, as_times
+from .arrays import Values, as_array, as_times
 
 
-def read_times(t: Any) -> Array:
+def read_times(t: Values) -> Array:
     """Return `t` with shape (T,) or (T, B). NaN is padding."""
     times = np.atleast_1d(as_times(t, "t"))
     if times.ndim not in (1, 2) or not times.size:
@@ -110,7 +109,7 @@ class Data:
         is_censored: Where the measurement was at or below its limit.
     """
 
-    def __init__(self, data: Array, timeline: Timeline, censor_below: Any) -> None:
+    def __init__(self, data: Array, timeline: Timeline, censor_below: Values) -> None:
         self.shape, self.timeline = data.shape, timeline
         if np.isinf(data).any():
             raise ValueError("data holds infinity. Write NaN for what was not measured.")
@@ -127,7 +126,7 @@ class Data:
         if (self.is_censored == self.is_seen).all():
             raise ValueError("All of the data are at or below censor_below, so nothing can be fit.")
 
-    def like_data(self, value: Any, name: str) -> Array:
+    def like_data(self, value: Values, name: str) -> Array:
         """Broadcast an argument to the user's data, and return it with the shape of `values`."""
         given = as_array(value, name)
         try:

@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.hints import Func
+from ...common.hints import Func, Tree
 from ...common.objects import Wrapper
 from ...common.tensors import cast, host_tensor, upload
 from ...errors import unknown
@@ -30,11 +30,11 @@ class Names(NamedTuple):
 
     order: tuple[str, ...]
     numbers: tuple[str, ...]
-    objects: dict[str, Any]
+    objects: dict[str, object]
     used: set[str]
     unbatched: set[str]
 
-    def dict_of(self, row: Tensor) -> dict[str, Any]:
+    def dict_of(self, row: Tensor) -> dict[str, object]:
         """Return the dict `p` for one row of parameters."""
         numbers = dict(zip(self.numbers, row.unbind(), strict=False))
         return {x: numbers[x] if x in numbers else self.objects[x] for x in self.order}
@@ -46,13 +46,13 @@ class MissingParameter(KeyError, ValueError):
     __str__ = ValueError.__str__  # KeyError would put the message in quotes
 
 
-class _Recorded(Mapping[str, Any]):
+class _Recorded(Mapping[str, object]):
     """A `p` that notes which names are read."""
 
     def __init__(self, reader: str, names: Names, row: Tensor) -> None:
         self._reader, self._entries, self._used = reader, names.dict_of(row), names.used
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> object:
         if name not in self._entries:
             raise MissingParameter(
                 f"{self._reader} asks for a name that params lacks; add it there. "
@@ -68,7 +68,7 @@ class _Recorded(Mapping[str, Any]):
         return len(self._entries)
 
 
-def as_vector(result: Any, like: Tensor) -> Tensor:
+def as_vector(result: object, like: Tensor) -> Tensor:
     """Return a tensor, or a list of tensors and numbers, as a vector with the dtype of `like`."""
     if isinstance(result, (list, tuple)):
         return torch.cat([as_vector(x, like) for x in result])
@@ -101,7 +101,7 @@ class Batched(Wrapper):
         obstacle: Why `torch.vmap` fails, or None.
     """
 
-    def __init__(self, function: Func, name: str, names: Names, example: Sequence[Any]) -> None:
+    def __init__(self, function: Func, name: str, names: Names, example: Sequence[Tree]) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, got {type(function).__name__}.")
         self.function, self._name, self._names = function, name, names
@@ -116,7 +116,7 @@ class Batched(Wrapper):
             self.obstacle = str(error).removeprefix("vmap: ").split(". ")[0].strip(". \n")
             names.unbatched.add(name)
 
-    def __call__(self, *arguments: Any) -> Tensor:
+    def __call__(self, *arguments: Tree) -> Tensor:
         if self.obstacle is None:
             axes = tuple(None if x is None else 0 for x in arguments)
             return torch.vmap(self._plain, axes)(*arguments)
@@ -124,11 +124,11 @@ class Batched(Wrapper):
         columns = [_members_of(x, count) for x in arguments]
         return torch.stack([self._or_nan(*each) for each in zip(*columns, strict=True)])
 
-    def _plain(self, *arguments: Any) -> Tensor:
+    def _plain(self, *arguments: Tree) -> Tensor:
         row = arguments[-1]
         return as_vector(self.function(*arguments[:-1], self._names.dict_of(row)), row)
 
-    def _recorded(self, *arguments: Any) -> Tensor:
+    def _recorded(self, *arguments: Tree) -> Tensor:
         """Call the function for one member, and record which names it reads from `p`."""
         *others, row = map_leaves(arguments, Tensor.clone)
         try:
@@ -136,7 +136,7 @@ class Batched(Wrapper):
         except _BadResult as error:
             raise TypeError(f"{self._name} {error}") from None
 
-    def _or_nan(self, *arguments: Any) -> Tensor:
+    def _or_nan(self, *arguments: Tree) -> Tensor:
         """Call the function for one member, and return NaN if its arithmetic raises.
 
         Python's arithmetic raises where PyTorch's gives NaN, and that must fail one member only.
@@ -149,7 +149,7 @@ class Batched(Wrapper):
             return torch.full_like(self.first, torch.nan)
 
 
-def _members_of(argument: Any, count: int) -> Sequence[Any]:
+def _members_of(argument: Tree, count: int) -> Sequence[Tree]:
     """Split an argument into one detached value for each member, on which NumPy can be used."""
     if isinstance(argument, Tensor):
         return argument.detach().unbind()

@@ -7,12 +7,11 @@ its sign.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ...common.tensors import Array
-from .arrays import as_array
+from .arrays import Values, as_array
 
 NOISE = "noise_std"
 _MOST_UNKNOWNS = 200
@@ -30,9 +29,9 @@ class Param:
         upper: An upper bound that the estimate may reach, or None.
     """
 
-    value: Any
-    lower: Any = None
-    upper: Any = None
+    value: Values
+    lower: Values = None
+    upper: Values = None
 
 
 @dataclass(frozen=True)
@@ -81,14 +80,16 @@ def check_start(name: str, start: Array, lower: Array, upper: Array) -> None:
         )
 
 
-def read_params(params: Any) -> tuple[dict[str, Array], list[Unknown], dict[str, Any]]:
+def read_params(
+    params: Mapping[str, object],
+) -> tuple[dict[str, Array], list[Unknown], dict[str, object]]:
     """Return the start values of all numbers, the unknowns among them, and all other objects."""
     if not isinstance(params, Mapping):
         raise TypeError(
             "params must be a dict, such as {'rate': Param(1.0, lower=0), 'dose': 100}, got "
             f"{type(params).__name__}."
         )
-    numbers, unknowns, objects = {}, [], {}
+    numbers, unknowns, objects = {}, [], dict[str, object]()
     for name, value in params.items():
         if isinstance(value, Param):
             unknowns.append(_read_unknown(name, value))

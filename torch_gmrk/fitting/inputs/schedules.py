@@ -1,22 +1,23 @@
 """The options that may differ by series: jumps, and the times on which steps must end."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ...common.hints import Tree
 from ...common.tensors import Array, host_tensor, upload
 from ...rk.inputs.jumps import Jumps
 from ...rk.inputs.state import map_leaves
 from ...rk.stepping.grid.jump_values import is_one_array
-from .arrays import as_array, as_times
+from .arrays import Values, as_array, as_times
 from .functions import Batched, Names
 
 KEYS = "jumps", "step_t", "jump_t"
 
 
-def _by_series(t: Any, name: str, count: int) -> Array:
+def _by_series(t: Values, name: str, count: int) -> Array:
     times = np.atleast_1d(as_times(t, name))
     if times.shape[1:] not in ((), (count,)):
         raise ValueError(
@@ -56,7 +57,7 @@ class Schedules:
             value = self._map_values(lambda x: x[0, 0])
             self.update = Batched(self._jumps.update, "update", names, (t, y, value, row))
 
-    def _tables(self, values: Any, lead: tuple[int, ...]) -> Any:
+    def _tables(self, values: Tree, lead: tuple[int, ...]) -> Tree:
         """Return the structure of the values, with a tensor for each array."""
         if isinstance(values, Mapping):
             return {key: self._tables(x, lead) for key, x in values.items()}
@@ -66,7 +67,7 @@ class Schedules:
             return values._make(parts) if hasattr(values, "_make") else type(values)(parts)
         return None if values is None else self._table(values, lead)
 
-    def _table(self, values: Any, lead: tuple[int, ...]) -> Tensor:
+    def _table(self, values: Values, lead: tuple[int, ...]) -> Tensor:
         """Return one array of values with shape (K, B, ...). Those of padding are made finite."""
         is_index = isinstance(values, Tensor) and not values.is_floating_point()
         table = values.cpu().numpy() if is_index else as_array(values, "The values of Jumps")
@@ -83,7 +84,7 @@ class Schedules:
         table[np.isnan(self._times)] = 0
         return upload(host_tensor(table), self._device)
 
-    def _map_values(self, function: Any) -> Any:
+    def _map_values(self, function: Callable[[Tensor], Tensor]) -> Tree:
         return None if self._values is None else map_leaves(self._values, function)
 
     def options_for(self, series: Array) -> dict[str, Any]:

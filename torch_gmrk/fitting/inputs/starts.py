@@ -2,28 +2,29 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ...common.tensors import Array
 from ...errors import unknown
-from .arrays import as_array
+from .arrays import Values, as_array
 from .parameters import NOISE, Parameters, check_start
 
 _FACTOR = 4.0
 
 
-def check_starts(starts: Any, seed: Any) -> None:
+def check_starts(starts: int | Sequence[Mapping[str, Values]], seed: int | None) -> None:
     is_count = isinstance(starts, numbers.Integral) and int(starts) >= 1
     is_list = isinstance(starts, Sequence) and all(isinstance(x, Mapping) for x in starts)
-    if not (is_count or (is_list and len(starts))):
+    if not (is_count or (is_list and starts)):
         raise ValueError(f"starts must be a count from 1, or a list of dicts, got {starts!r}.")
     if not (seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= 0)):
         raise ValueError(f"seed must be an integer from 0, or None for any, got {seed!r}.")
 
 
-def starting_points(parameters: Parameters, starts: Any, seed: int | None) -> Array:
+def starting_points(
+    parameters: Parameters, starts: int | Sequence[Mapping[str, Values]], seed: int | None
+) -> Array:
     """Return the coordinates (K, n) of the starts. With a count, the user's guess comes first."""
     if isinstance(starts, Sequence):
         return parameters.coordinates(np.stack([_listed(parameters, x) for x in starts]))
@@ -48,7 +49,7 @@ def starting_points(parameters: Parameters, starts: Any, seed: int | None) -> Ar
     return z.clip(parameters.lower, parameters.upper)
 
 
-def _listed(parameters: Parameters, start: Mapping[str, Any]) -> Array:
+def _listed(parameters: Parameters, start: Mapping[str, Values]) -> Array:
     """Return the unknowns' values (n,) for one start that the user has listed."""
     values, positions = parameters.values(parameters.start), parameters.positions()
     for name, given in start.items():

@@ -1,12 +1,12 @@
 """What `fit` returns."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ...common.hints import TimeLike
+from ...common.hints import Result, TimeLike
 from ...common.tensors import Array, host_tensor
 from ...errors import unknown
 from ...gp.kalman.result import StateEstimate
@@ -185,5 +185,5 @@ class FitResult:
         return self._report.html()
 
 
-def _apply(function: Any, *tensors: Tensor) -> Any:
+def _apply(function: Callable[..., Result], *tensors: Tensor) -> Result:
     return function(*tensors)

@@ -2,10 +2,10 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -50,11 +50,11 @@ class StateEstimate:
         return self._restore(torch.square, self._flat[1])
 
     @property
-    def marginal(self) -> Any:
+    def marginal(self) -> State:
         """The marginal `Normal` distribution of each element at each time."""
         return self._restore(_normal, *self._flat)
 
-    def __getitem__(self, key: Any) -> "StateEstimate":
+    def __getitem__(self, key: Hashable) -> "StateEstimate":
         if isinstance(self.mean, Tensor):
             raise TypeError("Only the estimate of a structured state has parts; index its mean.")
         part = object.__new__(type(self))
@@ -102,7 +102,7 @@ class FinishedFilter(Protocol):
     algebra: Algebra
     t: Tensor
 
-    def restore(self, function: Callable[..., Any], *series: Tensor) -> Any:
+    def restore(self, function: Callable[..., object], *series: Tensor) -> State:
         """Split tensors (..., N, d) like `y0`, and map `function` over the parts."""
 
     def means(self) -> Tensor:
@@ -113,7 +113,7 @@ class FinishedFilter(Protocol):
 
     def record(self) -> FilterRecord: ...
 
-    def residuals(self) -> Any:
+    def residuals(self) -> State:
         """Return the standardised innovations in the data's structure, or None without data."""
 
 
@@ -162,7 +162,7 @@ class FilterResult:
             return SmoothedEstimate(source.t, source.means(), smoother, source.restore)
 
     @cached_property
-    def residuals(self) -> Any:
+    def residuals(self) -> State:
         """The standardised innovations, in the shape and structure of `data`.
 
         Each is a measurement minus its prediction, divided by the predicted standard deviation of

@@ -27,10 +27,10 @@ _LOST_SHARE = 0.3
 
 
 @overload
-def propagate(fn: Callable[[Any], Tensor | float], post: State) -> Estimate: ...
+def propagate(fn: Callable[[State], Tensor | float], post: State) -> Estimate: ...
 @overload
-def propagate(fn: Callable[[Any], Any], post: State) -> Any: ...
-def propagate(fn: Callable[[Any], Any], post: State) -> Any:
+def propagate(fn: Callable[[State], State], post: State) -> State: ...
+def propagate(fn: Callable[[State], State], post: State) -> State:
     """Return an `Estimate` of `fn(solution)`, such as a loss, a likelihood, an energy or logits.
 
     The error is `fn(mean) - fn(corrected)`, so it has the direction that real errors share and
@@ -58,7 +58,7 @@ def propagate(fn: Callable[[Any], Any], post: State) -> Any:
     corrected = [widened(part.mean) - _finite(signed_error(part).value) for part in parts]
     before = ProgramState([fn], all_generators=False)
 
-    def call(series: list[Tensor]) -> Any:
+    def call(series: list[Tensor]) -> State:
         copies = (x.to(part.mean.dtype, copy=True) for x, part in zip(series, parts, strict=True))
         return fn(rebuild(post, copies))
 

@@ -3,13 +3,13 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...autograd.rows import RowReader
+from ...common.hints import Tree
 from ...common.tensors import (
     Array,
     cast,
@@ -24,7 +24,7 @@ from ...rk.inputs.state import align, leaves, rebuild
 from .members import Members
 
 
-def _as_tensor(value: Any, name: str, like: Tensor) -> Tensor:
+def _as_tensor(value: Tree, name: str, like: Tensor) -> Tensor:
     """Convert an argument to the dtype and device of `like`. Masked entries become NaN."""
     plain = all(isinstance(x, (numbers.Real, np.ndarray)) for x in leaves(value))
     if plain and not isinstance(value, (bool, Mapping)):
@@ -44,12 +44,12 @@ def _broadcast(part: Tensor, shape: tuple[int, ...], name: str, target: str) -> 
         ) from None
 
 
-def _scales(value: Any, name: str, members: Members, like: Tensor) -> list[Tensor]:
+def _scales(value: Tree, name: str, members: Members, like: Tensor) -> list[Tensor]:
     """Return a standard deviation as one tensor for each part of the members' structure."""
     return [_as_tensor(x, name, like) for x in align(members.template, value, name, True)]
 
 
-def state_stddev(scale: Any, name: str, members: Members, like: Tensor) -> Tensor:
+def state_stddev(scale: Tree, name: str, members: Members, like: Tensor) -> Tensor:
     """Return `process_std`, `y0_std` or a calibration, checked and of shape (N, d)."""
     parts = _scales(scale, name, members, like)
     for given, part in zip(align(members.template, scale, name, True), parts, strict=True):
@@ -128,8 +128,8 @@ class Data:
 
     def __init__(
         self,
-        data: Any,
-        noise_std: Any,
+        data: Tree,
+        noise_std: Tree,
         members: Members,
         source: str,
         problem: Problem,
@@ -187,7 +187,7 @@ class Data:
             return self.noise_for(t, prediction)
         return self.noise_for(t, positive_in_gaps(prediction, seen)).where(seen, 1.0)
 
-    def _noise(self, noise_std: Any, length: int, like: Tensor) -> Tensor:
+    def _noise(self, noise_std: Tree, length: int, like: Tensor) -> Tensor:
         """Return a fixed `noise_std` with shape (T, N, m), or (1, N, m) if it does not vary."""
         members = self.members
         parts = _scales(noise_std, "noise_std", members, like)
@@ -241,7 +241,7 @@ class DataRows:
         return values, stddev, None if is_complete else seen
 
 
-def shapes_of(prediction: Any, state: Members) -> Members:
+def shapes_of(prediction: Tree, state: Members) -> Members:
     """Check a result of `observe`, and return its structure and shapes."""
     parts = leaves(prediction)
     if not parts or not all(isinstance(x, Tensor) and not x.is_complex() for x in parts):

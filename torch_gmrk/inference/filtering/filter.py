@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.tensors import Array, cast, upload
+from ...common.hints import Tree
+from ...common.tensors import Array, Host, cast, upload
 from ...gp.kalman.algebra import Algebra, Covariance, Transition, Update
 from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import map_leaves
@@ -47,7 +48,7 @@ class _Due(NamedTuple):
     mask: Tensor | None = None
 
 
-def _choose(mask: Tensor | None, chosen: Any, other: Any) -> Any:
+def _choose(mask: Tensor | None, chosen: Tree, other: Tree) -> Tree:
     """Return `chosen` for the members in `mask`, or for all if it is None, and else `other`.
 
     The two may be tensors, or named tuples of tensors.
@@ -67,7 +68,7 @@ def bound_for(problem: Problem, dtype: torch.dtype) -> float | None:
     return torch.finfo(dtype).max ** 0.75 if problem.options.on_failure == "nan" else None
 
 
-def bounded(matrices: Any, bound: float | None) -> Any:
+def bounded(matrices: Tree, bound: float | None) -> Tree:
     """Clamp each tensor in `matrices` to [-bound, bound], unless `bound` is None."""
     return matrices if bound is None else map_leaves(matrices, lambda x: x.clamp(-bound, bound))
 
@@ -160,7 +161,7 @@ class Filter:
             return None
         with torch.no_grad():
             variances = variances_of(self._model.algebra, self._predicted(), self._transition)
-        remaining: Any = np.minimum(self._row_times.next_after(t), self._times[-1]) - t
+        remaining: Host = np.minimum(self._row_times.next_after(t), self._times[-1]) - t
         if not self._layout.per_sample:
             return Outlook(variances, remaining.item())
         remaining = upload(remaining, variances.device, variances.dtype)

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ...common.hints import State
 from ...common.tensors import cast
 from ...gp.kalman.algebra import Algebra, Covariance, Link, Transition
 from ...gp.kalman.smoother import FilterRecord
@@ -46,7 +47,7 @@ class History:
     innovations: Tables
     zeros: Tensor
 
-    def restore(self, function: Callable[..., Any], *series: Tensor) -> Any:
+    def restore(self, function: Callable[..., object], *series: Tensor) -> State:
         """Cast `series` to the state's dtype, and map `function` over the user's structure."""
         return self.members.restore(function, *(cast(x, self.members.layout.dtype) for x in series))
 
@@ -105,7 +106,7 @@ class History:
         total = total if failed is None else total.masked_fill(failed, math.nan)
         return cast(total / -2, self.members.layout.work_dtype).reshape(self.members.batch)
 
-    def residuals(self) -> Any:
+    def residuals(self) -> State:
         """Return the innovations divided by their stddevs, NaN where missing; None without data."""
         if self.data is None:
             return None

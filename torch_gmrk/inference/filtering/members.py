@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...common.hints import Numbers, State, Tree
 from ...common.tensors import cast
 from ...rk.inputs.state import Layout, in_shape, leaves, rebuild
 
@@ -20,7 +20,7 @@ class Members:
         size: d, the sum of the d_i.
     """
 
-    def __init__(self, template: Any, shapes: Sequence[torch.Size], name: str) -> None:
+    def __init__(self, template: Tree, shapes: Sequence[torch.Size], name: str) -> None:
         self.template, self.shapes, self.batch = template, list(shapes), shapes[0][:-1]
         if any(shape[:-1] != self.batch for shape in shapes):
             raise ValueError(
@@ -42,7 +42,7 @@ class Members:
         pairs = zip(parts, self.shapes, strict=True)
         return [in_shape(part, (*values.shape[:-2], *own)) for part, own in pairs]
 
-    def restore(self, function: Callable[..., Any], *series: Tensor) -> Any:
+    def restore(self, function: Callable[..., object], *series: Tensor) -> State:
         """Split tensors (..., N, d) into the user's structure, and map `function` over it."""
         return rebuild(self.template, map(function, *map(self.split, series)))
 
@@ -76,7 +76,7 @@ class StateMembers(Members):
         each = self.count // self.layout.batch
         return values.reshape(-1, 1).expand(-1, each).reshape(-1)
 
-    def step_sizes(self, h: float | Tensor, dtype: torch.dtype) -> Any:
+    def step_sizes(self, h: float | Tensor, dtype: torch.dtype) -> Numbers:
         """Return the signed step size as a number or, if `h` is a tensor, with shape (N, 1)."""
         if not isinstance(h, Tensor):
             return h

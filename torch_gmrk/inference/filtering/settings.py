@@ -2,12 +2,11 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...common.hints import CalibrationLike, Func
+from ...common.hints import CalibrationLike, Func, Tree
 from ...errors import unknown
 from ...rk.inputs.combinations import FILTER, GLOBAL_CALIBRATION, refuse_pairs
 from ...rk.inputs.problem import Problem
@@ -22,9 +21,9 @@ _ASSUMED_MEMORY = 2**34  # bytes, if the system does not report its memory
 class FilterSettings:
     """The arguments that `odeint_filter` takes besides the data and those of `odeint`."""
 
-    noise_std: Any
-    process_std: Any
-    y0_std: Any
+    noise_std: Tree
+    process_std: Tree
+    y0_std: Tree
     observe: Func | None
     covariance: str
     calibration: CalibrationLike

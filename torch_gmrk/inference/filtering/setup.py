@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...common.hints import Tree
 from ...common.tensors import has_float64
 from ...rk.inputs.problem import Problem
 from ...rk.inputs.state import leaves
@@ -41,7 +41,7 @@ class Setup:
     """
 
     def __init__(
-        self, problem: Problem, data: Any, settings: FilterSettings, learnt: set[str]
+        self, problem: Problem, data: Tree, settings: FilterSettings, learnt: set[str]
     ) -> None:
         layout, members = problem.layout, StateMembers(problem.layout)
         self.problem, self.members = problem, members

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...common.compat import transforms_active
-from ...common.hints import Args, Func, State, TimeLike
+from ...common.hints import Args, Func, State, TimeLike, Tree
 from ...common.tensors import cast, in_forward_mode
 from ...errors import SolverError
 from ...gp.kalman.adjoints import FullWithAdjoints
@@ -73,7 +72,7 @@ def solve_filter(
     func: Func,
     y0: State,
     t: TimeLike,
-    data: Any,
+    data: Tree,
     model: FilterSettings,
     settings: SolverSettings,
     args: Args,
@@ -82,7 +81,7 @@ def solve_filter(
     return _define(func, y0, t, settings, args).solved_by(partial(_solve, data, model, set()))
 
 
-def _solve(data: Any, model: FilterSettings, learnt: set[str], problem: Problem) -> FilterResult:
+def _solve(data: Tree, model: FilterSettings, learnt: set[str], problem: Problem) -> FilterResult:
     """Run the filter as a kernel if that is wanted and possible, and otherwise eagerly.
 
     A try may find that a function needs finite differences, or that the prior needs a square root.
@@ -105,7 +104,7 @@ def _solve(data: Any, model: FilterSettings, learnt: set[str], problem: Problem)
 
 
 def _values_to_compare(
-    data: Any, model: FilterSettings, learnt: set[str], problem: Problem
+    data: Tree, model: FilterSettings, learnt: set[str], problem: Problem
 ) -> list[Tensor]:
     """Return the results on which a GPU kernel must agree with the eager filter."""
     result = _solve(data, model, learnt, problem)

@@ -29,7 +29,7 @@ class BarsInKernel:
 
     def __init__(self, problem: Problem, settings: PosteriorSettings) -> None:
         self._problem, self._settings = problem, settings
-        self.listener: Any = GlobalListener if settings.rule == "global" else LocalListener
+        self.listener = GlobalListener if settings.rule == "global" else LocalListener
         self._arrays: dict[str, Any] = {}
 
     def buffers(self, job: KernelJob) -> dict[str, Table]:

@@ -28,7 +28,7 @@ def flat_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {**{k: v for k, v in settings.items() if k != "options"}, **settings.get("options", {})}
 
 
-def _short(key: str, value: Any) -> Any:
+def _short(key: str, value: object) -> object:
     """Return a float rounded to four digits, and any other value unchanged.
 
     A step size is rounded up, since a smaller one would add a step.

@@ -11,9 +11,9 @@ import sys
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Sequence
     from importlib.machinery import ModuleSpec
     from types import ModuleType
-    from typing import Any
 
 _VARIABLE = "TORCH_GMRK_PARENT"
 _HERE = os.path.dirname(os.path.abspath(__file__))
@@ -40,7 +40,9 @@ class _AfterTorchdiffeq:
 
     inherited: str | None = None
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: object = None
+    ) -> ModuleSpec | None:
         if name != "torchdiffeq":
             return None
         others = (x for x in sys.meta_path if x is not self)

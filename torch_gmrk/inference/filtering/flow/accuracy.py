@@ -4,12 +4,13 @@ Each error has shape (N,), and is relative to the state's standard deviations th
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ....common.arithmetic import matmul
+from ....common.hints import Numbers
 from ....common.tensors import cast, upload
 from ....gp.kalman.algebra import Algebra, Covariance, Transition
 from ....gp.kalman.full import Full, diagonal_of
@@ -33,7 +34,7 @@ class Outlook(NamedTuple):
     """
 
     variances: Tensor
-    remaining: Any
+    remaining: Numbers
 
 
 def variances_of(algebra: Algebra, predicted: Covariance, since_row: Transition) -> Tensor:

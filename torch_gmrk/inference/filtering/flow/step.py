@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Mask, Numbers
 from ....common.objects import shallow_copy
 from ....common.tensors import cast, download
 from ....gp.kalman.algebra import Transition
@@ -16,7 +17,7 @@ from ....rk.inputs.field import Field
 from ....rk.inputs.problem import Problem
 from ....rk.inputs.tolerance import rms
 from ....rk.methods.collocation import Collocation
-from ....rk.methods.step_function import StepFunction
+from ....rk.methods.step_function import Convergence, StepFunction
 from ....rk.step import Attempt
 from ....rk.stepping.control.stepper import snapshot
 from ....rk.stepping.explicit.step import RungeKutta
@@ -88,7 +89,7 @@ class LinearisedFlow:
         return self._differentiator.at(own if is_stage else extra, self.members.of(y), extra)
 
     def transition(
-        self, calls: Sequence[Linearised], h: Any, outlook: Outlook | None
+        self, calls: Sequence[Linearised], h: Numbers, outlook: Outlook | None
     ) -> tuple[Transition, Tensor | None]:
         """Return the transition of a step of size `h`, and each member's error in it.
 
@@ -140,7 +141,10 @@ class LinearisedStep(StepFunction):
         self._flow, self._outlook, self._inner, self.nodes = flow, outlook, inner, inner.nodes
         self._is_differentiated = False
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: float | Tensor, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
+        """Attempt a step. Its transition is skipped if the mean is rejected for all members."""
         flow, inner, members = self._flow, self._inner, self._flow.members
         calls: list[Linearised] = []
 
@@ -175,7 +179,7 @@ class LinearisedStep(StepFunction):
         copied._inner = inner
         return copied
 
-    def fork(self, read_inside: Any = False) -> Self:
+    def fork(self, read_inside: Mask = False) -> Self:
         return self._with(self._inner.fork(read_inside))
 
     def snapshot(self) -> Self:
@@ -189,10 +193,10 @@ class LinearisedStep(StepFunction):
     def is_differentiated(self, y1: Tensor) -> bool:
         return self._is_differentiated
 
-    def convergence(self) -> Any:
+    def convergence(self) -> Convergence | None:
         return self._inner.convergence()
 
-    def judged(self, accepted: Any) -> None:
+    def judged(self, accepted: Mask) -> None:
         self._inner.judged(accepted)
 
     def newton_counts(self) -> tuple[int, int]:

@@ -12,13 +12,13 @@ and a coarse mesh of pieces give two results, whose difference estimates the err
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ....common.arithmetic import batched_product_for
+from ....common.hints import Mask, Numbers
 from ....common.linalg import solve_ex
 from ....common.tensors import Array, cast, download, upload
 from ....gp.kalman.algebra import Transition
@@ -33,7 +33,7 @@ _GRADING = 4.0  # the factor by which a mesh's points approach the step's end
 _MOST_LEVELS = 24
 
 
-def piece_count(levels: Any) -> Any:
+def piece_count(levels: Numbers) -> Numbers:
     """Return the total number of pieces in the fine and the coarse mesh of this level."""
     return 6 * (levels + 1)
 
@@ -41,7 +41,7 @@ def piece_count(levels: Any) -> Any:
 MOST_PIECES = piece_count(_MOST_LEVELS)
 
 
-def is_coarse(piece: Any) -> Any:
+def is_coarse(piece: Numbers) -> Mask:
     """Return whether the piece with this number belongs to the coarse mesh."""
     return piece % 3 == 2
 

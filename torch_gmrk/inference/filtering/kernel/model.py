@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ....common.hints import Tree
 from ....compiler.reversible import Reversible
 from ....compiler.scalar.functions import Function
 from ....errors import NotCompiled
@@ -77,11 +78,11 @@ class FilterForm(NamedTuple):
         return Full(sum(self.widths), like) if self.full else Diagonal()
 
 
-def _present(tree: Any) -> list[Any]:
+def _present(tree: Tree) -> list[Any]:
     return [x for x in leaves(tree) if x is not None]
 
 
-def values_of(variables: Any) -> Any:
+def values_of(variables: Tree) -> Tree:
     """Return the current values of a structure of variables, in the same structure."""
     return rebuild(variables, (x and x.value for x in leaves(variables)))
 
@@ -119,17 +120,17 @@ class ProgramModel:
         )
         self._linearised: dict[str, Function] = {}
 
-    def variables(self, first: Any) -> Any:
+    def variables(self, first: Tree) -> Tree:
         """Return a structure with a differentiable variable for each tensor."""
         return map_leaves(first, self.reversible.variable)
 
     def assign(
         self,
         members: Tensor,
-        targets: Any,
-        compute: Callable[..., Any],
-        sources: Any,
-        constants: Any = (),
+        targets: Tree,
+        compute: Callable[..., Tree],
+        sources: Tree,
+        constants: Tree = (),
     ) -> list[Tensor]:
         """Set `targets` to the first results of `compute(members, *sources, *constants)`.
 
@@ -147,7 +148,7 @@ class ProgramModel:
             members, _present(targets), function, _present(sources), *_present(constants)
         )
 
-    def bounded(self, matrices: Any) -> Any:
+    def bounded(self, matrices: Tree) -> Tree:
         return bounded(matrices, self.form.bound)
 
     def linearised(

@@ -5,11 +5,12 @@ The backward program is derived from its statements; see `compiler/reversible.py
 
 import copy
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ....common.hints import Tree
 from ....compiler.reversible import Reversible
 from ....gp.kalman.algebra import Covariance, Transition
 from ....rk.solving.kernels.programs.forward import StepLoop
@@ -99,7 +100,7 @@ class _Filter(SteppedState):
         since_row: Transition,
         own: Transition | None,
         h: Tensor,
-        local: Any,
+        local: tuple[Tensor, Sequence[Tensor], Sequence[Tensor]] | None,
     ) -> tuple[Tensor, Transition]:
         """Return the step's end, and the transition since the last row with this step appended.
 
@@ -198,7 +199,7 @@ class _Filter(SteppedState):
         stddev: Tensor | None,
         t: Tensor,
         seen: Tensor | None,
-    ) -> Any:
+    ) -> Tree:
         """Predict and update at one row of data.
 
         Returns:
@@ -207,7 +208,7 @@ class _Filter(SteppedState):
         """
         model, algebra, nobody = self._model, self._algebra, active & False
         mean, covariance = model.members.of(y), self._predicted(covariance, transition)
-        kept: dict[str, Any] = {"shift": model.zeros}
+        kept: dict[str, Tensor] = {"shift": model.zeros}
         link, is_usable = algebra.idle_link(model.zeros), ~nobody
         is_singular, loses, shrinkage = nobody, nobody, None
         if values is not None and seen is not None:

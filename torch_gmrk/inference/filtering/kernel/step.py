@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
+from ....common.hints import Mask, Numbers, Tree
 from ....compiler.reversible import Reversal
 from ....gp.kalman.algebra import Transition
 from ....gp.kalman.exponential import Piece, doubled, finished, first_piece, taylor_terms
-from ....rk.methods.step_function import StepFunction
+from ....rk.methods.step_function import Convergence, StepFunction
 from ....rk.solving.kernels.programs.algebra import pull_back_stages
 from ....rk.solving.kernels.programs.forward import own_step_function
 from ....rk.step import Attempt, combine, rk_step
@@ -19,7 +20,7 @@ from ..flow.accuracy import Outlook
 from .model import ProgramModel, values_of
 
 
-def _choose(chosen: Tensor, first: Any, second: Any) -> Any:
+def _choose(chosen: Tensor, first: Tree, second: Tree) -> Tree:
     """Return `first` for the `chosen` members and else `second`, for named tuples of matrices."""
     pairs = zip(first, second, strict=True)
     return type(first)(*(torch.where(chosen.view(-1, 1, 1), *pair) for pair in pairs))
@@ -57,17 +58,20 @@ class FilterStep(StepFunction):
         if model.form.full and tableau.adaptive:
             self._coarse = model.variables(model.identity)
 
-    def fork(self, read_inside: Any = False) -> Self:
+    def fork(self, read_inside: Mask = False) -> Self:
         self.method = self.method.fork(read_inside)
         return self
 
-    def convergence(self) -> Any:
+    def convergence(self) -> Convergence | None:
         return self.method.convergence()
 
-    def judged(self, accepted: Any) -> None:
+    def judged(self, accepted: Mask) -> None:
         self.method.judged(accepted)
 
-    def __call__(self, times: Any, h: Any, y: Tensor, k0: Tensor | None) -> Attempt:
+    def __call__(
+        self, times: Sequence[Tensor], h: Numbers, y: Tensor, k0: Tensor | None
+    ) -> Attempt:
+        """Write the statements of one attempt, which set `end` and `transition`."""
         model, solver, tableau = self._model, self._solver, self._tableau
         members = solver.active
         model.program.evaluate(members, h, *times)
@@ -95,7 +99,7 @@ class FilterStep(StepFunction):
         model.notes.needs_differences |= members & is_singular
         return y1, stages, norm
 
-    def _solve_stages(self, times: Any, h: Tensor, y: Tensor) -> Tensor | None:
+    def _solve_stages(self, times: Sequence[Tensor], h: Tensor, y: Tensor) -> Tensor | None:
         """Set the stages of an implicit step, and return its error norm."""
         model, members = self._model, self._solver.active
         y1, listed, norm = self.method(times, h, y, None)
@@ -128,7 +132,7 @@ class FilterStep(StepFunction):
         scales: Tensor,
         h: Tensor,
         times: Sequence[Tensor],
-    ) -> Any:
+    ) -> Tree:
         """Compute the step, given the `solved` stages if the method is implicit.
 
         Returns:
@@ -157,7 +161,7 @@ class FilterStep(StepFunction):
         values, jacobians = map(torch.stack, zip(*calls, strict=True))
         sizes = model.members.step_sizes(h, model.form.dtype)
         scaled, is_singular = transition.scaled_jacobians(values, jacobians, sizes)
-        found: Any = scaled
+        found: Tensor | Transition = scaled
         if self._scaled is None:
             found = transition.of_explicit_step(
                 self._algebra, tableau, scaled, self._rate(scales, h)

@@ -91,6 +91,7 @@ class _Adjoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        """Run the backward solve, and return the gradients in the order of the inputs."""
         task: _Task = ctx.task
         layout, count, in_time = task.layout, len(task.layout.shapes), ctx.needs_input_grad[2]
         given_t, jumps, *saved = ctx.saved_tensors

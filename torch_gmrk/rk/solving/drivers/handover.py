@@ -89,6 +89,7 @@ def solve_with_torchdiffeq(
 def _solve(
     func: Func, y0: State, t: TimeLike, settings: SolverSettings, event_fn: Func | None, args: Args
 ) -> State:
+    """Convert the arguments to torchdiffeq's forms, call its `odeint`, and convert the result."""
     torchdiffeq = original_torchdiffeq()
     layout, args, tensor = Layout(y0), check_args(args), as_time_tensor(t)
     if is_refined(layout.func_precision()):

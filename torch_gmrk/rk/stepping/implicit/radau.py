@@ -191,6 +191,11 @@ class AdaptiveRadauStep(_RadauStep):
         k0: Tensor | None,
         depth: int = 0,
     ) -> Attempt:
+        """Attempt a step, and return its end, no stages yet, and its error norm.
+
+        The norm is `NOT_CONVERGED` where Newton's method has failed, and NaN where the slope at the
+        start is not finite.
+        """
         equations, sizes = self._equations(times, h, y)
         space, xp, (share, whole) = self._space, self._space.xp, self._allowances(equations)
         accuracy = Accuracy(

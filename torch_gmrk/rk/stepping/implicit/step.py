@@ -117,6 +117,7 @@ class ImplicitStep(StepFunction):
         k0: Tensor | None,
         depth: int = 0,
     ) -> Attempt:
+        """Take a step, and return its end and its stages. `depth` counts the enclosing splits."""
         self._spare_splits = self._spare_splits if depth else MOST_SPLITS_PER_STEP
         splits = self._may_split and depth < MOST_SPLITS and self._spare_splits > 0
         equations, found, failed = self.solve(times, h, y, splits)
