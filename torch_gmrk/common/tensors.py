@@ -21,6 +21,8 @@ from .hints import Tree
 
 Array: TypeAlias = NDArray[Any]
 Host: TypeAlias = Any  # an Array, or a float64 CPU tensor that carries a derivative
+# The metadata of a dataclass field that stays on the host when a posterior moves to a device.
+HOST = {"host": True}
 
 
 def host_tensor(values: Host) -> Tensor:

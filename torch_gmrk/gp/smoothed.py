@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from ..common.arithmetic import safe_sqrt
-from ..common.tensors import Array, Host, host_tensor
+from ..common.tensors import HOST, Array, Host, host_tensor
 from .gains import Gains, smoothed_factors
 from .markov import Chain, neighbours, sorting
-from .tree import HOST
 from .white_noise import batches, embedding, error_rows, prior_rows, quadrature, taylor, whiten
 
 

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from ..common.arithmetic import safe_sqrt
-from ..common.tensors import Array, Host, host_tensor, take, take_rows, upload
+from ..common.tensors import HOST, Array, Host, host_tensor, take, take_rows, upload
 from .kernel import Nodes, end_stddev, step_stddev
 from .markov import Accumulation, Chain, neighbours, sorting
-from .tree import HOST
 from .white_noise import batches, error_rows, quadrature, whiten
 
 

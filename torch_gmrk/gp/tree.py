@@ -10,9 +10,6 @@ from torch import Tensor
 
 from ..common.compat import register_pytree_node
 
-# The metadata of a dataclass field that stays on the host when a posterior moves to a device.
-HOST = {"host": True}
-
 
 def map_tensors(value: Any, function: Callable[[Tensor], object], host: bool = False) -> Any:
     """Return a copy of nested dataclasses and tuples, with `function` applied to each tensor.

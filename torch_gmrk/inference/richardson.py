@@ -22,9 +22,17 @@ from typing_extensions import Self
 
 from ..common.arithmetic import hypot, matmul, nonzero_floor, remove_floor
 from ..common.hints import Numbers
-from ..common.tensors import Array, cpu_values, same_kind, search_columns, take, take_rows, upload
+from ..common.tensors import (
+    HOST,
+    Array,
+    cpu_values,
+    same_kind,
+    search_columns,
+    take,
+    take_rows,
+    upload,
+)
 from ..gp.posterior import SignedError
-from ..gp.tree import HOST
 from ..rk.inputs.problem import Problem
 from ..rk.inputs.state import Layout
 from ..rk.inputs.times import Times

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..common.tensors import host_tensor, take_rows, upload
+from ..common.tensors import HOST, host_tensor, take_rows, upload
 from ..gp.gains import Gains, filter_gains, slots
 from ..gp.means import MeanFilter
 from ..gp.smoothed import Smoothed, mean_weights
-from ..gp.tree import HOST
 from ..rk.inputs.problem import Problem
 from ..rk.solving.loop.dense import DenseOutput, Recorder, read_table
 from ..rk.solving.loop.loop import run

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..common.hints import TimeLike
-from ..common.tensors import Array, upload
+from ..common.tensors import HOST, Array, upload
 from ..gp.markov import Correlation
 from ..gp.posterior import Marginals, SignedError
-from ..gp.tree import HOST, map_tensors
+from ..gp.tree import map_tensors
 from ..rk.inputs.times import Times, as_time_tensor
 from ..rk.solving.loop.dense import read_inside
 from ..rk.solving.loop.readout import fill_missed

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ....common.hints import TimeLike
-from ....common.tensors import Array, Host, same_kind, take, take_rows, upload
-from ....gp.tree import HOST
+from ....common.tensors import HOST, Array, Host, same_kind, take, take_rows, upload
 from ...inputs.problem import Problem
 from ...inputs.times import Times, read_queries
 from ...methods.interpolant import dense_weights, interpolate
