@@ -3,6 +3,7 @@
 import functools
 import os
 import signal
+import ssl
 import sys
 import tempfile
 import threading
@@ -187,6 +188,12 @@ def layers_that_refuse_a_pickle():
     layer = nn.utils.parametrizations.weight_norm(nn.Linear(1, 1)).double()
     scripted = torch.jit.script(nn.Tanh())
     return lambda t, y: torch.ops.aten.neg(scripted(layer(y[None]))[0]), layer.state_dict
+
+
+@program("_SSLSocket object, which cannot be copied")
+def an_object_of_c_whose_class_has_no_constructor():
+    connection = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).wrap_bio(ssl.MemoryBIO(), ssl.MemoryBIO())
+    return lambda t, y: connection.pending() - y, connection.pending
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

@@ -47,6 +47,7 @@ _IMMUTABLE = (
 )
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 _CACHED_FUNCTION = type(functools.cache(len))
+_BUILT_IN = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE, which no class statement sets
 _CLASS_SHELL = "__module__", "__qualname__", "__slots__", "__orig_bases__", "__doc__"
 
 
@@ -295,8 +296,11 @@ def _parts_of(value: Any, kind: type) -> Any:
 
 def _is_written_in_python(kind: type) -> bool:
     """Return whether the attributes are all of an instance's state."""
+    built_in = (base for base in kind.__mro__ if base.__flags__ & _BUILT_IN)
+    if any(base.__basicsize__ > object.__basicsize__ for base in built_in):
+        return False  # a base in C has fields, as a function of Cython's does
     try:
-        object.__new__(kind)  # which refuses a class that has a base in C
+        object.__new__(kind)  # which refuses a base in C that has a constructor
     except TypeError:
         return False
     return kind.__itemsize__ == 0
