@@ -243,3 +243,17 @@ def test_bad_input_is_named(message):
 def test_a_func_with_too_few_elements_is_named():
     with pytest.raises(ValueError, match="func returns 1 elements, but y0 has 2"):
         fit(lambda t, y, p: [-p["rate"] * y[0]], [1, 2], T, np.ones((21, 2)), {"rate": Param(1)})
+
+
+def test_a_second_fit_traces_none_of_the_functions_again():
+    given = {
+        "observe": lambda t, y, p: 2 * y,
+        "noise": lambda mean, p: torch.distributions.Normal(mean, 0.3),
+        "options": {"jumps": Jumps([2.1], update=lambda t, y, value, p: 0.9 * y)},
+        "process_std": 0.1,
+        "starts": 1,
+    }
+    first = fitted(**given)
+    # A new trace is now an error, which becomes the warning that the fit runs eagerly.
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        assert fitted(**given).params == first.params

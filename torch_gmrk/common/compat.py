@@ -20,6 +20,8 @@ from torch.autograd.graph import Node
 from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .objects import Wrapper
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
@@ -298,6 +300,14 @@ def compile_apart(function: Callable[..., Any], **settings: Any) -> Callable[...
     name = f"{function.__name__}_{next(_COPY_NUMBERS)}"
     code = function.__code__.replace(co_name=name)
     return torch.compile(types.FunctionType(code, function.__globals__, name), **settings)
+
+
+def as_method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the `__call__` of one of our wrappers, and any other function as it is.
+
+    Torch 2.5 traces again for each new object that is called, but not if its method is called.
+    """
+    return function.__call__ if isinstance(function, Wrapper) else function
 
 
 def reason_for(error: BaseException) -> str:

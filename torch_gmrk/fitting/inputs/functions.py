@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.compat import as_method
 from ...common.hints import Func, Tree
 from ...common.objects import Wrapper
 from ...common.tensors import cast, host_tensor, upload
@@ -125,8 +126,8 @@ class Batched(Wrapper):
         return torch.stack([self._or_nan(*each) for each in zip(*columns, strict=True)])
 
     def _plain(self, *arguments: Tree) -> Tensor:
-        row = arguments[-1]
-        return as_vector(self.function(*arguments[:-1], self._names.dict_of(row)), row)
+        row, function = arguments[-1], as_method(self.function)
+        return as_vector(function(*arguments[:-1], self._names.dict_of(row)), row)
 
     def _recorded(self, *arguments: Tree) -> Tensor:
         """Call the function for one member, and record which names it reads from `p`."""
@@ -167,4 +168,4 @@ class WithRows(Wrapper):
         self.function, self._rows = function, rows
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.function(t, x, self._rows)
+        return as_method(self.function)(t, x, self._rows)

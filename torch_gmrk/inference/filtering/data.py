@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...autograd.rows import RowReader
+from ...common.compat import as_method
 from ...common.hints import Tree
 from ...common.tensors import (
     Array,
@@ -177,7 +178,7 @@ class Data:
         """Call the function `noise_std` on a prediction (N, m), and return its result as (N, m)."""
         members, name = self.members, "The result of noise_std"
         mean = members.restore(torch.clone, cast(prediction, self._dtype))
-        parts = _scales(self.noise_std(t.clone(), mean), name, members, self._like)
+        parts = _scales(as_method(self.noise_std)(t.clone(), mean), name, members, self._like)
         pairs = zip(parts, members.shapes, strict=True)
         return members.join([_broadcast(x, tuple(to), name, "a row of data,") for x, to in pairs])
 

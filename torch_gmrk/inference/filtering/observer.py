@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...autograd.jacobian import AutogradJacobian
+from ...common.compat import as_method
 from ...common.hints import Func, State
 from ...common.tensors import cast, known_any
 from ...rerun.program_state import ProgramState
@@ -46,14 +47,14 @@ class Observer:
 
     def _call(self, t: Tensor, y: Tensor) -> State:
         state = self._members.restore(torch.clone, cast(y, self._members.layout.dtype))
-        return self.observe(t.clone(), state)
+        return as_method(self.observe)(t.clone(), state)
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
         parts = [x.to(y.dtype, copy=True) for x in leaves(self._call(t, y))]
         return self.outputs.join(parts)
 
     def of_solver_state(self, t: Tensor, y: Tensor) -> Tensor:
-        return self(t, self._members.of(y))
+        return self.__call__(t, self._members.of(y))  # by name, for the reason in `as_method`
 
     def design(self, t: Tensor, y: Tensor, typical: Tensor) -> Tensor:
         """Return the measurement matrix (N, m, d) near `y`, by autograd and without any check.

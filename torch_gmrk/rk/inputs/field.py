@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...autograd.jacobian import irregular
-from ...common.compat import transforms_active, write_count
+from ...common.compat import as_method, transforms_active, write_count
 from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State
 from ...common.objects import shallow_copy
@@ -182,7 +182,8 @@ class Field:
         It always copies `t` and `y`, since copies cost nothing there.
         """
         t, state = self._for_func(t, y)
-        return self._pack(self.func(t.clone(), map_leaves(state, lambda x: x.clone()), *self.args))
+        state = map_leaves(state, lambda x: x.clone())
+        return self._pack(as_method(self.func)(t.clone(), state, *self.args))
 
     @contextlib.contextmanager
     def without_graph(self, state_needs_grad: bool) -> Iterator[None]:

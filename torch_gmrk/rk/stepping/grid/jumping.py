@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ....autograd.rows import RowReader
+from ....common.compat import as_method
 from ....common.hints import Args, Func
 from ....common.tensors import Array, Host, cast, host_tensor, upload, upload_together
 from ...inputs.problem import Problem
@@ -132,7 +133,7 @@ def jumped(
         pairs = zip(leaves(layout.split(y)), values, strict=True)
         return layout.join([x if value is None else x + value for x, value in pairs])
     state = map_leaves(layout.unpack(y), Tensor.clone)
-    result = update(t, state, table.structured(values), *args)
+    result = as_method(update)(t, state, table.structured(values), *args)
     parts = layout.align(result, "The result of update")
     for part, shape in zip(parts, layout.shapes, strict=True):
         if not isinstance(part, Tensor):
