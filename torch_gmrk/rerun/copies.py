@@ -48,6 +48,8 @@ _IMMUTABLE = (
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 _CACHED_FUNCTION = type(functools.cache(len))
 _BUILT_IN = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE, which no class statement sets
+# The warning is that of itertools from Python 3.12 on, in a program that makes warnings errors.
+_CANNOT_REDUCE = TypeError, RuntimeError, pickle.PickleError, DeprecationWarning
 _CLASS_SHELL = "__module__", "__qualname__", "__slots__", "__orig_bases__", "__doc__"
 
 
@@ -258,7 +260,7 @@ class Copier:
             if hasattr(kind, "__deepcopy__") and not (is_plain_module or is_users_class(kind)):
                 return copy.deepcopy(value)
             parts = _parts_of(value, kind)
-        except (TypeError, RuntimeError, NotImplementedError, pickle.PickleError):
+        except _CANNOT_REDUCE:
             return value if callable(value) else Absent(kind)  # such as a scripted function
         if isinstance(parts, str):  # the name of a global, such as a function written in C
             return value
