@@ -193,12 +193,12 @@ class Signal(nn.Module):
         if log is not None:
             log.note(self, None if is_traced or not isinstance(t, Tensor) else now)
         if log is None or is_traced:
-            pieces, read = self._prepare(wide, self.values, False)
+            pieces, reader = self._prepare(wide, self.values, False)
         else:
             stand_ins = log.stand_ins
             values = (stand_ins or {}).get(id(self.values), self.values)
             key = wide, id(values), torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-            pieces, read = log.remembered(
+            pieces, reader = log.remembered(
                 self, key, lambda: self._prepare(wide, values, stand_ins is None)
             )
 
@@ -206,8 +206,9 @@ class Signal(nn.Module):
         rows, lead = pieces.samples.index_select(0, piece), now.shape
         own = self.values.shape[self.t.ndim :]
         if self.kind == "hold":
-            return [read(rows.select(1, 0)).reshape(lead + own)], None, None, None
-        both = read(rows.flatten()).reshape((len(piece), 2, 1 + (self.kind == "cubic"), *own))
+            return [reader.select(rows.select(1, 0)).reshape(lead + own)], None, None, None
+        both = reader.select(rows.flatten())
+        both = both.reshape((len(piece), 2, 1 + (self.kind == "cubic"), *own))
         ends = both.transpose(1, 2).reshape((*lead, 2 * both.shape[2], *own)).unbind(len(lead))
         spans = pieces.spans.index_select(0, piece).reshape((*lead, *[1] * len(own), 3))
         start, inverse, width = spans.unbind(-1)

@@ -249,7 +249,7 @@ def test_a_second_fit_traces_none_of_the_functions_again():
     given = {
         "observe": lambda t, y, p: 2 * y,
         "noise": lambda mean, p: torch.distributions.Normal(mean, 0.3),
-        "options": {"jumps": Jumps([2.1], update=lambda t, y, value, p: 0.9 * y)},
+        "options": {"jumps": Jumps([2.1], [0.9], lambda t, y, value, p: value * y)},
         "process_std": 0.1,
         "starts": 1,
     }

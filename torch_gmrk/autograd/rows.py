@@ -50,7 +50,7 @@ class _Read(torch.autograd.Function):
 
 
 class RowReader:
-    """`table.index_select(0, index)`, for a table that is read many times.
+    """Reads rows of a table that is read many times.
 
     Args:
         many_per_backward: False if each read gets a backward pass of its own.
@@ -63,7 +63,8 @@ class RowReader:
             self._noted: Noted = {}
             self._link, self._values = _Collect.apply(self._noted, table), table.detach()
 
-    def __call__(self, index: Tensor) -> Tensor:
+    def select(self, index: Tensor) -> Tensor:
+        """Return `table.index_select(0, index)`."""
         if self._link is None or transforms_active():
             return self._table.index_select(0, index)
         # With a copy, the result of `_Read` itself is freed. From that, checkpointing can tell

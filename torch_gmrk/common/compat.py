@@ -305,7 +305,7 @@ def compile_apart(function: Callable[..., Any], **settings: Any) -> Callable[...
 def as_method(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return the `__call__` of one of our wrappers, and any other function as it is.
 
-    Torch 2.5 traces again for each new object that is called, but not if its method is called.
+    Torch 2.5 and 2.7 trace again for each new object that is called, but not for its methods.
     """
     return function.__call__ if isinstance(function, Wrapper) else function
 

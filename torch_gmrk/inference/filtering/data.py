@@ -98,7 +98,7 @@ class _Table:
     def row(self, index: int | Tensor) -> Tensor:
         if self._rows is not None:
             return self._rows[index if len(self._rows) > 1 else 0]
-        return self._reader(torch.as_tensor(index)).reshape(self._shape)
+        return self._reader.select(torch.as_tensor(index)).reshape(self._shape)
 
 
 def positive_in_gaps(prediction: Tensor, seen: Tensor) -> Tensor:

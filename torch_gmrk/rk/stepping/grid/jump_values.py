@@ -102,11 +102,11 @@ class JumpValues:
         """Return the leaves of one jump's value."""
         if not isinstance(row, Tensor):
             row = torch.full((), row, dtype=torch.int64, device=self._device)
-        return [table and table[0](row.reshape(1)).squeeze(0) for table in self._tables]
+        return [table and table[0].select(row.reshape(1)).squeeze(0) for table in self._tables]
 
     def of_members(self, rows: Tensor, pairs: Tensor) -> list[Tensor | None]:
         """Return the leaves for each member's own jump; `pairs` is `rows * B + member`."""
-        return [table and table[0](pairs if table[1] else rows) for table in self._tables]
+        return [table and table[0].select(pairs if table[1] else rows) for table in self._tables]
 
     def structured(self, parts: Sequence[Tensor | None]) -> Tree:
         """Return the leaves of one jump's value in the structure that the user gave."""

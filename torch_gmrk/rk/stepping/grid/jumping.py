@@ -70,7 +70,7 @@ class Jumper:
         if self._tangents is None:
             return None
         batch = len(rows) if self.times.given.per_member else 1
-        return self._tangents(host_tensor(rows * batch + np.arange(batch)))
+        return self._tangents.select(host_tensor(rows * batch + np.arange(batch)))
 
     def _apply_one(
         self, y: Tensor, t: Array, due: Array, rows: Array, tangent: Tensor | None
