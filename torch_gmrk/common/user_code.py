@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import sysconfig
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from types import CodeType, FrameType, FunctionType, ModuleType
@@ -40,6 +41,19 @@ def is_users_class(kind: type) -> bool:
     module = sys.modules.get(str(kind.__module__))
     is_python = bool(kind.__flags__ & 1 << 9) and not kind.__flags__ & 1 << 8  # heap, and mutable
     return is_python and (module is None or is_users(vars(module)))
+
+
+def warn(warning: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning at the nearest line of the user's own code that led to it.
+
+    Python shows a warning once for each line, so every solve that has the fault is named. In a
+    thread that runs none of the user's code, such as autograd's on a GPU, the line is the caller's.
+    """
+    frame: FrameType | None = sys._getframe(1)
+    level = 2
+    while frame is not None and not is_users(frame.f_globals):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, category, stacklevel=2 if frame is None else level)
 
 
 def reachable(roots: Iterable[object]) -> Iterator[object]:

@@ -10,13 +10,13 @@ import torch
 
 from ..common.hints import Func, OptionsLike, TimeLike
 from ..common.tensors import Array
+from ..common.user_code import warn
 from ..errors import missing_extra
 from ..rk.inputs.options import SolverSettings, as_mapping
 from .derivatives import Objective
 from .inputs.arrays import Values
 from .inputs.starts import check_starts, starting_points
 from .likelihood import FilterLikelihood, PlainLikelihood
-from .messages import warn
 from .noise import GaussianNoise
 from .results.result import FitResult
 from .search import peaks, polish, raise_for, reaching_best, search, with_scales_for_zeros

@@ -12,12 +12,12 @@ import torch
 
 from ..common.compat import without_argument_validation
 from ..common.tensors import Array
+from ..common.user_code import warn
 from ..errors import CompileWarning, SolverError, StiffnessWarning
 from ..rk.inputs.options import ADAPTIVE_BUDGET, SolverSettings
 from ..rk.methods.names import is_handed_over, select
 from .inputs import schedules
 from .inputs.arrays import as_array
-from .messages import warn
 
 SEARCH_RTOL, _REFERENCE_RTOL = 1e-7, 1e-10
 # The methods in the order in which they are tried, each with a multiple of the budget of steps.

@@ -1,7 +1,6 @@
 """A `LightningModule` that fits trajectories."""
 
 import inspect
-import warnings
 from typing import Any, TypeGuard
 
 import torch
@@ -9,6 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from ..common.hints import Args, Func, State, TimeLike, Tree
+from ..common.user_code import warn
 from ..errors import unknown
 from ..gp.kalman.result import FilterResult
 from ..losses import gaussian_nll, variance_penalty
@@ -177,10 +177,9 @@ class TrajectoryModule(LightningModule):
             if self._covariance is None:
                 return self.model.posterior(y0, t, args=args)
             if self._covariance == "diagonal" and batch_idx == 0:
-                warnings.warn(
+                warn(
                     "The bands of filter='diagonal' ignore the flow. For bands to report, predict "
-                    "with load_from_checkpoint(path, model=model, filter='full').",
-                    stacklevel=1,
+                    "with load_from_checkpoint(path, model=model, filter='full')."
                 )
             return self._filtered(y0, t, target, args).smoothed
 

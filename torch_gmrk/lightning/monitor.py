@@ -1,7 +1,6 @@
 """A callback that watches the solver's error during training."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 
 import torch
@@ -9,6 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from ..common.hints import State, Tree
+from ..common.user_code import warn
 from ..gp.posterior import Posterior
 from ..inference.derived.estimate import rms, widened
 from ..inference.derived.program import estimate_error
@@ -149,7 +149,7 @@ class SolverMonitor(Callback):
     def _warn_once(self, subject: str, message: str) -> None:
         if subject not in self._warned:
             self._warned.add(subject)
-            warnings.warn(f"{message} Take smaller steps or tighten the tolerances.", stacklevel=1)
+            warn(f"{message} Take smaller steps or tighten the tolerances.")
 
 
 def is_due(before: int, now: int, every: int) -> bool:

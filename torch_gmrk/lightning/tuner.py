@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from ..common.hints import Args, Func, State, TimeLike, Tree
+from ..common.user_code import warn
 from ..errors import SolverError
 from ..filtering import odeint_filter
 from ..nn import NeuralODE
@@ -101,10 +101,9 @@ class SolverTuner(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Warn in a forked or spawned worker, from which Lightning takes back only the weights."""
         if self.settings is not None and trainer.is_global_zero and os.getpid() != self._process:
-            warnings.warn(
+            warn(
                 "Training ran in other processes, so the model in the main one keeps its untuned "
-                f"solver. Set the tuned settings on it, {self.settings}, or use strategy='ddp'.",
-                stacklevel=1,
+                f"solver. Set the tuned settings on it, {self.settings}, or use strategy='ddp'."
             )
 
     def on_train_batch_start(
@@ -138,7 +137,7 @@ class SolverTuner(Callback):
         try:
             found = choose(module, batch, options)
         except SolverError as error:
-            warnings.warn(f"SolverTuner keeps the solver as it is. {error}", stacklevel=1)
+            warn(f"SolverTuner keeps the solver as it is. {error}")
             return None
         if found is None:
             return None

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from ...common.tensors import Array
+from ...common.user_code import warn
 from ..derivatives import Objective
-from ..messages import warn
 from ..optimiser import maximise
 from ..search import Best
 

@@ -1,7 +1,6 @@
 """The error of a whole program, from running it again with every solve refined."""
 
 import contextlib
-import warnings
 from collections import deque
 from collections.abc import Callable
 from typing import Any, ParamSpec, overload
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...common.arithmetic import nonzero_floor
+from ...common.user_code import warn
 from ...rerun.generators import SavedGenerators
 from ...rerun.modules import watching_all_threads
 from ...rerun.program_run import ProgramRun, running, running_on_all_threads, solves_outside_runs
@@ -78,13 +78,12 @@ def estimate_error(program: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
         first.after_solve = second.after_solve = None  # a later backward pass is no part of a run
     check_same_shapes(values, refined, "program")
     if missed:
-        warnings.warn(f"The error bar may leave some solves out. {missed}", stacklevel=2)
+        warn(f"The error bar may leave some solves out. {missed}")
     if _start_differently(first, second):
-        warnings.warn(
+        warn(
             "The program does not repeat itself: its first solve began differently in the second "
             "run, so the error bar includes that difference. Keep optimiser steps, iterators and "
-            "unseeded generators out of the program, and pass what they give as arguments.",
-            stacklevel=2,
+            "unseeded generators out of the program, and pass what they give as arguments."
         )
     pairs = zip(values, refined, strict=True)
     estimates = [None if a is None or b is None else _compare(a, b, precision) for a, b in pairs]

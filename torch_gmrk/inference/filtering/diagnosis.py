@@ -1,6 +1,5 @@
 """Checks on a finished filter, with errors and warnings that say what failed and what to try."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import Array, cast, download, flags_if_readable, known_any, take_rows, upload
+from ...common.user_code import warn
 from ...errors import SolverError
 from ...rk.inputs.problem import Problem
 from ...rk.stepping.grid.stage_times import StageTimes
@@ -121,7 +121,7 @@ def unreported_failures(
         time = _member_times(problem, history, reached.rows)[broken[0]]
         time *= problem.times.sign[broken[0] * layout.batch // count]
         message = _DIVERGED.format(time=time, count=len(broken), total=count, member=broken[0])
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return dict.fromkeys((i // each for i in broken), "non-finite")
 
 
@@ -198,4 +198,4 @@ def check_prior(shrinkage: Tensor, state_dtype: torch.dtype) -> None:
     dtype = min(limits, key=lambda each: limits[each])
     if flags_if_readable(shrinkage * limits[dtype] < 1):
         ratio = 1 / max(download(shrinkage).item(), 1e-300)
-        warnings.warn(_TOO_WIDE.format(ratio=ratio, dtype=dtype), stacklevel=2)
+        warn(_TOO_WIDE.format(ratio=ratio, dtype=dtype))

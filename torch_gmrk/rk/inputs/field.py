@@ -5,7 +5,6 @@ Programs written for torchdiffeq may write into `t` and `y`, or return a buffer 
 """
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +17,7 @@ from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, State
 from ...common.objects import shallow_copy
 from ...common.tensors import cast, is_plain_cpu, real_dtype, upload
+from ...common.user_code import warn
 from ...rerun.meter import current_meter
 from ...rerun.program_run import current_run
 from ...rerun.program_state import ProgramState
@@ -61,11 +61,10 @@ def _same_values(original: Tensor, copy: Tensor) -> bool:
 
 
 def warn_of_write() -> None:
-    warnings.warn(
+    warn(
         "func writes into y, but writes to y are not kept. To hold an element fixed, return a "
         "derivative of zero for it. To change the state, stop the solve, for instance at an "
-        "event, and start a new one. If y is only scratch space, write into y.clone().",
-        stacklevel=2,
+        "event, and start a new one. If y is only scratch space, write into y.clone()."
     )
 
 
@@ -245,10 +244,9 @@ class Field:
                 raise
         self._time_dtype = narrow
         k = self._call(t, y, False)
-        warnings.warn(
+        warn(
             f"func fails on a {t.dtype} time, so it gets times rounded to {narrow}. To keep their "
-            "precision, compute with t first and cast the result with .to(y.dtype).",
-            stacklevel=2,
+            "precision, compute with t first and cast the result with .to(y.dtype)."
         )
         return k
 

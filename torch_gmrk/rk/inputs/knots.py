@@ -5,7 +5,6 @@ each call of `func` the solve reviews the log, and restarts if it shows knots th
 """
 
 import threading
-import warnings
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, TypeAlias
@@ -16,6 +15,7 @@ from torch import Tensor
 from ...common.compat import is_exporting_strictly
 from ...common.hints import Result
 from ...common.tensors import Array, is_plain_cpu
+from ...common.user_code import warn
 
 _MOST_RESTARTS = 200
 _COMPARED_CALLS = 8  # the first calls, in which a signal's argument is compared with `t`
@@ -124,11 +124,10 @@ class SignalLog:
         in_time = {x for x, given in called if torch.isin(given, now.to(given.dtype)).all()}
         if any(signal.has_stops and signal not in in_time for signal, _ in called):
             self._reviews = _COMPARED_CALLS
-            warnings.warn(
+            warn(
                 "func calls a Signal with another time than its own t, so the steps cannot end on "
                 "the signal's knots, and may miss a short pulse. For a delay, write "
-                "Signal(times + delay, values)(t) instead of Signal(times, values)(t - delay).",
-                stacklevel=2,
+                "Signal(times + delay, values)(t) instead of Signal(times, values)(t - delay)."
             )
 
     def run(self, solve: Callable[[tuple[Array, ...]], Result]) -> Result:

@@ -1,7 +1,6 @@
 """The `options` dictionary, checked once."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 from ...common.compat import to_list
 from ...common.hints import Func, OptionsLike, TimeLike, ToleranceLike
 from ...common.tensors import Array
+from ...common.user_code import warn
 from ...errors import unknown
 from ..methods.names import DEFAULT_METHOD, PARAMETERS
 from ..methods.tableau import Tableau
@@ -98,7 +98,7 @@ def parse_options(given: Mapping[str, Any], method: str | None, tableau: Tableau
             if value is not None:
                 checked[name] = checked_option(name, value)
         elif name not in parameters:
-            warnings.warn(_unused(name, method, [*names, *parameters]), stacklevel=4)
+            warn(_unused(name, method, [*names, *parameters]))
     options = Options(**checked)
     if options.min_step > options.max_step:
         raise ValueError(f"min_step={options.min_step} exceeds max_step={options.max_step}.")

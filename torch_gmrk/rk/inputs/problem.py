@@ -1,6 +1,5 @@
 """An initial value problem with every input normalised: one tensor, and time that increases."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 from ...common.graph import without_saved_tensor_hooks
 from ...common.hints import Args, Func, Numbers, Result, State, TimeLike
 from ...common.tensors import Array, host_tensor
+from ...common.user_code import warn
 from ...rerun.modules import announce
 from ...rerun.program_run import current_run, is_refined
 from ..methods.names import reference_for, select, with_interpolation
@@ -159,11 +159,10 @@ class Problem:
 def warn_of_tied_jumps(jumps: ArrayLike) -> None:
     """Warn if two times in `jump_t` are equal, since their gradients cannot be told apart."""
     if (np.diff(np.sort(np.atleast_1d(jumps), axis=0), axis=0) == 0).any():
-        warnings.warn(
+        warn(
             "Some times in jump_t are equal and need a gradient. The solver cannot tell which of "
             "them causes which jump, so the first gets the gradient of all. If they are separate "
-            "parameters, start them a little apart.",
-            stacklevel=2,
+            "parameters, start them a little apart."
         )
 
 
@@ -219,10 +218,9 @@ def define(
     if callbacks and not tableau.adaptive:
         for name in CALLBACKS[1:]:
             if callbacks.pop(name, None) is not None:
-                warnings.warn(
+                warn(
                     f"{name} is never called by the fixed-step method {method!r}; "
-                    "use callback_step.",
-                    stacklevel=3,
+                    "use callback_step."
                 )
     compiles_step = bool(parsed.compile) and parsed.compile is not True
     arguments = field, layout, y0, tensor, times, tableau, parsed, given, tolerance, callbacks

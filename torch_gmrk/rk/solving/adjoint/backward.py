@@ -1,7 +1,6 @@
 """The adjoint's backward solve, from the last output to the first."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ....common.tensors import has_values, host_tensor
+from ....common.user_code import warn
 from ....errors import SolverError
 from ....rerun.meter import metering
 from ...inputs.field import OwnField
@@ -228,8 +228,7 @@ def _warn_of_drift(
     atol = max((float(x) for x in leaves(settings.atol) if isinstance(x, float)), default=0.0)
     noise = 100 * atol * ys.shape[1] ** 0.5  # of a solution that is near zero at every output
     if math.isfinite(size) and not drift <= share * size + min(noise, 1e-3):
-        warnings.warn(
+        warn(
             f"The adjoint's reconstruction of the state is off by {drift:.2g}, where the "
-            f"solution's size is {size:.2g}, so its gradient may be wrong. {_ADVICE}",
-            stacklevel=2,
+            f"solution's size is {size:.2g}, so its gradient may be wrong. {_ADVICE}"
         )

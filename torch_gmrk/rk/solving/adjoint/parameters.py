@@ -1,6 +1,5 @@
 """The tensors that the adjoint differentiates, and a check that none has been left out."""
 
-import warnings
 import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from ....common.compat import is_being_compiled, module_parameters
 from ....common.graph import ancestry, edge, needs_grad
 from ....common.hints import Args, Func, State
+from ....common.user_code import warn
 from ....rerun.modules import announce
 from ....rerun.program_state import ProgramState
 from ...inputs.knots import current_log
@@ -53,11 +53,10 @@ def warn_of_unlisted(found: list[weakref.ref[Tensor]]) -> None:
     """
     shapes = [tuple(leaf.shape) for reference in found if (leaf := reference()) is not None]
     if shapes:
-        warnings.warn(
+        warn(
             f"func depends on tensors that require a gradient (of shapes {shapes[:5]}), but "
             "odeint_adjoint gives them none, since they are neither parameters of func, nor in "
-            "args, nor in adjoint_params. Pass them in args or adjoint_params, or detach them.",
-            stacklevel=2,
+            "args, nor in adjoint_params. Pass them in args or adjoint_params, or detach them."
         )
 
 

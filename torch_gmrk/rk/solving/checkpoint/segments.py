@@ -13,7 +13,6 @@ ways that gives exactly backpropagation's result:
 
 import contextlib
 import itertools
-import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -24,6 +23,7 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from ....common.graph import ancestry, edge
 from ....common.tensors import has_tangent
+from ....common.user_code import warn
 from ....rerun.buffers import SavedBuffers
 from ....rerun.generators import SavedGenerators
 from ....rerun.modes import SavedModes
@@ -203,7 +203,7 @@ def run_in_segments(problem: Problem, take_steps: TakeSteps, participants: Seque
             break
 
     if differentiates and not participants[0].done:
-        warnings.warn(_NOTHING_SAVED, stacklevel=2)
+        warn(_NOTHING_SAVED)
         take_steps(participants, None)
     for segment in segments:
         segment.take_with_torch_checkpoint(participants)

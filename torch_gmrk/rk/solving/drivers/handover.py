@@ -1,6 +1,5 @@
 """Solves that are handed to torchdiffeq, with our forms of states, times and `args` converted."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ....common.hints import Args, Func, State, TimeLike
 from ....common.tensors import Array, has_float64
+from ....common.user_code import warn
 from ....rerun.meter import current_meter
 from ....rerun.modules import announce
 from ....rerun.program_run import is_refined
@@ -97,10 +97,9 @@ def _solve(
     rtol, atol, method, given = settings
     options = _torchdiffeq_options(given, tensor)
     if time_dtype(layout, read_times(t, None)) is not layout.real_dtype:
-        warnings.warn(
+        warn(
             f"torchdiffeq runs {method!r}, and rounds func's times to {layout.dtype}, which is too "
-            "coarse this far from zero. Measure time from t[0], or use one of our own methods.",
-            stacklevel=2,
+            "coarse this far from zero. Measure time from t[0], or use one of our own methods."
         )
     if not has_float64(layout.device):
         tensor, options = _without_float64(tensor, options, method)

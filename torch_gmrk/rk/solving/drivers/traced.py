@@ -1,6 +1,5 @@
 """Solves whose times the host cannot see: in a graph of any kind, or under vmap."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from ....common.compat import HAS_COMPILED_LOOPS, graph_must_be_whole
 from ....common.hints import Args, Func, State, TimeLike
+from ....common.user_code import warn
 from ....rerun.program_run import current_run, is_refined
 from ...inputs.combinations import is_on
 from ...inputs.field import Field
@@ -79,12 +79,11 @@ def is_better_outside_graph(y0: State, t: Any) -> bool:
 
 
 def warn_of_fixed_trace() -> None:
-    warnings.warn(
+    warn(
         "torch.jit.trace records the steps of this solve as constants, so the trace is right only "
         "for these times, and with an adaptive method only for this y0. Use a fixed-step method "
         "with t as its grid, or torch.export.",
         torch.jit.TracerWarning,
-        stacklevel=3,
     )
 
 

@@ -5,7 +5,6 @@ the user's jumps and the record of the grid.
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,6 +16,7 @@ from typing_extensions import Self
 
 from ....common.hints import Numbers
 from ....common.tensors import Array
+from ....common.user_code import warn
 from ...inputs.problem import Problem
 from ...inputs.times import Times
 from ...methods.step_function import StepFunction
@@ -45,10 +45,9 @@ def rules_of(problem: Problem, event: Callable[[Tensor, Tensor], Tensor] | None 
 
 
 def warn_of_unresolved_rest() -> None:
-    warnings.warn(
+    warn(
         "Some of the state is at rest, and func is not finite close by, so the steps cannot "
-        "resolve the gradient. Set options['max_step'] to the fastest time scale.",
-        stacklevel=2,
+        "resolve the gradient. Set options['max_step'] to the fastest time scale."
     )
 
 
@@ -72,12 +71,11 @@ def _check_precision(problem: Problem) -> None:
         return
     field.has_warned_of_precision = True
     if is_too_coarse(field.precision):
-        warnings.warn(
+        warn(
             f"The tolerance of {asked:g} is far below the precision of func, which computes in "
             f"{field.precision}. The solver will take many steps and gain nothing. Raise rtol and "
             f"atol to {torch.finfo(field.precision).eps / 10:.0e} or more, or turn autocast off "
-            "inside func.",
-            stacklevel=2,
+            "inside func."
         )
 
 

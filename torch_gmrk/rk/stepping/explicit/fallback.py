@@ -1,9 +1,8 @@
 """What `options["compile"]` does when it cannot compile: it says why, once, and steps eagerly."""
 
-import warnings
-
 from ....common.compat import transforms_active
 from ....common.tensors import in_forward_mode
+from ....common.user_code import warn
 from ....compiler.tracing.capture import trace_key
 from ....errors import CompileWarning
 from ...inputs.problem import Problem
@@ -23,7 +22,7 @@ def warn_of_eager_steps(problem: Problem, cause: str) -> None:
             f"options['compile'] has no effect here, since {cause}. The solve runs eagerly, with "
             "the same results; leave the option out to silence this."
         )
-        warnings.warn(CompileWarning(message, cause), stacklevel=2)
+        warn(CompileWarning(message, cause))
         _WARNED.add(key)
 
 

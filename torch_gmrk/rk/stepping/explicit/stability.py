@@ -5,7 +5,6 @@ of the two estimates h times the largest eigenvalue. The functions take arrays o
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ....common.hints import Mask, Namespace, Numbers
+from ....common.user_code import warn
 from ....errors import StiffnessWarning
 from ...methods.tableau import Tableau, weighted
 from ...step import combine
@@ -65,9 +65,8 @@ def _of_inputs(tableau: Tableau, weights: list[float]) -> list[float]:
 
 
 def warn_of_stiffness(time: float, size: float) -> None:
-    warnings.warn(
+    warn(
         f"The problem appears stiff at t={time:.4g}: stability, not accuracy, limits the steps to "
         f"about {size:.2g}. The solve goes on, but method='radau5' would probably be far faster.",
         StiffnessWarning,
-        stacklevel=2,
     )
