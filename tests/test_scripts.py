@@ -1,8 +1,10 @@
 """The examples, the benchmarks and the code in the docs all run, in their short forms."""
 
 import importlib.util
+import json
 import re
 import runpy
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -90,6 +92,19 @@ def test_an_example_draws_its_pictures(name, pictures, says, run, tmp_path, devi
     assert [plt.imread(path).std() > 0 for path in tmp_path.glob("figures/*.png")] == [
         True
     ] * pictures
+
+
+def test_the_launchers_example_reports_eulers_error_on_a_rotation(tmp_path):
+    flags = "--report-json", str(tmp_path / "rows.json")
+    command = [sys.executable, "-m", "torch_gmrk", *flags, "train.py"]
+    subprocess.run(command, cwd=ROOT / "examples", check=True, capture_output=True, timeout=300)
+    rows = {row["method"]: row for row in json.loads((tmp_path / "rows.json").read_text())}
+    k, turn = torch.arange(9), 1j * torch.pi / 8
+    exact = ((1 + turn) ** k - (turn * k).exp()).abs().square().mean().sqrt()
+    assert rows["euler"]["error"] == pytest.approx(float(exact), rel=0.1)
+    page = (ROOT / "docs" / "launcher.md").read_text()
+    for method, row in rows.items():
+        assert re.search(rf"\n{Path(row['site']).name} +{row['solves']} +{method} ", page)
 
 
 @pytest.mark.parametrize("length", [0.5, 2.0, 10.0])

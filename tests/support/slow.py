@@ -24,6 +24,7 @@ SLOW_BENCHMARKS = [
 ]
 SLOW = {
     "test_a_pages_code_runs_and_its_links_lead_somewhere[compiling.md]",
+    "test_the_launchers_example_reports_eulers_error_on_a_rotation",
     "test_errors_and_intervals_cover_the_truth_in_500_data_sets",
     "test_boehms_stiff_model_reaches_its_published_optimum",
     "test_a_guess_that_is_4x_off_leads_to_the_truth[FitzHugh-Nagumo]",
