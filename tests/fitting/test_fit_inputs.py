@@ -149,6 +149,20 @@ def test_a_field_that_cannot_be_fused_gives_the_same_answer_after_one_warning(fu
     assert_is_the_maximum(result, lambda x: stats.norm.logpdf(data, solution(x), x[2]).sum())
 
 
+def test_each_different_warning_of_the_solves_is_given_once():
+    def func(t, y, p):
+        CALLS.append(None)
+        warnings.warn(f"Call {len(CALLS)} of func", stacklevel=1)
+        return -p["rate"] * y
+
+    options = {"compile": False, "step_size": 0.25, "safety": 0.5, "ifactor": 3}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(func, decay.y0, T[:6], noisy()[:6], PARAMS, starts=1, method="rk4", options=options)
+    said = " ".join(str(x.message) for x in caught)
+    assert [said.count(x) for x in ("'safety'", "'ifactor'", "of func")] == [1, 1, 1]
+
+
 def test_a_switch_that_is_not_listed_leaves_the_estimates_right():
     def func(t, y, p):
         return -torch.where(t < 1.1, p["rate"], 3 * p["rate"]) * y

@@ -1,6 +1,7 @@
 """The settings of a fit's solves: the method, the budget of steps and the sizes of batches."""
 
 import contextlib
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +26,7 @@ _STAGES = ("dopri5", 1), ("dopri5", 4), ("radau5", 4), ("dopri5", 100), ("radau5
 _OUT_OF_STEPS = "budget", "stiffness"
 _BATCH_SIZES = 2048, 256, 32  # each size is traced once, which takes up to a second
 _GLOBAL_SETTINGS = threading.RLock()
+_NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]?\d+)?")
 
 
 @dataclass
@@ -175,13 +177,15 @@ class Solver:
     def evaluating(self) -> Iterator[None]:
         """Return the context for calls of the user's functions, in which no warning repeats.
 
+        Two warnings count as the same if their messages differ only in numbers.
+
         Distributions do not validate their arguments here: `torch.vmap` cannot run their checks,
         and an invalid start must not stop the others.
         """
         caught: dict[object, Warning] = {}
 
-        def note(*arguments: Any, **_: Any) -> None:
-            caught.setdefault(arguments[1:4], arguments[0])  # by category, file and line
+        def note(warning: Any, *_: object, **__: object) -> None:
+            caught.setdefault((type(warning), _NUMBER.sub("", str(warning))), warning)
 
         with (
             _GLOBAL_SETTINGS,
