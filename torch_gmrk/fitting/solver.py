@@ -184,8 +184,8 @@ class Solver:
         """
         caught: dict[object, Warning] = {}
 
-        def note(warning: Any, *_: object, **__: object) -> None:
-            caught.setdefault((type(warning), _NUMBER.sub("", str(warning))), warning)
+        def note(message: Any, *_: object, **__: object) -> None:
+            caught.setdefault((type(message), _NUMBER.sub("", str(message))), message)
 
         with (
             _GLOBAL_SETTINGS,
