@@ -146,6 +146,17 @@ def test_a_step_and_a_short_solve_fit_in_a_users_full_graph(counter):
     assert counter.frame_count == 1
 
 
+def test_func_may_be_defined_inside_the_full_graph(counter):
+    def solve(y0, rate):
+        return odeint(lambda t, y: -rate * y, y0, [0, 1], method="euler")[-1]
+
+    compiled, traces = torch.compile(solve, backend=counter, fullgraph=True), []
+    for rate in (0.25, 0.5):
+        assert_close(compiled(tensor([2.0]), tensor(rate)), tensor([2 * (1 - rate)]))
+        traces.append(counter.frame_count)
+    assert traces[1] == traces[0] > 0
+
+
 @pytest.mark.parametrize("strict", [False, True])
 def test_a_step_and_a_short_solve_can_be_exported(strict):
     model, given = Model(), inputs()
