@@ -50,8 +50,8 @@ test-all: $(VENV)/.has-test
 
 # The oldest and the newest supported releases. Each takes some 5 GB.
 test-versions:
-	$(MAKE) test VENV=.venv-versions/oldest TORCH=2.5.1 PYTHON=$(OLDEST_PYTHON)
-	$(MAKE) test VENV=.venv-versions/newest TORCH=2.14.1
+	$(MAKE) test test-slow VENV=.venv-versions/oldest TORCH=2.5.1 PYTHON=$(OLDEST_PYTHON)
+	$(MAKE) test test-slow VENV=.venv-versions/newest TORCH=2.14.1
 
 # Goes on after a failure, so that the report is whole. For Apple's GPUs, pass GPU=mps.
 gpu-check: $(VENV)/.has-test
