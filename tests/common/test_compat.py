@@ -12,7 +12,7 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
-from torch_gmrk import odeint
+from torch_gmrk import Jumps, odeint
 from torch_gmrk.common import compat
 
 
@@ -351,3 +351,16 @@ def test_a_custom_functions_node_is_told_from_a_built_in_one():
     x = torch.ones(1, requires_grad=True)
     assert compat.is_custom_node(Twice.apply(x).grad_fn)
     assert not compat.is_custom_node((2 * x).grad_fn)
+
+
+def test_an_eager_solve_asks_a_users_update_for_no_attributes():
+    class Update:
+        def __getattr__(self, name):
+            return {"share": 0.5}[name]
+
+        def __call__(self, t, y, dose):
+            return y + self.share * dose
+
+    options = {"jumps": Jumps([0.5], [4.0], Update())}
+    y = odeint(lambda t, y: 0 * y, ONE, tensor([0, 1]), options=options)
+    assert y[-1] == 3

@@ -20,6 +20,8 @@ from torch.autograd.graph import Node
 from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .objects import Wrapper
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 TORCH = TorchVersion(".".join(torch.__version__.split(".")[:2]))
@@ -304,11 +306,12 @@ def as_method(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return the `__call__` of one of our wrappers, and any other function as it is.
 
     Torch 2.5 and 2.7 trace again for each new object that is called, but not for its methods.
-    Torch 2.5 cannot trace `isinstance` of a function that was defined inside the compiled code.
     """
-    if hasattr(function, "is_gmrk_wrapper"):
-        return function.__call__  # type: ignore[operator]
-    return function
+    # Torch 2.5 cannot trace `isinstance` of a function that was defined inside the compiled code.
+    # Only a trace asks for the name, since `hasattr` runs a user's `__getattr__`.
+    if torch.compiler.is_compiling() and hasattr(function, "__name__"):
+        return function
+    return function.__call__ if isinstance(function, Wrapper) else function
 
 
 def reason_for(error: BaseException) -> str:

@@ -21,12 +21,10 @@ class Wrapper:
 
     Attributes:
         variant: An extra key, for wrappers of one function that cannot share a trace.
-        is_gmrk_wrapper: Identifies a wrapper in traced code, for `compat.as_method`.
     """
 
     function: Func
     variant: object = None
-    is_gmrk_wrapper = True
 
 
 def get_or_make(cache: dict[Key, Kind], key: Key, make: Callable[[], Kind], limit: int) -> Kind:
