@@ -47,15 +47,16 @@ def _mapped(function: Callable[[Tensor], Result], vectors: Tensor) -> Result:
         return torch.vmap(function)(vectors)
 
 
-def _vjp(function: Function, x: Tensor, linked: bool) -> tuple[Tensor, Pullback, bool]:
-    """Return the value, its pullback, and whether the caller's autograd records them.
+def _vjp(function: Function, x: Tensor, linked: bool) -> tuple[Tensor, Pullback, bool, Tensor]:
+    """Return the value, its pullback, whether the caller's autograd records them, and the input.
 
-    That is possible only if the call is `linked` to the caller's graph. The pullback returns None
-    if the value does not depend on `x`.
+    Recording is possible only if the call is `linked` to the caller's graph. The pullback returns
+    None if the value does not depend on `x`. The input equals `x`, and the pullback keeps it alive
+    anyway, so holding it in place of `x` costs no memory.
     """
     if transforms_active():
         value, pull = torch.func.vjp(function, x)[:2]
-        return value, lambda v, batched, _: (_mapped(pull, v) if batched else pull(v))[0], linked
+        return value, lambda v, batch, _: (_mapped(pull, v) if batch else pull(v))[0], linked, x
     follows = linked and torch.is_grad_enabled()
     if follows:
         tracked = x.view_as(x) if x.requires_grad else x.clone().requires_grad_()
@@ -77,11 +78,11 @@ def _vjp(function: Function, x: Tensor, linked: bool) -> tuple[Tensor, Pullback,
             found = torch.autograd.grad(value, tracked, vector, **flags)
             return () if found[0] is None else found
 
-        with without_autocast(x.device):
+        with without_autocast(tracked.device):
             found = _mapped(through, vectors) if batched else through(vectors)
         return found[0] if found else None
 
-    return value, pullback, follows
+    return value, pullback, follows, tracked
 
 
 class AutogradJacobian:
@@ -104,8 +105,8 @@ class AutogradJacobian:
         linked: bool = False,
         template: Tensor | None = None,
     ) -> None:
-        value, self._pull, self.is_differentiated = _vjp(function, points, linked)
-        self._points, self._linked, self.sees_points = points, linked, True
+        value, self._pull, self.is_differentiated, self._points = _vjp(function, points, linked)
+        self._linked, self.sees_points = linked, True
         self.value = value if self.is_differentiated else self._without_graph(value)
         self._push: Pullback | None = None
         self._template = template
