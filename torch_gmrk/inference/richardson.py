@@ -68,6 +68,7 @@ def slack_of(rounding: Tensor, gaps: Tensor, gaps_before: Tensor, gain: float) -
     `gaps` is the difference between the two solves there, and `gaps_before` at the point before.
     """
     slack = rounding.add(gaps_before.abs(), alpha=_LAGGED * gain)
+    del rounding  # the next line would otherwise set the peak memory of a solve without autograd
     return slack.add_((gaps - gaps_before).abs(), alpha=_CHANGE * gain)
 
 
