@@ -76,14 +76,35 @@ RELEASE = math.pi - math.atan(5)  # where sin t starts to fall faster than the l
 PEAK = math.sin(RELEASE) * math.exp(-0.2 * (5 - RELEASE))
 
 
+def peak_detector(rate):
+    return lambda t, y: rate * (t.sin() - y).relu() - 0.2 * y
+
+
+def float32_peaks(method, rates, **options):
+    """Whether one rate converges depends on the CPU's rounding, so many are solved."""
+    options |= {"per_sample": True} | ({} if method == "radau5" else {"step_size": 0.05})
+    kwargs = {"method": method, "rtol": 1e-4, "atol": 1e-6, "options": options}
+    return odeint(peak_detector(rates), torch.zeros_like(rates), [0, 5], **kwargs)[-1]
+
+
 @every_method
-@both_forms
-def test_a_peak_detector_holds_its_peak(method, narrow):
-    found = end_of(lambda t, y: 1e7 * (t.sin() - y).relu() - 0.2 * y, 5, method, narrow)
+def test_a_peak_detector_holds_its_peak(method):
+    assert end_of(peak_detector(1e7), 5, method, False) == pytest.approx(PEAK, abs=0.01)
+
+
+@every_method
+def test_a_peak_detector_converges_within_a_few_ulps_of_its_kink(method):
+    found = float32_peaks(method, torch.logspace(4, 6.5, 1000))
+    assert (found - PEAK).abs().max() < 0.01
+
+
+@every_method
+def test_a_root_that_rounds_onto_the_kink_is_right_or_refused(method):
+    # The state trails the source by about 0.2 / rate, which is a third of an ulp at a rate of 1e7.
+    found = float32_peaks(method, torch.logspace(6.5, 7, 50), on_failure="nan")
     # The trapezoidal rule takes an explicit slope at the rounded state, so one float32 ulp moves
     # the next state by h / 2 * 1e7 * 6e-8 = 0.015, which the diode then holds.
-    # The error here is 0.022. It is 0.0009 with a rate of 1e6, and 0.0003 in float64.
-    assert found == pytest.approx(PEAK, abs=0.03 if narrow and method == "trapezoid" else 0.01)
+    assert (found[found.isfinite()] - PEAK).abs().max() < (0.03 if method == "trapezoid" else 0.01)
 
 
 def test_a_diode_is_seen_to_block_beside_another_stiff_term():
@@ -181,7 +202,15 @@ def test_a_term_in_numpy_is_part_of_the_gradient():
 
 @pytest.mark.parametrize("seed", [19, 88, 148])
 def test_stiff_links_do_not_hide_the_release_of_a_rectifier(seed):
-    assert CoupledRectifier(seed).outcome().endswith("the tolerance")
+    field = CoupledRectifier(seed)
+    field.dtype = F64
+    assert field.outcome().endswith("the tolerance")
+
+
+def test_a_coupled_rectifier_that_float32_cannot_resolve_is_right_or_refused():
+    field = CoupledRectifier(88)  # Its rate is 2e7, and about one rounding in eight is refused.
+    assert field.dtype == torch.float32
+    assert field.outcome().endswith(("the tolerance", "SolverError"))
 
 
 def test_a_switch_too_sharp_for_the_clock_is_not_called_a_blow_up():

@@ -89,10 +89,11 @@ def newton(
         if patient:
             latest = xp.variables(correction=correction, trusted=trusted | nobody)
             for _ in xp.branch(going & (now.iterations > 0)):
-                # At a kink, new Jacobians could be those of the wrong side.
+                # At a kink, new Jacobians could be those of the wrong side. So the old ones stay
+                # while their corrections shrink fast, or are within the error that is allowed.
                 norm = space.norms(equations.increments(correction) / now.scale)
-                shrinks = norm < 1e-3 * now.previous
-                for _ in xp.branch(going & (now.doubted | xp.logical_not(shrinks))):
+                suffice = (norm < 1e-3 * now.previous) | (norm < 1)
+                for _ in xp.branch(going & (now.doubted | xp.logical_not(suffice))):
                     solve = linearise(equations, points)
                     latest.correction, trusted = solve(residual, now.scale)
                     latest.trusted = trusted | nobody
