@@ -69,4 +69,7 @@ if __name__ == "__main__":
     else:
         model = torch.nn.parallel.DistributedDataParallel(Solved(make_field(), compile=True))
     torch.save(train(model, slice(rank, None, 2)), folder / f"{rank}.pt")
+    distributed.barrier()
     distributed.destroy_process_group()
+    # Gloo's threads can outlive the group, and abort if they free a tensor as Python shuts down.
+    os._exit(0)
