@@ -25,10 +25,14 @@ every_method = pytest.mark.parametrize("method", DAMPING + SYMMETRIC)
 both_forms = pytest.mark.parametrize("narrow", [False, True])
 
 
-def end_of(func, end, method, narrow, y0=0.0, entry=odeint, step=0.05, **options):
-    options |= {"per_sample": narrow} | ({} if method == "radau5" else {"step_size": step})
+def solve(func, y0, end, method, entry=odeint, step=0.05, **options):
+    options |= {} if method == "radau5" else {"step_size": step}
+    return entry(func, y0, [0, end], method=method, rtol=1e-4, atol=1e-6, options=options)
+
+
+def end_of(func, end, method, narrow, y0=0.0, entry=odeint, **options):
     y0 = torch.full((2,), y0, dtype=torch.float32 if narrow else F64)
-    found = entry(func, y0, [0, end], method=method, rtol=1e-4, atol=1e-6, options=options)
+    found = solve(func, y0, end, method, entry, per_sample=narrow, **options)
     return found[-1, 0].item() if entry is odeint else found
 
 
@@ -82,9 +86,8 @@ def peak_detector(rate):
 
 def float32_peaks(method, rates, **options):
     """Whether one rate converges depends on the CPU's rounding, so many are solved."""
-    options |= {"per_sample": True} | ({} if method == "radau5" else {"step_size": 0.05})
-    kwargs = {"method": method, "rtol": 1e-4, "atol": 1e-6, "options": options}
-    return odeint(peak_detector(rates), torch.zeros_like(rates), [0, 5], **kwargs)[-1]
+    y0 = torch.zeros_like(rates)
+    return solve(peak_detector(rates), y0, 5, method, per_sample=True, **options)[-1]
 
 
 @every_method
@@ -102,6 +105,7 @@ def test_a_peak_detector_converges_within_a_few_ulps_of_its_kink(method):
 def test_a_root_that_rounds_onto_the_kink_is_right_or_refused(method):
     # The state trails the source by about 0.2 / rate, which is a third of an ulp at a rate of 1e7.
     found = float32_peaks(method, torch.logspace(6.5, 7, 50), on_failure="nan")
+    assert found.isfinite().all() or method in ("radauIIA3", "radauIIA5", "gl6")
     # The trapezoidal rule takes an explicit slope at the rounded state, so one float32 ulp moves
     # the next state by h / 2 * 1e7 * 6e-8 = 0.015, which the diode then holds.
     assert (found[found.isfinite()] - PEAK).abs().max() < (0.03 if method == "trapezoid" else 0.01)
